@@ -1,0 +1,9 @@
+"""delaycc: from a delay differential equation in SymPy to its phase-amplitude equations.
+
+The public names are listed in `__init__.pyi`. Each is imported when it is first used.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__version__ = "0.1.0"

@@ -1,0 +1,1 @@
+"""Entrainment, coupling, noise and parameter studies."""

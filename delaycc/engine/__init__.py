@@ -1,0 +1,1 @@
+"""Numbers only: no SymPy and no model. See `field` for the seam."""

@@ -1,0 +1,19 @@
+"""The stated limits. Each is well above real use, and is checked before the memory is taken."""
+
+from delaycc.errors import LimitError
+
+STATES = 100_000
+DELAYED_TERMS = 1_000_000
+ORDER = 40
+SERIES_TERMS = 2_000
+EXPONENTS = 500
+GRID_POINTS = 200_000
+MATRIX_ENTRIES = 50_000_000
+STEPS = 200_000_000
+STORED_NUMBERS = 500_000_000
+
+
+def require(count: float, limit: int, what: str, advice: str) -> None:
+    """Refuse `count` things of kind `what` if that is more than `limit`."""
+    if count > limit:
+        raise LimitError(f"This needs {count:,.0f} {what}, and the limit is {limit:,}. {advice}")

@@ -1,0 +1,1 @@
+"""Plots, the report, exported code and saved files."""

@@ -1,0 +1,1 @@
+"""The reduced equations, in either frame."""

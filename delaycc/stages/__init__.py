@@ -1,0 +1,1 @@
+"""The stages from a model to its Floquet modes, and their results."""

@@ -1,0 +1,1 @@
+"""The model, its checks, and what SymPy derives from it."""
