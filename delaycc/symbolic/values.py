@@ -1,0 +1,91 @@
+"""From what users type to expressions, and from expressions to numbers."""
+
+import math
+import reprlib
+from collections.abc import Mapping
+
+import sympy as sp
+from sympy.core.function import UndefinedFunction
+
+from delaycc.errors import ModelError
+
+
+def as_expression(value: object, what: str) -> sp.Expr:
+    """`value` as a scalar SymPy expression. A string is refused, never parsed."""
+    if isinstance(value, sp.Expr) and not value.is_Matrix:
+        return value
+    if isinstance(value, UndefinedFunction):
+        raise ModelError(f"{what} is the bare function {value}. Write {value}(t).")
+    if isinstance(value, str):
+        raise ModelError(
+            f"{what} is the string {reprlib.repr(value)}. "
+            "Give a number or a SymPy expression, without quotes."
+        )
+    try:
+        number = value.item() if getattr(value, "shape", None) == () else value  # type: ignore[attr-defined]
+        expr = sp.sympify(number, strict=True)
+    except (sp.SympifyError, TypeError, ValueError, AttributeError):
+        expr = None
+    if not isinstance(expr, sp.Expr) or expr.is_Matrix:
+        raise ModelError(
+            f"{what} is {reprlib.repr(value)}. Give one number or one SymPy expression."
+        )
+    return expr
+
+
+def evaluate(expr: sp.Expr, values: Mapping[sp.Symbol, float]) -> float:
+    """The value of an expression of parameters. It is finite and real, but ±oo gives ±inf."""
+    if expr is sp.oo or expr is sp.S.NegativeInfinity:
+        return float(expr)
+    try:
+        try:
+            value = _evaluate(expr, values)
+        except (ArithmeticError, TypeError, ValueError):
+            # A part may overflow or be complex while the whole is neither.
+            value = _evaluate_with_sympy(expr, values)
+    except KeyError:
+        missing = sorted(str(symbol) for symbol in expr.free_symbols if symbol not in values)
+        raise ModelError(
+            f"{expr} needs a value for {', '.join(missing)}. Add it to the parameters."
+        ) from None
+    except (ArithmeticError, TypeError, ValueError):
+        value = math.nan
+    if not math.isfinite(value):
+        at = ", ".join(sorted(f"{s} = {values[s]:g}" for s in expr.free_symbols if s in values))
+        raise ModelError(
+            f"{expr} is not a finite real number{' at ' + at if at else ''}. "
+            "Change it, or the values in it."
+        )
+    return value
+
+
+def _evaluate(expr: sp.Expr, values: Mapping[sp.Symbol, float]) -> float:
+    if expr.is_Symbol:
+        return float(values[expr])
+    if expr.is_Rational:
+        return float(expr.p / expr.q)
+    if expr.is_Float:
+        return float(expr)
+    if expr is sp.pi:
+        return math.pi
+    if expr.is_Add:
+        return math.fsum([_evaluate(term, values) for term in expr.args])
+    if expr.is_Mul:
+        return math.prod([_evaluate(factor, values) for factor in expr.args])
+    if expr.is_Pow:
+        return math.pow(_evaluate(expr.base, values), _evaluate(expr.exp, values))
+    return _evaluate_with_sympy(expr, values)
+
+
+def _evaluate_with_sympy(expr: sp.Expr, values: Mapping[sp.Symbol, float]) -> float:
+    # More digits than a double has, so that the result is rounded once.
+    digits = 20
+    known = {symbol: sp.Float(values[symbol], digits) for symbol in expr.free_symbols}
+    number = expr.subs(known) if expr.has(sp.Integral, sp.Sum) else expr.xreplace(known)
+    if not number.has(sp.Integral):
+        return float(number.evalf(digits))
+    try:
+        return float(number.evalf(digits, strict=True))
+    except sp.PrecisionExhausted:
+        # Quadrature stalls on a kink or a singular end, where a closed form often exists.
+        return float(number.doit().evalf(digits, strict=True))
