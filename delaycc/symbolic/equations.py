@@ -190,7 +190,7 @@ def _solve(residuals: dict[sp.Symbol, sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
 
 
 def _quotient(mass: sp.Matrix, rest: sp.Matrix) -> sp.Matrix:
-    """M⁻¹ f. Cramer's rule divides by det M alone, where a pivot could vanish though M is regular."""
+    """M⁻¹ f. Cramer's rule divides by det M alone; a pivot could vanish though M is regular."""
     if all(entry.is_Number for entry in mass):
         return mass.inv() * rest
     determinant = mass.det(method="berkowitz")

@@ -102,4 +102,6 @@ def window_in_lags(
         start, end, scale = end, start, -scale
     inverse = {variable: (t - rest - lag) / slope}
     reads = {other: sp.expand(other.xreplace(inverse)) for other in times}
+    if times:
+        reads[time] = t - lag  # exactly, even if the slope is a Float
     return body.xreplace(inverse | reads), start, end, scale

@@ -16,7 +16,11 @@ __all__ = ["bundled_models", "load_model"]
 # Slips that fail in Python or SymPy before a Model sees them: the error's text, and the advice.
 _SLIPS = {
     r"for \^:": "Write a power as **, not ^.",
-    r"UndefinedFunction|FunctionClass|SympifyError: \w+$|unbound method|'property' object": (
+    r"'(FunctionClass|SingletonRegistry|function|AssumptionKeys)'": (
+        "A name here is a function, perhaps one of SymPy's (gamma, beta, S, N, Q). "
+        "If it is a parameter, define it, as in gamma = sympy.Symbol('gamma')."
+    ),
+    r"UndefinedFunction|SympifyError: \w+$|unbound method|'property' object": (
         "A state is used without its time. Write x(t), not x."
     ),
     r"ufunc|Cannot convert expression to float|Cannot convert symbols to int": (
