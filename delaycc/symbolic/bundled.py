@@ -22,4 +22,4 @@ def bundled_models() -> dict[str, str]:
 def first_line(docstring: object) -> str | None:
     """The first line of a docstring, if there is one."""
     lines = docstring.strip().splitlines() if isinstance(docstring, str) else []
-    return lines[0].strip() if lines else None
+    return " ".join(lines[0].split()) if lines else None

@@ -100,7 +100,7 @@ def _from_list(given: object) -> tuple[list[_Equation], dict[Any, int]]:
         if not derivatives:
             raise ModelError(
                 f"The equation {left} = {right} has no derivative of a state at t. Write "
-                "x(t).diff(t) for one, and substitute an algebraic relation into the others."
+                "x(t).diff(t), not x.diff(t), and substitute an algebraic relation into the others."
             )
         for function, order in derivatives:
             functions.setdefault(function.__name__, function)
@@ -111,14 +111,14 @@ def _from_list(given: object) -> tuple[list[_Equation], dict[Any, int]]:
             f"There are {len(sides)} equations for the derivatives of {len(orders)} states "
             f"({listing(orders)}). Give one equation for each state."
         )
-    # An equation is for its first highest derivative that no earlier equation is for.
+    # An equation is for its first highest derivative that is free, by rising number of choices.
     owners: dict[int, str] = {}
     free = dict.fromkeys(orders)
-    for row, named in enumerate(found):
-        highest = [name for name, order in named if order == orders[name] and name in free]
-        if highest:
-            owners[row] = highest[0]
-            del free[highest[0]]
+    choices = [[name for name, order in named if order == orders[name]] for named in found]
+    for row in sorted(range(len(sides)), key=lambda row: len(choices[row])):
+        if left_over := [name for name in choices[row] if name in free]:
+            owners[row] = left_over[0]
+            del free[left_over[0]]
     spare = iter(free)
     equations = [
         _Equation(functions[owners.get(row) or next(spare)], left, right)
@@ -148,7 +148,7 @@ def _sides(given: object) -> Iterator[tuple[sp.Expr, sp.Expr]]:
     elif given is True or given is False or given is sp.true or given is sp.false:
         raise ModelError(
             f"An equation has turned into {given}. Write sympy.Eq(left, right) in place of "
-            "left == right, and look for a NaN in it."
+            "left == right, and x(t).diff(t) in place of x.diff(t). Look for a NaN in it too."
         )
     else:
         raise ModelError(f"{reprlib.repr(given)} is not an equation. {_FORMS}")
@@ -170,7 +170,7 @@ def _solve(residuals: dict[sp.Symbol, sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
     zero = dict.fromkeys(rates, sp.S.Zero)
     unknowns = {rate: residual.free_symbols & zero.keys() for rate, residual in residuals.items()}
     edges = [(rate, other) for rate in rates for other in unknowns[rate]]
-    solved = {}
+    solved: dict[sp.Symbol, sp.Expr] = {}
     for block in sp.utilities.iterables.connected_components((rates, edges)):
         system = sp.Matrix([residuals[rate] for rate in block])
         mass = system.jacobian(block)

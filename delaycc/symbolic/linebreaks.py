@@ -143,7 +143,8 @@ def _factor(expr: sp.Expr, room: float) -> list[str]:
 
 def _product(expr: sp.Expr, room: float) -> list[str]:
     """The short factors as one fraction, then each long factor, then each long divisor."""
-    short, above, below = [], [], []
+    short: list[sp.Expr] = []
+    above, below = [], []
     for factor in expr.as_ordered_factors():
         if width(latex(factor)) <= room / 2 and width(latex(sp.Mul(*short, factor))) <= room:
             short.append(factor)

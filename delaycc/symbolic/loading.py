@@ -20,7 +20,7 @@ _SLIPS = {
         "A name here is a function, perhaps one of SymPy's (gamma, beta, S, N, Q). "
         "If it is a parameter, define it, as in gamma = sympy.Symbol('gamma')."
     ),
-    r"UndefinedFunction|SympifyError: \w+$|unbound method|'property' object": (
+    r"UndefinedFunction|SympifyError: \w+$": (
         "A state is used without its time. Write x(t), not x."
     ),
     r"ufunc|Cannot convert expression to float|Cannot convert symbols to int": (

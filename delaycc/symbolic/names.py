@@ -90,7 +90,8 @@ def _escape_character(character: str) -> str:
         return " "
     if " " < character <= "~":
         return character
-    base, *marks = parts = unicodedata.normalize("NFKD", character)
+    parts = unicodedata.normalize("NFKD", character)
+    base, marks = parts[0], parts[1:]
     if marks and base.isalpha() and all(mark in _MARKS for mark in marks):
         result = _escape_character(base)
         for mark in marks:
@@ -109,7 +110,9 @@ def typeset_name(name: str) -> str:
     match = _NAME.fullmatch(unicodedata.normalize("NFC", plain))
     if match is None:
         return rf"\text{{{escape_text(name)}}}"
-    base, lower, upper = match[1], [], []
+    base = match[1]
+    lower: list[str] = []
+    upper: list[str] = []
     numbered = re.fullmatch(r"([^\W\d_]+?)([0-9₀-₉]+)", base)
     if numbered:
         base, lower = numbered[1], [unicodedata.normalize("NFKC", numbered[2])]

@@ -1,5 +1,6 @@
 """Running a Python file however an editor saved it, with the files beside it importable."""
 
+import ast
 import codecs
 import contextlib
 import io
@@ -9,7 +10,9 @@ import tokenize
 from collections.abc import Iterator
 from importlib import machinery
 from pathlib import Path
-from types import CodeType, ModuleType
+from types import ModuleType
+
+from delaycc.symbolic.slips import GUARDS, guard_calls
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -42,15 +45,17 @@ def read_source(path: str | Path) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _compile(path: str | Path) -> CodeType:
-    return compile(read_source(path), str(path), "exec", dont_inherit=True)
+def _execute(path: str, module: ModuleType) -> None:
+    tree = guard_calls(ast.parse(read_source(path), path))
+    vars(module).update(GUARDS)
+    exec(compile(tree, path, "exec", dont_inherit=True), vars(module))
 
 
 class _Loader(machinery.SourceFileLoader):
     """Reads the source every time, and leaves no bytecode in the user's folder."""
 
-    def get_code(self, fullname: str) -> CodeType:
-        return _compile(self.path)
+    def exec_module(self, module: ModuleType) -> None:
+        _execute(self.path, module)
 
 
 def run_file(path: Path) -> ModuleType:
@@ -59,7 +64,7 @@ def run_file(path: Path) -> ModuleType:
     module.__file__ = str(path)
     with _IMPORTS, _importing_from(path.parent):
         sys.modules[_MODULE] = module
-        exec(_compile(path), vars(module))
+        _execute(str(path), module)
     return module
 
 

@@ -18,7 +18,7 @@ def is_time(expr: object) -> bool:
     return isinstance(expr, sp.Symbol) and expr.name == "t"
 
 
-def state_and_order(key: object) -> tuple[Any, int] | None:
+def state_and_order(key: Any) -> tuple[Any, int] | None:
     """The function and the order of derivative in x, "x", x(t) or x(t).diff(t, k), or None."""
     order = 0
     if isinstance(key, sp.Derivative) and all(

@@ -41,6 +41,8 @@ def evaluate(expr: sp.Expr, values: Mapping[sp.Symbol, float]) -> float:
         try:
             value = _evaluate(expr, values)
         except (ArithmeticError, TypeError, ValueError):
+            value = math.nan
+        if not math.isfinite(value):
             # A part may overflow or be complex while the whole is neither.
             value = _evaluate_with_sympy(expr, values)
     except KeyError:
