@@ -12,6 +12,7 @@ from .stages.cycle import Cycle as Cycle
 from .stages.cycle import limit_cycle as limit_cycle
 from .stages.simulation import Trajectory as Trajectory
 from .stages.simulation import simulate as simulate
+from .stages.simulation import simulate_ensemble as simulate_ensemble
 from .stages.spectrum import Spectrum as Spectrum
 from .stages.spectrum import floquet as floquet
 from .stages.spectrum import phase_response as phase_response

@@ -1,0 +1,230 @@
+"""From a tape to the text of an LLVM module. No name of the user's enters that text.
+
+Both kinds of module define `run`:
+
+    pointwise   void run(double t, double* u, double* data, double* out)
+    grid        void run(int64 n, double* t, double* u, double* data, double* out)
+
+On a grid, u has the shape (inputs, n) and out (outputs, n). `data` holds the slots, then the
+offset of each table, then the tables.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Iterator, Sequence
+
+from delaycc.codegen.tape import Tape
+
+# LLVM's time grows faster than the size of a function, so outputs are split among functions.
+_NODES_PER_FUNCTION = 400
+_ARITHMETIC = {"add": "fadd", "mul": "fmul", "div": "fdiv"}
+_INTRINSICS = ("sqrt", "floor")
+_NAN = "0x7FF8000000000000"
+_POINTERS = "ptr noalias %u, ptr noalias %data, ptr noalias %out"
+# Marks a memory access as independent of other turns of the loop, which lets LLVM vectorize it.
+_PARALLEL = ", !llvm.access.group !0"
+
+_LOOKUP = f"""
+define internal double @lookup(ptr %data, i64 %slot, double %x) noinline {{
+start:
+  %where = getelementptr double, ptr %data, i64 %slot
+  %offset.f = load double, ptr %where
+  %offset = fptosi double %offset.f to i64
+  %table = getelementptr double, ptr %data, i64 %offset
+  %pieces.f = load double, ptr %table
+  %pieces = fptosi double %pieces.f to i64
+  %terms.p = getelementptr double, ptr %table, i64 1
+  %terms.f = load double, ptr %terms.p
+  %terms = fptosi double %terms.f to i64
+  %periodic.p = getelementptr double, ptr %table, i64 2
+  %periodic = load double, ptr %periodic.p
+  %edges = getelementptr double, ptr %table, i64 3
+  %first = load double, ptr %edges
+  %last.p = getelementptr double, ptr %edges, i64 %pieces
+  %last = load double, ptr %last.p
+  %span = fsub double %last, %first
+  %from = fsub double %x, %first
+  %turns = fdiv double %from, %span
+  %whole = call double @llvm.floor.f64(double %turns)
+  %wraps = fmul double %whole, %periodic
+  %shift = fmul double %wraps, %span
+  %y = fsub double %x, %shift
+  br label %search
+search:
+  %low = phi i64 [0, %start], [%low.next, %search]
+  %high = phi i64 [%pieces, %start], [%high.next, %search]
+  %both = add i64 %low, %high
+  %middle = lshr i64 %both, 1
+  %edge.p = getelementptr double, ptr %edges, i64 %middle
+  %edge = load double, ptr %edge.p
+  %right = fcmp oge double %y, %edge
+  %low.next = select i1 %right, i64 %middle, i64 %low
+  %high.next = select i1 %right, i64 %high, i64 %middle
+  %gap = sub i64 %high.next, %low.next
+  %again = icmp sgt i64 %gap, 1
+  br i1 %again, label %search, label %found
+found:
+  %a.p = getelementptr double, ptr %edges, i64 %low.next
+  %b.p = getelementptr double, ptr %a.p, i64 1
+  %a = load double, ptr %a.p
+  %b = load double, ptr %b.p
+  %ya = fsub double %y, %a
+  %yb = fsub double %y, %b
+  %twice = fadd double %ya, %yb
+  %width = fsub double %b, %a
+  %local = fdiv double %twice, %width
+  %before = mul i64 %low.next, %terms
+  %row = getelementptr double, ptr %last.p, i64 %before
+  br label %horner
+horner:
+  %k = phi i64 [%terms, %found], [%k.next, %horner]
+  %sum = phi double [0.0, %found], [%sum.next, %horner]
+  %c.p = getelementptr double, ptr %row, i64 %k
+  %c = load double, ptr %c.p
+  %product = fmul contract double %sum, %local
+  %sum.next = fadd contract double %product, %c
+  %k.next = sub i64 %k, 1
+  %more = icmp sgt i64 %k.next, 0
+  br i1 %more, label %horner, label %done
+done:
+  %square = fmul double %local, %local
+  %near = fcmp ole double %square, 1.0001220703125
+  %repeats = fcmp one double %periodic, 0.0
+  %inside = or i1 %near, %repeats
+  %result = select i1 %inside, double %sum.next, double {_NAN}
+  ret double %result
+}}
+"""
+
+
+def module(tape: Tape, outputs: Sequence[int], slots: int, grid: bool) -> str:
+    """The module that computes `outputs`, for a tape with `slots` slots."""
+    head = "i64 %n, ptr noalias %times, " if grid else "double %t, "
+    signature = f"({head}{_POINTERS})"
+    libm: dict[str, int] = {}
+    text, calls = [], []
+    for part, (rows, nodes) in enumerate(_parts(tape, outputs)):
+        body = _Body(tape, slots, grid, libm)
+        for node in nodes:
+            body.compute(node)
+        for row in rows:
+            body.store(row, outputs[row])
+        text.append(f"define internal void @part{part}{signature} {{\n{body.text(part)}\n}}")
+        calls.append(f"call void @part{part}{signature}")
+    inline = " noinline" if len(calls) > 1 else ""
+    text.append(f"define void @run{signature} {{")
+    text += [call + inline for call in calls]
+    text.append("ret void\n}")
+    if tape.tables:
+        text.append(_LOOKUP)
+        libm["llvm.floor.f64"] = 1
+    for name, count in libm.items():
+        text.append(f"declare double @{name}({', '.join(['double'] * count)}) nounwind readnone")
+    if grid:
+        text += ["!0 = distinct !{}", '!1 = !{!"llvm.loop.parallel_accesses", !0}']
+        text += [f"!{k + 2} = distinct !{{!{k + 2}, !1}}" for k in range(len(calls))]
+    return "\n".join(text)
+
+
+def _parts(tape: Tape, outputs: Sequence[int]) -> Iterator[tuple[list[int], list[int]]]:
+    """Groups of outputs, each with the nodes that it needs.
+
+    A group closes only when it has enough nodes of its own, so a large shared subexpression
+    is not computed again for every output.
+    """
+    rows: list[int] = []
+    nodes: set[int] = set()
+    earlier: set[int] = set()
+    fresh = 0
+    for row, output in enumerate(outputs):
+        stack = [output]
+        while stack:
+            if (node := stack.pop()) not in nodes:
+                nodes.add(node)
+                fresh += node not in earlier
+                stack += tape.nodes[node].args
+        rows.append(row)
+        if fresh > max(_NODES_PER_FUNCTION, len(nodes) - fresh) or row == len(outputs) - 1:
+            yield rows, sorted(nodes)
+            earlier |= nodes
+            rows, nodes, fresh = [], set(), 0
+
+
+class _Body:
+    """The instructions of one function."""
+
+    def __init__(self, tape: Tape, slots: int, grid: bool, libm: dict[str, int]) -> None:
+        self.tape, self.slots, self.grid, self.libm = tape, slots, grid, libm
+        self.setup: list[str] = []
+        self.lines: list[str] = []
+        self.access = _PARALLEL if grid else ""
+
+    def name(self, node: int) -> str:
+        op, _, value = self.tape.nodes[node]
+        if op == "const":
+            return "0x" + struct.pack(">d", value).hex()
+        return "%t" if op == "time" else f"%v{node}"
+
+    def address(self, label: str, array: str, row: int) -> str:
+        index = str(row)
+        if self.grid:
+            index = f"{label}.i"
+            self.lines += [f"{label}.r = mul i64 %n, {row}", f"{index} = add i64 {label}.r, %i"]
+        self.lines.append(f"{label}.p = getelementptr double, ptr {array}, i64 {index}")
+        return f"{label}.p"
+
+    def store(self, row: int, node: int) -> None:
+        where = self.address(f"%o{row}", "%out", row)
+        self.lines.append(f"store double {self.name(node)}, ptr {where}{self.access}")
+
+    def compute(self, node: int) -> None:
+        op, args, value = self.tape.nodes[node]
+        v, (a, b, c, *_) = f"%v{node}", [*map(self.name, args), "", "", ""]
+        add = self.lines.append
+        if op in ("const", "time"):
+            pass
+        elif op in _ARITHMETIC:
+            add(f"{v} = {_ARITHMETIC[op]} double {a}, {b}")
+        elif op == "input":
+            add(f"{v} = load double, ptr {self.address(v, '%u', int(value))}{self.access}")
+        elif op == "slot":
+            self.setup.append(f"{v}.p = getelementptr double, ptr %data, i64 {int(value)}")
+            self.setup.append(f"{v} = load double, ptr {v}.p")
+        elif op == "chain":
+            add(f"{v}.a = fcmp oeq double {a}, 0.0\n{v}.b = fcmp oeq double {b}, 0.0")
+            add(f"{v}.z = or i1 {v}.a, {v}.b\n{v}.m = fmul double {a}, {b}")
+            add(f"{v} = select i1 {v}.z, double 0.0, double {v}.m")
+        elif op in ("positive", "nonnegative", "select"):
+            test = {"positive": "ogt", "nonnegative": "oge", "select": "one"}[op]
+            yes, no = (b, c) if op == "select" else ("1.0", "0.0")
+            add(f"{v}.c = fcmp {test} double {a}, 0.0\n{v}.n = fcmp uno double {a}, 0.0")
+            add(f"{v}.s = select i1 {v}.c, double {yes}, double {no}")
+            add(f"{v} = select i1 {v}.n, double {_NAN}, double {v}.s")
+        elif op == "lookup":
+            add(f"{v} = call double @lookup(ptr %data, i64 {self.slots + int(value)}, double {a})")
+        else:
+            function = f"llvm.{op}.f64" if op in _INTRINSICS else op
+            self.libm[function] = len(args)
+            arguments = ", ".join(f"double {self.name(argument)}" for argument in args)
+            add(f"{v} = call double @{function}({arguments})")
+
+    def text(self, part: int) -> str:
+        if not self.grid:
+            return "\n".join([*self.setup, *self.lines, "ret void"])
+        opening = [
+            "%empty = icmp slt i64 %n, 1",
+            "br i1 %empty, label %done, label %loop",
+            "loop:",
+            "%i = phi i64 [0, %start], [%next, %loop]",
+            "%t.p = getelementptr double, ptr %times, i64 %i",
+            f"%t = load double, ptr %t.p{_PARALLEL}",
+        ]
+        closing = [
+            "%next = add nuw nsw i64 %i, 1",
+            "%more = icmp slt i64 %next, %n",
+            f"br i1 %more, label %loop, label %done, !llvm.loop !{part + 2}",
+            "done:",
+            "ret void",
+        ]
+        return "\n".join(["start:", *self.setup, *opening, *self.lines, *closing])

@@ -1,0 +1,101 @@
+"""From the right-hand sides of a delay equation to the engine's `Field`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from delaycc.codegen.program import Code, Program
+from delaycc.engine.field import Field, Window
+from delaycc.engine.kernels import kernel_panels
+from delaycc.symbolic.reads import delay_of
+from delaycc.symbolic.symbols import t
+from delaycc.symbolic.values import evaluate
+
+Parameters = Mapping[sp.Symbol, float]
+
+
+class FieldCode:
+    """Canonical expressions in `states`, lowered once for all values of the parameters.
+
+    There is usually one expression for each state. Any other number can be evaluated on a grid.
+    """
+
+    def __init__(self, states: Sequence[sp.FunctionClass], expressions: Sequence[sp.Expr]) -> None:
+        self._index = {state: i for i, state in enumerate(states)}
+        # The inputs are the present states, then delayed states and integrals as they are met.
+        self._inputs: dict[sp.Expr, int] = {state(t): i for i, state in enumerate(states)}
+        self.code = Code(expressions, self._position)
+        integrals = [e for e in self._inputs if isinstance(e, sp.Integral)]
+        self._windows = [_WindowCode(integral, self) for integral in integrals]
+        reads = [None if isinstance(e, sp.Integral) else e for e in self._inputs]
+        self._states = np.array([-1 if e is None else self._index[e.func] for e in reads])
+        lags = [sp.S.Zero if e is None else delay_of(e) for e in reads]
+        self._delays = {lag: k for k, lag in enumerate(dict.fromkeys(lags))}
+        self._which = np.array([self._delays[lag] for lag in lags])
+
+    def _position(self, e: sp.Expr) -> int | None:
+        if isinstance(e, AppliedUndef) or (isinstance(e, sp.Integral) and e.has(AppliedUndef)):
+            return self._inputs.setdefault(e, len(self._inputs))
+        return None
+
+    def bind(self, parameters: Parameters) -> Field:
+        delays = np.array([evaluate(delay, parameters) for delay in self._delays], dtype=float)
+        windows = tuple(window.bind(parameters) for window in self._windows)
+        function = Program(self.code, parameters)
+        return Field(len(self._index), self._states, delays[self._which], function, windows)
+
+
+class _WindowCode:
+    """One distributed delay: its integrand, and the factors of it that hold no state."""
+
+    def __init__(self, integral: sp.Integral, owner: FieldCode) -> None:
+        self._text = str(integral)
+        self._place = owner._inputs[integral]
+        ((s, self._lower, self._upper),) = integral.limits
+        calls = sorted(integral.function.atoms(AppliedUndef), key=sp.default_sort_key)
+        fixed = [call for call in calls if not call.has(s)]
+        sliding = [call for call in calls if call.has(s)]
+        self._fixed = np.array([owner._position(call) for call in fixed], dtype=np.int64)
+        self._sliding = np.array([owner._index[call.func] for call in sliding], dtype=np.int64)
+        inputs = {e: k for k, e in enumerate([s, *fixed, *sliding])}
+        self._integrand = Code([integral.function], inputs.get)
+        weights, others = _kernel(integral.function, s)
+        self._weights = len(weights)
+        self._kernel = Code(weights + others, {s: 0}.get)
+
+    def bind(self, parameters: Parameters) -> Window:
+        limits = evaluate(self._lower, parameters), evaluate(self._upper, parameters)
+        kernel = Program(self._kernel, parameters)
+        edges, tails = kernel_panels(kernel, self._weights, *limits, self._text)
+        integrand = Program(self._integrand, parameters)
+        return Window(
+            self._place, integrand, self._fixed, self._sliding, edges, tails,
+            truncated=bool(edges[-1] < limits[1]), kinked=integrand.switches > kernel.switches,
+        )  # fmt: skip
+
+
+def _kernel(e: sp.Expr, s: sp.Symbol) -> tuple[list[sp.Expr], list[sp.Expr]]:
+    """The functions of s that multiply the terms of an integrand, and any others inside it."""
+    if not e.has(AppliedUndef, t):
+        return [e], []
+    if isinstance(e, AppliedUndef) or not e.has(s):
+        return [sp.S.One], []
+    if isinstance(e, sp.Piecewise):
+        parts = [_kernel(value, s) for value, _ in e.args]
+        edges = [relation.lhs - relation.rhs for relation in e.atoms(sp.Rel)]
+        parts += [([], [sp.sign(edge)]) for edge in edges if not edge.has(AppliedUndef, t)]
+    else:
+        parts = [_kernel(argument, s) for argument in e.args]
+    weights = [weight for own, _ in parts for weight in own]
+    others = [other for _, inner in parts for other in inner]
+    if e.is_Mul:
+        weights = [sp.S.One]
+        for own, _ in parts:
+            weights = list(dict.fromkeys(a * b for a in weights for b in own))
+    elif not (e.is_Add or isinstance(e, sp.Piecewise)):
+        weights, others = [sp.S.One], others + [w for w in weights if w.has(s)]
+    return list(dict.fromkeys(weights)), others

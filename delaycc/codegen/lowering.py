@@ -1,0 +1,180 @@
+"""From SymPy expressions to a tape."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import reduce
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from delaycc.codegen.tape import Tape
+from delaycc.errors import ModelError
+from delaycc.symbolic.symbols import t
+from delaycc.symbolic.tables import Lookup
+from delaycc.symbolic.values import evaluate
+
+_DIRECT = {
+    "exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "atan2",
+    "asinh", "acosh", "atanh", "erf", "erfc", "floor", "expm1", "log1p",
+}  # fmt: skip
+_REWRITES: dict[str, Callable[..., sp.Expr]] = {
+    "sec": lambda x: 1 / sp.cos(x),
+    "csc": lambda x: 1 / sp.sin(x),
+    "cot": lambda x: sp.cos(x) / sp.sin(x),
+    "sech": lambda x: 1 / sp.cosh(x),
+    "csch": lambda x: 1 / sp.sinh(x),
+    "coth": lambda x: 1 / sp.tanh(x),
+    "acot": lambda x: sp.atan(1 / x),
+    "asec": lambda x: sp.acos(1 / x),
+    "acsc": lambda x: sp.asin(1 / x),
+    "acoth": lambda x: sp.atanh(1 / x),
+    "ceiling": lambda x: -sp.floor(-x, evaluate=False),
+    "frac": lambda x: x - sp.floor(x),
+    "Mod": lambda x, y: x - y * sp.floor(x / y),
+    "log2": lambda x: sp.log(x) / sp.log(2),
+    "log10": lambda x: sp.log(x) / sp.log(10),
+    # Every quantity is real, and SymPy writes these where it does not know that.
+    "re": lambda x: x,
+    "conjugate": lambda x: x,
+    "im": lambda x: sp.S.Zero,
+    "UnevaluatedExpr": lambda x: x,
+}
+# Larger whole powers go to pow(), whose rounding error does not grow with the exponent.
+_LARGEST_UNROLLED_POWER = 64
+
+
+class Lowering:
+    """Writes expressions on one tape.
+
+    `position(expression)` gives the input that a state, an integral or a symbol stands for, or
+    None if it is no input. `slots` collects the expressions of parameters alone, which are
+    evaluated once for each set of values and passed at run time.
+    """
+
+    def __init__(self, position: Callable[[sp.Expr], int | None]) -> None:
+        self.tape = Tape()
+        self.slots: list[sp.Expr] = []
+        self._position = position
+        self._done: dict[sp.Basic, int] = {}
+        self._fixed: dict[sp.Basic, bool] = {}
+
+    def __call__(self, expression: sp.Basic) -> int:
+        node = self._done.get(expression)
+        if node is None:
+            node = self._done[expression] = self._lower(expression)
+        return node
+
+    def _input(self, expression: sp.Basic) -> int | None:
+        is_leaf = isinstance(expression, sp.Symbol | AppliedUndef | sp.Integral)
+        return self._position(expression) if is_leaf else None
+
+    def _is_fixed(self, expression: sp.Basic) -> bool:
+        """Whether the expression holds only parameters and numbers."""
+        fixed = self._fixed.get(expression)
+        if fixed is None:
+            fixed = self._fixed[expression] = (
+                expression != t
+                and not isinstance(expression, Lookup)
+                and self._input(expression) is None
+                and all(map(self._is_fixed, expression.args))
+            )
+        return fixed
+
+    def _lower(self, e: sp.Basic) -> int:
+        tape = self.tape
+        if not isinstance(e, sp.Expr):
+            return self._truth(e)
+        if e.is_Rational or e.is_Float:
+            return tape.const(float(e))
+        if (position := self._input(e)) is not None:
+            return tape.node("input", value=position)
+        if e == t:
+            return tape.node("time")
+        if e.is_Add:
+            return reduce(tape.add, map(self, e.args))
+        if e.is_Mul:
+            below = [f for f in e.args if f.is_Pow and f.exp.is_Integer and f.exp.is_negative]
+            above = [self(f) for f in e.args if f not in below]
+            divisors = [self._power(f.base, -f.exp) for f in below]
+            return tape.div(reduce(tape.mul, above, tape.one), reduce(tape.mul, divisors, tape.one))
+        if self._is_fixed(e):
+            if not e.free_symbols:
+                return tape.const(evaluate(e, {}))
+            self.slots.append(e)
+            return tape.node("slot", value=len(self.slots) - 1)
+        if e.is_Pow:
+            return self._power(e.base, e.exp)
+        if isinstance(e, Lookup):
+            return tape.lookup(e.args[0].table, self(e.args[1]))
+        return self._function(e)
+
+    def _power(self, base: sp.Expr, exponent: sp.Expr) -> int:
+        tape, x = self.tape, self(base)
+        value = tape.constant(self(exponent))
+        if value is not None and abs(value) <= _LARGEST_UNROLLED_POWER:
+            if value.is_integer():
+                return tape.power(x, int(value))
+            if value == 0.5:
+                return tape.node("sqrt", x)
+        return tape.node("pow", x, self(exponent))
+
+    def _function(self, e: sp.Expr) -> int:
+        tape, name = self.tape, type(e).__name__
+        if name in _DIRECT:
+            return tape.node(name, *map(self, e.args))
+        if name in _REWRITES:
+            return self(_REWRITES[name](*e.args))
+        if name == "Piecewise":
+            result = tape.const(math.nan)
+            for value, condition in reversed(e.args):
+                always = condition == sp.true
+                result = self(value) if always else tape.select(self(condition), self(value), result)
+            return result
+        if name in ("Max", "Min"):
+            result, *others = map(self, e.args)
+            for other in others:
+                larger = tape.node("positive", tape.sub(other, result))
+                pair = (other, result) if name == "Max" else (result, other)
+                result = tape.select(larger, *pair)
+            return result
+        if name in ("Abs", "sign", "Heaviside", "sinc"):
+            x = self(e.args[0])
+            above, from_zero = tape.node("positive", x), tape.node("nonnegative", x)
+            if name == "Heaviside":
+                return tape.select(above, tape.one, tape.mul(from_zero, self(e.args[1])))
+            sign = tape.sub(tape.add(above, from_zero), tape.one)
+            if name == "sinc":
+                return tape.select(sign, tape.div(tape.node("sin", x), x), tape.one)
+            return sign if name == "sign" else tape.mul(sign, x)
+        if name == "DiracDelta":
+            raise ModelError(
+                f"{e} cannot be used here. An impulse belongs in the forcing of a simulation, as a "
+                "term size*DiracDelta(t - time) whose size does not depend on the state."
+            )
+        raise ModelError(
+            f"delaycc cannot compile {name} in {e}. Write it with powers, exp, log, erf, the "
+            "trigonometric and hyperbolic functions, Abs, Max, Min, Heaviside, sign or Piecewise."
+        )
+
+    def _truth(self, e: sp.Basic) -> int:
+        tape = self.tape
+        if e in (sp.true, sp.false):
+            return tape.one if e == sp.true else tape.zero
+        if isinstance(e, sp.Not):
+            return tape.sub(tape.one, self(e.args[0]))
+        if isinstance(e, sp.And):
+            return reduce(lambda a, b: tape.select(a, b, tape.zero), map(self, e.args))
+        if isinstance(e, sp.Or):
+            return reduce(lambda a, b: tape.select(a, tape.one, b), map(self, e.args))
+        if isinstance(e, sp.Rel):
+            gap = tape.sub(self(e.lhs), self(e.rhs))
+            above, from_zero = tape.node("positive", gap), tape.node("nonnegative", gap)
+            equal = tape.sub(from_zero, above)
+            holds = {">": above, ">=": from_zero, "==": equal}
+            fails = {"<=": above, "<": from_zero, "!=": equal}
+            return holds[e.rel_op] if e.rel_op in holds else tape.sub(tape.one, fails[e.rel_op])
+        if isinstance(e, sp.ITE | sp.Xor | sp.Implies | sp.Equivalent):
+            return self(e.to_nnf())
+        raise ModelError(f"delaycc cannot compile {e}. Write a condition with <, >, & and |.")

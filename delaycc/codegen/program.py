@@ -1,0 +1,122 @@
+"""Expressions as native functions, each compiled when it is first used."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import threading
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+import sympy as sp
+
+from delaycc.codegen import emit, jit
+from delaycc.codegen.derivatives import jacobian
+from delaycc.codegen.lowering import Lowering
+from delaycc.codegen.series import SeriesPlan
+from delaycc.codegen.tape import COMPARISONS
+from delaycc.engine.arrays import Array, cached
+from delaycc.engine.monomials import Monomials
+from delaycc.symbolic.values import evaluate
+
+_GridFunction = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * 4)
+
+
+class Code:
+    """The part of a program that does not depend on the values of the parameters."""
+
+    def __init__(
+        self, expressions: Sequence[sp.Expr], position: Callable[[sp.Expr], int | None]
+    ) -> None:
+        lowering = Lowering(position)
+        self.outputs = [lowering(expression) for expression in expressions]
+        self.tape, self.slots = lowering.tape, lowering.slots
+        self.inputs = 1 + max((int(n.value) for n in self.tape.nodes if n.op == "input"), default=-1)
+        self.switches = self._switches()
+        self._routines: dict[str, tuple[jit.Loaded, int]] = {}
+        self._plans: dict[bool, SeriesPlan] = {}
+        self._lock = threading.RLock()  # the tape grows when a derivative is first asked for
+
+    def _switches(self) -> list[int]:
+        """Nodes whose sign changes wherever the outputs are not smooth."""
+        tape, found = self.tape, []
+        for node in tape.cone(self.outputs):
+            op, args, _ = tape.nodes[node]
+            if op in (*COMPARISONS, "atan2"):
+                found.append(args[0])
+            elif op == "floor":
+                found.append(tape.node("sin", tape.mul(tape.const(math.pi), args[0])))
+        return list(dict.fromkeys(found))
+
+    @cached
+    def entries(self) -> Array:
+        """One row for each entry of the Jacobian: output, input and node."""
+        with self._lock:
+            return np.array(jacobian(self.tape, self.outputs), dtype=np.int64).reshape(-1, 3)
+
+    def plan(self, derivatives: bool) -> SeriesPlan:
+        with self._lock:
+            if derivatives not in self._plans:
+                outputs = self.outputs + (self.entries[:, 2].tolist() if derivatives else [])
+                self._plans[derivatives] = SeriesPlan(self.tape, outputs)
+            return self._plans[derivatives]
+
+    def routine(self, kind: str) -> tuple[jit.Loaded, int]:
+        """The native function of one kind, and the number of its outputs."""
+        with self._lock:
+            if kind not in self._routines:
+                if kind in ("pointwise", "values"):
+                    outputs = self.outputs + self.switches
+                elif kind == "derivatives":
+                    outputs = self.outputs + self.entries[:, 2].tolist()
+                else:
+                    outputs = self.plan(kind == "derivative series").nodes
+                text = emit.module(self.tape, outputs, len(self.slots), grid=kind != "pointwise")
+                vectorize = kind in ("values", "derivatives")
+                self._routines[kind] = jit.load(text, vectorize), len(outputs)
+            return self._routines[kind]
+
+
+class Program:
+    """`Code` with values for its parameters. It is what `engine.field.Function` describes."""
+
+    def __init__(self, code: Code, parameters: Mapping[sp.Symbol, float]) -> None:
+        self.code = code
+        self.outputs, self.switches = len(code.outputs), len(code.switches)
+        self._slots = np.array([evaluate(slot, parameters) for slot in code.slots], dtype=float)
+        self._packed = (0, self._slots)
+
+    def _data(self) -> Array:
+        tables = list(self.code.tape.tables)
+        if len(tables) != self._packed[0]:
+            packed = [table.packed for table in tables]
+            offsets = np.cumsum([self._slots.size + len(tables), *map(len, packed[:-1])])
+            self._packed = len(tables), np.concatenate([self._slots, offsets, *packed])
+        return self._packed[1]
+
+    def pointwise(self) -> tuple[int, Array]:
+        return self.code.routine("pointwise")[0].address, self._data()
+
+    def _run(self, kind: str, times: Array, inputs: Array) -> Array:
+        loaded, rows = self.code.routine(kind)
+        times = np.ascontiguousarray(times, dtype=float)
+        inputs = np.ascontiguousarray(inputs, dtype=float)
+        if inputs.shape[1:] != times.shape or times.ndim != 1 or len(inputs) < self.code.inputs:
+            raise ValueError(f"Inputs of shape {inputs.shape} do not fit this native function.")
+        arrays = times, inputs, self._data(), np.empty((rows, times.size))
+        _GridFunction(loaded.address)(times.size, *(array.ctypes.data for array in arrays))
+        return arrays[-1]
+
+    def values(self, times: Array, inputs: Array) -> Array:
+        return self._run("values", times, inputs)
+
+    def pattern(self) -> tuple[Array, Array]:
+        return self.code.entries[:, 0], self.code.entries[:, 1]
+
+    def derivatives(self, times: Array, inputs: Array) -> Array:
+        return self._run("derivatives", times, inputs)
+
+    def series(self, basis: Monomials, times: Array, inputs: Array, derivatives: bool) -> Array:
+        kind = "derivative series" if derivatives else "series"
+        constants = self._run(kind, times, inputs[:, 0].real)
+        return self.code.plan(derivatives).run(basis, inputs, constants)

@@ -1,0 +1,99 @@
+"""The neutral form under every back end: straight-line code in which no operation repeats.
+
+A node is an index into `Tape.nodes`, and each node refers only to earlier ones. Leaves are
+`const` (a number), `time`, `input` and `slot` (run-time data). `lookup` holds a table's index.
+Truth values are the numbers 0 and 1, and NaN passes through them, so that no comparison hides it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from delaycc.symbolic.tables import Table
+
+COMPARISONS = ("positive", "nonnegative")
+
+
+class Node(NamedTuple):
+    op: str
+    args: tuple[int, ...] = ()
+    value: float = 0
+
+
+class Tape:
+    """A growing list of nodes. Asking twice for the same operation gives the same node."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self.tables: list[Table] = []
+        self.varies: list[bool] = []  # whether the node depends on an input
+        self._known: dict[Node, int] = {}
+        self.zero, self.one = self.const(0.0), self.const(1.0)
+
+    def node(self, op: str, *args: int, value: float = 0) -> int:
+        key = Node(op, args, value)
+        index = self._known.get(key)
+        if index is None:
+            index = self._known[key] = len(self.nodes)
+            self.nodes.append(key)
+            self.varies.append(op == "input" or any(self.varies[a] for a in args))
+        return index
+
+    def const(self, value: float) -> int:
+        return self.node("const", value=float(value))
+
+    def constant(self, node: int) -> float | None:
+        """The node's value, if it is a literal number."""
+        return self.nodes[node].value if self.nodes[node].op == "const" else None
+
+    def add(self, a: int, b: int) -> int:
+        if self.zero in (a, b):
+            return a if b == self.zero else b
+        return self.node("add", min(a, b), max(a, b))
+
+    def sub(self, a: int, b: int) -> int:
+        return self.add(a, self.neg(b))
+
+    def neg(self, a: int) -> int:
+        return self.mul(self.const(-1), a)
+
+    def mul(self, a: int, b: int) -> int:
+        if self.zero in (a, b):
+            return self.zero
+        if self.one in (a, b):
+            return a if b == self.one else b
+        x, y = self.constant(a), self.constant(b)
+        if x is not None and y is not None:
+            return self.const(x * y)
+        return self.node("mul", min(a, b), max(a, b))
+
+    def div(self, a: int, b: int) -> int:
+        return a if b == self.one else self.node("div", a, b)
+
+    def power(self, a: int, exponent: int) -> int:
+        """A whole power, by repeated squaring."""
+        if exponent < 0:
+            return self.div(self.one, self.power(a, -exponent))
+        if exponent < 2:
+            return a if exponent else self.one
+        half = self.power(a, exponent // 2)
+        return self.mul(self.mul(half, half), a if exponent % 2 else self.one)
+
+    def select(self, condition: int, then: int, otherwise: int) -> int:
+        return self.node("select", condition, then, otherwise)
+
+    def lookup(self, table: Table, argument: int) -> int:
+        self.tables.append(table)
+        return self.node("lookup", argument, value=len(self.tables) - 1)
+
+    def cone(self, outputs: Iterable[int]) -> list[int]:
+        """The nodes that the outputs need, in the order of evaluation."""
+        seen = set(outputs)
+        stack = list(seen)
+        while stack:
+            for argument in self.nodes[stack.pop()].args:
+                if argument not in seen:
+                    seen.add(argument)
+                    stack.append(argument)
+        return sorted(seen)

@@ -1,0 +1,65 @@
+"""Checks on plain arguments, shared by all the stages."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import reprlib
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from delaycc.engine.arrays import Array
+from delaycc.errors import ArgumentError
+
+
+def real_array(value: Any, name: str) -> Array:
+    """Finite real numbers, of any shape."""
+    try:
+        if isinstance(value, str | bytes) or np.iscomplexobj(value):
+            raise TypeError
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ArgumentError(f"{name} must be real numbers, not {reprlib.repr(value)}.") from None
+    if not np.isfinite(array).all():
+        raise ArgumentError(f"{name} must be finite, but is {reprlib.repr(value)}.")
+    return array
+
+
+def real(value: Any, name: str, low: float = -math.inf, high: float = math.inf) -> float:
+    """One finite real number, from `low` to `high`."""
+    array = real_array(value, name)
+    if array.ndim:
+        raise ArgumentError(f"{name} must be one number, not {reprlib.repr(value)}.")
+    if not low <= array <= high:
+        span = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise ArgumentError(f"{name} must be {span}, not {float(array):g}.")
+    return float(array)
+
+
+def whole(value: Any, name: str, low: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < low:
+        raise ArgumentError(
+            f"{name} must be a whole number, {low} or more, not {reprlib.repr(value)}."
+        )
+    return int(value)
+
+
+def choice(value: Any, name: str, allowed: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        listed = " or ".join(f'"{one}"' for one in allowed)
+        raise ArgumentError(f"{name} must be {listed}, not {reprlib.repr(value)}.")
+    return value
+
+
+def output_times(times: Any) -> Array:
+    """The times of a simulation: 0 or more, and never falling."""
+    array = np.atleast_1d(real_array(times, "times"))
+    if array.ndim != 1 or not array.size:
+        raise ArgumentError("times must be a list of times, such as np.linspace(0, 100, 1001).")
+    if array[0] < 0:
+        raise ArgumentError(f"A simulation starts at t = 0, so it has no output at {array[0]:g}.")
+    if (np.diff(array) < 0).any():
+        raise ArgumentError("times must be in rising order. Sort them.")
+    return array

@@ -1,0 +1,26 @@
+"""Small tables, as text and for notebooks."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Iterable, Sequence
+
+
+def number(value: complex, digits: int = 8) -> str:
+    """A real or complex number as people write it."""
+    text = f"{value.real + 0.0:.{digits}g}"
+    return f"{text} {'-+'[int(value.imag > 0)]} {abs(value.imag):.{digits}g}i" if value.imag else text
+
+
+def text_table(rows: Iterable[Sequence[object]]) -> str:
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def html_table(caption: str, rows: Iterable[Sequence[object]], head: Sequence[str] = ()) -> str:
+    def line(tag: str, cells: Sequence[object]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(str(c))}</{tag}>" for c in cells) + "</tr>"
+
+    body = (line("th", head) if head else "") + "".join(line("td", row) for row in rows)
+    return f"<table><caption>{html.escape(caption)}</caption>{body}</table>"
