@@ -162,3 +162,15 @@ def jumps(grid: GridField, shape: Periodic) -> bool:
     step = np.abs(right - left)
     large = step > _JUMP * np.abs(whole).max(axis=1, keepdims=True)
     return bool((large & (step > 0.5 * np.abs(far_right - far_left))).any())
+
+
+def has_kinks(orbit: Orbit) -> bool:
+    """Whether the orbit crosses a switch, so that the field has no Taylor series along it."""
+    grid = orbit.grid
+    if any(window.kinked for window in grid.field.windows):
+        return True
+    if not grid.field.function.switches:
+        return False
+    times = fine_times(orbit.shape)
+    sides = grid.switches(times, grid.taps(orbit.shape, times)) > 0
+    return bool((sides != sides[:, :1]).any())

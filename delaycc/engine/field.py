@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
 from delaycc.engine.arrays import Array
 from delaycc.engine.monomials import Monomials
+
+# Floquet modes grow into the past, so an endless kernel is followed far below round-off.
+NEGLIGIBLE = 1e-32
+_TAIL_ERROR = 1e-9  # the most that the rest may weigh along a mode
 
 
 class Function(Protocol):
@@ -57,6 +62,10 @@ class Window:
     truncated: bool
     kinked: bool
 
+    def supports(self, rate: float) -> bool:
+        """Whether the tail that was cut off is still negligible along a solution exp(rate · t)."""
+        return not self.truncated or math.log(NEGLIGIBLE / _TAIL_ERROR) < rate * self.edges[-1]
+
     def panels(self, tail: float) -> Array:
         """The edges, without the part of the window that weighs less than `tail`."""
         return self.edges[: max(1, int((self.tails > tail).sum())) + 1]
@@ -78,3 +87,6 @@ class Field:
     def reach(self, tail: float = 1e-16) -> float:
         """How far back the field reads."""
         return float(max([self.delays.max(), *(w.panels(tail)[-1] for w in self.windows)]))
+
+    def supports(self, rate: float) -> bool:
+        return all(window.supports(rate) for window in self.windows)

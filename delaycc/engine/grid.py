@@ -18,7 +18,7 @@ from delaycc.engine.periodic import Periodic
 
 
 @dataclass(frozen=True, eq=False)
-class _Rule:
+class Rule:
     """The quadrature of one window. Its taps start at `first`, node by node for each state."""
 
     window: Window
@@ -62,7 +62,7 @@ class GridField:
     def __init__(self, field: Field, spacing: float = np.inf) -> None:
         self.field, self.size, self.spacing = field, field.size, spacing
         states, delays = [np.maximum(field.states, 0)], [field.delays]
-        self._rules = []
+        self.rules = []
         for window in field.windows:
             # Far out in a tail, where few digits count, panels may be wider.
             relief = np.clip(window.tails[:-1], 1e-32, 1) ** (-1 / 64)
@@ -75,7 +75,7 @@ class GridField:
             half = np.diff(edges)[:, None] / 2
             nodes = (edges[:-1, None] + half * (GAUSS_NODES + 1)).ravel()
             weights = (half * GAUSS_WEIGHTS).ravel()
-            self._rules.append(_Rule(window, nodes, weights, sum(map(len, states))))
+            self.rules.append(Rule(window, nodes, weights, sum(map(len, states))))
             states.append(window.sliding.repeat(nodes.size))
             delays.append(np.tile(nodes, window.sliding.size))
         self.states, self.delays = np.concatenate(states), np.concatenate(delays)
@@ -89,7 +89,7 @@ class GridField:
         rows, sources = self.field.function.pattern()
         direct = self.field.states[sources] >= 0
         all_rows, all_taps = [rows[direct]], [sources[direct]]
-        for rule in self._rules:
+        for rule in self.rules:
             inner = [rule.taps(source) for source in rule.window.integrand.pattern()[1] if source]
             for row in rows[sources == rule.window.place]:
                 all_taps += inner
@@ -125,10 +125,10 @@ class GridField:
             return method(times, inputs[:, 0])[:, None]
 
         inputs, inner = taps[: self.field.states.size], []
-        if self._rules:
+        if self.rules:
             inputs = inputs.copy()
         with np.errstate(all="ignore"):  # callers look for NaN in the results
-            for rule in self._rules:
+            for rule in self.rules:
                 inner.append(rule.spread(run(rule.window, *rule.inputs(times, taps))))
                 inputs[rule.window.place] = inner[-1][0].sum(axis=0)
             result = run(None, times, inputs)
@@ -137,7 +137,7 @@ class GridField:
             values, outer = np.split(result, [self.field.function.outputs])
             sources = self.field.function.pattern()[1]
             entries = [outer[self.field.states[sources] >= 0]]
-            for rule, own in zip(self._rules, inner, strict=True):
+            for rule, own in zip(self.rules, inner, strict=True):
                 slopes = own[1:][rule.window.integrand.pattern()[1] > 0].reshape(-1, *own.shape[2:])
                 for factor in outer[sources == rule.window.place]:
                     if basis is None:

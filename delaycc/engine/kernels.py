@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from delaycc.engine.arrays import EPSILON, Array, subdivide
-from delaycc.engine.field import Function
+from delaycc.engine.field import NEGLIGIBLE, Function
 from delaycc.errors import ModelError
 
 GAUSS_NODES, GAUSS_WEIGHTS = legendre.leggauss(16)
@@ -14,8 +14,6 @@ _LAST_TERMS = np.linalg.inv(legendre.legvander(GAUSS_NODES, 15))[-2:]
 # A panel is done when the terms that it leaves out weigh this little. Gauss quadrature has twice
 # the degree of that test, so a smooth kernel is integrated to round-off.
 _TOLERANCE = 1e-13
-# Floquet modes grow into the past, so an endless kernel is followed far below round-off.
-_NEGLIGIBLE = 1e-32
 _SCAN_POINTS = 8192
 _MOST_PANELS = 2000
 _MOST_HALVINGS = 400  # enough for a singularity like s^(-0.8) at 0
@@ -61,7 +59,7 @@ def kernel_panels(
         error += np.maximum(seen - 4 * np.abs(values).max(axis=2), 0) * widths
         rough = (error > _TOLERANCE * mass.sum(axis=1, keepdims=True)).any(axis=0)
         # A tail must be resolved for its own size too, for the modes that grow along it.
-        rough |= ((error > 1e-6 * mass) & (mass > _NEGLIGIBLE * mass.sum(axis=1)[:, None])).any(
+        rough |= ((error > 1e-6 * mass) & (mass > NEGLIGIBLE * mass.sum(axis=1)[:, None])).any(
             axis=0
         ) & (widths > (upper - lower) / 32)
         if not rough.any():
@@ -81,7 +79,7 @@ def _end_of_tail(s: Array, weight: Array, text: str) -> float:
     """Where an endless kernel, with `weight` for each unit of log s, has become negligible."""
     known = np.flatnonzero(np.isfinite(weight))
     if known.size:
-        last = np.flatnonzero(weight[known] >= _NEGLIGIBLE * weight[known].max())[-1]
+        last = np.flatnonzero(weight[known] >= NEGLIGIBLE * weight[known].max())[-1]
         bulk = np.flatnonzero(weight[known] >= 1e-3 * weight[known].max())[-1]
         # A tail a thousand times as long as the bulk is a power law, and cannot be followed.
         if last + 1 < known.size and s[known[last]] < 1e3 * s[known[bulk]]:

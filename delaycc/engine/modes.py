@@ -42,7 +42,7 @@ class Cluster:
     @cached
     def adjoints(self) -> tuple[tuple[Periodic, ...], float]:
         """z for each p, with mean(zi · M'(λ) pj) = δij, and their estimated error."""
-        equation, rate, twist = self.equation, _plain(self.rates.mean()), self.shapes[0].twist
+        equation, rate, twist = self.equation, plain(self.rates.mean()), self.shapes[0].twist
         forward = equation.on(self.shapes[0].mesh)
         slopes = [forward.slope(rate, p) for p in self.shapes]
         rows = [Periodic.from_nodes(forward.mesh, slope, twist).reversed() for slope in slopes]
@@ -70,7 +70,7 @@ class Mode:
 
     @property
     def rate(self) -> complex:
-        rate = _plain(self.cluster.rates[self.member])
+        rate = plain(self.cluster.rates[self.member])
         return rate.conjugate() if self.conjugate else rate
 
     @property
@@ -92,7 +92,7 @@ class Mode:
         return adjoint.map(np.conj) if self.conjugate else adjoint
 
 
-def _plain(number: complex) -> complex:
+def plain(number: complex) -> complex:
     """A float if the number is real, so that real modes are solved in real arithmetic."""
     return complex(number) if number.imag else float(number.real)
 
@@ -175,7 +175,7 @@ def polish(
             )  # fmt: skip
             rows = _combine(rows, np.linalg.inv(gram).T)
         shapes, shift, error = _null_space(equation, rate, rows, tolerance, None, shapes)
-        step = _plain(complex(np.trace(shift)) / count)
+        step = plain(complex(np.trace(shift)) / count)
         rate += step
         if not abs(rate - first) * period < _CONFIRMED:
             return []
@@ -199,7 +199,7 @@ def polish(
 
 def _defective(value: complex) -> ConvergenceError:
     return ConvergenceError(
-        f"The multiplier {_plain(value):.6g} is repeated but has too few eigenfunctions (a Jordan "
+        f"The multiplier {plain(value):.6g} is repeated but has too few eigenfunctions (a Jordan "
         "block), so the modes form no basis. This comes from identical stages that feed one way: "
         "make their parameters differ slightly, or ask for fewer modes."
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from delaycc.engine.arrays import Array
+from delaycc.engine.arrays import Array, cached
 from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
 from delaycc.engine.linear import Collocation, Layout, LinearDDE
@@ -40,6 +40,14 @@ class Orbit:
     scale: Array
     error: float
     numbers: Array
+
+    @cached
+    def linear_grid(self) -> GridField:
+        """The grid with panels fine enough for any function that the orbit's mesh resolves."""
+        if not self.grid.field.windows:
+            return self.grid
+        spacing = min(self.grid.spacing, 2 * float(np.mean(self.shape.mesh.widths)))
+        return GridField(self.grid.field, spacing)
 
     def slope(self, times: Array) -> Array:
         """x' at `times`, from the right-hand side, with the shape (times, states)."""
@@ -265,9 +273,7 @@ def layout_of(grid: GridField, scale: Array) -> Layout:
 
 def variational_equation(orbit: Orbit, tolerance: float, drift: Array | None = None) -> LinearDDE:
     """The equation for small deviations from an orbit."""
-    grid, shape = orbit.grid, orbit.shape
-    if grid.field.windows:
-        grid = GridField(grid.field, min(grid.spacing, 2 * float(np.mean(shape.mesh.widths))))
+    grid, shape = orbit.linear_grid, orbit.shape
 
     def entries(times: Array) -> Array:
         taps = grid.taps(shape, times)

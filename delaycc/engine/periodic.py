@@ -8,14 +8,14 @@ function needs it, so spikes, square waves and stiff layers cost little more tha
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from delaycc import limits
-from delaycc.engine.arrays import EPSILON, Array, cached, subdivide
+from delaycc.engine.arrays import EPSILON, Array, cached, merge_edges, subdivide
 from delaycc.engine.native import kernel
 
 DEGREE = 16
@@ -226,6 +226,24 @@ class Periodic:
         floor = 1e-2 * np.maximum(largest, 0.1 * (largest / scale).max() * scale)
         result: Array = (tail / np.maximum(height, floor + 1e-300)).max(axis=1)
         return result
+
+
+def stack(functions: Sequence[Periodic]) -> Periodic:
+    """The components of functions of one period side by side, on a mesh that holds them all.
+
+    If any has a twist, the result spans two periods.
+    """
+    mesh = functions[0].mesh
+    if any(function.mesh is not mesh for function in functions):
+        mesh = Mesh(merge_edges(*(function.mesh.edges for function in functions)))
+        functions = [
+            f if f.mesh.edges.size == mesh.edges.size
+            else Periodic.from_points(mesh, f(mesh.points), f.twist)
+            for f in functions
+        ]  # fmt: skip
+    if any(function.twist < 0 for function in functions):
+        functions = [function.doubled() for function in functions]
+    return Periodic(functions[0].mesh, np.concatenate([f.series for f in functions], axis=2))
 
 
 def adapt(

@@ -22,7 +22,6 @@ from delaycc.stages.cycle import Cycle, as_cycle
 from delaycc.stages.display import html_table, number
 from delaycc.stages.system import Result, System
 
-_TAIL_ERROR = 1e-9  # the most that a kernel's cut-off tail may weigh along a mode
 _INACCURATE = 1e-7  # a mode with a larger estimated error gets a warning
 
 
@@ -120,14 +119,14 @@ class Spectrum(Result, Sequence[FloquetMode]):
         return html_table("Floquet spectrum", rows, ("mode", "exponent", "multiplier"))
 
 
-def _tolerance(cycle: Cycle) -> float:
+def linear_tolerance(cycle: Cycle) -> float:
     return max(cycle.tol * MARGIN, min(cycle._solved.orbit.error, 1e-8))
 
 
 def trivial_mode(cycle: Cycle) -> modes.Mode:
     """The mode q0 = dX0/dt. It is kept with the cycle, and so is its adjoint once solved."""
     if "_trivial" not in cycle.__dict__:
-        solved, tolerance = cycle._solved, _tolerance(cycle)
+        solved, tolerance = cycle._solved, linear_tolerance(cycle)
         scale = solved.equation.layout.scale
         shape, error = approximate(
             solved.orbit.slope, solved.equation.coefficients.mesh, 10 * tolerance,
@@ -152,13 +151,10 @@ def leading_modes(cycle: Cycle, count: int) -> tuple[list[modes.Mode], str | Non
         if len(result) >= count:
             break
         rate = math.log(abs(found.values[members[0]])) / cycle.period
-        if any(
-            window.truncated and math.log(1e-32) - rate * window.edges[-1] > math.log(_TAIL_ERROR)
-            for window in cycle.system._field.windows
-        ):
+        if not cycle.system._field.supports(rate):
             reason = "they decay about as fast as the kernel's endless tail, or faster"
             break
-        own = modes.polish(solved.equation, found, members, cycle._shape, _tolerance(cycle))
+        own = modes.polish(solved.equation, found, members, cycle._shape, linear_tolerance(cycle))
         if not own:
             break
         result += own

@@ -1,0 +1,205 @@
+"""The reduced equations for people: SymPy equations, and LaTeX."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy as sp
+
+from delaycc.engine.arrays import cached
+from delaycc.engine.landmarks import fine_times
+from delaycc.errors import ConvergenceError, ModelError, warn
+from delaycc.reduction.expansion import Expansion
+from delaycc.reduction.floquet_frame import nonlinear_part, nonlinear_series
+from delaycc.reduction.fourier_series import MOST_HARMONICS, FourierSeries, digits_for, rounded
+from delaycc.reduction.structure import Structure, Writer
+from delaycc.reduction.validity import directions
+from delaycc.symbolic.latex import aligned
+from delaycc.symbolic.symbols import fresh_name, t
+from delaycc.symbolic.values import evaluate
+
+if TYPE_CHECKING:
+    from delaycc.reduction.result import Reduction
+
+FULL_ACCURACY = 1e-10  # the tolerance that tol=0 stands for: about that of the modes themselves
+_HIGHEST_DEGREE = 7  # if F_nl needs more powers of R than this, it is shorter written out in full
+_FREQUENCY_DIGITS = 13  # the phase grows without bound, so its frequency is never shortened
+_WHOLE_FREQUENCY = 1e-11  # a frequency this close to a whole number is that number
+
+
+class Equations(list[sp.Eq]):
+    """A list of `sympy.Eq` that says how accurate it is.
+
+    No function in it is off by more than `error` times its largest value, while the amplitude is
+    at most `amplitude`. `variables` are the unknowns, in the order of the equations.
+    """
+
+    def __init__(self, equations: Sequence[sp.Eq], error: float, amplitude: float, note: str) -> None:
+        super().__init__(equations)
+        self.error, self.amplitude, self.note = error, amplitude, note
+
+    @property
+    def variables(self) -> list[sp.Expr]:
+        return [equation.lhs.expr for equation in self]
+
+    def _repr_latex_(self) -> str:
+        return aligned(self)
+
+
+def differential_equations(variables: Sequence[sp.Expr], rhs: Sequence[sp.Expr]) -> list[sp.Eq]:
+    return [sp.Eq(sp.Derivative(v, t), f, evaluate=False) for v, f in zip(variables, rhs, strict=True)]
+
+
+def frequency_number(frequency: float) -> sp.Expr:
+    whole = abs(frequency - round(frequency)) < _WHOLE_FREQUENCY * frequency
+    return rounded(round(frequency) if whole else frequency, _FREQUENCY_DIGITS)
+
+
+@dataclass(frozen=True)
+class Named:
+    """Equations in named functions, and the definitions of those. `variables` are plain symbols."""
+
+    variables: list[sp.Symbol]
+    rhs: list[sp.Expr]
+    constants: list[sp.Eq]
+    definitions: list[sp.Eq]
+
+
+class Export:
+    """One choice of forcing, form and accuracy. `forcing` is canonical, or None for a general G."""
+
+    def __init__(
+        self, reduction: Reduction, forcing: Sequence[sp.Expr] | None, form: str, tolerance: float,
+        amplitude: float,
+    ) -> None:  # fmt: skip
+        self._reduction, self._forcing, self._form = reduction, forcing, form
+        self._model = reduction.system.model
+        self.tolerance, self.amplitude = max(tolerance, FULL_ACCURACY), amplitude
+        self.number = partial(rounded, digits=min(15, digits_for(self.tolerance) + 2))
+        self.names = reduction.variables[: 1 if form == "phase" else None]
+        self._series: dict[str, FourierSeries] = {}
+        self._remainder = 0.0
+
+    @cached
+    def nonlinear(self) -> Expansion | None:
+        """The projection of F_nl as a short series in R, if there is one that meets the tolerance."""
+        reduction, frame = self._reduction, self._reduction._frame
+        if frame.shear is None or self._form != "nonlinear" or reduction._kinked:
+            return None
+        orbit = reduction.cycle._solved.orbit
+        try:
+            series = nonlinear_series(orbit, frame, max(2, _HIGHEST_DEGREE + 1 - frame.coordinates.count))
+        except ConvergenceError:
+            return None
+        phi = fine_times(series.function)[::4]
+        rays = self.amplitude * directions(frame.coordinates.count)
+        exact = np.array([nonlinear_part(orbit, frame, phi, ray) for ray in rays])
+        size = np.abs(exact).max(axis=(0, 1))
+        for degree in range(2, series.basis.order + 1):
+            short = series.degrees(2, degree)
+            misses = np.abs(short(phi, rays[:, None]) - exact).max(axis=(0, 1))
+            if (error := float((misses / (size + 1e-6 * size.max() + 1e-300)).max())) <= self.tolerance / 2:
+                self._remainder = error
+                return short
+        return None
+
+    def series(self, name: str, function: Expansion) -> FourierSeries:
+        if name not in self._series:
+            tolerance = self.tolerance
+            if name.startswith("f_"):
+                tolerance -= self._remainder
+            self._series[name] = FourierSeries.of(function, self.amplitude, tolerance)
+        return self._series[name]
+
+    def write_series(
+        self, name: str, function: Expansion, phase: sp.Expr, amplitudes: Sequence[sp.Expr]
+    ) -> sp.Expr:
+        """A `Writer` of Fourier series."""
+        series = self.series(name, function)
+        return series.write(frequency_number(series.frequency) * phase, amplitudes)
+
+    def structure(self, writer: Writer, variables: Sequence[sp.Expr]) -> Structure:
+        return self._reduction._structure(writer, variables, self.number)
+
+    def with_values(self, expression: sp.Expr) -> sp.Expr:
+        """The expression with the model's parameters as numbers."""
+        parameters = self._model.parameters
+        constants = {e: sp.Float(evaluate(e, parameters)) for e in expression.atoms(sp.Integral)}
+        values = {s: rounded(parameters[s], 15) for s in expression.free_symbols if s in parameters}
+        return expression.xreplace(values | constants)
+
+    def _rhs(self, writer: Writer, variables: Sequence[sp.Expr]) -> list[sp.Expr]:
+        structure, names = self.structure(writer, variables), self._model.state_names
+        if self._forcing is None:
+            stem = fresh_name("G", self._model.names)
+            own = [stem] if len(names) == 1 else [f"{stem}_{name}" for name in names]
+            taken, forcing = set(self._model.names), []
+            for name in own:
+                taken.add(name := fresh_name(name, taken))
+                forcing.append(sp.Function(name)(t))
+        else:
+            forcing = [structure.on_manifold(term) for term in self._forcing]
+        if any(term.has(sp.DiracDelta) for term in forcing):
+            raise ModelError(
+                "Equations with an impulse in them are ambiguous, since the response changes during "
+                "the jump. Export them with a short pulse, or with the general G."
+            )
+        rhs = structure.right_hand_sides(forcing, self._form, self.nonlinear)
+        return [self.with_values(expression) for expression in rhs]
+
+    @property
+    def error(self) -> float:
+        """The largest measured error of the functions that were written so far."""
+        errors = [s.error + self._remainder * name.startswith("f_") for name, s in self._series.items()]
+        return max(errors, default=0.0)
+
+    def note(self) -> str:
+        """The statement of the truncation error, after a warning if it is above the tolerance."""
+        if self.error > max(2 * self.tolerance, 1e-7):
+            warn(
+                f"The exported functions have errors of up to {self.error:.1g}, against tol = "
+                f"{self.tolerance:g}: they are too sharp for {MOST_HARMONICS} harmonics. "
+                "reduction.simulate does not use Fourier series, and keeps full accuracy."
+            )
+        if not self._series:
+            return "Nothing is truncated."
+        span = f", for amplitudes up to {self.amplitude:.3g}" if len(self.names) > 1 else ""
+        return f"Truncation error: at most {self.error:.1e} of each function's largest value{span}."
+
+    def equations(self) -> Equations:
+        variables = [sp.Function(name)(t) for name in self.names]
+        equations = differential_equations(variables, self._rhs(self.write_series, variables))
+        return Equations(equations, self.error, self.amplitude, self.note())
+
+    @cached
+    def named(self) -> Named:
+        variables = [sp.Symbol(name) for name in self.names]
+        taken = {*self._model.names, *self.names, fresh_name("G", self._model.names)}
+        omega = sp.Symbol(fresh_name("omega", taken))
+        base = 2 * np.pi / self._reduction.period
+        functions: dict[str, Any] = {}
+        definitions = []
+
+        def write(name: str, function: Expansion, phase: sp.Expr, own: Sequence[sp.Expr]) -> sp.Expr:
+            if name not in functions:
+                series, arguments = self.series(name, function), variables[: 1 + len(own)]
+                angle = omega * variables[0] / round(base / series.frequency)
+                body = series.write(angle, arguments[1:])
+                taken.add(label := fresh_name(name, taken))
+                functions[name] = sp.Function(label) if body != 0 else lambda *_: sp.S.Zero
+                if body != 0:
+                    definitions.append(sp.Eq(functions[name](*arguments), body, evaluate=False))
+            return functions[name](phase, *own)
+
+        rhs = self._rhs(write, variables)
+        constants = [sp.Eq(omega, frequency_number(base), evaluate=False)]
+        return Named(variables, rhs, constants if definitions else [], definitions)
+
+    def readable(self) -> list[sp.Eq]:
+        """The equations in named functions, and then their definitions."""
+        named = self.named
+        return differential_equations(named.variables, named.rhs) + named.constants + named.definitions

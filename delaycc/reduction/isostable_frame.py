@@ -1,0 +1,258 @@
+"""Isostable coordinates: the slow manifold W, and the responses Z and I on it, order by order.
+
+Solutions are x(t) = W(θ + t, c exp(λt)) with W = Σα c^α Wα(θ). With α·λ for the rate of a term,
+
+    M(α·λ) Wα = the term α of the right-hand side, with Wα left out.
+
+The response of the coordinate with rate λj (0 for the phase) solves the adjoint equation along
+those solutions. Its term α needs the adjoint of M(λj − α·λ).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from delaycc.engine.arrays import Array, merge_edges, sum_into
+from delaycc.engine.linear import Collocation, LinearDDE, exposure, growth
+from delaycc.engine.modes import Mode, plain
+from delaycc.engine.monomials import monomials
+from delaycc.engine.orbits import Orbit
+from delaycc.engine.periodic import Mesh, Periodic, adapt
+from delaycc.engine.solvers import Singular
+from delaycc.errors import ConvergenceError
+from delaycc.reduction.coordinates import Coordinates
+from delaycc.reduction.expansion import Expansion, series_taps
+from delaycc.reduction.frame import Frame
+
+# A rate this close to an exponent, as a part of the slowest decay rate, is a resonance. The term
+# would be a hundred times its neighbours, and the series of no use beyond tiny amplitudes.
+_RESONANT = 1e-2
+_TOLERANCE = 1e-9  # of each term; the errors of lower terms are in it too
+_UNRESOLVED = 1e-5  # a term with a larger error ends the series
+
+
+class _Stop(Exception):
+    """The series cannot go on to this degree. The message says why."""
+
+
+class IsostableSeries:
+    """The series up to `order`, which grows as far as it is asked to and can.
+
+    `obstacle` says what stopped it, if anything did.
+    """
+
+    def __init__(self, orbit: Orbit, equation: LinearDDE, modes: Sequence[Mode]) -> None:
+        self._grid, self._equation, self._modes = orbit.linear_grid, equation, modes
+        self._coordinates = Coordinates(modes[1:])
+        self._slowest = float(np.abs(self._coordinates.rates.real).min())
+        self._tolerance = max(_TOLERANCE, 100 * modes[0].cluster.tolerance)
+        self._manifold = [orbit.shape, *(mode.shape for mode in modes[1:])]
+        self._responses = [[mode.adjoint] for mode in modes]
+        meshes = [equation.coefficients.mesh, *(f.mesh for m in modes for f in (m.shape, m.adjoint))]
+        self._mesh = Mesh(merge_edges(*(mesh.edges for mesh in meshes)))
+        self._backward = Mesh(-self._mesh.edges[::-1])
+        self._sampled: tuple[Mesh, Array, Array] | None = None
+        self.order, self._degree, self.error = 0, 1, 0.0
+        self.obstacle: str | None = None
+
+    def extend(self, order: int) -> None:
+        try:
+            while self._degree < order and self.obstacle is None:
+                self._add_to_manifold(self._degree + 1)
+                self._degree += 1
+        except _Stop as stop:
+            self.obstacle = str(stop)
+        try:
+            self._sampled = None
+            while self.order < min(order, self._degree):
+                self._add_to_responses(self.order + 1)
+                self.order += 1
+        except _Stop as stop:
+            self.obstacle, self._degree = str(stop), self.order
+
+    def frame(self, order: int) -> Frame:
+        count = len(monomials(self._coordinates.count, order))
+        responses = [row[k] for k in range(count) for row in self._responses]
+        return Frame(
+            self._coordinates, Expansion.of(self._coordinates, order, self._manifold[:count]),
+            Expansion.of(self._coordinates, order, responses, rows=True), None,
+        )  # fmt: skip
+
+    def _terms(self, degree: int) -> list[tuple[int, int, complex, int]]:
+        """For each monomial of a degree: its index, its conjugate's, its rate and its twist."""
+        own, basis = self._coordinates, monomials(self._coordinates.count, degree)
+        result = []
+        for k in range(len(basis))[basis.of_degree(degree)]:
+            power = basis.exponents[k]
+            mirror = basis.index[tuple(power[own.mirror])]
+            rate = power @ own.rates
+            result.append((k, mirror, plain(rate.real if mirror == k else rate), int(np.prod(own.twists**power))))
+        return result
+
+    def _series(self, degree: int, times: Array, derivatives: bool) -> tuple[Array, Array]:
+        basis = monomials(self._coordinates.count, degree)
+        rates = basis.exponents @ self._coordinates.rates
+        taps = series_taps(self._grid, self._manifold[: len(basis)], rates, times, len(basis))
+        values, entries = self._grid.series(basis, times, taps, derivatives)
+        if not (np.isfinite(values).all() and np.isfinite(entries).all()):
+            raise _Stop(f"the terms of order {degree} are infinite or NaN on the cycle")
+        return values, entries
+
+    def _refine(
+        self, mesh: Mesh, degree: int, solve: Callable[[Mesh], list[list[Periodic]]],
+        known: Sequence[list[Periodic]], scale: Array,
+    ) -> Mesh:  # fmt: skip
+        """Run `solve` on finer meshes until it is accurate, and add its terms to `known`."""
+        found: list[list[Periodic]] = []
+
+        def attempt(mesh: Mesh) -> tuple[Periodic, Array]:
+            found[:] = solve(mesh)
+            errors = np.zeros(mesh.widths.size)
+            for terms, earlier in zip(found, known, strict=True):
+                tails, heights = np.array([term.tails() for term in terms]).swapaxes(0, 1) / scale
+                # Terms that vanish are noise, so measure them against what the last ones suggest.
+                floor = _size(earlier[-1], scale) * self._growth(degree)
+                errors = np.maximum(errors, tails.max(axis=(0, 2)) / max(heights.max(), 1e-3 * floor, 1e-300))
+            return found[0][0], errors
+
+        last, error = adapt(mesh, attempt, self._tolerance)
+        if not error < max(_UNRESOLVED, self._tolerance):
+            raise _Stop(f"rounding errors swamp the terms of order {degree}")
+        self.error = max(self.error, error)
+        for terms, earlier in zip(found, known, strict=True):
+            earlier += terms
+        return last.mesh
+
+    def _growth(self, degree: int) -> float:
+        """About how much larger a term is than the one before it."""
+        return min(_size(mode.shape, self._equation.layout.scale) for mode in self._modes[1:])
+
+    def _add_to_manifold(self, degree: int) -> None:
+        terms = self._terms(degree)
+        if not self._grid.field.supports(min(rate.real for _, _, rate, _ in terms)):
+            raise _Stop(f"terms of order {degree} decay about as fast as the kernel's endless tail")
+
+        def solve(mesh: Mesh) -> list[list[Periodic]]:
+            forcing = self._series(degree, mesh.nodes, False)[0]
+            found: dict[int, Periodic] = {}
+            for k, mirror, rate, twist in terms:
+                found[k] = (
+                    found[mirror].map(np.conj) if mirror in found
+                    else self._solve(self._equation.on(mesh), rate, twist, forcing[:, k].T, degree)
+                )  # fmt: skip
+            return [list(found.values())]
+
+        self._mesh = self._refine(self._mesh, degree, solve, [self._manifold], self._equation.layout.scale)
+
+    def _add_to_responses(self, degree: int) -> None:
+        adjoint, layout = self._equation.adjoint, self._equation.layout
+        basis, terms = monomials(self._coordinates.count, degree), self._terms(degree)
+        everything, first = np.arange(layout.rows.size), terms[0][0]
+        mirrors = [0, *(1 + self._coordinates.mirror)]
+        if not self._grid.field.supports(min(mode.rate.real for mode in self._modes) + self._slowest):
+            raise _Stop("the responses decay about as fast as the kernel's endless tail")
+
+        def solve(backward: Mesh) -> list[list[Periodic]]:
+            mesh, entries, sampled = self._samples(backward)
+            found: list[dict[int, Periodic]] = [{} for _ in self._modes]
+            for j, mode in enumerate(self._modes):
+                for k, term in enumerate(self._responses[j]):
+                    if np.isnan(sampled[j, k, 0, 0]):
+                        sampled[j, k] = term(mesh.points.ravel()).T
+                known = np.concatenate([sampled[j, :first], np.zeros_like(sampled[j, first : len(basis)])])
+                products = basis.product(known[:, layout.rows], entries, degree)
+                for k, mirror, rate, twist in terms:
+                    if mirror in found[mirrors[j]]:
+                        found[j][k] = found[mirrors[j]][mirror].map(np.conj)
+                        continue
+                    shift, twist = plain(mode.rate - rate), twist * mode.twist
+                    product = Periodic.from_points(mesh, products[k - first].T, twist)
+                    later = product.read(-backward.nodes, everything, layout.delays)
+                    later = later * growth(shift, layout.delays)[:, None]
+                    forcing = sum_into(layout.columns, later, layout.scale.size).T
+                    if degree == 1 and twist > 0 and abs(shift) * mesh.period < 1:
+                        term = self._solve_beside_zero(mesh, backward, shift, forcing, mode, k, product)
+                    else:
+                        term = self._solve(adjoint.on(backward), shift, twist, forcing, degree)
+                    found[j][k] = term
+            return [list(row.values()) for row in found]
+
+        if self._sampled is None:
+            self._backward = Mesh(merge_edges(-self._mesh.edges[::-1], self._backward.edges))
+        self._backward = self._refine(self._backward, degree, solve, self._responses, adjoint.layout.scale)
+        for row in self._responses:
+            row[first:] = [term.reversed() for term in row[first:]]
+
+    def _samples(self, backward: Mesh) -> tuple[Mesh, Array, Array]:
+        """The mesh in forward time, and at its points the Jacobian's series and the responses'."""
+        mesh = Mesh(-backward.edges[::-1])
+        if self._sampled is None or self._sampled[0] is not backward:
+            entries = self._series(self._degree, mesh.points.ravel(), True)[1].swapaxes(0, 1)
+            shape = len(self._modes), len(entries), self._grid.size, mesh.points.size
+            self._sampled = backward, entries, np.full(shape, np.nan, dtype=entries.dtype)
+        return mesh, *self._sampled[1:]
+
+    def _solve(
+        self, collocation: Collocation, rate: complex, twist: int, forcing: Array, degree: int
+    ) -> Periodic:
+        """M(rate) p = forcing, unless the rate is at or near a Floquet exponent."""
+        mesh, scale = collocation.mesh, collocation.layout.scale
+        resonance = _Stop(
+            f"a term of order {degree} has the rate {rate:.6g}, which is in resonance with a "
+            "Floquet exponent"
+        )
+        # Inverse iteration: it grows by 1 / (the distance to the nearest exponent) at each turn.
+        probe = np.random.default_rng(0).normal(size=scale.size) * scale
+        probe = np.outer(1 + np.sin(7 * mesh.nodes / mesh.period) + np.cos(23 * mesh.nodes / mesh.period), probe)
+        try:
+            solver = collocation.solver(rate, twist)
+        except Singular:
+            raise resonance from None
+        parts = [forcing] if isinstance(rate, complex) else [forcing.real, forcing.imag][: 1 + np.iscomplexobj(forcing)]
+        *solved, probe = solver(np.array([*parts, probe]), np.empty((len(parts) + 1, 0)))[0]
+        for threshold in (0.03, 0.3, 1.0, 1.0):
+            probe = probe / np.abs(probe / scale).max()
+            slope = collocation.slope(rate, Periodic.from_nodes(mesh, probe, twist))
+            probe = solver(slope[None], np.empty((1, 0)))[0][0]
+            if np.abs(probe / scale).max() * _RESONANT * self._slowest < threshold:
+                values = solved[0] + 1j * solved[1] if len(solved) == 2 else solved[0]
+                return Periodic.from_nodes(mesh, values, twist)
+        raise resonance
+
+    def _solve_beside_zero(
+        self, mesh: Mesh, backward: Mesh, shift: complex, forcing: Array, mode: Mode, k: int,
+        product: Periodic,
+    ) -> Periodic:  # fmt: skip
+        """A response's linear term, where M(shift) is singular or nearly so.
+
+        The free multiple of the phase response is fixed by ⟨response, ∂W/∂θ⟩ being independent of
+        the amplitude. The mean over θ of that pairing's term in c_k is set to zero.
+        """
+        equation, layout, nodes = self._equation, self._equation.layout, mesh.nodes
+        tangent, slope = self._modes[0].shape, self._modes[k].shape.derivative()
+        forward, weights = Collocation(mesh, layout, equation.at(nodes)), exposure(-shift, layout.delays)
+        lagged = forward.lagged(slope, weights * growth(self._modes[k].rate, layout.delays))
+        known = (mode.adjoint(nodes) * (slope(nodes) + lagged)).sum(axis=1)
+        known += weights @ (product(nodes).T * tangent.read(nodes, layout.columns, -layout.delays))
+        row = Periodic.from_nodes(mesh, tangent(nodes) + forward.lagged(tangent, weights))
+        column = tangent(-backward.nodes) / layout.scale**2
+        solver = equation.adjoint.on(backward).solver(shift, 1, column[None], row(-backward.nodes)[None])
+        mean = np.array([[-(mesh.weights @ known)]])
+        if isinstance(shift, complex) or not np.iscomplexobj(forcing):
+            return Periodic.from_nodes(backward, solver(forcing[None], mean)[0][0])
+        real, imaginary = solver(np.array([forcing.real, forcing.imag]), np.vstack([mean.real, mean.imag]))[0]
+        return Periodic.from_nodes(backward, real + 1j * imaginary)
+
+
+def _size(function: Periodic, scale: Array) -> float:
+    return float((np.abs(function.series).sum(axis=1) / scale).max())
+
+
+def require_some_order(series: IsostableSeries) -> None:
+    if series.order < 1:
+        raise ConvergenceError(
+            f'There is no isostable frame here, because {series.obstacle}. Use frame="floquet", or '
+            "keep fewer modes."
+        )

@@ -1,0 +1,155 @@
+"""The reduced equations as SymPy expressions. Simulation and every export start from these.
+
+A writer decides how a numerical function of (φ, R) appears in them: as a table for native code,
+as a Fourier series, or as a name that is defined elsewhere.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from delaycc.engine.grid import GridField
+from delaycc.reduction.expansion import Expansion
+from delaycc.reduction.frame import Frame
+from delaycc.stages.system import lowered
+from delaycc.symbolic.calculus import derivative
+from delaycc.symbolic.model import Model
+from delaycc.symbolic.reads import delay_of, is_window
+from delaycc.symbolic.values import evaluate
+
+FORMS = ("nonlinear", "lowest", "phase")
+# writer(name, scalar function, phase, amplitudes). The name says which function it is.
+Writer = Callable[[str, Expansion, sp.Expr, Sequence[sp.Expr]], sp.Expr]
+_NEGLIGIBLE_NODE = 1e-14  # of a kernel's weight, even after the modes' growth into the past
+
+
+class Structure:
+    """Builds the right-hand sides for the `phase` and the `amplitudes` that it is given.
+
+    `number` turns a float into SymPy's, at the precision wanted. `spacing` is the widest panel
+    for the quadrature that stands in for a distributed delay.
+    """
+
+    def __init__(
+        self, model: Model, frame: Frame, spacing: float, writer: Writer, phase: sp.Expr,
+        amplitudes: Sequence[sp.Expr], number: Callable[[float], sp.Expr] = sp.Float,
+    ) -> None:  # fmt: skip
+        self._model, self._frame, self._spacing, self._number = model, frame, spacing, number
+        self._writer, self.phase, self.amplitudes = writer, phase, list(amplitudes)
+        self._index = {state: i for i, state in enumerate(model.states)}
+        self._parts: dict[tuple[int, bool], Expansion] = {}
+
+    def _suffix(self, state: int) -> str:
+        return "" if len(self._index) == 1 else f"_{self._model.state_names[state]}"
+
+    def _row(self, row: int) -> str:
+        return "" if self._frame.coordinates.count == 1 else f"_{row}"
+
+    def _read(self, call: sp.Expr, deviation: bool) -> sp.Expr:
+        """The cycle's part of x(t − d), or the rest of it."""
+        state, manifold = self._index[call.func], self._frame.manifold
+        if deviation and not self.amplitudes:
+            return sp.S.Zero
+        if (state, deviation) not in self._parts:
+            degrees = (1, manifold.basis.order) if deviation else (0, 0)
+            self._parts[state, deviation] = manifold[state].degrees(*degrees)
+        delay = evaluate(delay_of(call), self._model.parameters)
+        amplitudes = self.amplitudes if deviation else []
+        if delay and deviation:
+            amplitudes = self._times(self._frame.coordinates.flow(-delay))
+        phase = self.phase - sp.Float(delay) if delay else self.phase
+        name = ("Y" if deviation else "X") + self._suffix(state)
+        return self._writer(name, self._parts[state, deviation], phase, amplitudes)
+
+    def _times(self, matrix: Any) -> list[sp.Expr]:
+        """matrix @ R."""
+        return [
+            sp.Add(*(self._number(v) * r for v, r in zip(row, self.amplitudes, strict=True) if v))
+            for row in matrix.tolist()
+        ]
+
+    def _without_windows(self, expression: sp.Expr) -> sp.Expr:
+        """The expression with a Gauss sum in place of each distributed delay."""
+        sums = {}
+        for integral in filter(is_window, expression.atoms(sp.Integral)):
+            field = lowered(self._model.states, (integral,)).bind(self._model.parameters)
+            rule, (window,) = GridField(field, self._spacing).rules[0], field.windows
+            rates = self._frame.coordinates.rates.real
+            weight = window.tails[:-1] * np.exp(np.minimum(-3 * rates.min(initial=0) * window.edges[1:], 700))
+            end = window.edges[1 + np.flatnonzero(weight > _NEGLIGIBLE_NODE)[-1]]
+            sums[integral] = sp.Add(*(
+                weight * integral.function.xreplace({integral.variables[0]: sp.Float(node)})
+                for node, weight in zip(rule.nodes.tolist(), rule.weights.tolist(), strict=True)
+                if node <= end
+            ))  # fmt: skip
+        return expression.xreplace(sums)
+
+    def _calls(self, expression: sp.Expr) -> list[sp.Expr]:
+        calls = [call for call in expression.atoms(AppliedUndef) if call.func in self._index]
+        return sorted(calls, key=sp.default_sort_key)
+
+    def on_manifold(self, expression: sp.Expr) -> sp.Expr:
+        """A canonical expression with each state replaced by its value at (φ, R)."""
+        expression = self._without_windows(expression)
+        values = {c: self._read(c, False) + self._read(c, True) for c in self._calls(expression)}
+        return expression.xreplace(values)
+
+    def _nonlinear_term(self, rhs: sp.Expr) -> sp.Expr:
+        """F_nl = N(X0 + Y) − N(X0) − L Y, for the terms of N that are not linear."""
+        total = []
+        for term in sp.Add.make_args(self._without_windows(rhs)):
+            calls = self._calls(term)
+            marks = {call: sp.Dummy() for call in calls}
+            linear = derivative(term, marks.__getitem__)
+            if linear.has(AppliedUndef):
+                cycle = {call: self._read(call, False) for call in calls}
+                change = {marks[call]: self._read(call, True) for call in calls}
+                linear = linear.replace(sp.DiracDelta, lambda *_: sp.S.Zero)
+                total.append(self.on_manifold(term) - (term + linear).xreplace(cycle | change))
+        return sp.Add(*total)
+
+    def response(self, row: int, terms: Sequence[sp.Expr], order: int | None = None) -> sp.Expr:
+        """Row `row` of the response, up to a degree in R, times a vector of expressions."""
+        response = self._frame.response
+        products = []
+        for state, term in enumerate(terms):
+            if term != 0:
+                name = ("I" + self._row(row) if row else "Z") + self._suffix(state)
+                own = response[row, state] if order is None else response[row, state].degrees(0, order)
+                amplitudes = self.amplitudes if own.basis.order else []
+                products.append(self._writer(name, own, self.phase, amplitudes) * term)
+        return sp.Add(*products)
+
+    def right_hand_sides(
+        self, forcing: Sequence[sp.Expr], form: str, nonlinear: Expansion | None = None,
+        drift: bool = True,
+    ) -> list[sp.Expr]:  # fmt: skip
+        """The equations for φ and R. They are affine in the forcing, which is already on the manifold.
+
+        In the Floquet frame F_nl is written out in full, unless its projection is given as the
+        series `nonlinear`. Without `drift`, only the part due to the forcing is returned.
+        """
+        frame, rows = self._frame, range(1 + len(self.amplitudes))
+        sheared = frame.shear is not None and form == "nonlinear"
+        if sheared and drift and nonlinear is None:
+            forcing = [g + self._nonlinear_term(f) for f, g in zip(self._model.rhs, forcing, strict=True)]
+        pushes = [self.response(row, forcing, None if form == "nonlinear" else 0) for row in rows]
+        if frame.shear is not None and sheared:
+            names = [("b" + self._row(row) if row else "a") for row in rows]
+            if drift and nonlinear is not None:
+                pushes = [
+                    self._writer(f"f_{row}", nonlinear[row], self.phase, self.amplitudes) + pushes[row]
+                    for row in rows
+                ]
+            shear = [self._writer(names[row], frame.shear[row], self.phase, self.amplitudes) for row in rows]
+            slip = pushes[0] / (1 + shear[0])
+            pushes = [slip, *(pushes[row] - shear[row] * slip for row in rows[1:])]
+        if not drift:
+            return pushes
+        free = [sp.S.One, *(self._times(frame.coordinates.linear) if self.amplitudes else [])]
+        return [a + b for a, b in zip(free, pushes, strict=True)]
