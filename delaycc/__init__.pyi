@@ -1,3 +1,16 @@
+from . import plot as plot
+from .analysis.branches import continue_cycle as continue_cycle
+from .analysis.coupling import Coupling as Coupling
+from .analysis.coupling import couple as couple
+from .analysis.coupling import other as other
+from .analysis.entrainment import Entrainment as Entrainment
+from .analysis.entrainment import entrain as entrain
+from .analysis.noise import noise as noise
+from .analysis.noise import phase_diffusion as phase_diffusion
+from .analysis.phases import asymptotic_phase as asymptotic_phase
+from .analysis.sensitivity import period_sensitivity as period_sensitivity
+from .analysis.sweeps import sweep as sweep
+from .analysis.validation import validate as validate
 from .errors import ArgumentError as ArgumentError
 from .errors import ConvergenceError as ConvergenceError
 from .errors import DelayccError as DelayccError
@@ -6,6 +19,9 @@ from .errors import LimitError as LimitError
 from .errors import ModelError as ModelError
 from .errors import NoCycleError as NoCycleError
 from .errors import OutOfRangeError as OutOfRangeError
+from .output.report import report as report
+from .output.storage import load as load
+from .output.storage import save as save
 from .reduction.driver import reduce as reduce
 from .reduction.result import Reduction as Reduction
 from .stages.cycle import Cycle as Cycle

@@ -130,7 +130,9 @@ class Lowering:
             result = tape.const(math.nan)
             for value, condition in reversed(e.args):
                 always = condition == sp.true
-                result = self(value) if always else tape.select(self(condition), self(value), result)
+                result = (
+                    self(value) if always else tape.select(self(condition), self(value), result)
+                )
             return result
         if name in ("Max", "Min"):
             result, *others = map(self, e.args)

@@ -31,7 +31,9 @@ class Code:
         lowering = Lowering(position)
         self.outputs = [lowering(expression) for expression in expressions]
         self.tape, self.slots = lowering.tape, lowering.slots
-        self.inputs = 1 + max((int(n.value) for n in self.tape.nodes if n.op == "input"), default=-1)
+        self.inputs = 1 + max(
+            (int(n.value) for n in self.tape.nodes if n.op == "input"), default=-1
+        )
         self.switches = self._switches()
         self._routines: dict[str, tuple[jit.Loaded, int]] = {}
         self._plans: dict[bool, SeriesPlan] = {}

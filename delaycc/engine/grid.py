@@ -98,10 +98,14 @@ class GridField:
 
     def values(self, times: Array, taps: Array) -> Array:
         """The outputs, of shape (outputs, points)."""
-        return self._evaluate(None, times, taps[:, None], False)[0][: self.field.function.outputs, 0]
+        return self._evaluate(None, times, taps[:, None], False)[0][
+            : self.field.function.outputs, 0
+        ]
 
     def switches(self, times: Array, taps: Array) -> Array:
-        return self._evaluate(None, times, taps[:, None], False)[0][self.field.function.outputs :, 0]
+        return self._evaluate(None, times, taps[:, None], False)[0][
+            self.field.function.outputs :, 0
+        ]
 
     def derivatives(self, times: Array, taps: Array) -> tuple[Array, Array]:
         """The outputs, and the entries of the Jacobian in the order of `pattern`."""

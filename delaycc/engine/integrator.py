@@ -110,7 +110,9 @@ class Integrator:
     def past(self) -> Past:
         """What is stored, as a view that lasts until the next `advance` or `forget`."""
         count = self.count("count")
-        return Past(self._past.times[: count + 1], self._past.rates[:count], self._past.pieces[:count])
+        return Past(
+            self._past.times[: count + 1], self._past.rates[:count], self._past.pieces[:count]
+        )
 
     def kick(self, state: Array) -> None:
         """Let the state jump, now."""
@@ -170,7 +172,9 @@ class Integrator:
             "Pass dense=False, loosen rtol, or simulate a shorter time.",
         )  # fmt: skip
         if capacity != old.rates.size:
-            self._past = Past(np.empty(capacity + 1), np.empty(capacity), np.empty((capacity, n, TERMS)))
+            self._past = Past(
+                np.empty(capacity + 1), np.empty(capacity), np.empty((capacity, n, TERMS))
+            )
         self._past.times[: count - first + 1] = old.times[first : count + 1]
         self._past.rates[: count - first] = old.rates[first:count]
         self._past.pieces[: count - first] = old.pieces[first:count]

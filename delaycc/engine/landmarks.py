@@ -29,7 +29,9 @@ def maximum(function: Periodic, component: int) -> tuple[float, float]:
     gaps = np.diff(times)
     low, high = times[peaks] - gaps[peaks - 1], times[peaks] + gaps[peaks % gaps.size]
     slope = own.derivative()
-    both = Periodic(own.mesh, np.concatenate([slope.series, slope.derivative().series], 2), own.twist)
+    both = Periodic(
+        own.mesh, np.concatenate([slope.series, slope.derivative().series], 2), own.twist
+    )
     best = times[peaks]
     for _ in range(4):
         first, second = both(best).T

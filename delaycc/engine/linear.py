@@ -122,7 +122,9 @@ class Collocation:
         below = (rows * scale * self.mesh.weights[:, None]).reshape(k, size)
         below = np.hstack([below, (np.zeros((k, k)) if corner is None else corner) / lengths])
         heights = np.abs(below).max(axis=1, initial=0) + 1e-300
-        solve: Solve = factor(self.entries(exponent, twist), side / lengths, below / heights[:, None])
+        solve: Solve = factor(
+            self.entries(exponent, twist), side / lengths, below / heights[:, None]
+        )
 
         def solution(forcing: Array, means: Array) -> tuple[Array, Array]:
             right = np.hstack([(forcing * into).reshape(len(forcing), size), means / heights])

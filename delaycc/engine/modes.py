@@ -51,7 +51,9 @@ class Cluster:
         borders = [p.reversed().map(lambda series: series.conj() * weights) for p in self.shapes]
         adjoints, _, error = _null_space(equation.adjoint, rate, rows, self.tolerance, borders)
         if np.ptp(self.rates.real) or np.ptp(self.rates.imag):
-            adjoints, _, error = _null_space(equation.adjoint, rate, rows, self.tolerance, None, adjoints)
+            adjoints, _, error = _null_space(
+                equation.adjoint, rate, rows, self.tolerance, None, adjoints
+            )
         adjoints = [z.reversed() for z in adjoints]
         common = equation.on(Mesh(merge_edges(forward.mesh.edges, adjoints[0].mesh.edges)))
         left = np.array([z(common.mesh.nodes) for z in adjoints])
@@ -122,7 +124,9 @@ def _null_space(
             if borders is None
             else [border(mesh.nodes) for border in borders]
         )
-        solver = collocation.solver(rate, twist, columns, np.array([row(mesh.nodes) for row in rows]))
+        solver = collocation.solver(
+            rate, twist, columns, np.array([row(mesh.nodes) for row in rows])
+        )
         values, shift = solver(np.zeros_like(columns), np.eye(count))
         shapes[:] = [Periodic.from_nodes(mesh, own, twist) for own in values]
         shifts.append(shift.T)
@@ -194,7 +198,11 @@ def polish(
             rates, shapes = rate + offsets[order], _combine(shapes, vectors[:, order])
     shapes = [_normalized(shape, cycle, scale) for shape in shapes]
     cluster = Cluster(equation, rates, tuple(shapes), tolerance, error)
-    return [Mode(cluster, k, lower) for k in range(count) for lower in ([False] if real else [False, True])]
+    return [
+        Mode(cluster, k, lower)
+        for k in range(count)
+        for lower in ([False] if real else [False, True])
+    ]
 
 
 def _defective(value: complex) -> ConvergenceError:

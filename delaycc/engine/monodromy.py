@@ -45,7 +45,9 @@ def multipliers(equation: LinearDDE, count: int) -> Multipliers:
         errors = np.zeros(mesh.widths.size)
         for value, solution in zip(found[-1].values[:count], found[-1].solutions, strict=False):
             if abs(value) > SMALLEST_MULTIPLIER and value.imag >= 0:
-                tail, height = Periodic.from_nodes(mesh, solution / equation.layout.scale, value).tails()
+                tail, height = Periodic.from_nodes(
+                    mesh, solution / equation.layout.scale, value
+                ).tails()
                 # Rounding leaves a part of the larger modes in a small one.
                 noise = max(1.0, 1e-14 / abs(value) / _RESOLVED)
                 errors = np.maximum(errors, tail.max(axis=1) / height.max() / noise)
@@ -137,7 +139,9 @@ def _arnoldi(carry: Callable[[Array], Array], size: int, count: int) -> tuple[Ar
         width = min(3 * width, size // 2)
 
 
-def _block_arnoldi(carry: Callable[[Array], Array], block: Array, count: int) -> tuple[Array, Array]:
+def _block_arnoldi(
+    carry: Callable[[Array], Array], block: Array, count: int
+) -> tuple[Array, Array]:
     """Ritz pairs by falling size, from a block Krylov space that grows until they converge.
 
     The operator is compact, so that space stays small and needs no restart.
@@ -156,7 +160,9 @@ def _block_arnoldi(carry: Callable[[Array], Array], block: Array, count: int) ->
             order = order[np.abs(values[order]) >= 0.999 * np.abs(values[order[:count]]).min()]
             values, vectors = values[order], basis @ weights[:, order]
             misses = np.linalg.norm(images @ weights[:, order] - vectors * values, axis=0)
-            if (misses <= 1e-10 * np.abs(values) + 1e-13 * abs(values[0])).all() or known + width > size:
+            if (
+                misses <= 1e-10 * np.abs(values) + 1e-13 * abs(values[0])
+            ).all() or known + width > size:
                 return values, vectors
             if known > 1500:
                 raise ConvergenceError(

@@ -77,7 +77,9 @@ class Monomials:
         for i, power in enumerate(self.powers[1:], 1):
             k = int(np.flatnonzero(power)[0])
             lower = self.index[tuple(p - (j == k) for j, p in enumerate(power))]
-            result[i, self.of_degree(sum(power))] = self.product(result[lower], linear[k], sum(power))
+            result[i, self.of_degree(sum(power))] = self.product(
+                result[lower], linear[k], sum(power)
+            )
         return result
 
 

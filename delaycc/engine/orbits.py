@@ -189,7 +189,9 @@ class Newton:
         if not self.grid.field.windows:
             return False
         nodes, finer = self.shape.mesh.nodes, GridField(self.grid.field, self.grid.spacing / 2)
-        coarse, fine = (grid.values(nodes, self._taps(grid, self.shape)) for grid in (self.grid, finer))
+        coarse, fine = (
+            grid.values(nodes, self._taps(grid, self.shape)) for grid in (self.grid, finer)
+        )
         self.error = float((np.abs(fine - coarse).T / self.scale).max()) * self.shape.period / 6
         if self.error <= max(tolerance, 1e-12) or finer.delays.size > 4000:
             return False
@@ -205,14 +207,19 @@ class Newton:
             raise Diverged("The right-hand side or its derivative is NaN or infinite on the guess.")
         columns = np.empty((k, *self._values.shape))
         for j, step in enumerate(np.diag(_PARAMETER_STEP * self.family.units)):
-            ahead, behind = (self._residual_at(self._values, self.numbers + s) for s in (step, -step))
+            ahead, behind = (
+                self._residual_at(self._values, self.numbers + s) for s in (step, -step)
+            )
             columns[j] = (ahead - behind) / (2 * step[j])
         rows, corner = np.empty_like(columns), np.zeros((k, k))
         if self.family.free:
             rows[0] = self._guess.derivative()(self._unit.nodes) / self.scale**2
         if self.plane is not None:
             direction = self.plane.shape
-            rows[-1], corner[-1] = direction(self._unit.nodes * direction.period), self.plane.numbers
+            rows[-1], corner[-1] = (
+                direction(self._unit.nodes * direction.period),
+                self.plane.numbers,
+            )
         collocation = Collocation(shape.mesh, layout_of(grid, self.scale), entries)
         solver = collocation.solver(0.0, 1, columns, rows, corner)
         return self._residual(self._values, shape, slopes), rows, solver
@@ -239,7 +246,9 @@ class Newton:
         residual, rows, solver = self.linearize()
         reference = self._guess(self._unit.nodes)
 
-        def correction(residual: Array, values: Array, numbers: Array) -> tuple[Array, Array, float]:
+        def correction(
+            residual: Array, values: Array, numbers: Array
+        ) -> tuple[Array, Array, float]:
             means = np.einsum("kji,ji,j->k", rows, values - reference, self._unit.weights)
             if self.plane is not None:
                 means[-1] += self.plane.numbers @ (numbers - self._first_numbers)
@@ -288,7 +297,9 @@ def variational_equation(orbit: Orbit, tolerance: float, drift: Array | None = N
         return values
 
     layout = layout_of(grid, orbit.scale)
-    layout = layout_of(grid, _balanced(layout, np.abs(entries(shape.mesh.nodes)).max(axis=0), shape))
+    layout = layout_of(
+        grid, _balanced(layout, np.abs(entries(shape.mesh.nodes)).max(axis=0), shape)
+    )
 
     def errors(fitted: Periodic) -> Array:
         # An error in A acts through its integral, and one in a large A relative to A.

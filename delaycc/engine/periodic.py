@@ -67,7 +67,9 @@ def _interpolate(
                 basis[0] = twist if turns != 2 * np.floor(turns / 2) else 1.0
                 basis[1] = x * basis[0]
                 for k in range(2, DEGREE + 1):
-                    basis[k] = _RECURRENCE[k, 0] * x * basis[k - 1] - _RECURRENCE[k, 1] * basis[k - 2]
+                    basis[k] = (
+                        _RECURRENCE[k, 0] * x * basis[k - 1] - _RECURRENCE[k, 1] * basis[k - 2]
+                    )
             total = 0.0
             for k in range(DEGREE, -1, -1):
                 total += basis[k] * series[low, k, components[e]]
@@ -151,7 +153,9 @@ class Periodic:
         """From values of shape (nodes, components)."""
         inner = values.reshape(mesh.widths.size, DEGREE, -1)
         left = np.concatenate([inner[-1:, -1:] / twist, inner[:-1, -1:]])
-        return cls.from_points(mesh, np.concatenate([left, inner], axis=1), -1 if twist == -1 else 1)
+        return cls.from_points(
+            mesh, np.concatenate([left, inner], axis=1), -1 if twist == -1 else 1
+        )
 
     @property
     def period(self) -> float:

@@ -56,7 +56,9 @@ class Search:
         while True:
             since, endless = self._simulate(integrator.count("steps") + length, kept)
             seen = Recurrences(integrator.past, since, self._reach, integrator.peaks)
-            spent = integrator.count("work") > self._effort and integrator.count("steps") > _LEAST_STEPS
+            spent = (
+                integrator.count("work") > self._effort and integrator.count("steps") > _LEAST_STEPS
+            )
             if endless and seen.moving.any():
                 raise self._drifts(seen)
             if not seen.moving.any():
@@ -80,7 +82,9 @@ class Search:
         integrator, endless, since = self._integrator, False, 0.0
         try:
             while integrator.count("steps") < steps and not endless:
-                endless = integrator.advance(_FOREVER, min(steps, integrator.count("steps") + 50_000))
+                endless = integrator.advance(
+                    _FOREVER, min(steps, integrator.count("steps") + 50_000)
+                )
                 times = integrator.past.times
                 since = max(0.0, times[max(0, times.size - 1 - kept)])
                 integrator.forget(since - self._reach)
@@ -145,7 +149,9 @@ class Search:
             if final:
                 raise self._decays(Equilibrium(self._integrator.state, complex(np.nan)))
             return
-        near = np.abs(found.state - self._integrator.state) <= 1e-3 * self._integrator.peaks + 1e-300
+        near = (
+            np.abs(found.state - self._integrator.state) <= 1e-3 * self._integrator.peaks + 1e-300
+        )
         if not near.all() and not final:  # short steps, and not rest, kept the solution still
             return
         if not found.unstable:
@@ -155,7 +161,9 @@ class Search:
             if self._kicks:
                 raise self._decays(found)
             # Steps grew without bound on the equilibrium, so start again beside it.
-            self._integrator = Integrator(self._field, self._names, *_beside(self._field, found.state), rtol=RTOL)
+            self._integrator = Integrator(
+                self._field, self._names, *_beside(self._field, found.state), rtol=RTOL
+            )
             self._kicks = 1
         elif not self._kick(scale * 10.0**self._kicks):
             raise self._decays(found)
@@ -172,7 +180,9 @@ class Search:
             raise self._decays(found)
 
     def _decays(self, found: Equilibrium) -> NoCycleError:
-        shown = [f"{name} = {value:.6g}" for name, value in zip(self._names, found.state, strict=True)]
+        shown = [
+            f"{name} = {value:.6g}" for name, value in zip(self._names, found.state, strict=True)
+        ]
         place = ", ".join(shown[:6]) + (", ..." if len(shown) > 6 else "")
         root = f"{found.root.real:.4g}" + (f" ± {found.root.imag:.4g}i" if found.root.imag else "")
         why = "" if np.isnan(found.root) else f", whose leading characteristic root is {root}"
@@ -183,7 +193,13 @@ class Search:
         )
 
     def _drifts(self, seen: Recurrences) -> NoCycleError:
-        i = int(np.argmax(np.abs(seen.values[-1] - seen.values[0]) / (np.ptp(seen.values, axis=0) + 1e-300) * seen.moving))
+        i = int(
+            np.argmax(
+                np.abs(seen.values[-1] - seen.values[0])
+                / (np.ptp(seen.values, axis=0) + 1e-300)
+                * seen.moving
+            )
+        )
         return NoCycleError(
             f"There is no cycle from this history: {self._names[i]} drifts without returning, to "
             f"{seen.values[-1, i]:.4g} at t = {seen.times[-1]:.4g}. If it is an angle, write the "
@@ -277,7 +293,9 @@ def starts(field: Field, sizes: Sequence[float]) -> Iterator[tuple[Past, Array]]
         one = find_equilibrium(field, level * ones, ones * (abs(level) or 1.0))
         if one is not None and not any(np.allclose(one.state, e.state, 1e-6, 0) for e in found):
             found.append(one)
-    unstable = sorted((e for e in found if e.unstable), key=lambda e: (not e.root.imag, (e.state < 0).any()))
+    unstable = sorted(
+        (e for e in found if e.unstable), key=lambda e: (not e.root.imag, (e.state < 0).any())
+    )
     for equilibrium in unstable[:3]:
         yield _beside(field, equilibrium.state)
     largest = max((float(np.abs(e.state).max()) for e in found), default=0.0) or 1.0

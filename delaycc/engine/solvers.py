@@ -183,7 +183,9 @@ def _krylov_solver(matrix: Entries, columns: Array, rows: Array) -> Solve:
         result, _ = gmres(
             operator, target, rtol=_KRYLOV_TOLERANCE, restart=_KRYLOV_VECTORS, maxiter=1
         )
-        if not np.linalg.norm(apply(result) - target) <= 1e3 * _KRYLOV_TOLERANCE * np.linalg.norm(target):
+        if not np.linalg.norm(apply(result) - target) <= 1e3 * _KRYLOV_TOLERANCE * np.linalg.norm(
+            target
+        ):
             if size > _LARGEST_FALLBACK:
                 raise ConvergenceError(
                     "GMRES did not converge on this large model: it has too many slow modes, or the "

@@ -71,7 +71,9 @@ def _predict(past: Past, last: int, work: Work, time: float, h: float, smooth: b
 
 
 @inlined
-def _close(past: Past, last: int, work: Work, control: Control, h: float) -> tuple[float, int, float]:
+def _close(
+    past: Past, last: int, work: Work, control: Control, h: float
+) -> tuple[float, int, float]:
     """Write the step's dense output. Returns its error, the worst state, and the output's change."""
     slopes, terms = work.slopes, work.terms
     error, worst, change = 0.0, 0, 0.0

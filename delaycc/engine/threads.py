@@ -28,7 +28,9 @@ class _Shared:
 def one_blas_thread() -> Iterator[None]:
     with _Shared.lock:
         if not _Shared.users:
-            _Shared.controller = _Shared.controller or ThreadpoolController().select(user_api="blas")
+            _Shared.controller = _Shared.controller or ThreadpoolController().select(
+                user_api="blas"
+            )
             _Shared.limit = _Shared.controller.limit(limits=1)
         _Shared.users += 1
     try:

@@ -44,14 +44,21 @@ def reduce(
     """
     choice(frame, "frame", FRAMES)
     automatic = isinstance(order, str) and order == "auto"
-    if (automatic or tol is not None or amplitude is not None) and not (automatic and frame == "isostable"):
+    if (automatic or tol is not None or amplitude is not None) and not (
+        automatic and frame == "isostable"
+    ):
         raise ArgumentError('tol, amplitude and order="auto" go together, with frame="isostable".')
     highest = _HIGHEST_AUTOMATIC_ORDER if automatic else whole(order, "order", 1)
     limits.require(highest, limits.ORDER, "orders of the series", "Ask for a lower order.")
     if modes is not None:
         limits.require(whole(modes, "modes", 0), limits.EXPONENTS, "exponents", "Keep fewer modes.")
         terms = math.comb(modes + (1 if automatic else highest), modes)
-        limits.require(terms, limits.SERIES_TERMS, "terms in each series", "Lower the order, or keep fewer modes.")
+        limits.require(
+            terms,
+            limits.SERIES_TERMS,
+            "terms in each series",
+            "Lower the order, or keep fewer modes.",
+        )
     own = as_cycle(cycle)
     if not own.stable:
         raise NoCycleError(
@@ -65,7 +72,9 @@ def reduce(
     if frame == "floquet" or not count:
         numbers = floquet_frame(solved.orbit, solved.equation, kept)
     else:
-        goal = (real(1e-4 if tol is None else tol, "tol", 1e-14, 1), amplitude) if automatic else None
+        goal = (
+            (real(1e-4 if tol is None else tol, "tol", 1e-14, 1), amplitude) if automatic else None
+        )
         numbers = _isostable(own, kept, highest, goal, notes)
         highest = numbers.manifold.basis.order
     for note in notes:
@@ -130,7 +139,9 @@ def _isostable(
         series.extend(order)
         require_some_order(series)
         if series.order < order:
-            notes.append(f"The isostable series stops at order {series.order}, because {series.obstacle}.")
+            notes.append(
+                f"The isostable series stops at order {series.order}, because {series.obstacle}."
+            )
         return series.frame(series.order)
     (tolerance, amplitude), best = goal, (math.inf, 0)
     for trial in range(1, order + 1):
@@ -141,8 +152,14 @@ def _isostable(
         if series.order < trial:
             break
         frame = series.frame(trial)
-        size = validity.natural_amplitude(frame) / 3 if amplitude is None else real(amplitude, "amplitude", 1e-300)
-        residual = float(validity.Residual(orbit, frame)(size * validity.directions(len(modes) - 1)).max())
+        size = (
+            validity.natural_amplitude(frame) / 3
+            if amplitude is None
+            else real(amplitude, "amplitude", 1e-300)
+        )
+        residual = float(
+            validity.Residual(orbit, frame)(size * validity.directions(len(modes) - 1)).max()
+        )
         if residual <= tolerance:
             return frame
         best = min(best, (residual, trial))

@@ -57,7 +57,9 @@ class Expansion:
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Expansion:
         own = index if isinstance(index, tuple) else (index,)
-        return self._with(self.basis, self._series()[(..., *own, *[slice(None)] * (len(self.shape) - len(own)))])
+        return self._with(
+            self.basis, self._series()[(..., *own, *[slice(None)] * (len(self.shape) - len(own)))]
+        )
 
     def degrees(self, low: int, high: int) -> Expansion:
         """The terms of degree `low` to `high`."""
@@ -90,7 +92,10 @@ def in_real_coordinates(
 ) -> Array:
     """Coefficients of c^α along axis `terms` as those of R^α, and equations along `rows` likewise."""
     if np.iscomplexobj(coordinates.matrix):
-        for axis, matrix in (terms, basis.substitution(coordinates.matrix)), (rows, coordinates.rows.T):
+        for axis, matrix in (
+            (terms, basis.substitution(coordinates.matrix)),
+            (rows, coordinates.rows.T),
+        ):
             if axis is not None:
                 values = np.moveaxis(np.tensordot(values, matrix, (axis, 0)), -1, axis)
     return np.ascontiguousarray(values.real)

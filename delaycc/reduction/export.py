@@ -38,7 +38,9 @@ class Equations(list[sp.Eq]):
     at most `amplitude`. `variables` are the unknowns, in the order of the equations.
     """
 
-    def __init__(self, equations: Sequence[sp.Eq], error: float, amplitude: float, note: str) -> None:
+    def __init__(
+        self, equations: Sequence[sp.Eq], error: float, amplitude: float, note: str
+    ) -> None:
         super().__init__(equations)
         self.error, self.amplitude, self.note = error, amplitude, note
 
@@ -51,7 +53,9 @@ class Equations(list[sp.Eq]):
 
 
 def differential_equations(variables: Sequence[sp.Expr], rhs: Sequence[sp.Expr]) -> list[sp.Eq]:
-    return [sp.Eq(sp.Derivative(v, t), f, evaluate=False) for v, f in zip(variables, rhs, strict=True)]
+    return [
+        sp.Eq(sp.Derivative(v, t), f, evaluate=False) for v, f in zip(variables, rhs, strict=True)
+    ]
 
 
 def frequency_number(frequency: float) -> sp.Expr:
@@ -92,7 +96,9 @@ class Export:
             return None
         orbit = reduction.cycle._solved.orbit
         try:
-            series = nonlinear_series(orbit, frame, max(2, _HIGHEST_DEGREE + 1 - frame.coordinates.count))
+            series = nonlinear_series(
+                orbit, frame, max(2, _HIGHEST_DEGREE + 1 - frame.coordinates.count)
+            )
         except ConvergenceError:
             return None
         phi = fine_times(series.function)[::4]
@@ -102,7 +108,9 @@ class Export:
         for degree in range(2, series.basis.order + 1):
             short = series.degrees(2, degree)
             misses = np.abs(short(phi, rays[:, None]) - exact).max(axis=(0, 1))
-            if (error := float((misses / (size + 1e-6 * size.max() + 1e-300)).max())) <= self.tolerance / 2:
+            if (
+                error := float((misses / (size + 1e-6 * size.max() + 1e-300)).max())
+            ) <= self.tolerance / 2:
                 self._remainder = error
                 return short
         return None
@@ -154,7 +162,9 @@ class Export:
     @property
     def error(self) -> float:
         """The largest measured error of the functions that were written so far."""
-        errors = [s.error + self._remainder * name.startswith("f_") for name, s in self._series.items()]
+        errors = [
+            s.error + self._remainder * name.startswith("f_") for name, s in self._series.items()
+        ]
         return max(errors, default=0.0)
 
     def note(self) -> str:
@@ -184,7 +194,9 @@ class Export:
         functions: dict[str, Any] = {}
         definitions = []
 
-        def write(name: str, function: Expansion, phase: sp.Expr, own: Sequence[sp.Expr]) -> sp.Expr:
+        def write(
+            name: str, function: Expansion, phase: sp.Expr, own: Sequence[sp.Expr]
+        ) -> sp.Expr:
             if name not in functions:
                 series, arguments = self.series(name, function), variables[: 1 + len(own)]
                 angle = omega * variables[0] / round(base / series.frequency)
@@ -202,4 +214,6 @@ class Export:
     def readable(self) -> list[sp.Eq]:
         """The equations in named functions, and then their definitions."""
         named = self.named
-        return differential_equations(named.variables, named.rhs) + named.constants + named.definitions
+        return (
+            differential_equations(named.variables, named.rhs) + named.constants + named.definitions
+        )

@@ -34,7 +34,9 @@ def floquet_frame(orbit: Orbit, equation: LinearDDE, modes: Sequence[Mode]) -> F
     terms = [_pairing(equation, left, right) for right in modes[1:] for left in modes]
     terms = [terms[0].map(np.zeros_like)] * len(modes) + terms
     shear = Expansion.of(coordinates, 1, terms, rows=True)
-    return Frame(coordinates, manifold, response, Expansion(shear.basis, shear.function, (len(modes),)))
+    return Frame(
+        coordinates, manifold, response, Expansion(shear.basis, shear.function, (len(modes),))
+    )
 
 
 def _pairing(equation: LinearDDE, left: Mode, right: Mode) -> Periodic:
@@ -60,17 +62,23 @@ def _pairing(equation: LinearDDE, left: Mode, right: Mode) -> Periodic:
         nodes, count = mesh.nodes, mesh.nodes.size
         now = products(nodes, here) * growth(right.rate, delays)[:, None]
         forcing = growth(left.rate, delays) @ products(nodes, delays) - now.sum(axis=0)
-        collocation = Collocation(mesh, Layout(empty, empty, np.empty(0), np.ones(1)), np.empty((0, count)))
+        collocation = Collocation(
+            mesh, Layout(empty, empty, np.empty(0), np.ones(1)), np.empty((0, count))
+        )
         if twist > 0:  # κ may be 0, so give the mean of J as well, which is known
             ones = np.ones((1, count, 1))
             mean = exposure(rate, delays) @ now @ mesh.weights
-            integral = collocation.solver(rate, 1, ones, ones)(forcing[None, :, None], np.array([[mean]]))
+            integral = collocation.solver(rate, 1, ones, ones)(
+                forcing[None, :, None], np.array([[mean]])
+            )
         else:
             integral = collocation.solver(rate, -1)(forcing[None, :, None], np.empty((1, 0)))
         direct = z(nodes) * slope(nodes)
         fitted = Periodic.from_nodes(mesh, direct.sum(axis=1) + integral[0][0, :, 0], twist)
         size = np.abs(direct).sum(axis=1).max() + np.abs(integral[0]).max()
-        floor = (np.abs(z(nodes)) * layout.scale).max() * (np.abs(right.shape(nodes)) / layout.scale).max()
+        floor = (np.abs(z(nodes)) * layout.scale).max() * (
+            np.abs(right.shape(nodes)) / layout.scale
+        ).max()
         return fitted, fitted.tails()[0][:, 0] / max(size, 1e-3 * floor / mesh.period)
 
     mesh = Mesh(merge_edges(z.mesh.edges, slope.mesh.edges))
@@ -81,7 +89,10 @@ def _real_taps(orbit: Orbit, frame: Frame, times: Array, count: int) -> Array:
     """The taps of X0 + Σ Rj qj as series in R, of shape (taps, count, points)."""
     grid, m, n = orbit.linear_grid, frame.coordinates.count, orbit.shape.size
     taps = series_taps(grid, [orbit.shape], np.zeros(1), times, count)
-    own = [frame.manifold.function.read(times, (1 + j) * n + grid.states, -grid.delays) for j in range(m)]
+    own = [
+        frame.manifold.function.read(times, (1 + j) * n + grid.states, -grid.delays)
+        for j in range(m)
+    ]
     taps[:, 1 : 1 + m] = np.einsum("jkp,kjl->klp", own, frame.coordinates.flow(-grid.delays))
     return taps
 
@@ -91,7 +102,9 @@ def nonlinear_series(orbit: Orbit, frame: Frame, order: int) -> Expansion:
     basis, rows = monomials(frame.coordinates.count, order), frame.response.shape[0]
 
     def values(times: Array) -> Array:
-        series = orbit.linear_grid.series(basis, times, _real_taps(orbit, frame, times, len(basis)))[0]
+        series = orbit.linear_grid.series(
+            basis, times, _real_taps(orbit, frame, times, len(basis))
+        )[0]
         series[:, basis.degrees < 2] = 0
         if not np.isfinite(series).all():
             raise ConvergenceError(
@@ -147,12 +160,16 @@ def mean_nonlinearity(orbit: Orbit, frame: Frame, order: int, amplitude: float) 
             result: Array = (tail / (height.max(axis=0) + 1e-300)).max(axis=1)
             return result * fitted.mesh.widths / mesh.period
 
-        return approximate(lambda phi: nonlinear_part(orbit, frame, phi, amplitudes), mesh, 1e-11, errors)[0].mean()
+        return approximate(
+            lambda phi: nonlinear_part(orbit, frame, phi, amplitudes), mesh, 1e-11, errors
+        )[0].mean()
 
     fits = []
     for radius in (0.1 * amplitude, 0.05 * amplitude):
         fit = np.zeros((len(basis), 1 + basis.variables))
-        fit[used] = np.linalg.lstsq(basis.at(points)[:, used], [mean(radius * p) for p in points])[0]
+        fit[used] = np.linalg.lstsq(basis.at(points)[:, used], [mean(radius * p) for p in points])[
+            0
+        ]
         fits.append((fit * (amplitude / radius) ** basis.degrees[:, None])[basis.degrees <= order])
     error = (np.abs(fits[1] - fits[0]).max(axis=0) / (np.abs(fits[1]).max(axis=0) + 1e-300)).max()
     if error > _KINK_ERROR:

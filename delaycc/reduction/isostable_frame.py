@@ -50,7 +50,10 @@ class IsostableSeries:
         self._tolerance = max(_TOLERANCE, 100 * modes[0].cluster.tolerance)
         self._manifold = [orbit.shape, *(mode.shape for mode in modes[1:])]
         self._responses = [[mode.adjoint] for mode in modes]
-        meshes = [equation.coefficients.mesh, *(f.mesh for m in modes for f in (m.shape, m.adjoint))]
+        meshes = [
+            equation.coefficients.mesh,
+            *(f.mesh for m in modes for f in (m.shape, m.adjoint)),
+        ]
         self._mesh = Mesh(merge_edges(*(mesh.edges for mesh in meshes)))
         self._backward = Mesh(-self._mesh.edges[::-1])
         self._sampled: tuple[Mesh, Array, Array] | None = None
@@ -88,7 +91,14 @@ class IsostableSeries:
             power = basis.exponents[k]
             mirror = basis.index[tuple(power[own.mirror])]
             rate = power @ own.rates
-            result.append((k, mirror, plain(rate.real if mirror == k else rate), int(np.prod(own.twists**power))))
+            result.append(
+                (
+                    k,
+                    mirror,
+                    plain(rate.real if mirror == k else rate),
+                    int(np.prod(own.twists**power)),
+                )
+            )
         return result
 
     def _series(self, degree: int, times: Array, derivatives: bool) -> tuple[Array, Array]:
@@ -114,7 +124,9 @@ class IsostableSeries:
                 tails, heights = np.array([term.tails() for term in terms]).swapaxes(0, 1) / scale
                 # Terms that vanish are noise, so measure them against what the last ones suggest.
                 floor = _size(earlier[-1], scale) * self._growth(degree)
-                errors = np.maximum(errors, tails.max(axis=(0, 2)) / max(heights.max(), 1e-3 * floor, 1e-300))
+                errors = np.maximum(
+                    errors, tails.max(axis=(0, 2)) / max(heights.max(), 1e-3 * floor, 1e-300)
+                )
             return found[0][0], errors
 
         last, error = adapt(mesh, attempt, self._tolerance)
@@ -144,14 +156,18 @@ class IsostableSeries:
                 )  # fmt: skip
             return [list(found.values())]
 
-        self._mesh = self._refine(self._mesh, degree, solve, [self._manifold], self._equation.layout.scale)
+        self._mesh = self._refine(
+            self._mesh, degree, solve, [self._manifold], self._equation.layout.scale
+        )
 
     def _add_to_responses(self, degree: int) -> None:
         adjoint, layout = self._equation.adjoint, self._equation.layout
         basis, terms = monomials(self._coordinates.count, degree), self._terms(degree)
         everything, first = np.arange(layout.rows.size), terms[0][0]
         mirrors = [0, *(1 + self._coordinates.mirror)]
-        if not self._grid.field.supports(min(mode.rate.real for mode in self._modes) + self._slowest):
+        if not self._grid.field.supports(
+            min(mode.rate.real for mode in self._modes) + self._slowest
+        ):
             raise _Stop("the responses decay about as fast as the kernel's endless tail")
 
         def solve(backward: Mesh) -> list[list[Periodic]]:
@@ -161,7 +177,9 @@ class IsostableSeries:
                 for k, term in enumerate(self._responses[j]):
                     if np.isnan(sampled[j, k, 0, 0]):
                         sampled[j, k] = term(mesh.points.ravel()).T
-                known = np.concatenate([sampled[j, :first], np.zeros_like(sampled[j, first : len(basis)])])
+                known = np.concatenate(
+                    [sampled[j, :first], np.zeros_like(sampled[j, first : len(basis)])]
+                )
                 products = basis.product(known[:, layout.rows], entries, degree)
                 for k, mirror, rate, twist in terms:
                     if mirror in found[mirrors[j]]:
@@ -173,7 +191,9 @@ class IsostableSeries:
                     later = later * growth(shift, layout.delays)[:, None]
                     forcing = sum_into(layout.columns, later, layout.scale.size).T
                     if degree == 1 and twist > 0 and abs(shift) * mesh.period < 1:
-                        term = self._solve_beside_zero(mesh, backward, shift, forcing, mode, k, product)
+                        term = self._solve_beside_zero(
+                            mesh, backward, shift, forcing, mode, k, product
+                        )
                     else:
                         term = self._solve(adjoint.on(backward), shift, twist, forcing, degree)
                     found[j][k] = term
@@ -181,7 +201,9 @@ class IsostableSeries:
 
         if self._sampled is None:
             self._backward = Mesh(merge_edges(-self._mesh.edges[::-1], self._backward.edges))
-        self._backward = self._refine(self._backward, degree, solve, self._responses, adjoint.layout.scale)
+        self._backward = self._refine(
+            self._backward, degree, solve, self._responses, adjoint.layout.scale
+        )
         for row in self._responses:
             row[first:] = [term.reversed() for term in row[first:]]
 
@@ -205,12 +227,18 @@ class IsostableSeries:
         )
         # Inverse iteration: it grows by 1 / (the distance to the nearest exponent) at each turn.
         probe = np.random.default_rng(0).normal(size=scale.size) * scale
-        probe = np.outer(1 + np.sin(7 * mesh.nodes / mesh.period) + np.cos(23 * mesh.nodes / mesh.period), probe)
+        probe = np.outer(
+            1 + np.sin(7 * mesh.nodes / mesh.period) + np.cos(23 * mesh.nodes / mesh.period), probe
+        )
         try:
             solver = collocation.solver(rate, twist)
         except Singular:
             raise resonance from None
-        parts = [forcing] if isinstance(rate, complex) else [forcing.real, forcing.imag][: 1 + np.iscomplexobj(forcing)]
+        parts = (
+            [forcing]
+            if isinstance(rate, complex)
+            else [forcing.real, forcing.imag][: 1 + np.iscomplexobj(forcing)]
+        )
         *solved, probe = solver(np.array([*parts, probe]), np.empty((len(parts) + 1, 0)))[0]
         for threshold in (0.03, 0.3, 1.0, 1.0):
             probe = probe / np.abs(probe / scale).max()
@@ -232,17 +260,24 @@ class IsostableSeries:
         """
         equation, layout, nodes = self._equation, self._equation.layout, mesh.nodes
         tangent, slope = self._modes[0].shape, self._modes[k].shape.derivative()
-        forward, weights = Collocation(mesh, layout, equation.at(nodes)), exposure(-shift, layout.delays)
+        forward, weights = (
+            Collocation(mesh, layout, equation.at(nodes)),
+            exposure(-shift, layout.delays),
+        )
         lagged = forward.lagged(slope, weights * growth(self._modes[k].rate, layout.delays))
         known = (mode.adjoint(nodes) * (slope(nodes) + lagged)).sum(axis=1)
         known += weights @ (product(nodes).T * tangent.read(nodes, layout.columns, -layout.delays))
         row = Periodic.from_nodes(mesh, tangent(nodes) + forward.lagged(tangent, weights))
         column = tangent(-backward.nodes) / layout.scale**2
-        solver = equation.adjoint.on(backward).solver(shift, 1, column[None], row(-backward.nodes)[None])
+        solver = equation.adjoint.on(backward).solver(
+            shift, 1, column[None], row(-backward.nodes)[None]
+        )
         mean = np.array([[-(mesh.weights @ known)]])
         if isinstance(shift, complex) or not np.iscomplexobj(forcing):
             return Periodic.from_nodes(backward, solver(forcing[None], mean)[0][0])
-        real, imaginary = solver(np.array([forcing.real, forcing.imag]), np.vstack([mean.real, mean.imag]))[0]
+        real, imaginary = solver(
+            np.array([forcing.real, forcing.imag]), np.vstack([mean.real, mean.imag])
+        )[0]
         return Periodic.from_nodes(backward, real + 1j * imaginary)
 
 

@@ -75,7 +75,9 @@ class Reduction(Result):
         stem = fresh_name("R", taken)
         names = [fresh_name("phi", taken)]
         for k in range(self.modes):
-            names.append(stem if self.modes == 1 else fresh_name(f"{stem}_{k + 1}", {*taken, *names}))
+            names.append(
+                stem if self.modes == 1 else fresh_name(f"{stem}_{k + 1}", {*taken, *names})
+            )
         return tuple(names)
 
     @cached
@@ -89,7 +91,9 @@ class Reduction(Result):
             return 0.0, 0.0
         if self.frame == "floquet":
             return validity.pole_range(self._frame)
-        return validity.residual_range(self.cycle._solved.orbit, self._frame, validity.TRUSTED_RESIDUAL)
+        return validity.residual_range(
+            self.cycle._solved.orbit, self._frame, validity.TRUSTED_RESIDUAL
+        )
 
     @property
     def coefficients(self) -> Mapping[str, float]:
@@ -123,7 +127,9 @@ class Reduction(Result):
         The arguments broadcast, and the last axis of the result is the state. With several modes,
         the last axis of R is the mode.
         """
-        return self._frame.state(real_array(phi, "phi"), self._amplitudes(R), real_array(sigma, "sigma"))
+        return self._frame.state(
+            real_array(phi, "phi"), self._amplitudes(R), real_array(sigma, "sigma")
+        )
 
     def response(self, phi: ArrayLike, R: ArrayLike = 0) -> Array:
         """How a unit kick to each state moves (φ, R), with the shape (..., 1 + modes, n)."""
@@ -213,7 +219,9 @@ class Reduction(Result):
     def _beyond(self, amplitudes: Array) -> Array:
         """Which of the amplitudes, of shape (..., modes), are outside `amplitude_range`."""
         low, high = self.amplitude_range
-        size = amplitudes[..., 0] if amplitudes.shape[-1] == 1 else np.linalg.norm(amplitudes, axis=-1)
+        size = (
+            amplitudes[..., 0] if amplitudes.shape[-1] == 1 else np.linalg.norm(amplitudes, axis=-1)
+        )
         result: Array = (size < low) | (size > high)
         return result
 
@@ -232,12 +240,19 @@ class Reduction(Result):
         )
 
     def _structure(
-        self, writer: Writer, variables: Sequence[sp.Expr], number: Callable[[float], sp.Expr] = sp.Float
+        self,
+        writer: Writer,
+        variables: Sequence[sp.Expr],
+        number: Callable[[float], sp.Expr] = sp.Float,
     ) -> Structure:
         spacing = 2 * float(np.mean(self._frame.manifold.function.mesh.widths))
-        return Structure(self.system.model, self._frame, spacing, writer, variables[0], variables[1:], number)
+        return Structure(
+            self.system.model, self._frame, spacing, writer, variables[0], variables[1:], number
+        )
 
-    def _code(self, forcing: Sequence[sp.Expr], form: str = "nonlinear", drift: bool = True) -> FieldCode:
+    def _code(
+        self, forcing: Sequence[sp.Expr], form: str = "nonlinear", drift: bool = True
+    ) -> FieldCode:
         """The equations under a canonical forcing, as a field in (φ, R). Bind it to the parameters."""
         states = tuple(map(sp.Function, self.variables[: 1 if form == "phase" else None]))
         structure = self._structure(write_tables, [state(t) for state in states])
@@ -251,7 +266,9 @@ class Reduction(Result):
             # A third of the oscillation's own size is "moderate", and the pole must stay clear.
             amplitude = float(f"{min(self._amplitude_unit / 3, -0.8 * low, 0.8 * high) or 1:.2g}")
         elif real(amplitude, "amplitude", 1e-300) > max(-low, high) > 0:
-            warn(f"The equations hold only for amplitudes in {self._range_text}, not up to {amplitude:g}.")
+            warn(
+                f"The equations hold only for amplitudes in {self._range_text}, not up to {amplitude:g}."
+            )
         return Export(self, terms, choice(form, "form", FORMS), real(tol, "tol", 0, 0.5), amplitude)
 
 

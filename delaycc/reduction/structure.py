@@ -80,7 +80,9 @@ class Structure:
             field = lowered(self._model.states, (integral,)).bind(self._model.parameters)
             rule, (window,) = GridField(field, self._spacing).rules[0], field.windows
             rates = self._frame.coordinates.rates.real
-            weight = window.tails[:-1] * np.exp(np.minimum(-3 * rates.min(initial=0) * window.edges[1:], 700))
+            weight = window.tails[:-1] * np.exp(
+                np.minimum(-3 * rates.min(initial=0) * window.edges[1:], 700)
+            )
             end = window.edges[1 + np.flatnonzero(weight > _NEGLIGIBLE_NODE)[-1]]
             sums[integral] = sp.Add(*(
                 weight * integral.function.xreplace({integral.variables[0]: sp.Float(node)})
@@ -120,7 +122,11 @@ class Structure:
         for state, term in enumerate(terms):
             if term != 0:
                 name = ("I" + self._row(row) if row else "Z") + self._suffix(state)
-                own = response[row, state] if order is None else response[row, state].degrees(0, order)
+                own = (
+                    response[row, state]
+                    if order is None
+                    else response[row, state].degrees(0, order)
+                )
                 amplitudes = self.amplitudes if own.basis.order else []
                 products.append(self._writer(name, own, self.phase, amplitudes) * term)
         return sp.Add(*products)
@@ -137,16 +143,22 @@ class Structure:
         frame, rows = self._frame, range(1 + len(self.amplitudes))
         sheared = frame.shear is not None and form == "nonlinear"
         if sheared and drift and nonlinear is None:
-            forcing = [g + self._nonlinear_term(f) for f, g in zip(self._model.rhs, forcing, strict=True)]
+            forcing = [
+                g + self._nonlinear_term(f) for f, g in zip(self._model.rhs, forcing, strict=True)
+            ]
         pushes = [self.response(row, forcing, None if form == "nonlinear" else 0) for row in rows]
         if frame.shear is not None and sheared:
             names = [("b" + self._row(row) if row else "a") for row in rows]
             if drift and nonlinear is not None:
                 pushes = [
-                    self._writer(f"f_{row}", nonlinear[row], self.phase, self.amplitudes) + pushes[row]
+                    self._writer(f"f_{row}", nonlinear[row], self.phase, self.amplitudes)
+                    + pushes[row]
                     for row in rows
                 ]
-            shear = [self._writer(names[row], frame.shear[row], self.phase, self.amplitudes) for row in rows]
+            shear = [
+                self._writer(names[row], frame.shear[row], self.phase, self.amplitudes)
+                for row in rows
+            ]
             slip = pushes[0] / (1 + shear[0])
             pushes = [slip, *(pushes[row] - shear[row] * slip for row in rows[1:])]
         if not drift:

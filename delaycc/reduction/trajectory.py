@@ -70,7 +70,9 @@ def initial_point(reduction: Reduction, initial: Any, size: int) -> Array:
         initial = initial.phase, initial.amplitude
     parts = initial if isinstance(initial, tuple | list) else [initial]
     point = np.concatenate([[], *(real_array(part, "initial").ravel() for part in parts)])
-    if point.size not in (size, 1 + reduction.modes) and not (size == 1 and point.size == 2 and not point[1]):
+    if point.size not in (size, 1 + reduction.modes) and not (
+        size == 1 and point.size == 2 and not point[1]
+    ):
         raise ArgumentError(
             f"initial must give {', '.join(reduction.variables[:size])}: {size} numbers, not "
             f"{point.size}."
@@ -90,7 +92,9 @@ def simulate_reduced(
     if frame.shear is not None and sheared and 1 + frame.shear(start[0], start[1:])[0] <= 0:
         raise _past_the_pole(reduction, 0.0, start)
     # The phase grows without bound, so its tolerance is absolute. So is that of R, which may be 0.
-    units = np.array([reduction.period / (2 * np.pi), *[1e-3 * reduction._amplitude_unit] * (len(names) - 1)])
+    units = np.array(
+        [reduction.period / (2 * np.pi), *[1e-3 * reduction._amplitude_unit] * (len(names) - 1)]
+    )
     rate = tolerances.rtol / (1 + end / reduction.period)
 
     def integrator(field: Field, point: Array, max_step: float, stops: Array | None) -> Integrator:
@@ -103,20 +107,28 @@ def simulate_reduced(
         """An impulse is the limit of short pulses, so the state follows the response through it."""
         sizes = sp.symbols(f"jump:{jump.size}", cls=sp.Dummy)
         terms = [size if value else sp.S.Zero for size, value in zip(sizes, jump, strict=True)]
-        field = reduction._code(terms, form, drift=False).bind(dict(zip(sizes, jump.tolist(), strict=True)))
+        field = reduction._code(terms, form, drift=False).bind(
+            dict(zip(sizes, jump.tolist(), strict=True))
+        )
         return run(integrator(field, point, np.inf, None), np.ones(1), {}, False)[0][0]
 
     field = reduction._code(force.terms, form).bind(model.parameters)
     longest = tolerances.step_limit(end, any(term.has(t) for term in force.terms))
     solver = integrator(field, start, min(longest, reduction.period / _STEPS_PER_TURN), force.stops)
     try:
-        values, dense = run(solver, at, {time: partial(kick, jump) for time, jump in force.impulses.items()}, True)
+        values, dense = run(
+            solver, at, {time: partial(kick, jump) for time, jump in force.impulses.items()}, True
+        )
     except Breakdown:
         if sheared or reduction._beyond(solver.state[1:]):
             raise _past_the_pole(reduction, solver.time, solver.state) from None
         raise
     visited = np.vstack([dense.past.pieces[1:, 1:, 0], values[:, 1:]])
-    if reduction.frame == "isostable" and len(names) > 1 and (beyond := reduction._beyond(visited)).any():
+    if (
+        reduction.frame == "isostable"
+        and len(names) > 1
+        and (beyond := reduction._beyond(visited)).any()
+    ):
         first = np.append(dense.past.times[1:-1], at)[beyond].min()
         warn(
             f"From t = {first:.4g} the amplitude leaves the range {reduction._range_text} in which "

@@ -21,7 +21,9 @@ def directions(modes: int) -> Array:
         angles = np.arange(12) * np.pi / 6
         return np.column_stack([np.cos(angles), np.sin(angles)])
     extra = np.random.default_rng(0).normal(size=(8 * (modes - 1), modes))
-    return np.vstack([-np.eye(modes), np.eye(modes), extra / np.linalg.norm(extra, axis=1, keepdims=True)])
+    return np.vstack(
+        [-np.eye(modes), np.eye(modes), extra / np.linalg.norm(extra, axis=1, keepdims=True)]
+    )
 
 
 def natural_amplitude(frame: Frame) -> float:
@@ -62,15 +64,28 @@ class Residual:
         self._phi = phi = subdivide(edges, np.full(edges.size - 1, 7))[:-1]
         self._basis, self._flow = manifold.basis, own.flow(-self._grid.delays)
         n, terms = orbit.shape.size, np.arange(len(manifold.basis))[:, None]
-        columns, shifts = (terms * n + self._grid.states).T.ravel(), -self._grid.delays.repeat(terms.size)
+        columns, shifts = (
+            (terms * n + self._grid.states).T.ravel(),
+            -self._grid.delays.repeat(terms.size),
+        )
         self._taps = manifold.function.read(phi, columns, shifts).reshape(-1, terms.size, phi.size)
         self._by_phase = manifold.by_phase().terms(phi)
-        self._by_amplitude = np.array([manifold.by_amplitude(k).terms(phi) for k in range(own.count)])
+        self._by_amplitude = np.array(
+            [manifold.by_amplitude(k).terms(phi) for k in range(own.count)]
+        )
         self._linear = own.linear
         speed = np.abs(self._by_phase[:, 0]).max(axis=0)
         # A state that barely moves on the cycle is measured by how far the modes move it.
-        reach = np.abs(manifold.terms(phi)[:, 1 : 1 + own.count]).max(axis=(0, 1)) * natural_amplitude(frame)
-        self._speed = np.maximum(speed, 2 * np.pi * reach / orbit.shape.period * (speed < 0.1 * reach / orbit.shape.period)) + 1e-300
+        reach = np.abs(manifold.terms(phi)[:, 1 : 1 + own.count]).max(
+            axis=(0, 1)
+        ) * natural_amplitude(frame)
+        self._speed = (
+            np.maximum(
+                speed,
+                2 * np.pi * reach / orbit.shape.period * (speed < 0.1 * reach / orbit.shape.period),
+            )
+            + 1e-300
+        )
         self._speed = np.maximum(self._speed, 1e-3 * orbit.scale / orbit.shape.period)
 
     def __call__(self, amplitudes: Array) -> Array:
@@ -99,7 +114,9 @@ def residual_range(orbit: Orbit, frame: Frame, tolerance: float) -> tuple[float,
         ladder = natural_amplitude(frame) * _LADDER
         for _ in range(3):
             good = 0
-            for chunk in np.array_split(ladder, 1 if len(group) == 1 and orbit.linear_grid.states.size < 50 else ladder.size):
+            for chunk in np.array_split(
+                ladder, 1 if len(group) == 1 and orbit.linear_grid.states.size < 50 else ladder.size
+            ):
                 points = (chunk[:, None, None] * group).reshape(-1, rays.shape[1])
                 passed = residual(points).reshape(chunk.size, -1).max(axis=1) <= tolerance
                 good += int(np.cumprod(passed).sum())

@@ -57,7 +57,9 @@ class Cycle(Result):
         scale, error, spacing = self.__dict__["_recipe"]
         grid = GridField(self.system._field, spacing)
         with one_blas_thread():
-            return Solved.of(Orbit(grid, self._shape, scale, error, np.array([self.period])), self.tol)
+            return Solved.of(
+                Orbit(grid, self._shape, scale, error, np.array([self.period])), self.tol
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         kept = ("system", "period", "error", "tol", "stable", "_shape", "_recipe")
@@ -176,7 +178,11 @@ def _origin(system: System, shape: Periodic, origin: Any) -> float:
     oscillates = swing > _OSCILLATES * np.abs(values).max(axis=0) + 1e-15 * swing.max() * (
         np.abs(values).max(axis=0) < 1e-25 * swing.max()
     )
-    if origin is None or isinstance(origin, float | int | np.number) or getattr(origin, "is_number", False):
+    if (
+        origin is None
+        or isinstance(origin, float | int | np.number)
+        or getattr(origin, "is_number", False)
+    ):
         lead = 0 if oscillates[0] else int(np.argmax(swing * oscillates))
         return landmarks.rise_before_maximum(shape, lead) + real(origin or 0, "origin")
     at_maximum = isinstance(origin, tuple) and len(origin) == 2 and origin[0] == "maximum"

@@ -9,7 +9,9 @@ from collections.abc import Iterable, Sequence
 def number(value: complex, digits: int = 8) -> str:
     """A real or complex number as people write it."""
     text = f"{value.real + 0.0:.{digits}g}"
-    return f"{text} {'-+'[int(value.imag > 0)]} {abs(value.imag):.{digits}g}i" if value.imag else text
+    return (
+        f"{text} {'-+'[int(value.imag > 0)]} {abs(value.imag):.{digits}g}i" if value.imag else text
+    )
 
 
 def text_table(rows: Iterable[Sequence[object]]) -> str:

@@ -57,7 +57,9 @@ def from_cycle(system: System, known: System, shape: Periodic, tolerance: float)
     changes = {
         symbol: (other.parameters[symbol], value)
         for symbol, value in model.parameters.items()
-        if related and symbol not in model.definitions and other.parameters.get(symbol, value) != value
+        if related
+        and symbol not in model.definitions
+        and other.parameters.get(symbol, value) != value
     }
     done, stride = 0.0, 1.0
     while True:
@@ -108,7 +110,10 @@ def _repeating_stretches(system: System, guess: Any, history: History) -> Iterat
         past = guess._dense.past
     else:
         span = history.span if np.isfinite(history.span) else _LOOK_BACK * (reach or 1.0)
-        with contextlib.suppress(DelayccError, ArithmeticError, ValueError), np.errstate(all="ignore"):
+        with (
+            contextlib.suppress(DelayccError, ArithmeticError, ValueError),
+            np.errstate(all="ignore"),
+        ):
             past = fit_past(history.function, np.empty(0), span, 1e-5)[0]
     if past is None:
         return
@@ -117,7 +122,9 @@ def _repeating_stretches(system: System, guess: Any, history: History) -> Iterat
 
 def _stretches(past: Past, reach: float, history: History, simulated: bool) -> Iterator[Periodic]:
     peaks = np.abs(past.pieces[:, :, 0]).max(axis=0)
-    seen = Recurrences(past, max(past.times[0], past.times[-min(past.times.size, 100_000)]), reach, peaks)
+    seen = Recurrences(
+        past, max(past.times[0], past.times[-min(past.times.size, 100_000)]), reach, peaks
+    )
     if not seen.moving.any():
         return
     last = seen.last_returns()

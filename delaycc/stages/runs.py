@@ -90,7 +90,12 @@ def run(
 ) -> tuple[Array, Dense]:  # fmt: skip
     """The states at `times`, and what is stored at the end. An impulse maps a state to the next."""
     end, done = float(times[-1]), 0
-    limits.require(times.size * integrator.state.size, limits.STORED_NUMBERS, "numbers of output", "Ask for fewer times.")
+    limits.require(
+        times.size * integrator.state.size,
+        limits.STORED_NUMBERS,
+        "numbers of output",
+        "Ask for fewer times.",
+    )
     values = np.empty((times.size, integrator.state.size))
     for stop in sorted({*impulses, end}):
         arrived = False

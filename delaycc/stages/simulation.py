@@ -100,7 +100,9 @@ def simulate_ensemble(
     model, end = compiled.model, float(at[-1])
     tolerances = Tolerances.checked(rtol, atol, max_step, len(model.states))
     force = Forcing.of(model, forcing, end)
-    field = compiled._field if forcing is None else compiled._forced(force.terms).bind(model.parameters)
+    field = (
+        compiled._field if forcing is None else compiled._forced(force.terms).bind(model.parameters)
+    )
     if any(window.kinked for window in field.windows):
         warn(
             "A distributed delay has a kink or a jump in the state under its integral. The "

@@ -167,16 +167,22 @@ def floquet(cycle: Any, count: int = 4, *, method: str = "monodromy") -> Spectru
     """The `count` leading Floquet modes of a cycle.
 
     There are fewer if the equation has fewer (an ODE has one for each state), or, with a warning,
-    if the rest cannot be resolved.
+    if the rest cannot be resolved. `method="adjoint"` is the extended adjoint method of Kotani et
+    al., which is slower and serves as a check.
 
     >>> floquet("gene").exponents[1].real.round(9)
     np.float64(-0.025391023)
     """
     count = whole(count, "count", 1)
-    choice(method, "method", ("monodromy",))
+    choice(method, "method", ("monodromy", "adjoint"))
     limits.require(count, limits.EXPONENTS, "exponents", "Ask for fewer.")
     own = as_cycle(cycle)
-    found, reason = leading_modes(own, count)
+    if method == "adjoint":
+        from delaycc.stages.extended_adjoint import extended_adjoint_modes
+
+        found, reason = extended_adjoint_modes(own, count)
+    else:
+        found, reason = leading_modes(own, count)
     if reason:
         warn(
             f"Only {len(found)} of the {count} Floquet exponents asked for are returned. The others "

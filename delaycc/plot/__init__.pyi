@@ -1,0 +1,14 @@
+from .coupled import interaction as interaction
+from .coupled import order_parameter as order_parameter
+from .coupled import pair_branches as pair_branches
+from .locking import branches as branches
+from .locking import phase_plane as phase_plane
+from .locking import tongue as tongue
+from .oscillator import cycle as cycle
+from .oscillator import eigenfunction as eigenfunction
+from .oscillator import multipliers as multipliers
+from .oscillator import response as response
+from .oscillator import time_course as time_course
+from .phases import isochrons as isochrons
+from .phases import validation as validation
+from .studies import diagram as diagram
