@@ -1,0 +1,100 @@
+"""What the commands share: the model, expressions in its names, and where output goes."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout
+from typing import TYPE_CHECKING, Any, TextIO
+
+from delaycc.errors import ArgumentError
+from delaycc.output.files import replacing
+
+if TYPE_CHECKING:
+    import sympy as sp
+
+    from delaycc.symbolic.model import Model
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    """MODEL and --set."""
+    parser.add_argument("model", metavar="MODEL", help="a model file, or a bundled model's name")
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="NAME=VALUE",
+        help="change a parameter, as in tau=1.2 or tau=pi/2; may be repeated",
+    )  # fmt: skip
+
+
+def model_from(arguments: argparse.Namespace) -> Model:
+    """The model with the values of --set. What its file prints goes to stderr."""
+    from delaycc.symbolic.loading import load_model
+
+    with redirect_stdout(sys.stderr):
+        model = load_model(arguments.model)
+    values = {
+        model.parameter(name): expression_from(text, model)
+        for name, text in (split(item, "--set tau=1.2") for item in arguments.set)
+    }
+    return model.with_parameters(values) if values else model
+
+
+def split(item: str, example: str) -> tuple[str, str]:
+    """The two sides of NAME=VALUE."""
+    name, _, value = item.partition("=")
+    if not (name.strip() and value.strip()):
+        raise ArgumentError(f"{item!r} needs a name, = and a value, with no space: {example}.")
+    return name.strip(), value.strip()
+
+
+def expression_from(text: str, model: Model, extra: Iterable[sp.Symbol] = ()) -> sp.Expr:
+    """An expression in t, the model's states and parameters, and the symbols in `extra`."""
+    from delaycc.cli.expressions import parse
+
+    return parse(text, model, extra)
+
+
+def assignments(
+    items: Iterable[str] | None, model: Model, extra: Iterable[sp.Symbol] = ()
+) -> dict[str, sp.Expr]:
+    """The expression of each STATE=EXPR, by the state's name. A lone state needs no name."""
+    names, extra = model.state_names, tuple(extra)
+    result: dict[str, sp.Expr] = {}
+    for item in items or ():
+        if len(names) == 1 and "=" not in item.replace("<=", "").replace(">=", ""):
+            item = f"{names[0]}={item}"
+        name, text = split(item, f'"{names[0]}=EXPRESSION"')
+        name = names[model.index(name)]
+        if name in result:
+            raise ArgumentError(f"{name} is given twice. Write one expression for it.")
+        result[name] = expression_from(text, model, extra)
+    return result
+
+
+def as_json(data: Mapping[str, Any]) -> str:
+    """Strict JSON: a complex number is a pair, and a number that is not finite is null."""
+    return json.dumps(_plain(data), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, complex):
+        value = [value.real, value.imag]
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@contextmanager
+def output_to(path: str | None) -> Iterator[TextIO]:
+    """A UTF-8 file that appears only when it is complete, or stdout if the path is None or -."""
+    if path is None or path == "-":
+        yield sys.stdout
+    else:
+        with replacing(path) as partial, open(partial, "w", encoding="utf-8", newline="") as file:
+            yield file
