@@ -37,7 +37,6 @@ def label(name: Any) -> str:
     >>> label("tau_1")
     '$\\\\tau_{1}$'
     """
-    name = getattr(name, "func", name) if getattr(name, "args", None) else name
     return _label(str(getattr(name, "name", name)))
 
 
