@@ -5,13 +5,14 @@ from __future__ import annotations
 import argparse
 import json
 import math
+import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, Any, TextIO
 
 from delaycc.errors import ArgumentError
-from delaycc.output.files import replacing
+from delaycc.output.files import path_name, replacing, require_writable
 
 if TYPE_CHECKING:
     import sympy as sp
@@ -88,6 +89,20 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def check_outputs(arguments: argparse.Namespace, *paths: str | None) -> None:
+    """Before the long work: each file can be written, and is neither the model nor another."""
+    taken = {os.path.realpath(arguments.model + ".py"): "the model"}
+    if os.path.isfile(arguments.model):
+        taken[os.path.realpath(arguments.model)] = "the model"
+    for path in paths:
+        if path is not None and path != "-":
+            require_writable(path)
+            place = os.path.realpath(path_name(path))
+            if place in taken and (os.path.exists(place) or taken[place] != "the model"):
+                raise ArgumentError(f"Writing {path} would overwrite {taken[place]}. Rename it.")
+            taken[place] = "another output"
 
 
 @contextmanager

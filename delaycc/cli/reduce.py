@@ -1,0 +1,120 @@
+"""Find the limit cycle, its Floquet modes and the phase-amplitude equations.
+
+examples:
+  delaycc reduce gene
+  delaycc reduce mine.py --set tau=1.2 --report mine.html
+  delaycc reduce cubic --frame isostable --order 8 --format json
+  delaycc reduce gene --forcing "x=0.1*sin(2.5*t)" --format xppaut --output gene.ode
+  delaycc reduce gene --format latex --standalone --output gene.tex
+  delaycc reduce gene --validate errors.png
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
+from delaycc.cli import common
+from delaycc.errors import ArgumentError
+from delaycc.output.files import replacing
+
+if TYPE_CHECKING:
+    from delaycc.reduction.result import Reduction
+
+_FORMATS = ("text", "latex", "sympy", "json", "python", "xppaut")
+_PICTURES = (".png", ".pdf", ".svg")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_model_arguments(parser)
+    add = parser.add_argument_group("the reduction").add_argument
+    add("--frame", choices=("floquet", "isostable"), default="floquet", help="default: floquet")
+    add("--order", type=_order, default=3, metavar="N",
+        help="highest power of the amplitude, or auto in the isostable frame (default: 3)")  # fmt: skip
+    add("--modes", type=int, metavar="M",
+        help="number of amplitudes; 0 is the phase alone (default: the slowest mode or pair)")  # fmt: skip
+    add = parser.add_argument_group("the equations").add_argument
+    add("--forcing", action="append", metavar="STATE=EXPR",
+        help="a term added to a state's equation; may be repeated (default: a general G)")  # fmt: skip
+    add("--tol", type=float,
+        help="relative error at which Fourier series are cut; 0 is full accuracy")  # fmt: skip
+    add("--format", choices=_FORMATS, default="text", help="default: text")
+    add("--standalone", action="store_true", help="with --format latex: a whole document")
+    add = parser.add_argument_group("files and checks").add_argument
+    add("-o", "--output", metavar="FILE", help="write to this file, not to the terminal")
+    add("--report", metavar="FILE.html", help="also write a page with equations and plots")
+    add("--save", metavar="FILE", help="also save the reduction, for delaycc.load")
+    add("--validate", nargs="?", const="", metavar="PICTURE",
+        help="compare with the full equation under the forcing, and plot to a .png, .pdf or .svg")  # fmt: skip
+
+
+def _order(text: str) -> int | str:
+    if text != "auto" and not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"give a whole number or auto, not {text!r}")
+    return text if text == "auto" else int(text)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    _check(arguments)
+    import delaycc as dc
+
+    model = common.model_from(arguments)
+    forcing = common.assignments(arguments.forcing, model) or None
+    model.perturbation(forcing)  # a slip in it is refused before the long work
+    reduction = dc.reduce(model, arguments.modes, arguments.frame, arguments.order)
+    if arguments.save:
+        dc.save(reduction, arguments.save)
+    accuracy = {} if arguments.tol is None else {"tol": arguments.tol}
+    validation = None if arguments.validate is None else dc.validate(reduction, forcing)
+    if arguments.validate:
+        from delaycc.output.figures import drawn
+
+        with replacing(arguments.validate) as partial:
+            drawn(dc.plot.validation, validation).savefig(partial)
+    if arguments.report:
+        dc.report(reduction, arguments.report, forcing, **accuracy)
+    text = _written(reduction, forcing, accuracy, validation, arguments)
+    with common.output_to(arguments.output) as file:
+        print(text.rstrip("\n"), file=file)
+
+
+def _check(arguments: argparse.Namespace) -> None:
+    if arguments.standalone and arguments.format != "latex":
+        raise ArgumentError("--standalone makes a LaTeX document. Add --format latex.")
+    if arguments.order == "auto" and arguments.frame != "isostable":
+        raise ArgumentError("--order auto is for the isostable frame. Add --frame isostable.")
+    if arguments.validate and os.path.splitext(arguments.validate)[1].lower() not in _PICTURES:
+        raise ArgumentError(
+            f"--validate cannot plot to {arguments.validate}. End its name in .png, .pdf or .svg."
+        )
+    common.check_outputs(
+        arguments, arguments.output, arguments.report, arguments.save, arguments.validate or None
+    )
+
+
+def _written(
+    reduction: Reduction, forcing: Any, accuracy: dict[str, Any], validation: Any,
+    arguments: argparse.Namespace,
+) -> str:  # fmt: skip
+    from delaycc.output import plain, summary
+    from delaycc.reduction.result import EXPORT_TOLERANCE
+
+    if arguments.format == "json":
+        checks = {} if validation is None else {"validation": validation.errors}
+        return common.as_json(summary.as_data(reduction) | checks)
+    if arguments.format == "text":
+        export = reduction._export(
+            forcing, "nonlinear", accuracy.get("tol", EXPORT_TOLERANCE), None
+        )
+        return summary.as_text(reduction, export) + (f"\n\n{validation}" if validation else "")
+    if validation is not None:
+        print(validation, file=sys.stderr)
+    if arguments.format == "latex":
+        return reduction.latex(forcing, standalone=arguments.standalone, **accuracy)
+    if arguments.format == "sympy":
+        equations = reduction.equations(forcing, **accuracy)
+        return plain.sympy_source(equations, [equations.note, *reduction.notes], summary.WIDTH)
+    write = reduction.python if arguments.format == "python" else reduction.xppaut
+    return write(forcing=forcing, **accuracy)

@@ -1,0 +1,71 @@
+"""Integrate the delay equation from t = 0, and write the states as CSV.
+
+examples:
+  delaycc simulate gene --until 50 --output gene.csv
+  delaycc simulate mine.py --until 200 --step 0.05 --set tau=1.2
+  delaycc simulate cubic --history "x=sin(t)" --forcing "x=0.3*DiracDelta(t - 10)"
+"""
+
+from __future__ import annotations
+
+import argparse
+import csv
+import math
+from decimal import Decimal
+
+from delaycc import limits
+from delaycc.cli import common
+from delaycc.errors import ArgumentError
+
+_INTERVALS = 1000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_model_arguments(parser)
+    add = parser.add_argument
+    add("--until", type=float, default=100.0, metavar="T", help="the last time (default: 100)")
+    add("--step", type=float, metavar="DT",
+        help=f"time between rows, which does not affect accuracy (default: T/{_INTERVALS})")  # fmt: skip
+    add("--history", action="append", metavar="STATE=EXPR",
+        help="a state for t <= 0; may be repeated (default: the model's history)")  # fmt: skip
+    add("--forcing", action="append", metavar="STATE=EXPR",
+        help="a term added to a state's equation; may be repeated")  # fmt: skip
+    add("--rtol", type=float, default=1e-9, help="relative tolerance (default: 1e-9)")
+    add("-o", "--output", metavar="FILE.csv", help="write to this file, not to the terminal")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    common.check_outputs(arguments, arguments.output)
+    import delaycc as dc
+
+    model = common.model_from(arguments)
+    history = common.assignments(arguments.history, model) or None
+    if history is None and model.history is None:
+        raise ArgumentError(
+            f'The model has no history. Give one for each state: --history "{model.state_names[0]}=0.5".'
+        )
+    forcing = common.assignments(arguments.forcing, model) or None
+    times = _times(arguments.until, arguments.step)
+    trajectory = dc.simulate(model, times, history, forcing, arguments.rtol, dense=False)
+    with common.output_to(arguments.output) as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(["t", *map(_as_text, model.state_names)])
+        writer.writerows(
+            [time, *row.tolist()] for time, row in zip(times, trajectory.x, strict=True)
+        )
+
+
+def _times(until: float, step: float | None) -> list[float]:
+    """Decimal multiples of the step, so that the third of 0.1 is 0.3, and then `until` itself."""
+    for name, value in ("--until", until), ("--step", step):
+        if value is not None and not 0 < value < math.inf:
+            raise ArgumentError(f"{name} must be a positive number, not {value:g}.")
+    end = Decimal(repr(until))
+    width = end / _INTERVALS if step is None else Decimal(repr(step))
+    limits.require(float(end / width), limits.MATRIX_ENTRIES, "rows", "Take a larger --step.")
+    return [*(float(k * width) for k in range(math.ceil(end / width))), until]
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name

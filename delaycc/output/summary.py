@@ -1,0 +1,133 @@
+"""What the command line and the report say about a reduction."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from typing import Any
+
+from delaycc import __version__
+from delaycc.output.plain import equation_text
+from delaycc.reduction.export import Export
+from delaycc.reduction.result import Reduction
+from delaycc.stages.display import number, text_table
+from delaycc.symbolic.names import listing
+
+Rows = list[tuple[str, ...]]
+WIDTH = 100
+# A summary of a large model shows this many of each kind of thing. The other formats hold all.
+MOST_SHOWN = 30
+
+
+def gap(reduction: Reduction) -> float | None:
+    """How many times as fast the first mode left out decays as the last one kept."""
+    rates, kept = reduction.spectrum.exponents.real, reduction.modes
+    return float(rates[kept + 1] / rates[kept]) if 0 < kept < len(rates) - 1 else None
+
+
+def mode_error(reduction: Reduction) -> float:
+    """The largest estimated relative error of the kept modes and their adjoints."""
+    clusters = [mode._mode.cluster for mode in reduction.spectrum[: 1 + reduction.modes]]
+    errors = (error for cluster in clusters for error in (cluster.error, cluster.adjoints[1]))
+    return float(max(reduction.cycle.error, *errors))
+
+
+def overview(reduction: Reduction) -> Rows:
+    """The main figures, each with its name."""
+    kept, (phase, *amplitudes) = reduction.modes, reduction.variables
+    rows: Rows = [
+        ("Period", f"{reduction.period:.12g}"),
+        ("Frame", f"{reduction.frame}, order {reduction.order}"),
+        (
+            "Variables",
+            f"{phase} (phase), "
+            + (f"{listing(amplitudes)} (amplitude)" if kept else "no amplitude"),
+        ),
+    ]
+    if (ratio := gap(reduction)) is not None:
+        rows.append(
+            ("Spectral gap", f"mode {kept + 1} decays {ratio:.4g} times as fast as mode {kept}")
+        )
+    elif kept:
+        rows.append(("Spectral gap", "no faster mode exists, or none can be resolved"))
+    if kept:
+        low, high = reduction.amplitude_range
+        span = f"{low:.4g} < {amplitudes[0]} < {high:.4g}" if kept == 1 else f"length < {high:.4g}"
+        rows.append(("Valid amplitudes", span if math.isfinite(min(-low, high)) else "no limit"))
+    return rows
+
+
+def exponents(reduction: Reduction) -> Rows:
+    """The spectrum, under a row of headings."""
+    roles = ["phase", *["amplitude"] * reduction.modes, *["left out"] * len(reduction.spectrum)]
+    rows = [
+        (str(k), number(mode.exponent, 10), number(mode.multiplier, 10), roles[k])
+        for k, mode in enumerate(reduction.spectrum)
+    ]
+    return [("mode", "exponent", "multiplier", "role"), *rows]
+
+
+def coefficients(reduction: Reduction) -> Rows:
+    return [(name, f"{value:.10g}") for name, value in reduction.coefficients.items()]
+
+
+def errors(reduction: Reduction) -> Rows:
+    return [
+        ("Cycle and period", f"{reduction.cycle.error:.1e}"),
+        ("Modes and responses", f"{mode_error(reduction):.1e}"),
+    ]
+
+
+def as_text(reduction: Reduction, export: Export) -> str:
+    """The summary for a terminal."""
+    model, equations = reduction.system.model, export.readable()
+    values = [f"{symbol}={value:.10g}" for symbol, value in model.parameters.items()]
+    shown = len(export.names) + MOST_SHOWN
+    written = [equation_text(equation, WIDTH - 2) for equation in equations[:shown]]
+    if len(equations) > shown:
+        written.append(f"... and {len(equations) - shown} more, which the other formats hold.")
+    means = coefficients(reduction)
+    if len(means) > MOST_SHOWN:
+        means[MOST_SHOWN:] = [("...", f"and {len(means) - MOST_SHOWN} more in --format json")]
+    sections = {
+        ": ".join(filter(None, [model.name or "Model", model.description])): _filled(
+            f"States: {listing(model.state_names)}",
+            *([f"Parameters: {listing(values, MOST_SHOWN)}"] if values else []),
+        ),
+        "Reduction": text_table(overview(reduction)),
+        "Floquet exponents": text_table(exponents(reduction)),
+        "Averaged coefficients": text_table(means),
+        "Estimated relative errors": text_table(errors(reduction)),
+        "Reduced equations": "\n".join([*written, "", _filled(export.note())]),
+        "Notes": _filled(*reduction.notes),
+    }
+    return "\n\n".join(
+        f"{title}\n{textwrap.indent(body, '  ')}" for title, body in sections.items() if body
+    )
+
+
+def _filled(*paragraphs: str) -> str:
+    return "\n".join(textwrap.fill(text, WIDTH - 2, subsequent_indent="  ") for text in paragraphs)
+
+
+def as_data(reduction: Reduction) -> dict[str, Any]:
+    """The figures at full precision, for programs."""
+    model = reduction.system.model
+    return {
+        "delaycc": __version__,
+        "model": model.name,
+        "states": model.state_names,
+        "parameters": model.parameters,
+        "frame": reduction.frame,
+        "order": reduction.order,
+        "modes": reduction.modes,
+        "variables": reduction.variables,
+        "period": reduction.period,
+        "exponents": reduction.spectrum.exponents,
+        "multipliers": reduction.spectrum.multipliers,
+        "gap": gap(reduction),
+        "coefficients": reduction.coefficients,
+        "amplitude_range": reduction.amplitude_range,
+        "errors": {"cycle": reduction.cycle.error, "modes": mode_error(reduction)},
+        "notes": reduction.notes,
+    }
