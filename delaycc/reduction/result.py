@@ -16,10 +16,12 @@ from delaycc.engine.cycles import has_kinks
 from delaycc.engine.monomials import monomials
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, warn
-from delaycc.reduction import validity
+from delaycc.reduction import location, phase_estimate, validity
+from delaycc.reduction.expansion import Expansion
 from delaycc.reduction.export import Equations, Export
 from delaycc.reduction.floquet_frame import floquet_frame, mean_nonlinearity
 from delaycc.reduction.frame import Frame
+from delaycc.reduction.locator import Locator
 from delaycc.reduction.native_equations import write_tables
 from delaycc.reduction.structure import FORMS, Structure, Writer
 from delaycc.reduction.trajectory import ReducedTrajectory, initial_point, simulate_reduced
@@ -146,6 +148,26 @@ class Reduction(Result):
         point = initial_point(self, (phi, self._amplitudes(R)), 1 + self.modes)
         return History(_OnManifold(self._frame, point))
 
+    def locate(self, history: Any) -> location.Location:
+        """The `.phase` and `.amplitude` of a history, or of a trajectory at its end.
+
+        In the Floquet frame this is the root of the orthogonality condition with the least |R|.
+        There is an `OutOfRangeError` if it has none, or in the isostable frame if the amplitude
+        is outside `amplitude_range`.
+        """
+        return location.locate(self, history)
+
+    def track(self, trajectory: Any, times: ArrayLike | None = None) -> location.Track:
+        """`locate` along a trajectory or samples (times, values), by default at all its times.
+
+        Times that cannot be located are NaN, and False in `.valid`.
+        """
+        return location.track(self, trajectory, times)
+
+    def phase_formula(self, tol: float = 1e-6) -> sp.Expr:
+        """The estimate of the asymptotic phase, in symbols that have the names in `variables`."""
+        return phase_estimate.formula(self, real(tol, "tol", 0, 0.5))
+
     def simulate(
         self, times: ArrayLike, initial: Any, forcing: Any = None, *, form: str = "nonlinear",
         rtol: float = 1e-10,
@@ -181,7 +203,23 @@ class Reduction(Result):
     def _repr_latex_(self) -> str:
         return aligned(self._export(None, "nonlinear", EXPORT_TOLERANCE, None).readable())
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_locator"}
+
     # What follows is for the rest of the package.
+
+    @cached
+    def _locator(self) -> Locator:
+        with one_blas_thread():
+            return location.locator_for(self)
+
+    @cached
+    def _phase_correction(self) -> Expansion | None:
+        """Φ − φ to second order in R, or None if the frame has no such term."""
+        if self._frame.shear is None:
+            return None
+        with one_blas_thread():
+            return phase_estimate.correction(self)
 
     @cached
     def _floquet(self) -> Frame:
