@@ -24,7 +24,7 @@ CLOSED, STALLED, TOO_LONG = "closed loop", "no convergence", "too many points"
 _LOCATED = 1e-10  # in arclength, where a large change is 1
 _MOST_SECANTS = 40
 _VANISHED = 1e-3  # of a test's size at the ends of a step: more at its sign change is a jump
-_SAME_POINT = 1e-5  # in arclength: the corrector's error is far less, other branches far further
+SAME_POINT = 1e-5  # in arclength: the corrector's error is far less, other branches far further
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,9 +133,14 @@ def cut(problem: Problem[S], branch: Branch[S], parameter: float) -> list[Point[
 
 def passes(problem: Problem[S], branch: Branch[S], point: Point[S]) -> bool:
     """Whether the point lies on the branch."""
-    return any(
-        _step_passes(problem, a, problem.gap(a, b).along, point) for a, b in pairwise(branch.points)
-    ) or any(problem.gap(own, point).distance < _SAME_POINT for own in branch.points[-1:])
+    for a, b in pairwise(branch.points):
+        low, high = sorted((a.parameter, b.parameter))
+        slack = SAME_POINT * max(abs(a.slope), abs(b.slope)) + 1e-9 * abs(point.parameter)
+        if low - slack <= point.parameter <= high + slack and _step_passes(
+            problem, a, problem.gap(a, b).along + SAME_POINT, point
+        ):
+            return True
+    return problem.gap(branch.points[-1], point).distance < SAME_POINT
 
 
 def locate(
@@ -168,7 +173,7 @@ def locate(
 
 
 def _follow(
-    problem: Problem[S], start: Point[S], limits: Limits[S], steps: Steps, bifurcations: bool
+    problem: Problem[S], start: Point[S], limits: Limits[S], steps: Steps, watch: bool
 ) -> tuple[list[Point[S]], str]:
     points, step = [start], min(steps.first, steps.largest)
     while len(points) < steps.most:
@@ -183,7 +188,7 @@ def _follow(
                 raise ConvergenceError("The step is too long.")
             closed = len(points) > 3 and _step_passes(problem, last, step, start)
             new = start if closed else new
-            stretch, reason = _events(problem, last, new, limits, bifurcations)
+            stretch, reason = _events(problem, last, new, limits, watch)
         except ConvergenceError:
             step /= 3
             if step < steps.smallest:
@@ -217,16 +222,16 @@ def _flat(start: Point[S], end: Point[S]) -> bool:
 
 def _step_passes(problem: Problem[S], start: Point[S], step: float, target: Point[S]) -> bool:
     gap = problem.gap(start, target)
-    if not (-_SAME_POINT <= gap.along <= step and gap.distance <= 1.2 * gap.along + _SAME_POINT):
+    if not (-SAME_POINT <= gap.along <= step and gap.distance <= 1.2 * gap.along + SAME_POINT):
         return False
     try:
-        return problem.gap(problem.advance(start, gap.along), target).distance < _SAME_POINT
+        return problem.gap(problem.advance(start, gap.along), target).distance < SAME_POINT
     except ConvergenceError:
         return False
 
 
 def _events(
-    problem: Problem[S], start: Point[S], end: Point[S], limits: Limits[S], bifurcations: bool
+    problem: Problem[S], start: Point[S], end: Point[S], limits: Limits[S], watch: bool
 ) -> tuple[list[Point[S]], str]:
     """The points after `start` up to `end` or to a limit, and the name of that limit."""
     stretch, reason = [start, end], ""
@@ -238,14 +243,15 @@ def _events(
             inside = stretch[k - 1]
             edge = locate(problem, inside, stretch[k], limit) if limit(inside) > 0 else inside
             stretch, reason = stretch[:k] + [edge] * (edge is not inside), name
-    if bifurcations and len(stretch) > 1:
-        inner = stretch[1:-1] + _bifurcations(problem, start, stretch[-1])
+    if watch and len(stretch) > 1:
+        inner = stretch[1:-1] + bifurcations(problem, start, stretch[-1])
         inner.sort(key=lambda point: problem.gap(start, point).along)
         stretch = [start, *inner, stretch[-1]]
     return stretch[1:], reason
 
 
-def _bifurcations(problem: Problem[S], start: Point[S], end: Point[S]) -> list[Point[S]]:
+def bifurcations(problem: Problem[S], start: Point[S], end: Point[S]) -> list[Point[S]]:
+    """The points between two neighbours at which the stability changes, other than folds."""
     if start.stability.unstable == end.stability.unstable:
         return []
     found = []

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
 from delaycc.engine.algebraic_branches import wrapped
-from delaycc.engine.arrays import Array
+from delaycc.engine.arrays import Array, sum_into
 from delaycc.engine.continuation import Gap, Point
 from delaycc.engine.linear import LinearDDE
 from delaycc.engine.monodromy import multipliers
@@ -23,7 +23,7 @@ from delaycc.engine.orbits import (
     solve_orbit,
     variational_equation,
 )
-from delaycc.engine.periodic import Mesh, Periodic, approximate
+from delaycc.engine.periodic import DEGREE, DIFFERENCE, Mesh, Periodic, approximate
 from delaycc.engine.stability import Stability
 
 _LEADING = 4  # multipliers to find at first; more follow while the last is unstable
@@ -121,17 +121,10 @@ class Orbits:
 
     def _jumping_equation(self, orbit: Orbit) -> LinearDDE:
         """The variational equation, with each interval's left end read from its own side."""
-        grid, shape = orbit.linear_grid, orbit.shape
-        mesh = shape.mesh.split(2)
+        grid, mesh = orbit.linear_grid, orbit.shape.mesh.split(2)
         times = mesh.points.copy()
-        times[:, 0] += 2 * _BEFORE_JUMP * shape.period
-        times = times.ravel()
-        taps = grid.taps(shape, times)
-        if self.drift is not None:
-            taps = (
-                taps + self.drift[grid.states, None] * (times - grid.delays[:, None]) / shape.period
-            )
-        entries = grid.derivatives(times, taps)[1].T
+        times[:, 0] += 2 * _BEFORE_JUMP * mesh.period
+        entries = _entries(orbit, times.ravel(), self.drift).T
         layout = layout_of(grid, np.maximum(orbit.scale, 1e-3 * self.scale))
         return LinearDDE(layout, Periodic.from_points(mesh, entries), np.zeros(layout.rows.size))
 
@@ -181,6 +174,32 @@ class Orbits:
         mesh = Mesh(shape.mesh.edges[0] + np.linspace(0, 1, 3))
         tolerance = max(100 * self.tolerance, 1e-6)
         return approximate(shape, mesh, tolerance, lambda fitted: fitted.errors(self.scale))[0]
+
+
+def propagator(orbit: Orbit, part: float = 1.0, drift: Array | None = None) -> Array:
+    """The matrix that carries a deviation through a part of the period, if there is no delay.
+
+    It solves Y' = A(t) Y by collocation, on each half of each interval of the orbit's mesh.
+    """
+    edges, n = orbit.shape.mesh.edges, orbit.shape.size
+    end = edges[0] + part * orbit.shape.period
+    mesh = Mesh(np.append(edges[edges < end - _APART * orbit.shape.period], end)).split(2)
+    layout, nodes = layout_of(orbit.linear_grid, orbit.scale), np.arange(DEGREE)
+    slopes = sum_into(layout.rows * n + layout.columns, _entries(orbit, mesh.nodes, drift), n * n)
+    slopes = slopes.T.reshape(-1, DEGREE, n, n) * mesh.widths[:, None, None, None] / 2
+    matrices = np.tile(np.kron(DIFFERENCE[:, 1:], np.eye(n)), (mesh.widths.size, 1, 1))
+    matrices.reshape(-1, DEGREE, n, DEGREE, n)[:, nodes, :, nodes] -= slopes.swapaxes(0, 1)
+    steps = np.linalg.solve(matrices, -np.kron(DIFFERENCE[:, :1], np.eye(n))[None])[:, -n:]
+    result: Array = reduce(np.matmul, steps[::-1])
+    return result
+
+
+def _entries(orbit: Orbit, times: Array, drift: Array | None) -> Array:
+    grid, shape = orbit.linear_grid, orbit.shape
+    taps = grid.taps(shape, times)
+    if drift is not None:
+        taps = taps + drift[grid.states, None] * (times - grid.delays[:, None]) / shape.period
+    return grid.derivatives(times, taps)[1]
 
 
 def _unit(shape: Periodic) -> Periodic:

@@ -1,0 +1,156 @@
+"""The averaged equations, as numbers. Both frames, and any number of amplitudes, are this form."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from delaycc.analysis.entrainment.averaging import averaged_force
+from delaycc.analysis.entrainment.waveform import Waveform
+from delaycc.engine.arrays import Array, cached
+from delaycc.engine.monomials import Monomials, monomials
+from delaycc.errors import ArgumentError
+from delaycc.reduction.result import Reduction
+from delaycc.stages.arguments import real
+
+EXPONENT = "lambda1"
+
+
+@dataclass(frozen=True, eq=False)
+class Averaged:
+    """With v = ratio / natural − 1, the equations for ψ = φ − (1 + v) t and R are
+
+        ψ' · inertia + (0, R') = free + strength · g(ψ, R) − v · inertia.
+
+    `free` and `inertia`, of shape (monomials, 1 + modes), are polynomials in R. The first is
+    (0, ΛR) plus the mean of the projected F_nl, and the second (1, 0) plus the mean shear. g is
+    Re Σk force[k] exp(2πikψ / period), and `weights` make the terms comparable.
+    """
+
+    basis: Monomials
+    free: Array
+    inertia: Array
+    force: Array
+    period: float
+    natural: float
+    weights: Array
+
+    @classmethod
+    def of(cls, reduction: Reduction, waveform: Waveform, locking: tuple[int, int]) -> Averaged:
+        frame, modes, (n, m) = reduction._frame, reduction.modes, locking
+        basis = monomials(modes, reduction.order if modes else 0)
+        free, inertia = np.zeros((2, len(basis), 1 + modes))
+        inertia[0, 0] = 1
+        if frame.shear is not None:
+            shear, nonlinear = reduction._means
+            inertia[1 : 1 + modes], free[:] = shear[1:], nonlinear[: len(basis)]
+        if modes:
+            free[1 : 1 + modes, 1:] += frame.coordinates.linear.T
+        # With a negative multiplier the functions have the period 2T, and n odd averages over it.
+        cover = 2 if (frame.coordinates.twists < 0).any() else 1
+        step, turns = (cover * m, n) if n % cover else (m, n // cover)
+        size, span = typical_amplitude(reduction), cover * reduction.period
+        rows = np.append(2 * np.pi / reduction.period, np.full(modes, 1 / size))
+        weights = np.outer(size**basis.degrees, rows)
+        force = averaged_force(frame, waveform, basis, span, step, turns, weights)
+        return cls(basis, free, inertia, force, span / step, m / n, weights)
+
+    @property
+    def locks(self) -> bool:
+        """Whether the force's mean effect depends on ψ at all."""
+        return len(self.force) > 1
+
+    @cached
+    def _rates(self) -> Array:
+        return 2j * np.pi / self.period * np.arange(len(self.force))
+
+    @cached
+    def _tables(self) -> tuple[Array, Array, Array]:
+        """g and ∂g/∂ψ by harmonic; and for each Rj, each monomial's power and its lower monomial."""
+        basis, flat = self.basis, self.force.reshape(len(self.force), -1)
+        lower = np.array([
+            [basis.index.get(tuple(p - (i == j) for i, p in enumerate(power)), 0) for power in basis.powers]
+            for j in range(basis.variables)
+        ], dtype=np.int64).reshape(basis.variables, len(basis))  # fmt: skip
+        return np.hstack([flat, flat * self._rates[:, None]]), basis.exponents.T, lower
+
+    def balance(self, points: Array, strength: float) -> tuple[Array, Array]:
+        """The right-hand side above, and its Jacobian, at (ψ, R, ratio) of shape (..., 2 + modes).
+
+        Their shapes are (..., 1 + modes) and (..., 1 + modes, 2 + modes).
+        """
+        table, powers, lower = self._tables
+        both = strength * (np.exp(points[..., :1] * self._rates) @ table).real
+        both = both.reshape(*points.shape[:-1], 2, *self.free.shape)
+        detuning = points[..., -1:, None] / self.natural - 1
+        terms = both[..., 0, :, :] + self.free - detuning * self.inertia
+        values = self.basis.at(points[..., 1:-1])[..., None, :]
+        slopes = [
+            values @ both[..., 1, :, :],
+            (values[..., 0, lower] * powers) @ terms,
+            values @ self.inertia / -self.natural,
+        ]
+        return (values @ terms)[..., 0, :], np.concatenate(slopes, axis=-2).swapaxes(-1, -2)
+
+    def denominator(self, amplitudes: Array) -> Array:
+        """The paper's 1 + a0 R, for R of shape (..., modes)."""
+        result: Array = 1 + amplitudes @ self.inertia[1 : 1 + self.basis.variables, 0]
+        return result
+
+    def rates(self, amplitudes: Array, sides: Array) -> Array:
+        """(ψ', R') from right-hand sides of shape (..., 1 + modes, any)."""
+        inertia = (self.basis.at(amplitudes) @ self.inertia)[..., None]
+        slip = sides[..., :1, :] / inertia[..., :1, :]
+        return np.concatenate([slip, sides[..., 1:, :] - inertia[..., 1:, :] * slip], axis=-2)
+
+    def width(self, strength: float) -> float:
+        """About how far from the natural ratio the force can lock the phase."""
+        return abs(strength) * float(np.abs(self.force[:, 0, 0]).sum()) * self.natural
+
+    def first_harmonics(self, spacing: float) -> dict[str, float]:
+        """gi1 and gi2, of gi(ψ, 0) = gi1 sin(2πψ / spacing) + gi2 cos(2πψ / spacing) + ..."""
+        k = round(self.period / spacing)
+        terms = self.force[k, 0] if k < len(self.force) else np.zeros(self.free.shape[1], complex)
+        return {
+            f"g{i}{j}": float(part) + 0.0
+            for i, term in enumerate(terms)
+            for j, part in ((1, -term.imag), (2, term.real))
+        }
+
+    def with_coefficients(
+        self, reduction: Reduction, spacing: float, given: Mapping[str, float]
+    ) -> Averaged:
+        """The equations with other values for some of the paper's coefficients."""
+        modes, own = reduction.modes, self.first_harmonics(spacing)
+        names = np.array(list(reduction.coefficients) if reduction._frame.shear else [], dtype=str)
+        names = names.reshape(1 + modes, -1).T[: len(self.basis) - 1]
+        own |= {name: reduction.coefficients[name] for name in names.ravel().tolist()}
+        if modes == 1:
+            own[EXPONENT] = float(self.free[1, 1])
+        for name, value in given.items():
+            if name not in own:
+                raise ArgumentError(
+                    f"The averaged equations of this reduction ({reduction.frame} frame, order "
+                    f"{reduction.order}) have no coefficient {name!r}. They have {', '.join(own)}."
+                )
+            own[name] = real(value, name)
+        free, inertia, k = self.free.copy(), self.inertia.copy(), round(self.period / spacing)
+        if modes == 1:
+            free[1, 1] = own[EXPONENT]
+        if names.size:
+            values = np.vectorize(own.get, otypes=[float])(names)
+            inertia[1 : 1 + modes] = values[:modes] - free[1 : 1 + modes]
+            free[1 + modes :] = values[modes:]
+        force = np.pad(self.force, ((0, max(0, k + 1 - len(self.force))), (0, 0), (0, 0)))
+        force[k, 0] = [own[f"g{i}2"] - 1j * own[f"g{i}1"] for i in range(1 + modes)]
+        force = force[: np.flatnonzero(force.any(axis=(1, 2))).max(initial=0) + 1]
+        return replace(self, free=free, inertia=inertia, force=force)
+
+
+def typical_amplitude(reduction: Reduction) -> float:
+    """A large amplitude: the size of the oscillation, or less if the series ends before that."""
+    if reduction.frame == "floquet" or not reduction.modes:
+        return reduction._amplitude_unit
+    return min(reduction._amplitude_unit, max(map(abs, reduction.amplitude_range)) or np.inf)

@@ -1,0 +1,143 @@
+"""Locked states as equilibria of the averaged equations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from delaycc.analysis.entrainment.averaged import Averaged, typical_amplitude
+from delaycc.analysis.entrainment.levels import POLE, RANGE, Level
+from delaycc.engine.algebraic_branches import Zero, Zeros, wrapped
+from delaycc.engine.arrays import Array
+from delaycc.engine.continuation import Branch, Limits, Point, Steps
+from delaycc.engine.stability import Stability
+from delaycc.errors import ConvergenceError
+from delaycc.reduction.validity import directions
+
+if TYPE_CHECKING:
+    from delaycc.analysis.entrainment.result import Entrainment
+
+_AT_POLE = 1e-6  # of 1 + a0 R
+_LEAST_UNIT = 1e-4  # of the ratio: a smaller unit would put Newton's last step below rounding
+_PHASES = 24  # starts in each period of ψ
+_RADII = (0.2, 0.45, 0.7, 0.95)  # of a large amplitude, for those starts
+_ITERATIONS = 14
+_ON_CURVE = 0.01  # in units: a chord of a traced branch strays from it by less
+
+
+class AveragedLevel(Level):
+    name = "averaged"
+    steps = Steps(first=0.05, largest=0.12, turn=0.2)
+    problem: Zeros
+
+    def __init__(self, entrainment: Entrainment, strength: float, equations: Averaged) -> None:
+        super().__init__(entrainment, strength)
+        self.equations, modes = equations, self.reduction.modes
+        ratio = max(equations.width(strength), _LEAST_UNIT * equations.natural)
+        amplitudes = [typical_amplitude(self.reduction)] * modes
+        units = np.array([entrainment._spacing / (2 * np.pi), *amplitudes, ratio])
+        periods = np.append(equations.period, np.zeros(1 + modes))
+        balance = partial(equations.balance, strength=strength)
+        self.problem = Zeros(balance, units, periods, self._stability)
+        self._twists = np.concatenate([[1], self.reduction._frame.coordinates.twists, [1]])
+        self._mirrored = equations.period > 1.5 * entrainment._spacing
+
+    def _stability(self, zero: Zero) -> Stability:
+        jacobian = self.equations.rates(zero.values[1:-1], zero.jacobian[:, :-1])
+        return Stability.of_eigenvalues(np.linalg.eigvals(jacobian))
+
+    def limits(self) -> Limits[Zero]:
+        limits = {"low": lambda point: point.parameter}
+        if self.reduction.modes:
+            denominator = self.equations.denominator
+            limits[POLE] = lambda point: float(denominator(point.solution.values[1:-1])) - _AT_POLE
+            limits[RANGE] = lambda point: self.margin(point.solution.values[None, 1:-1])
+        return limits
+
+    def images(self, point: Point[Zero]) -> list[Point[Zero]]:
+        if not self._mirrored:
+            return []
+        zero = point.solution
+        values = zero.values * self._twists
+        values[0] += self.entrainment._spacing
+        return [replace(point, solution=Zero(values, zero.tangent * self._twists, zero.jacobian))]
+
+    def solution(self, point: Point[Zero]) -> Array:
+        return point.solution.values[:-1]
+
+    def solve(self, solution: Array, ratio: float) -> Point[Zero]:
+        return self.problem.start(np.append(solution, ratio))
+
+    def exponents(self, point: Point[Zero]) -> Array:
+        return point.stability.values
+
+    def seeds(self, known: list[Branch[Any]]) -> Iterator[Point[Zero]]:
+        points, seen = self._landings() if self.equations.locks else np.empty((0, 0)), 0
+        while len(points):
+            guess, points = points[0], points[1:]
+            jacobian = self.problem.function(guess)[1] * self.problem.units
+            try:
+                yield self.problem.start(guess, np.linalg.svd(jacobian)[2][-1])
+            except ConvergenceError:
+                continue
+            for branch in known[seen:]:
+                points = points[self._distances(points, branch) > _ON_CURVE]
+            seen = len(known)
+
+    def _landings(self) -> Array:
+        """Points of the branches, by Newton's shortest steps from a grid of starts in (ψ, R).
+
+        A branch that never comes within the oscillation's own size of the cycle belongs to the
+        truncated series and not to the oscillator, so it gets no seed.
+        """
+        equations, units, modes = self.equations, self.problem.units, self.reduction.modes
+        rays = directions(modes) if modes else np.empty((0, 0))
+        amplitudes = np.vstack([np.zeros((1, modes)), *(radius * rays for radius in _RADII)])
+        if not self._mirrored:  # a twisted amplitude that is not 0 would double the period
+            amplitudes = np.unique(amplitudes * (self._twists[1:-1] > 0), axis=0)
+        points = np.ones((len(amplitudes), _PHASES, 2 + modes)) * equations.natural
+        points[..., 0] = (np.arange(_PHASES) + 0.37) * self.entrainment._spacing / _PHASES
+        points[..., 1:-1] = amplitudes[:, None] * units[1:-1]
+        points, landed = points.reshape(-1, 2 + modes), []
+        # The ratio is cheap to move, so that a narrow tongue far from the start is reached.
+        reach = np.append(units[:-1], equations.natural)
+        with np.errstate(all="ignore"):  # some starts run away
+            for _ in range(_ITERATIONS):
+                values, jacobian = self.problem.function(points)
+                jacobian = jacobian * reach
+                norms = np.sqrt((jacobian**2).sum(axis=-1, keepdims=True)) + 1e-300
+                jacobian /= norms
+                gram = jacobian @ jacobian.swapaxes(1, 2) + 1e-14 * np.eye(1 + modes)
+                step = (np.linalg.solve(gram, values[..., None] / norms) * jacobian).sum(axis=1)
+                lengths = np.abs(step).max(axis=1)
+                points = points - step * reach / np.maximum(1, lengths[:, None] / 0.5)
+                landed.append(points[lengths < 1e-7])
+                points = points[lengths >= 1e-7]
+        points = np.vstack(landed)
+        sizes = np.linalg.norm(points[:, 1:-1], axis=1)
+        keep = (sizes <= self.reduction._amplitude_unit) & (points[:, -1] > 0)
+        keep &= equations.denominator(points[:, 1:-1]) > 1e3 * _AT_POLE
+        if self.reduction.frame == "isostable" and modes:
+            keep &= ~self.reduction._beyond(points[:, 1:-1])
+        return points[keep][np.argsort(sizes[keep], kind="stable")]
+
+    def _distances(self, points: Array, branch: Branch[Zero]) -> Array:
+        """From each point to the nearest chord of the branch or of its image, in units."""
+        units, periods = self.problem.units[:-1], self.problem.periods
+        assert periods is not None
+        own = [point.solution.values for point in branch.points]
+        images = [image.solution.values for point in branch.points for image in self.images(point)]
+        nearest = np.full(len(points), np.inf)
+        for path in filter(None, (own, images)):
+            ends = np.array(path)[:, :-1]
+            chords = wrapped(np.diff(ends, axis=0, append=ends[-1:]), periods[:-1]) / units
+            chords *= np.abs(chords).max(axis=1, keepdims=True) < 1  # not a leap to an image
+            away = wrapped(points[:, None, :-1] - ends, periods[:-1]) / units
+            along = np.einsum("pci,ci->pc", away, chords) / ((chords**2).sum(axis=1) + 1e-300)
+            away -= np.clip(along, 0, 1)[..., None] * chords
+            nearest = np.minimum(nearest, np.einsum("pci,pci->pc", away, away).min(axis=1))
+        return np.sqrt(nearest)

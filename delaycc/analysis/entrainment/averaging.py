@@ -1,0 +1,120 @@
+"""The force's mean effect on the phase and the amplitudes, as a Fourier series in ψ."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from delaycc import limits
+from delaycc.analysis.entrainment.waveform import TURN, Waveform, inner_points
+from delaycc.engine.arrays import Array
+from delaycc.engine.monomials import Monomials
+from delaycc.engine.periodic import DEGREE, TO_LEGENDRE
+from delaycc.errors import ModelError, warn
+from delaycc.reduction.frame import Frame
+
+_RESOLVED = 1e-10  # of the integrand: the responses themselves are no more accurate
+_ROUGH = 1e-6  # of the integrand: a larger error of the average is reported
+_FIRST_PHASES, _MOST_PHASES = 64, 2**14
+
+
+def averaged_force(
+    frame: Frame, waveform: Waveform, basis: Monomials, span: float, step: int, turns: int,
+    weights: Array,
+) -> Array:  # fmt: skip
+    """c of shape (harmonics, monomials, 1 + modes), where
+
+        g(ψ, R) = mean over θ of response(φ, R) @ G(θ, X(φ, R)) = Re Σk,α c[k, α] R^α exp(ikκψ),
+
+    with κ = 2π · step / span and κφ = κψ + turns · θ. The frame's functions have the period `span`.
+    `weights`, of shape (monomials, 1 + modes), make the terms comparable. The mean over θ is exact
+    for the force's piecewise polynomial, so that jumps cost no accuracy.
+    """
+    phases, kinked = _FIRST_PHASES * 2 ** math.ceil(math.log2(step)), waveform.kinked
+    while True:
+        phi = np.arange(phases) * span / phases
+        terms, sizes = _harmonics(frame, waveform, basis, phi, step, turns)
+        sizes = (sizes * weights).max(axis=(1, 2))
+        error = sizes[phases // 4 :].max() / (sizes.max() + 1e-300)
+        if error <= _RESOLVED or phases >= _MOST_PHASES // (4 if waveform.reads_state else 1):
+            break
+        phases *= 2
+    if kinked and basis.order:
+        warn(
+            "The force has a kink in the state, which the cycle crosses, so its averaged terms in "
+            'the amplitude are only approximate. Smooth the kink, or use level="reduced" or "dde".'
+        )
+    elif error > _ROUGH:
+        warn(f"The responses are so sharp that the averaged force has errors of up to {error:.1g}.")
+    for part in terms.real, terms.imag:
+        part[np.abs(part) * weights < _RESOLVED * sizes.max()] = 0
+    return terms[: np.flatnonzero(terms.any(axis=(1, 2))).max(initial=0) + 1]
+
+
+def _harmonics(
+    frame: Frame, waveform: Waveform, basis: Monomials, phi: Array, step: int, turns: int
+) -> tuple[Array, Array]:
+    """The terms, and the size of each of the integrand's harmonics in φ."""
+    from scipy.special import spherical_jn
+
+    limits.require(
+        (DEGREE + 1) * phi.size * len(basis) * len(waveform.forced) * waveform.reads_state,
+        limits.MATRIX_ENTRIES, "numbers to average this force", "Lower the order.",
+    )  # fmt: skip
+    known = frame.response.terms(phi)[..., waveform.forced][:, : len(basis)]
+    response = np.zeros((len(basis), phi.size, *known.shape[2:]))
+    response[: known.shape[1]] = known.swapaxes(0, 1)
+    spectrum = _transform(response, 1)
+    taps = _manifold_taps(frame, waveform, basis, phi) if waveform.reads_state else None
+    mesh, degrees = waveform.mesh, np.arange(DEGREE + 1)
+    waves = turns * np.arange(len(spectrum[::step]))[:, None]
+    terms, sizes = np.zeros(spectrum[::step].shape[:3], dtype=complex), np.zeros(1)
+    for angles, left, half in zip(inner_points(mesh), mesh.edges, mesh.widths / 2, strict=False):
+        # ∫ Pl(x) exp(iax) dx over [−1, 1] is 2 i^l jl(a).
+        moments = 2 * 1j**degrees * spherical_jn(degrees, waves * half) @ TO_LEGENDRE
+        moments *= np.exp(1j * waves * (left + half)) * half / TURN
+        if taps is None:
+            force = waveform.grid.values(angles, np.zeros((waveform.grid.states.size, angles.size)))
+            terms += np.einsum("kari,ki->kar", spectrum[::step], moments @ force.T)
+            sizes = sizes + np.abs(spectrum) @ np.abs(force).mean(axis=1) * 2 * half / TURN
+        else:
+            own = _transform(_products(waveform, basis, response, taps, angles), 2)
+            terms += np.einsum("kapr,kp->kar", own[::step], moments)
+            sizes = sizes + np.abs(own).mean(axis=2) * 2 * half / TURN
+    return terms, sizes
+
+
+def _transform(values: Array, axis: int) -> Array:
+    """The c of f = Re Σk c[k] exp(ikφ), along the first axis, from values along `axis`."""
+    terms = np.moveaxis(np.fft.rfft(values, axis=axis), axis, 0)[:-1] * (2 / values.shape[axis])
+    terms[0] /= 2
+    return terms
+
+
+def _manifold_taps(frame: Frame, waveform: Waveform, basis: Monomials, phi: Array) -> Array:
+    """What the force reads of the state at (φ, R), as series of shape (taps, monomials, phases)."""
+    grid = waveform.grid
+    taps = np.zeros((grid.states.size, len(basis), phi.size))
+    for delay in np.unique(grid.delays):
+        terms, own = frame.manifold.terms(phi - delay)[:, : len(basis)], grid.delays == delay
+        earlier = basis.substitution(frame.coordinates.flow(-delay))[: terms.shape[1]]
+        taps[own] = np.einsum("pak,ab->kbp", terms[..., grid.states[own]], earlier)
+    return taps
+
+
+def _products(
+    waveform: Waveform, basis: Monomials, response: Array, taps: Array, angles: Array
+) -> Array:
+    """response @ G as a series, with the shape (monomials, angles, phases, 1 + modes)."""
+    phases, grid = taps.shape[2], waveform.grid
+    times, taps = angles.repeat(phases), np.tile(taps, angles.size)
+    force = grid.series(basis, times, taps)[0] if basis.order else grid.values(times, taps[:, 0])
+    if not np.isfinite(force).all():
+        raise ModelError(
+            f"The force has no Taylor series of order {basis.order} on the cycle, as sqrt(x) has "
+            "none at 0. Lower the order of the reduction, or smooth that term."
+        )
+    force = force.reshape(-1, len(basis), angles.size, phases, 1)
+    products = (basis.multiply(own, response[:, None, :, :, i]) for i, own in enumerate(force))
+    return sum(products, np.zeros(1))

@@ -1,0 +1,97 @@
+"""What the three levels share: from seeds to whole branches of locked states."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from delaycc.engine.arrays import Array, cached
+from delaycc.engine.continuation import Branch, Gap, Limits, Point, Problem, Steps, passes, trace
+from delaycc.engine.periodic import Periodic
+
+if TYPE_CHECKING:
+    from delaycc.analysis.entrainment.result import Entrainment
+
+# Why a branch ends, beside the reasons of the continuation itself.
+POLE, RANGE, SUPPRESSED = "pole", "amplitude range", "suppressed"
+# In the Floquet frame, a branch is followed up to this many times the oscillation's own size.
+FARTHEST = 4.0
+
+
+class Level(ABC):
+    """The locked states at one strength, as a continuation problem in the ratio.
+
+    Points that a symmetry maps onto each other are one state, so `gap` takes the nearest image.
+    """
+
+    name: ClassVar[str]
+    steps: ClassVar[Steps]
+    problem: Problem[Any]
+
+    def __init__(self, entrainment: Entrainment, strength: float) -> None:
+        self.entrainment, self.reduction = entrainment, entrainment.reduction
+        self.strength = strength
+
+    @abstractmethod
+    def limits(self) -> Limits[Any]: ...
+
+    @abstractmethod
+    def seeds(self, known: list[Branch[Any]]) -> Iterator[Point[Any]]:
+        """Points from which to trace. `known` grows meanwhile, and lets a level save work."""
+
+    @abstractmethod
+    def images(self, point: Point[Any]) -> list[Point[Any]]:
+        """The other points that stand for the same state."""
+
+    @abstractmethod
+    def solution(self, point: Point[Any]) -> Array | Periodic:
+        """What a `LockedState` keeps of the point."""
+
+    @abstractmethod
+    def solve(self, solution: Any, ratio: float) -> Point[Any]:
+        """The locked state at this ratio that is near a solution."""
+
+    @abstractmethod
+    def exponents(self, point: Point[Any]) -> Array: ...
+
+    def attractors(self, ratio: float) -> Iterable[Point[Any]]:
+        """Further seeds at one ratio, which are found without the averaged equations."""
+        return ()
+
+    def advance(self, point: Point[Any], step: float) -> Point[Any]:
+        return self.problem.advance(point, step)
+
+    def reverse(self, point: Point[Any]) -> Point[Any]:
+        return self.problem.reverse(point)
+
+    def gap(self, start: Point[Any], end: Point[Any]) -> Gap:
+        gaps = [self.problem.gap(start, image) for image in (end, *self.images(end))]
+        return min(gaps, key=lambda gap: gap.distance)
+
+    def inside(self, point: Point[Any]) -> bool:
+        return all(limit(point) > 0 for limit in self.limits().values())
+
+    @cached
+    def _seeded(self) -> list[Branch[Any]]:
+        known: list[Branch[Any]] = []
+        return self._extended(known, self.seeds(known))
+
+    def curves(self, ratio: float) -> list[Branch[Any]]:
+        """Every branch that was found, whole, with a closer look at one ratio."""
+        return self._extended(list(self._seeded), self.attractors(ratio))
+
+    def _extended(self, known: list[Branch[Any]], seeds: Iterable[Point[Any]]) -> list[Branch[Any]]:
+        for seed in seeds:
+            if self.inside(seed) and not any(passes(self, branch, seed) for branch in known):
+                known.append(trace(self, seed, self.limits(), self.steps, bifurcations=False))
+        return known
+
+    def margin(self, amplitudes: Array) -> float:
+        """How far amplitudes of shape (points, modes) are inside their range, as a part of it."""
+        reduction = self.reduction
+        high = FARTHEST * reduction._amplitude_unit
+        low, high = (-high, high) if reduction.frame == "floquet" else reduction.amplitude_range
+        sizes = amplitudes[:, 0] if reduction.modes == 1 else (amplitudes**2).sum(axis=1) ** 0.5
+        # The located end of a branch is itself inside, since the range is shrunk a little.
+        return float(min(high - sizes.max(), sizes.min() - low) / (high - low + 1e-300)) - 1e-7

@@ -1,0 +1,246 @@
+"""A periodic force: its checks, its terms in each equation, and the angles at which it jumps."""
+
+from __future__ import annotations
+
+import reprlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from delaycc.engine.arrays import Array, cached
+from delaycc.engine.cycles import jumps
+from delaycc.engine.grid import GridField
+from delaycc.engine.landmarks import fine_times
+from delaycc.engine.periodic import Mesh, Periodic, adapt
+from delaycc.errors import DelayccError, ModelError
+from delaycc.stages.cycle import Cycle
+from delaycc.stages.system import lowered
+from delaycc.symbolic.calculus import derivative
+from delaycc.symbolic.model import Model
+from delaycc.symbolic.reads import reads_of
+from delaycc.symbolic.symbols import fresh_name, t, theta
+from delaycc.symbolic.tables import Lookup
+from delaycc.symbolic.values import as_expression
+
+TURN = 2 * np.pi
+_SCAN = 2**14  # angles at which to look for jumps: each switch may flip this often in a turn
+_PHASES = 7  # of the cycle, at which a force that depends on the state is sampled
+_PERIODIC = 1e-9  # of the force's size: rounding of an angle of several turns stays far below
+_INSIDE = 1e-12  # radians: the end of an interval is read this far from a possible jump
+_RESOLVED = 1e-13  # the share of one interval in the error of the force's mean
+_UNBOUNDED = 1e9  # a peak this many times the mean size is a pole
+_EXAMPLE = "such as {{{}: sp.sin(dc.theta)}}"
+
+
+class Waveform:
+    """`terms` is the force on each state, in the symbols `angle` and `strength`.
+
+    `linear` is its derivative by the strength at 0, which is what the averaged equations use. A
+    modulated parameter p becomes p + strength · waveform.
+    """
+
+    def __init__(self, cycle: Cycle, given: Any) -> None:
+        model = self._model = cycle.system.model
+        self._orbit = cycle._solved.orbit
+        self.angle, self.strength, self.ratio = (
+            sp.Symbol(fresh_name(name, model.names)) for name in ("theta", "strength", "ratio")
+        )
+        self.given = _by_name(model, given)
+        renamed = {name: self._renamed(name, value) for name, value in self.given.items()}
+        pushes = {name: e for name, e in renamed.items() if name in model.state_names}
+        self.linear = model.perturbation(pushes, [self.angle])
+        self.terms = tuple(self.strength * term for term in self.linear)
+        if changes := {model.parameter(k): e for k, e in renamed.items() if k not in pushes}:
+            self._modulate(changes)
+        if not any(term.has(self.angle) for term in self.linear):
+            raise ModelError(
+                "The force does not vary, so there is nothing to lock to. Give a periodic function "
+                f"of dc.theta, {_EXAMPLE.format(model.state_names[0])}."
+            )
+        self.forced = [i for i, term in enumerate(self.linear) if term != 0]
+        self.reads_state = any(term.has(AppliedUndef) for term in self.linear)
+        self.grid = self._on_grid([self.linear[i] for i in self.forced])
+        self._require_periodic()
+
+    def _renamed(self, name: str, value: sp.Expr) -> sp.Expr:
+        """In a waveform `theta` is always the force's angle, even if the model has a theta."""
+        reads = [read for read in reads_of(value) if isinstance(read, AppliedUndef)]
+        outside = value.xreplace({call: sp.Dummy() for call in value.atoms(AppliedUndef)})
+        if any(symbol.name == t.name for symbol in outside.free_symbols):
+            raise ModelError(
+                f"The waveform of {name} depends on t, so it is not periodic in theta. Write it in "
+                "dc.theta, which grows by 2*pi in each period of the force."
+            )
+        if value.has(sp.DiracDelta):
+            raise ModelError(
+                f"The waveform of {name} has an impulse. Use a short pulse, such as "
+                "Piecewise((10, Mod(theta, 2*pi) < 0.1), (0, True))."
+            )
+        angles = [symbol for symbol in value.free_symbols if symbol.name == theta.name]
+        if angles and any(read.has(*angles) for read in reads):
+            raise ModelError(
+                f"A delay in the waveform of {name} depends on theta. Delays must be constant."
+            )
+        return value.xreplace(dict.fromkeys(angles, self.angle))
+
+    def _modulate(self, changes: Mapping[sp.Symbol, sp.Expr]) -> None:
+        model, size = self._model, sp.Function(self.strength.name)(t)
+        inside = set().union(*(read.free_symbols for rhs in model.rhs for read in reads_of(rhs)))
+        moved = {}
+        for parameter, change in changes.items():
+            if parameter in inside:
+                raise ModelError(
+                    f"{parameter} is part of a delay or of a distributed delay, and those must be "
+                    "constant in time. Modulate another parameter, or force a state."
+                )
+            canonical = model.perturbation({model.states[-1]: change}, [self.angle])[-1]
+            moved[parameter] = parameter + size * canonical
+        terms, linear = list(self.terms), list(self.linear)
+        for i, rhs in enumerate(model.rhs):
+            own = sp.Add(*(term for term in sp.Add.make_args(rhs) if term.has(*moved)))
+            changed = own.xreplace(moved)
+            slope = derivative(changed, lambda read: sp.Integer(int(read == size)))
+            terms[i] += changed.xreplace({size: self.strength}) - own
+            linear[i] += slope.xreplace({size: sp.S.Zero})
+        self.terms, self.linear = tuple(terms), tuple(linear)
+
+    def _on_grid(self, expressions: list[sp.Expr], angle: sp.Expr = t, at: float = 0) -> GridField:
+        """The expressions with the angle as the grid's time, or else as a constant."""
+        code = lowered(
+            self._model.states, tuple(e.xreplace({self.angle: angle}) for e in expressions)
+        )
+        spacing = 2 * float(np.mean(self._orbit.shape.mesh.widths))
+        return GridField(code.bind({**self._model.parameters, self.angle: at}), spacing)
+
+    def _on_cycle(self, grid: GridField, angles: Array, switches: bool = False) -> Array:
+        """The grid's outputs or switches, with the shape (rows, phases, angles)."""
+        shape, count = self._orbit.shape, _PHASES if self.reads_state else 1
+        taps = grid.taps(shape, (np.arange(count) + 0.3) * shape.period / count)
+        evaluate = grid.switches if switches else grid.values
+        values = evaluate(np.tile(angles, count), taps.repeat(angles.size, axis=1))
+        return values.reshape(-1, count, angles.size)
+
+    def _require_periodic(self) -> None:
+        edges = np.append(self.breaks, self.breaks[:1] + TURN)
+        angles = np.append((np.arange(97) + 0.4142) * TURN / 97, (edges[1:] + edges[:-1]) / 2)
+        first, *others = (self._on_cycle(self.grid, angles + k * TURN) for k in (0, 1, -1, 10))
+        if not np.isfinite(first).all():
+            raise _not_finite(angles[~np.isfinite(first).all(axis=(0, 1))][0])
+        size = np.abs(first).max(axis=(1, 2), keepdims=True)
+        if not all((np.abs(other - first) <= _PERIODIC * size).all() for other in others):
+            raise ModelError(
+                f"The waveform {reprlib.repr(str(self.given))} is not periodic in theta with the "
+                "period 2*pi. Use whole multiples of theta, as in sin(2*theta), or write "
+                "Mod(theta, 2*pi) for theta. The argument `ratio` sets the frequency."
+            )
+
+    @cached
+    def breaks(self) -> Array:
+        """The angles in one turn at which the force jumps or has a kink, whatever the state."""
+        lookups = {data for term in self.linear for data in term.atoms(Lookup)}
+        tables = [
+            (self._on_grid([data.args[1]]), data.args[0].table.edges)
+            for data in lookups
+            if not data.has(AppliedUndef)
+        ]
+
+        def sides(angles: Array) -> Array:
+            own = self._on_cycle(self.grid, angles, switches=True)
+            timed = (own == own[:, :1]).all(axis=(1, 2))
+            pieces = [np.searchsorted(e, self._on_cycle(g, angles)[0, 0]) for g, e in tables]
+            return np.vstack([(own[:, 0] > 0) & timed[:, None], *pieces])
+
+        if not (self.grid.field.function.switches or tables):
+            return np.empty(0)
+        angles = (np.arange(_SCAN + 1) - 1) * TURN / _SCAN
+        before = sides(angles)
+        row, place = np.nonzero(before[:, :-1] != before[:, 1:])
+        low, high = angles[place], angles[place + 1]
+        for _ in range(44 if row.size else 0):
+            middle = (low + high) / 2
+            same = sides(middle)[row, np.arange(row.size)] == before[row, place]
+            low, high = np.where(same, middle, low), np.where(same, high, middle)
+        found = np.sort((high + _INSIDE) % TURN - _INSIDE)
+        result: Array = found[np.diff(found, append=found[:1] + TURN) > 1e3 * _INSIDE]
+        return result
+
+    @cached
+    def mesh(self) -> Mesh:
+        """Intervals of the angle, on each of which the force is a polynomial to rounding."""
+
+        def attempt(mesh: Mesh) -> tuple[Periodic, Array]:
+            angles = inner_points(mesh).ravel()
+            values = self._on_cycle(self.grid, angles).reshape(-1, angles.size).T
+            sizes = np.abs(values).max(axis=1)
+            if not sizes.max() <= _UNBOUNDED * (
+                sizes.reshape(mesh.points.shape)[:, 8] @ mesh.widths
+            ):
+                raise _not_finite(angles[np.argmax(sizes)])
+            fitted = Periodic.from_points(mesh, values)
+            tail, height = fitted.tails()
+            floor = 1e-6 * height.max() + 1e-300
+            return fitted, (tail / (height.max(axis=0) + floor)).max(axis=1) * mesh.widths / TURN
+
+        edges = self.breaks if self.breaks.size else np.zeros(1)
+        first = Mesh(np.append(edges, edges[0] + TURN)).no_wider(
+            TURN / (2 if self.reads_state else 16)
+        )
+        return adapt(first, attempt, _RESOLVED)[0].mesh
+
+    @cached
+    def kinked(self) -> bool:
+        """Whether the cycle crosses a switch of the force. One at which it jumps is refused."""
+        if not (self.reads_state and self.grid.field.function.switches):
+            return False
+        shape, crossed = self._orbit.shape, False
+        times = fine_times(shape)
+        for angle in self.mesh.points[:, [3, 8, 13]].ravel()[:: 1 + self.mesh.widths.size // 8]:
+            grid = self._on_grid([self.linear[i] for i in self.forced], self.angle, angle)
+            if jumps(grid, shape):
+                raise ModelError(
+                    "The force jumps as a function of the state, on the cycle, so locked states "
+                    "have no linearization. Replace that jump with a steep sigmoid, such as tanh. "
+                    "Jumps in theta alone are fine."
+                )
+            sides = grid.switches(times, grid.taps(shape, times)) > 0
+            crossed |= bool((sides != sides[:, :1]).any())
+        return crossed
+
+
+def inner_points(mesh: Mesh) -> Array:
+    """The mesh's points, with each end moved just inside its interval."""
+    gap = np.minimum(_INSIDE, 1e-3 * mesh.widths)[:, None]
+    result: Array = np.clip(mesh.points, mesh.edges[:-1, None] + gap, mesh.edges[1:, None] - gap)
+    return result
+
+
+def _not_finite(angle: float) -> ModelError:
+    return ModelError(
+        f"The waveform is infinite or NaN near theta = {angle % TURN:.4g}. Give one that is finite "
+        "and periodic at every theta; sampled data need Mod(theta, 2*pi) as their time."
+    )
+
+
+def _by_name(model: Model, given: Any) -> dict[str, sp.Expr]:
+    """The waveform of each state or parameter, by its name."""
+    if not isinstance(given, Mapping) or not given:
+        raise ModelError(
+            "A waveform maps a state or a parameter to a periodic function of dc.theta, "
+            f"{_EXAMPLE.format(model.state_names[0])}; this is {reprlib.repr(given)}."
+        )
+    result: dict[str, sp.Expr] = {}
+    for key, value in given.items():
+        try:
+            name = model.state_names[model.index(key)]
+        except DelayccError as not_a_state:
+            try:
+                name = model.parameter(key).name
+            except DelayccError as not_a_parameter:
+                raise ModelError(f"In the waveform: {not_a_state} {not_a_parameter}") from None
+        if name in result:
+            raise ModelError(f"The waveform gives {name} twice. Write one expression for it.")
+        result[name] = as_expression(value, f"The waveform of {name}")
+    return result
