@@ -1,0 +1,179 @@
+"""Periodic orbits of coupled units, and the exponents of deviations from them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import sympy as sp
+
+from delaycc.analysis.coupling.interaction import Interaction
+from delaycc.analysis.coupling.terms import Terms
+from delaycc.analysis.coupling.units import Unit
+from delaycc.codegen.fields import FieldCode
+from delaycc.engine.arrays import Array, cached
+from delaycc.engine.cycles import jumps
+from delaycc.engine.field import Field
+from delaycc.engine.grid import GridField
+from delaycc.engine.linear import LinearDDE
+from delaycc.engine.monodromy import multipliers
+from delaycc.engine.orbits import Family, Orbit, solve_orbit, variational_equation
+from delaycc.engine.periodic import Mesh, Periodic, approximate
+from delaycc.errors import ConvergenceError, ModelError, NoCycleError, warn
+from delaycc.reduction.result import Reduction
+from delaycc.stages.system import lowered
+
+STRENGTH = sp.Dummy("K")
+TOLERANCE = 1e-9  # of orbits and their Jacobians: the reduced equations' tables allow no less
+NEUTRAL = 1e-9  # growth in a period, below which an exponent cannot be told from 0
+_SMALLEST_MULTIPLIER = 1e-9  # a smaller one has lost its digits to the error of the Jacobian
+_SLIP_PER_STEP = 0.3  # radians that a step in strength may move a phase, within a delay or a radian
+_SHORTEST_STEP = 1e-3  # of the first step: the orbit ends here
+
+
+class Ring:
+    """One unit that is its own neighbour, or two that are each other's, at one level.
+
+    A reduced unit's phase winds. With a negative multiplier its amplitude changes sign at each
+    turn, so an orbit of the reduced equations then has two `turns`.
+    """
+
+    def __init__(self, reduction: Reduction, terms: Terms, level: str, count: int) -> None:
+        self.reduction, self.terms, self.level, self.count = reduction, terms, level, count
+        self.unit = Unit.of(reduction, level)
+        self.drift: Array | None = None
+        self.turns, self.signs = 1, np.ones(len(self.unit.variables))
+        scale = reduction.cycle._solved.orbit.scale
+        if level == "reduced":
+            self.signs[1:] = reduction._frame.coordinates.twists
+            self.turns = 1 if self.signs.min() > 0 else 2
+            winds = np.arange(self.signs.size) == 0
+            self.drift = np.tile(winds * self.turns * reduction.period, count)
+            scale = np.where(winds, reduction.period / (2 * np.pi), reduction._amplitude_unit)
+        self.scale = np.tile(scale, count)
+        _refuse_jumps(reduction, terms)
+
+    def sides(self, own: int, theirs: int) -> list[sp.Expr]:
+        """The equations of unit `own`, which listens to unit `theirs`."""
+        a, b = self.unit.copy(own), self.unit.copy(theirs)
+        inputs = [STRENGTH * self.unit.read(term, a, b) for term in self.terms.expressions]
+        return self.unit.equations(a, inputs)
+
+    @cached
+    def code(self) -> FieldCode:
+        units = range(self.count)
+        return lowered(
+            tuple(variable for k in units for variable in self.unit.copy(k)),
+            tuple(side for k in units for side in self.sides(k, self.count - 1 - k)),
+        )
+
+    def field(self, changes: Mapping[sp.Symbol, float]) -> Field:
+        return self.code.bind({**self.terms.values, **changes})
+
+    def family(self, family: Family) -> Family:
+        """The family with units for the reduced variables, which may well be constant."""
+        return family if self.drift is None else replace(family, floor=self.scale)
+
+    def uncoupled(self, phases: Sequence[float]) -> Periodic:
+        """The orbit of free units that have these phases at t = 0."""
+        cycle = self.reduction.cycle._shape
+        if self.drift is None:
+            return _side_by_side(self.reduction, phases)
+        mesh = Mesh(np.linspace(0, self.turns * cycle.period, 1 + self.turns * 4))
+        values = np.outer(phases, np.arange(self.signs.size) == 0).ravel()
+        return Periodic.from_points(mesh, np.tile(values, (mesh.points.size, 1)))
+
+    def solve(self, guess: Periodic, strength: float) -> Orbit:
+        family = self.family(Family.cycles(self.field({STRENGTH: strength}), guess.period))
+        return solve_orbit(family, guess, np.array([guess.period]), TOLERANCE, drift=self.drift)
+
+    def follow(self, phases: Sequence[float], strength: float, interaction: Interaction) -> Orbit:
+        """The orbit that grows out of free units at these phases, as the strength grows from 0."""
+        time = interaction.delay + self.reduction.period / (2 * np.pi)
+        first = 1 / math.ceil(abs(strength) * interaction.rate * time / _SLIP_PER_STEP + 1e-9)
+        shape, reached, step = self.uncoupled(phases), 0.0, first
+        while True:
+            share = 1.0 if reached + step > 1 - 1e-9 else reached + step
+            try:
+                orbit = self.solve(shape, share * strength)
+            except ConvergenceError:
+                step /= 3
+                if step < _SHORTEST_STEP * first:
+                    raise NoCycleError(
+                        f"The locked state could be followed from zero coupling only up to a total "
+                        f"strength of {reached * strength:.4g}, not to {strength:.4g}. It ends "
+                        "there, at a fold or in amplitude death, or leaves the range of the reduced "
+                        "equations. Weaken the coupling, or simulate the network."
+                    ) from None
+                continue
+            if share == 1:
+                return orbit
+            shape, reached = orbit.shape, share
+            step = min(2 * step, max(first, reached / 4))
+
+    def margin(self, orbit: Orbit) -> float:
+        """How far an orbit's amplitudes stay inside the range of the reduced equations."""
+        if self.level == "dde" or not self.reduction.modes:
+            return 1.0
+        values = orbit.shape(orbit.shape.mesh.nodes).reshape(-1, self.signs.size)[:, 1:]
+        sizes = values if self.reduction.modes == 1 else np.linalg.norm(values, axis=1)
+        low, high = self.reduction.amplitude_range
+        return float(min(sizes.min() - low, high - sizes.max()))
+
+    def check_range(self, orbit: Orbit) -> None:
+        if self.margin(orbit) < 0:
+            warn(
+                f"A locked state has amplitudes outside the range {self.reduction._range_text} in "
+                "which the reduced equations hold, so it may be wrong or spurious. Weaken the "
+                'coupling, or use level="dde".'
+            )
+
+    def linearized(self, orbit: Orbit) -> LinearDDE:
+        drift = None if self.drift is None else np.resize(self.drift, orbit.shape.size)
+        return variational_equation(orbit, max(TOLERANCE, orbit.error), drift)
+
+    def exponents(self, equation: LinearDDE, count: int, trivial: bool = False) -> Array:
+        """Leading exponents, by falling real part, without the one of a time shift if `trivial`."""
+        wanted = count + trivial
+        found = multipliers(equation, wanted)
+        while trivial and found.values.size >= wanted and abs(found.values[wanted - 1]) > 1:
+            found = multipliers(equation, wanted := 2 * wanted)
+        values = np.array(found.values, dtype=complex)
+        if self.turns == 2:  # the solutions tell which root is the multiplier of one turn
+            signs = np.resize(self.signs, equation.layout.scale.size)
+            times = found.mesh.edges[0] + np.linspace(0, equation.period / 2, 32)
+            for k, solution in enumerate(found.solutions / equation.layout.scale):
+                shape, root = Periodic.from_nodes(found.mesh, solution, values[k]), values[k] ** 0.5
+                overlap = np.vdot(root * signs * shape(times), shape(times + equation.period / 2))
+                values[k] = root if overlap.real > 0 else -root
+        if trivial:
+            values = np.delete(values, np.argmin(np.abs(values - 1)))
+        values = values[np.abs(values) ** self.turns > _SMALLEST_MULTIPLIER]
+        angles = np.arctan2(values.imag + 0.0, values.real)
+        exponents = (np.log(np.abs(values)) + 1j * angles) * self.turns / equation.period
+        exponents = exponents[[self.terms.field.supports(e.real) for e in exponents] or []]
+        result: Array = exponents[np.lexsort((-exponents.imag, -exponents.real))][:count]
+        return result
+
+
+def _side_by_side(reduction: Reduction, phases: Sequence[float]) -> Periodic:
+    cycle, scale = reduction.cycle._shape, reduction.cycle._solved.orbit.scale
+    return approximate(
+        lambda times: np.hstack([cycle(times + phase) for phase in phases]), cycle.mesh, 1e-8,
+        lambda fitted: fitted.errors(np.tile(scale, len(phases))),
+    )[0]  # fmt: skip
+
+
+def _refuse_jumps(reduction: Reduction, terms: Terms) -> None:
+    if not terms.field.function.switches:
+        return
+    grid = GridField(terms.field, reduction.period / 4)
+    for share in (0.11, 0.37, 0.71):  # of the period: three differences with no symmetry
+        if jumps(grid, _side_by_side(reduction, [0, share * reduction.period])):
+            raise ModelError(
+                "The coupling jumps on the cycle, at a Heaviside, sign or Piecewise, so a locked "
+                'state has no linearization. Replace the jump with a steep tanh, use level="averaged"'
+                ", or simulate a network."
+            )

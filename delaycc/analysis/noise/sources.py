@@ -1,0 +1,125 @@
+"""White noise as the user writes it, as the Itô equation dX = (F + drift) dt + Σk gk dWk."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from delaycc.engine.arrays import Array, cached
+from delaycc.engine.grid import GridField
+from delaycc.engine.periodic import Mesh, Periodic, approximate
+from delaycc.errors import ArgumentError, ModelError
+from delaycc.stages.arguments import choice
+from delaycc.stages.cycle import Cycle
+from delaycc.stages.system import lowered
+from delaycc.symbolic.calculus import derivative
+from delaycc.symbolic.canonical import TIME
+from delaycc.symbolic.model import Model
+from delaycc.symbolic.reads import delay_of, is_window
+from delaycc.symbolic.values import evaluate
+
+CALCULI = ("ito", "stratonovich")
+_TOLERANCE = 1e-11  # of a mean over the cycle: about that of the responses in it
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """`terms` has the noise's strength on each state, and `vectors` one gk for each Wiener process."""
+
+    model: Model
+    terms: dict[str, sp.Expr]
+    vectors: tuple[tuple[sp.Expr, ...], ...]
+    calculus: str
+
+    @classmethod
+    def of(cls, model: Model, noise: Any, calculus: str, shared: bool) -> Sources:
+        names = model.state_names
+        choice(calculus, "calculus", CALCULI)
+        if not isinstance(shared, bool | np.bool_):
+            raise ArgumentError(f"shared must be True or False, not {shared!r}.")
+        if not isinstance(noise, Mapping) or not noise:
+            raise ModelError(
+                f"Noise is a mapping from state to its strength, such as {{{names[0]}: 0.01}}."
+            )
+        forms = model._canonical(model._system.states.by_position(noise, "The noise"), "the noise on")
+        model.perturbation(dict.fromkeys(noise, 0))  # for its warning on higher orders
+        for k, form in forms.items():
+            if form.uses & TIME:
+                raise ModelError(
+                    f"The noise on {names[k]} depends on t itself, so it has no stationary effect. "
+                    "Write its strength with states and parameters only."
+                )
+        order = sorted(forms)
+        vectors = tuple(
+            tuple(forms[k].expr if k in group else sp.S.Zero for k in range(len(names)))
+            for group in ([order] if shared else [[k] for k in order])
+        )
+        return cls(model, {names[k]: forms[k].expr for k in order}, vectors, calculus)
+
+    @cached
+    def drift(self) -> tuple[sp.Expr, ...]:
+        """What Stratonovich's reading adds: ½ Σk Σj gk[j] ∂gk/∂xj(t).
+
+        A delayed state does not move with the present increment, so it adds nothing.
+        """
+        states = self.model.states if self.calculus == "stratonovich" else ()
+        return tuple(
+            sp.Add(*(
+                g[j] * self._by_present(g[i], state) / 2
+                for g in self.vectors for j, state in enumerate(states) if g[j] != 0
+            ))
+            for i in range(len(self.model.states))
+        )  # fmt: skip
+
+    def _by_present(self, expression: sp.Expr, state: Any, lag: sp.Symbol | None = None) -> sp.Expr:
+        def change(read: sp.Expr) -> sp.Expr:
+            if is_window(read):
+                inner = self._by_present(read.function, state, read.variables[0])
+                return sp.S.Zero if inner == 0 else sp.Integral(inner, *read.limits)
+            if read.func != state or delay_of(read) == lag:
+                return sp.S.Zero
+            return sp.Integer(int(evaluate(delay_of(read), self.model.parameters) == 0))
+
+        slope = derivative(expression, change) if expression.has(AppliedUndef) else sp.S.Zero
+        if slope.has(sp.DiracDelta):
+            raise ModelError(
+                f"The noise {expression} jumps with the state, so it has no Stratonovich reading. "
+                'Smooth the jump, or use calculus="ito".'
+            )
+        return slope
+
+
+def on_cycle(cycle: Cycle, rows: Sequence[Sequence[sp.Expr]]) -> Callable[[Array], Array]:
+    """Vectors of expressions as a function of the phase, with the shape (phases, rows, n)."""
+    model, shape = cycle.system.model, cycle._shape
+    code = lowered(model.states, tuple(term for row in rows for term in row))
+    grid = GridField(code.bind(model.parameters), float(np.mean(shape.mesh.widths)))
+
+    def values(phi: Array) -> Array:
+        result = grid.values(phi, grid.taps(shape, phi)).T.reshape(phi.size, len(rows), -1)
+        if not np.isfinite(result).all():
+            raise ModelError(
+                "The noise is NaN or infinite on the cycle. Look for a division by zero, or a root "
+                "or logarithm of a negative number."
+            )
+        return result
+
+    return values
+
+
+def mean_of(function: Callable[[Array], Array], mesh: Mesh) -> Array:
+    """The mean over the mesh's period of a function from phases to the shape (phases, ...)."""
+
+    def errors(fitted: Periodic) -> Array:
+        tail, height = fitted.tails()
+        floor = height.max(axis=0) + 1e-6 * height.max() + 1e-300
+        result: Array = (tail / floor).max(axis=1) * fitted.mesh.widths / mesh.period
+        return result
+
+    shape = function(mesh.edges[:1]).shape[1:]
+    return approximate(function, mesh, _TOLERANCE, errors)[0].mean().reshape(shape)
