@@ -1,0 +1,171 @@
+"""The checkpoint of a sweep: JSON lines that are only ever appended. docs/studies.md defines it."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from delaycc import __version__
+from delaycc.analysis.sweeps.plan import Plan
+from delaycc.analysis.sweeps.points import Record
+from delaycc.errors import DelayccError, warn
+from delaycc.output.files import FileAccessError, path_name, require_writable, write_text
+from delaycc.stages.system import System
+from delaycc.symbolic.history import as_history
+from delaycc.symbolic.tables import TableRef
+
+FORMAT, VERSION = "delaycc sweep checkpoint", 1
+_HISTORY_SAMPLES = 33
+_KEPT = "It was left as it is. Give another path, or delete the file to start again."
+
+
+class CheckpointError(DelayccError):
+    """A file is not a checkpoint of this sweep."""
+
+
+class Checkpoint:
+    """`records` holds what the file had when it was opened, by point."""
+
+    def __init__(self, path: Any, plan: Plan) -> None:
+        self.name = path_name(path)
+        self.records: dict[int, Record] = {}
+        self._sweep = _description(plan)
+        self._identity = _digest(self._sweep)
+        self._encoding, self._torn = "utf-8", False
+        if os.path.exists(self.name) and not os.path.isfile(self.name):
+            raise FileAccessError(f"The checkpoint {self.name} is not a file. Name a file.")
+        if os.path.exists(self.name) and os.path.getsize(self.name):
+            self._read(plan.size)
+        else:
+            header = {"format": FORMAT, "version": VERSION, "delaycc": __version__}
+            write_text(self.name, json.dumps(header | {"sweep": self._sweep}) + "\n")
+        if len(self.records) < plan.size:
+            require_writable(self.name)
+
+    def append(self, records: list[Record]) -> None:
+        """Add a chunk. It is on the disk when this returns."""
+        line = json.dumps({"sha256": _digest([self._identity, records]), "points": records})
+        data = ("\n" * self._torn + line + "\n").encode(self._encoding)
+        try:
+            with open(self.name, "ab") as file:
+                file.write(b"\0" * (-file.tell() % len("\n".encode(self._encoding))) + data)
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            raise FileAccessError(
+                f"Cannot add to the checkpoint {self.name}: {error.strerror or error}. What it "
+                "already holds is kept, so run the sweep again once it can be written."
+            ) from None
+        self._torn = False
+
+    def _read(self, size: int) -> None:
+        try:
+            with open(self.name, "rb") as file:
+                start = file.read(4096)
+                self._encoding = _encoding(start)
+                if FORMAT not in start.decode(self._encoding, "replace"):  # it may be huge
+                    raise self._foreign()
+                text = (start + file.read()).decode(self._encoding, "replace")
+        except OSError as error:
+            raise FileAccessError(f"Cannot read {self.name}: {error.strerror or error}.") from None
+        lines = [line.strip("\ufeff\0\x1a \t") for line in text.splitlines()]
+        (_, first), *rest = ((number, line) for number, line in enumerate(lines, 1) if line)
+        self._check_header(_parsed(first))
+        self._torn, damaged = not text.endswith("\n"), []
+        for number, line in rest:
+            chunk = _parsed(line)
+            if chunk.get("sha256") == _digest([self._identity, chunk.get("points")]):
+                self.records |= {record["point"]: record for record in chunk["points"]}
+            else:
+                damaged.append(number)
+        if damaged and len(self.records) < size:
+            more = f", and so are {len(damaged) - 1} more" * (len(damaged) > 1)
+            warn(
+                f"Line {damaged[0]} of the checkpoint {self.name} is cut short or changed{more}. "
+                "Damaged lines stay in the file but are not used; their points are computed again."
+            )
+
+    def _check_header(self, header: dict[str, Any]) -> None:
+        version, sweep = header.get("version"), header.get("sweep")
+        if header.get("format") == FORMAT and isinstance(version, int) and version > VERSION:
+            raise CheckpointError(
+                f"The checkpoint {self.name} has format version {version}, and this delaycc reads "
+                f"up to version {VERSION}. Upgrade it: pip install --upgrade delaycc"
+            )
+        if header.get("format") != FORMAT or version != VERSION or not isinstance(sweep, dict):
+            raise self._foreign()
+        if other := [key for key, value in self._sweep.items() if sweep.get(key) != value]:
+            raise CheckpointError(
+                f"The checkpoint {self.name} belongs to another sweep: it differs in "
+                f"{' and '.join(other)}. {_KEPT}"
+            )
+
+    def _foreign(self) -> CheckpointError:
+        return CheckpointError(
+            f"{self.name} is not a checkpoint of a sweep, or its first line is damaged. {_KEPT}"
+        )
+
+
+def _encoding(start: bytes) -> str:
+    """The encoding that an editor may have saved the file in, named so that it adds no mark."""
+    found = json.detect_encoding(start).removesuffix("-sig")
+    order = "-le" if start[0] == 0xFF else "-be"
+    return found + order if found in ("utf-16", "utf-32") else found
+
+
+def _parsed(line: str) -> dict[str, Any]:
+    try:
+        value = json.loads(line)
+    except (ValueError, RecursionError):
+        return {}
+    return value if isinstance(value, dict) else {}
+
+
+def _digest(value: Any) -> str:
+    """The same for equal JSON values, however they were spaced and their keys ordered."""
+    text = json.dumps(value, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _description(plan: Plan) -> dict[str, Any]:
+    """Everything that the numbers depend on."""
+    model = plan.model
+    derived = {s.name: _tree(e) for s, e in model.definitions.items() if s.name not in plan.axes}
+    return {
+        "states": list(model.state_names),
+        "equations": _digest([[_tree(side) for side in model.rhs], derived]),
+        "history": _digest(_history(plan)),
+        "parameters": plan.fixed,
+        "grid": [[name, values.tolist()] for name, values in plan.axes.items()],
+        "modes": plan.modes,
+        "order": plan.order,
+        "tol": plan.tol,
+    }
+
+
+def _history(plan: Plan) -> Any:
+    """Expressions stand for themselves. A function or samples are known by their values."""
+    given = plan.model.history
+    if given is None or type(given) is tuple:
+        return given and [_tree(expression) for expression in given]
+    history = as_history(plan.model, None)
+    span = min(history.span, System(plan.model)._field.reach(1e-3))
+    values = history.function(np.linspace(-span, 0, _HISTORY_SAMPLES))
+    return [f"{value:.8g}" for value in values.ravel()]
+
+
+def _tree(expression: sp.Basic) -> str:
+    """An exact text of an expression that, unlike `str`, owes nothing to SymPy's printing."""
+    if isinstance(expression, TableRef):
+        return expression.table.digest
+    if not expression.args:
+        return repr(float(expression)) if expression.is_Float else repr(str(expression))
+    parts = [_tree(argument) for argument in expression.args]
+    if isinstance(expression, sp.Add | sp.Mul | sp.Max | sp.Min | sp.And | sp.Or):
+        parts.sort()
+    return f"{expression.func.__name__}({','.join(parts)})"
