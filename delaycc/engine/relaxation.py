@@ -29,7 +29,7 @@ from delaycc.engine.periodic import DEGREE, Mesh, Periodic
 from delaycc.engine.solvers import causal_solver
 
 _SETTLED = 1e-12  # how nearly a solution must repeat, up to its multiplier
-_STALLED = 1e-8  # the same, once rounding keeps it from doing better
+_STALLED, _PATIENCE = 1e-8, 8  # the same, once it has done no better for so many periods
 _SAME = 1e-8  # multipliers this close, relative to their size, are one repeated multiplier
 _NOISE = 1e-10  # a solution that shrinks this much more than another is left with its rounding
 # Solutions side by side, and the periods that they get. Close multipliers need more of both.
@@ -91,7 +91,7 @@ class _Stepper:
         random, block = np.random.default_rng(0), np.empty((self.length, 0))
         for width, periods in _ROUNDS:
             extra = random.normal(size=(self.length, width - block.shape[1]))
-            block, best = np.hstack([block, extra]), math.inf
+            block, best = np.hstack([block, extra]), (math.inf, 0)
             for period in range(self._depth + periods):
                 later = np.vstack([self._solve(self._reading @ block), block[: -self.size]])
                 for _ in range(2):  # the second pass takes out the rounding of the first
@@ -102,9 +102,9 @@ class _Stepper:
                 if period > self._depth + 1:
                     value, vectors = _decay(np.linalg.lstsq(before, after)[0], near)
                     miss = np.linalg.norm(after @ vectors - value * before @ vectors) / abs(value)
-                    if miss < _SETTLED or best <= miss < _STALLED:
+                    best = min(best, (float(miss), period))
+                    if miss < _SETTLED or (miss < _STALLED and period > best[1] + _PATIENCE):
                         return value, later @ vectors / value
-                    best = min(best, float(miss))
                 _, sizes, turn = np.linalg.svd(after, full_matrices=False)
                 alive = sizes > max(SMALLEST_MULTIPLIER / 100, _NOISE * sizes[0])
                 if not alive.any():
@@ -113,7 +113,7 @@ class _Stepper:
         raise NoMoreModes(UNSETTLED)
 
     def periodic(self, solutions: Array, rate: complex, twist: int) -> tuple[list[Periodic], Array]:
-        """Each solution with its decay compensated, and the error in each interval of the mesh."""
+        """Each solution with its decay compensated, and the error in each interval."""
         mesh, shapes, errors = self.mesh, [], []
         for column in solutions[: self.size].T:
             values = column.reshape(mesh.nodes.size, -1)

@@ -62,7 +62,7 @@ class Locator:
         return points, distances
 
     def wrapped(self, points: Array) -> Array:
-        """The same points with φ in [0, T). A turn changes the sign of R for a negative multiplier."""
+        """The same points with φ in [0, T). With a negative multiplier, a turn flips R."""
         period = self._pairing.period
         turns = np.floor(points[:, 0] / period + _ROUNDING)
         signs = np.where(np.nan_to_num(turns[:, None]) % 2, self._frame.coordinates.twists, 1)
@@ -113,7 +113,7 @@ class Locator:
         return points, samples.reshape(len(points), -1) * self._scan.metric
 
     def _isostable(self, histories: Histories, samples: Array) -> Array:
-        """The root near the manifold's nearest point, or failing that near a Floquet frame's root."""
+        """The root near the manifold's nearest point, or else near a Floquet frame's root."""
         assert self._span is not None
         points, marks = self._landmarks
         squares = (marks**2).sum(axis=1) - 2 * (samples * self._scan.metric) @ marks.T

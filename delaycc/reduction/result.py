@@ -16,7 +16,7 @@ from delaycc.engine.cycles import has_kinks
 from delaycc.engine.monomials import monomials
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, warn
-from delaycc.reduction import location, phase_estimate, validity
+from delaycc.reduction import code_export, location, phase_estimate, validity
 from delaycc.reduction.expansion import Expansion
 from delaycc.reduction.export import Equations, Export
 from delaycc.reduction.floquet_frame import floquet_frame, mean_nonlinearity
@@ -35,6 +35,7 @@ from delaycc.symbolic.latex import aligned, document
 from delaycc.symbolic.symbols import fresh_name, t
 
 EXPORT_TOLERANCE = 1e-3
+CODE_TOLERANCE = 1e-8  # programs do not mind long series
 
 
 class Reduction(Result):
@@ -195,6 +196,22 @@ class Reduction(Result):
         export = self._export(forcing, form, tol, amplitude)
         body = aligned(export.readable(), [export.note(), *self.notes])
         return document(body, self.system.model.name) if standalone else body
+
+    def python(
+        self, forcing: Any = None, *, form: str = "nonlinear", tol: float = CODE_TOLERANCE,
+        amplitude: float | None = None,
+    ) -> str:  # fmt: skip
+        """`equations` as a module that needs only NumPy: `rhs(t, y)` for solve_ivp, and `state`."""
+        export = self._export(forcing, form, tol, amplitude)
+        return code_export.python(self, export, forcing is None)
+
+    def xppaut(
+        self, forcing: Any = None, *, form: str = "nonlinear", tol: float = CODE_TOLERANCE,
+        amplitude: float | None = None,
+    ) -> str:  # fmt: skip
+        """`equations` as the text of an XPPAUT .ode file."""
+        export = self._export(forcing, form, tol, amplitude)
+        return code_export.xppaut(self, export, forcing is None)
 
     def __repr__(self) -> str:
         modes = f"{self.modes} amplitude{'s' * (self.modes != 1)}"
