@@ -116,7 +116,7 @@ def cycle(
 ) -> Axes:  # fmt: skip
     """The cycle in the plane (x(t), x(t − delay)), or in that of two states. A dot marks φ = 0."""
     own = as_cycle(cycle)
-    plane, phi = StatePlane(own, states, delay), _phases(own)
+    plane, phi = StatePlane(own, states, delay), phases_for(own)
     phi = np.union1d(phi, (phi + plane.delay) % own.period)
     x, y = plane.points(lambda sigma: own(phi + sigma))
     ax = axes(ax)
@@ -127,7 +127,7 @@ def cycle(
     return ax
 
 
-def _phases(own: Cycle) -> Array:
+def phases_for(own: Cycle) -> Array:
     return np.union1d(np.linspace(0, own.period, _SMOOTH), fine_times(own._shape) % own.period)
 
 
@@ -160,7 +160,7 @@ def _against_phase(
     source: Any, mode: int, adjoint: bool, states: Any, ax: Axes | None, style: dict[str, Any]
 ) -> Axes:
     own, found = _mode(source, mode)
-    phi = _phases(own)
+    phi = phases_for(own)
     values = found.adjoint(phi) if adjoint else found.eigenfunction(phi)
     ax = axes(ax)
     ax.axhline(0, color="0.85", linewidth=0.6, zorder=0)
