@@ -15,6 +15,7 @@ import importlib
 import os
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 from delaycc import __version__
 from delaycc.cli.terminal import plain_messages, tolerate_any_encoding
@@ -53,22 +54,19 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="delaycc", **_help(__doc__))  # type: ignore[arg-type]
+    parser = argparse.ArgumentParser(prog="delaycc", **_help(__doc__))
     parser.add_argument("--version", action="version", version=f"delaycc {__version__}")
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
     for name in COMMANDS:
-        try:
-            module = importlib.import_module(f"delaycc.cli.{name}")
-        except ModuleNotFoundError:
-            continue
+        module = importlib.import_module(f"delaycc.cli.{name}")
         texts = _help(module.__doc__)
-        command = commands.add_parser(name, help=texts["description"], **texts)  # type: ignore[arg-type]
+        command = commands.add_parser(name, help=texts["description"], **texts)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     return parser
 
 
-def _help(docstring: str | None) -> dict[str, object]:
+def _help(docstring: str | None) -> dict[str, Any]:
     """A docstring's first line goes above the options, and the rest of it below them."""
     summary, _, rest = (docstring or "").partition("\n")
     return {

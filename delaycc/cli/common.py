@@ -35,10 +35,11 @@ def model_from(arguments: argparse.Namespace) -> Model:
 
     with redirect_stdout(sys.stderr):
         model = load_model(arguments.model)
-    values = {
-        model.parameter(name): expression_from(text, model)
-        for name, text in (split(item, "--set tau=1.2") for item in arguments.set)
-    }
+    values = {}
+    for name, text in (split(item, "--set tau=1.2") for item in arguments.set):
+        if (symbol := model.parameter(name)) in values:
+            raise ArgumentError(f"{name} is set twice. Keep one value.")
+        values[symbol] = expression_from(text, model)
     return model.with_parameters(values) if values else model
 
 
@@ -65,8 +66,9 @@ def assignments(
     result: dict[str, sp.Expr] = {}
     for item in items or ():
         if len(names) == 1 and "=" not in item.replace("<=", "").replace(">=", ""):
-            item = f"{names[0]}={item}"
-        name, text = split(item, f'"{names[0]}=EXPRESSION"')
+            name, text = names[0], item
+        else:
+            name, text = split(item, f'"{names[0]}=EXPRESSION"')
         name = names[model.index(name)]
         if name in result:
             raise ArgumentError(f"{name} is given twice. Write one expression for it.")

@@ -83,6 +83,8 @@ def run(arguments: argparse.Namespace) -> None:
 def _check(arguments: argparse.Namespace) -> None:
     if arguments.standalone and arguments.format != "latex":
         raise ArgumentError("--standalone makes a LaTeX document. Add --format latex.")
+    if arguments.tol is not None and not 0 <= arguments.tol <= 0.5:
+        raise ArgumentError(f"--tol must be between 0 and 0.5, not {arguments.tol:g}.")
     if arguments.order == "auto" and arguments.frame != "isostable":
         raise ArgumentError("--order auto is for the isostable frame. Add --frame isostable.")
     if arguments.validate and os.path.splitext(arguments.validate)[1].lower() not in _PICTURES:

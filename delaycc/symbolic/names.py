@@ -80,7 +80,8 @@ def escape_text(text: str) -> str:
 
     A character that LaTeX's own fonts lack is written as its code point, such as [U+4E2D].
     """
-    return "".join(map(_escape_character, unicodedata.normalize("NFC", text)))
+    escaped = "".join(map(_escape_character, unicodedata.normalize("NFC", text)))
+    return re.sub(r"-\{\}(?=[\w ])", "-", escaped)  # the braces only keep hyphens from joining
 
 
 def _escape_character(character: str) -> str:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 from sympy.printing.latex import LatexPrinter
 
 from delaycc.symbolic.names import typeset_name
@@ -15,10 +16,11 @@ def latex(expr: object) -> str:
 
 
 def ordered_terms(expr: sp.Expr) -> list[sp.Expr]:
-    """The terms of a sum: t first in t - τ, and Fourier series by rising power and harmonic."""
+    """The terms of a sum, as in t - τ and 1 + x(t). Series go by rising power and harmonic."""
     if expr.has(sp.sin, sp.cos):
         return sorted(expr.args, key=_fourier_order)
-    return sorted(expr.as_ordered_terms(), key=lambda term: term != t)
+    leader = sp.S.One if expr.has(AppliedUndef) else t
+    return sorted(expr.as_ordered_terms(), key=lambda term: term != leader)
 
 
 def _fourier_order(term: sp.Expr) -> tuple[Any, ...]:

@@ -1,0 +1,183 @@
+"""SymPy expressions as JSON trees over a fixed list of nodes. No text is ever parsed or run."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import sympy as sp
+from mpmath.libmp import from_man_exp
+from sympy.codegen import cfunctions
+from sympy.core.function import AppliedUndef
+
+from delaycc import limits
+from delaycc.errors import ArgumentError
+from delaycc.output.storage.archive import Entry
+from delaycc.symbolic.tables import Lookup, Table, lookup
+from delaycc.symbolic.values import evaluate
+
+_UNARY = (
+    "exp log sin cos tan sec csc cot sinc asin acos atan asec acsc acot sinh cosh tanh sech csch "
+    "coth asinh acosh atanh acoth erf erfc floor ceiling frac sign re im conjugate gamma loggamma "
+    "factorial"
+)
+_BINARY = "atan2 binomial beta lowergamma uppergamma besselj bessely besseli besselk"
+# The class of each operation, and its least and greatest number of arguments.
+OPERATIONS: dict[str, tuple[Any, int, float]] = {
+    **{name: (getattr(sp, name), 1, 1) for name in _UNARY.split()},
+    **{name: (getattr(cfunctions, name), 1, 1) for name in ("expm1", "log1p", "log2", "log10")},
+    **{name: (getattr(sp, name), 2, 2) for name in _BINARY.split()},
+    **{c.__name__.lower(): (c, 2, float("inf")) for c in (sp.Add, sp.Mul, sp.Max, sp.Min, sp.And, sp.Or, sp.Xor)},
+    "abs": (sp.Abs, 1, 1), "not": (sp.Not, 1, 1), "pow": (sp.Pow, 2, 2), "mod": (sp.Mod, 2, 2),
+    "heaviside": (sp.Heaviside, 2, 2), "delta": (sp.DiracDelta, 1, 2), "if": (sp.ITE, 3, 3),
+    "lambertw": (sp.LambertW, 1, 2), "<": (sp.Lt, 2, 2), "<=": (sp.Le, 2, 2), ">": (sp.Gt, 2, 2),
+    ">=": (sp.Ge, 2, 2), "==": (sp.Eq, 2, 2), "!=": (sp.Ne, 2, 2),
+}  # fmt: skip
+CONSTANTS = {
+    "pi": sp.pi, "e": sp.E, "euler_gamma": sp.EulerGamma, "golden_ratio": sp.GoldenRatio,
+    "infinity": sp.oo, "-infinity": -sp.oo, "true": sp.true, "false": sp.false,
+}  # fmt: skip
+_SIGNS = ("positive", "negative", "nonpositive", "nonnegative", "nonzero", "real")
+ASSUMPTIONS = frozenset({
+    *_SIGNS, *(f"extended_{sign}" for sign in _SIGNS), "zero", "integer", "noninteger", "even",
+    "odd", "prime", "composite", "rational", "irrational", "algebraic", "transcendental", "finite",
+    "infinite", "complex", "imaginary", "commutative", "hermitian", "antihermitian",
+})  # fmt: skip
+_NAMES = {kind: name for name, (kind, _, _) in OPERATIONS.items()}
+_NAMES |= {type(value): name for name, value in CONSTANTS.items()}
+_NODES = {
+    *_NAMES.values(),
+    "rational",
+    "float",
+    "symbol",
+    "state",
+    "integral",
+    "piecewise",
+    "table",
+}
+_LOGICAL = ("and", "or", "xor", "not", "if")
+DEEPEST = 100  # SymPy's own recursion gives out at a few hundred levels
+# SymPy works out powers and factorials of whole numbers exactly, however long that takes.
+_EXPLOSIVE = {
+    "pow",
+    "gamma",
+    "loggamma",
+    "factorial",
+    "binomial",
+    "beta",
+    "lowergamma",
+    "uppergamma",
+}
+_LARGEST_COUNT = 10_000
+
+
+def assumptions(item: Any) -> dict[str, bool]:
+    """What a symbol or a function was declared to be."""
+    given = item._assumptions_orig if isinstance(item, sp.Symbol) else item._kwargs
+    return {
+        fact: bool(value)
+        for fact, value in sorted(given.items())
+        if fact in ASSUMPTIONS and value is not None and (fact, value) != ("commutative", True)
+    }
+
+
+def read_assumptions(entry: Entry) -> dict[str, bool]:
+    facts = entry.fields()
+    entry.require(facts.keys() <= ASSUMPTIONS, "a set of known assumptions")
+    return {fact: value.flag() for fact, value in facts.items()}
+
+
+def tree(expr: Any, depth: int = 0) -> Any:
+    """An integer, or a list of a node's name and its parts."""
+    limits.require(depth, DEEPEST, "levels in an expression", "Write the expression flatter.")
+
+    def trees(*parts: Any) -> list[Any]:
+        return [tree(part, depth + 1) for part in parts]
+
+    if expr.is_Rational:
+        return int(expr.p) if expr.q == 1 else ["rational", int(expr.p), int(expr.q)]
+    if expr.is_Float:
+        negative, mantissa, exponent, _ = expr._mpf_
+        return ["float", int(-mantissa if negative else mantissa), exponent, expr._prec]
+    if isinstance(expr, sp.Symbol):
+        return ["symbol", expr.name, *filter(None, [assumptions(expr)])]
+    if isinstance(expr, AppliedUndef):
+        return ["state", expr.func.__name__, *trees(*expr.args)]
+    if isinstance(expr, sp.UnevaluatedExpr):
+        return tree(expr.args[0], depth)
+    if isinstance(expr, sp.Integral):
+        return ["integral", *trees(expr.function), *(trees(*limit) for limit in expr.limits)]
+    if isinstance(expr, sp.Piecewise):
+        return ["piecewise", *(trees(*pair.args) for pair in expr.args)]
+    if isinstance(expr, Lookup):
+        table = expr.args[0].table
+        data = {
+            "edges": table.edges, "coefficients": table.coefficients, "periodic": table.periodic,
+            "first_jump": table.rough,
+        }  # fmt: skip
+        return ["table", data, *trees(expr.args[1])]
+    if type(expr) not in _NAMES:
+        raise ArgumentError(
+            f"A saved file cannot hold {type(expr).__name__}, in {str(expr)[:80]}. Write it with "
+            "elementary functions, or make it a parameter with a number as its value."
+        )
+    return [_NAMES[type(expr)], *trees(*expr.args)]
+
+
+def read_tree(
+    entry: Entry, states: Mapping[str, Any], depth: int = 0, condition: bool = False
+) -> Any:
+    """The expression exactly as it was saved. `states` has the function of each state's name."""
+    entry.require(depth <= DEEPEST, f"nested no more than {DEEPEST} deep")
+    node = _read_node(entry, states, depth)
+    entry.require(isinstance(node, sp.Expr) != condition, "a condition" if condition else "a value")
+    return node
+
+
+def _read_node(entry: Entry, states: Mapping[str, Any], depth: int) -> Any:
+    def read(*parts: Entry, condition: bool = False) -> list[Any]:
+        return [read_tree(part, states, depth + 1, condition) for part in parts]
+
+    if type(entry.value) is int:
+        return sp.Integer(entry.value)
+    entry.require(entry.items(), "a node")
+    head, *parts = entry.items()
+    match head.text(_NODES), parts:
+        case name, [] if name in CONSTANTS:
+            return CONSTANTS[name]
+        case "rational", [above, below]:
+            return sp.Rational(above.whole(-float("inf")), below.whole(1))
+        case "float", [mantissa, exponent, bits]:
+            power = exponent.whole(-_LARGEST_COUNT, _LARGEST_COUNT)
+            exact = from_man_exp(mantissa.whole(-float("inf")), power)
+            return sp.Float(exact if exact[1] else 0, precision=bits.whole(1, _LARGEST_COUNT))
+        case "symbol", [label, *facts] if len(facts) <= 1:
+            return sp.Symbol(label.text(), **(read_assumptions(*facts) if facts else {}))
+        case "state", [label, time]:
+            return states[label.text(states)](*read(time))
+        case "integral", [body, *ranges] if ranges:
+            return sp.Integral(*read(body), *(read(*limit.items(3)) for limit in ranges))
+        case "piecewise", [_, *_]:
+            pairs = (pair.items(2) for pair in parts)
+            cases = [(*read(value), *read(test, condition=True)) for value, test in pairs]
+            return sp.Piecewise(*cases, evaluate=False)
+        case "table", [data, argument]:
+            return lookup(_read_table(data), *read(argument))
+        case name, _ if name in OPERATIONS:
+            build, least, most = OPERATIONS[name]
+            entry.require(least <= len(parts) <= most, f"{name} with its number of arguments")
+            arguments = read(*parts, condition=name in _LOGICAL)
+            if name in _EXPLOSIVE:
+                sizes = [abs(evaluate(a, {})) if a.is_number else 0 for a in arguments]
+                entry.require(max(sizes[name == "pow" :]) <= _LARGEST_COUNT, "a smaller number")
+            return build(*arguments, evaluate=False)
+    entry.require(False, f"{head.text()} with its parts")
+
+
+def _read_table(entry: Entry) -> Table:
+    edges, jump = entry["edges"].rising(2), entry["first_jump"]
+    coefficients = entry["coefficients"].array(edges.size - 1, None)
+    entry["coefficients"].require(0 < coefficients.shape[1] <= 100, "1 to 100 terms wide")
+    return Table(
+        edges, coefficients, entry["periodic"].flag(), jump.whole(0, 100) if jump else None
+    )

@@ -1,0 +1,230 @@
+"""Trajectories, cycles, spectra and reductions in a saved file.
+
+Native code reads these arrays with no bounds checks, so every shape and index is checked here.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, TypeVar
+
+from delaycc import limits
+from delaycc.engine.arrays import Array
+from delaycc.engine.modes import Cluster, Mode
+from delaycc.engine.monomials import monomials
+from delaycc.engine.past import Past
+from delaycc.engine.periodic import DEGREE, Mesh, Periodic
+from delaycc.engine.tableau import TERMS
+from delaycc.output.storage.archive import Entry
+from delaycc.output.storage.models import read_model, write_model
+from delaycc.reduction.coordinates import Coordinates
+from delaycc.reduction.driver import FRAMES
+from delaycc.reduction.expansion import Expansion
+from delaycc.reduction.frame import Frame
+from delaycc.reduction.result import Reduction
+from delaycc.reduction.trajectory import ReducedTrajectory
+from delaycc.stages.cycle import Cycle
+from delaycc.stages.runs import Dense
+from delaycc.stages.simulation import Trajectory
+from delaycc.stages.spectrum import Spectrum
+from delaycc.stages.system import Result, System
+
+Record = dict[str, Any]
+_R = TypeVar("_R", bound=Result)
+_SAME_PERIOD = 1e-9  # a mesh spans the period to rounding, though it was shifted and doubled
+
+
+def restored(kind: type[_R], **attributes: Any) -> _R:
+    """A result with these attributes, made without the computation in its constructor."""
+    result = object.__new__(kind)
+    result._set(**attributes)
+    return result
+
+
+def write_system(system: System) -> Record:
+    return {"model": write_model(system.model)}
+
+
+def read_system(entry: Entry) -> System:
+    return System(read_model(entry["model"]))
+
+
+def write_periodic(function: Periodic) -> Record:
+    return {"edges": function.mesh.edges, "legendre": function.series, "twist": function.twist}
+
+
+def read_periodic(entry: Entry, size: int, period: float, kinds: str = "f") -> Periodic:
+    mesh = Mesh(entry["edges"].rising(2))
+    entry["edges"].require(
+        math.isclose(mesh.period, period, rel_tol=_SAME_PERIOD), f"{period} long"
+    )
+    series = entry["legendre"].array(mesh.widths.size, DEGREE + 1, size, kinds=kinds)
+    entry["twist"].require(twist := entry["twist"].whole(-1, 1), "1 or -1")
+    return Periodic(mesh, series, twist)
+
+
+def _write_solution(solution: Trajectory | ReducedTrajectory) -> Record:
+    past, last = solution._dense.past, solution._dense.last
+    dense = {"edges": past.times, "rates": past.rates, "coefficients": past.pieces, "last": last}
+    return {"t": solution.t, "x": solution.x, "dense": dense}
+
+
+def _read_solution(entry: Entry, *sizes: int) -> tuple[Array, Array, Dense]:
+    times, dense = entry["t"].rising(1, strictly=False), entry["dense"]
+    x, edges = entry["x"].array(times.size, None), dense["edges"].rising(2, strictly=False)
+    entry["x"].require(x.shape[1] in sizes, f"{sizes[0]} columns wide")
+    pieces = dense["coefficients"].array(edges.size - 1, x.shape[1], TERMS)
+    past = Past(edges, dense["rates"].array(edges.size - 1), pieces)
+    return times, x, Dense(past, dense["last"].array(x.shape[1]))
+
+
+def write_trajectory(trajectory: Trajectory) -> Record:
+    return (
+        write_system(trajectory.system) | _write_solution(trajectory) | {"steps": trajectory.steps}
+    )
+
+
+def read_trajectory(entry: Entry) -> Trajectory:
+    system = read_system(entry)
+    times, x, dense = _read_solution(entry, len(system.states))
+    return Trajectory(system, times, x, entry["steps"].whole(), dense)
+
+
+def write_cycle(cycle: Cycle) -> Record:
+    return write_system(cycle.system) | write_orbit(cycle)
+
+
+def read_cycle(entry: Entry) -> Cycle:
+    return read_orbit(entry, read_system(entry))
+
+
+def write_orbit(cycle: Cycle) -> Record:
+    """A cycle without its model."""
+    scale, mesh_error, spacing = cycle.__dict__["_recipe"]
+    return {
+        "period": cycle.period, "stable": cycle.stable, "error": cycle.error, "tol": cycle.tol,
+        "states": write_periodic(cycle._shape), "scale": scale, "mesh_error": mesh_error,
+        "quadrature_panel": spacing,
+    }  # fmt: skip
+
+
+def read_orbit(entry: Entry, system: System) -> Cycle:
+    period = entry["period"].finite(1e-300)
+    entry["model"].require(system.model.is_autonomous, "autonomous")
+    shape = read_periodic(entry["states"], len(system.states), period)
+    entry["states"].require(shape.twist == 1, "periodic")
+    scale, spacing = entry["scale"].array(shape.size), entry["quadrature_panel"].number()
+    entry["scale"].require((scale > 0).all(), "positive")
+    entry["quadrature_panel"].require(spacing > 0, "positive")
+    return restored(
+        Cycle, system=system, period=period, stable=entry["stable"].flag(),
+        error=entry["error"].finite(0), tol=entry["tol"].finite(1e-17), _shape=shape,
+        _recipe=(scale, entry["mesh_error"].finite(0), spacing),
+    )  # fmt: skip
+
+
+def write_spectrum(spectrum: Spectrum) -> Record:
+    modes = [mode._mode for mode in spectrum]
+    clusters = list(dict.fromkeys(mode.cluster for mode in modes))
+    return {
+        "cycle": write_cycle(spectrum.cycle),
+        "eigenspaces": [_write_eigenspace(cluster) for cluster in clusters],
+        "modes": [
+            {"eigenspace": clusters.index(m.cluster), "member": m.member, "conjugate": m.conjugate}
+            for m in modes
+        ],
+    }
+
+
+def _write_eigenspace(cluster: Cluster) -> Record:
+    adjoints, error = cluster.__dict__.get("adjoints", ((), None))
+    return {
+        "rates": cluster.rates, "functions": list(map(write_periodic, cluster.shapes)),
+        "tol": cluster.tolerance, "error": cluster.error,
+        "adjoints": list(map(write_periodic, adjoints)) or None, "adjoint_error": error,
+    }  # fmt: skip
+
+
+def read_spectrum(entry: Entry) -> Spectrum:
+    cycle = read_cycle(entry["cycle"])
+    clusters = [_read_eigenspace(item, cycle) for item in entry["eigenspaces"].items()]
+    modes: list[Mode] = []
+    for item in entry["modes"].items():
+        cluster = clusters[item["eigenspace"].whole(0, len(clusters) - 1)]
+        mode = Mode(
+            cluster, item["member"].whole(0, cluster.rates.size - 1), item["conjugate"].flag()
+        )
+        follows = modes and modes[-1].rate == mode.rate.conjugate() and mode.rate.imag
+        item.require(follows or not mode.conjugate, "right after the mode that it is conjugate to")
+        modes.append(mode)
+    entry["modes"].require(modes and not modes[0].rate.imag, "a list that starts at exponent 0")
+    return Spectrum(cycle, modes)
+
+
+def _read_eigenspace(entry: Entry, cycle: Cycle) -> Cluster:
+    rates, size = entry["rates"].array(None, kinds="fc"), len(cycle.system.states)
+
+    def functions(key: str) -> tuple[Periodic, ...]:
+        items = entry[key].items(rates.size)
+        return tuple(read_periodic(item, size, cycle.period, "fc") for item in items)
+
+    tolerance, error = entry["tol"].finite(1e-17), entry["error"].finite(0)
+    cluster = Cluster(cycle._solved.equation, rates, functions("functions"), tolerance, error)
+    if entry["adjoints"]:
+        cluster.__dict__["adjoints"] = functions("adjoints"), entry["adjoint_error"].finite(0)
+    return cluster
+
+
+def write_reduction(reduction: Reduction) -> Record:
+    def series(function: Expansion | None) -> Record | None:
+        return function and {"degree": function.basis.order, **write_periodic(function.function)}
+
+    frame = reduction._frame
+    return {
+        "spectrum": write_spectrum(reduction.spectrum), "frame": reduction.frame,
+        "order": reduction.order, "amplitudes": reduction.modes, "notes": reduction.notes,
+        "coefficients": reduction.__dict__.get("_coefficients"),
+        "amplitude_range": reduction.amplitude_range, "manifold": series(frame.manifold),
+        "response": series(frame.response), "shear": series(frame.shear),
+    }  # fmt: skip
+
+
+def read_reduction(entry: Entry) -> Reduction:
+    spectrum, frame = read_spectrum(entry["spectrum"]), entry["frame"].text(FRAMES)
+    count, size = entry["amplitudes"].whole(0, len(spectrum) - 1), len(spectrum.system.states)
+    modes = [mode._mode for mode in spectrum[1 : 1 + count]]
+    whole_pairs = sum(bool(mode.rate.imag) for mode in modes) == 2 * sum(m.conjugate for m in modes)
+    entry["amplitudes"].require(whole_pairs, "a number that splits no pair")
+
+    def series(key: str, *shape: int) -> Expansion:
+        basis = monomials(count, entry[key]["degree"].whole(0, limits.ORDER))
+        turns = 2 if any(mode.twist < 0 for mode in modes) else 1
+        period = turns * spectrum.cycle.period
+        return Expansion(
+            basis, read_periodic(entry[key], len(basis) * math.prod(shape), period), shape
+        )
+
+    sheared = entry["shear"] or (frame == "floquet" and count)
+    numbers = Frame(
+        Coordinates(modes), series("manifold", size), series("response", 1 + count, size),
+        series("shear", 1 + count) if sheared else None,
+    )  # fmt: skip
+    order = entry["order"].whole(1, limits.ORDER)
+    reduction = Reduction(spectrum, frame, order, numbers, entry["notes"].texts())
+    reduction._set(amplitude_range=tuple(end.number() for end in entry["amplitude_range"].items(2)))
+    if entry["coefficients"]:
+        reduction._set(_coefficients=read_numbers(entry["coefficients"]))
+    return reduction
+
+
+def read_numbers(entry: Entry) -> dict[str, float]:
+    return {name: value.number() for name, value in entry.fields().items()}
+
+
+def write_reduced_trajectory(trajectory: ReducedTrajectory) -> Record:
+    return {"reduction": write_reduction(trajectory.reduction), **_write_solution(trajectory)}
+
+
+def read_reduced_trajectory(entry: Entry) -> ReducedTrajectory:
+    reduction = read_reduction(entry["reduction"])
+    return ReducedTrajectory(reduction, *_read_solution(entry, 1 + reduction.modes, 1))
