@@ -187,3 +187,12 @@ def test_results_pickle_and_cannot_change():
     assert pickle.loads(pickle.dumps(reduction)).locate(9).phase == pytest.approx(found.phase)
     with pytest.raises(AttributeError):
         found.phase = 0
+
+
+def test_no_far_root_stands_in_for_one_that_is_out_of_range():
+    reduction = reduced("mackey_glass", "isostable", 4)
+    forcing = {"x": 0.06 * sp.sin(2.44 * t)}
+    run = dc.simulate(reduction, np.linspace(0, 20, 150), reduction.cycle, forcing)
+    found = reduction.track(run)
+    assert 0 < found.valid.mean() < 1
+    assert found.distance[found.valid].max() < 0.2

@@ -71,7 +71,7 @@ class Validation(Result):
 
     @property
     def errors(self) -> Mapping[str, Mapping[str, Any]]:
-        """For each level by name: its largest "phase", "amplitude" and "state" error, and "note"."""
+        """By level: the largest "phase", "amplitude" and "state" error, and a "note"."""
         return {
             level.name: {
                 **{kind: float(np.fmax.reduce(getattr(level, kind))) for kind in _HEAD[1:]},

@@ -81,8 +81,7 @@ def _curves(
     for state, name in zip(chosen, names, strict=True):
         if np.iscomplexobj(values):
             (line,) = ax.plot(x, values[:, state].real, **{"label": f"Re {name}", **style})
-            imaginary = {"label": f"Im {name}", "color": line.get_color(), "linestyle": "--"}
-            ax.plot(x, values[:, state].imag, **imaginary)
+            ax.plot(x, values[:, state].imag, "--", label=f"Im {name}", color=line.get_color())
         else:
             ax.plot(x, values[:, state], **{"label": name, **style})
     if len(chosen) > 1 or np.iscomplexobj(values) or "label" in style:
@@ -120,8 +119,8 @@ def cycle(
     phi = np.union1d(phi, (phi + plane.delay) % own.period)
     x, y = plane.points(lambda sigma: own(phi + sigma))
     ax = axes(ax)
-    dashed = {} if own.stable or "ls" in style else {"linestyle": "--"}
-    (line,) = ax.plot(x, y, **dashed | style)
+    dashed = not (own.stable or {"ls", "linestyle"} & style.keys())
+    (line,) = ax.plot(x, y, "--" * dashed, **style)
     ax.plot(x[0], y[0], "o", color=line.get_color(), markersize=4)
     ax.set(**plane.labels)
     return ax

@@ -22,8 +22,10 @@ if TYPE_CHECKING:
 _ORDER = 8  # for a model that comes without a reduction
 _BLOCKS = 60  # of times, in each of which the largest error is drawn, so that zeros do not show
 _KINDS = {
-    "state": "state error, of the half range", "phase": "phase error", "amplitude": "amplitude error",
-}  # fmt: skip
+    "state": "state error, of the half range",
+    "phase": "phase error",
+    "amplitude": "amplitude error",
+}
 
 
 def isochrons(

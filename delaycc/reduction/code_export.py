@@ -116,10 +116,10 @@ def python(reduction: Reduction, export: Export, general: bool) -> str:
         body = [f"{name} = {text}" for name, text in block.lines]
         return "\n    ".join([*head, *body, "return " + ending.format(", ".join(texts))])
 
-    parts = [
-        define([f"def {functions[eq.lhs.func]}({', '.join(known[a] for a in eq.lhs.args)}):"], [eq.rhs], "{}")
-        for eq in named.definitions
-    ]  # fmt: skip
+    parts = []
+    for equation in named.definitions:
+        signature = call(equation.lhs, [known[argument] for argument in equation.lhs.args])
+        parts.append(define([f"def {signature}:"], [equation.rhs], "{}"))
     head = ["def rhs(t, y):", f'"""The derivative of y = ({variables}), for solve_ivp."""']
     if general:
         head = [
@@ -166,8 +166,8 @@ def xppaut(reduction: Reduction, export: Export, general: bool) -> str:
     def call(e: sp.Expr, arguments: list[str]) -> str:
         if isinstance(e, Lookup):
             raise ModelError(
-                "Sampled data cannot go into an XPPAUT file. Export with no forcing, and define the "
-                "input there from a table."
+                "Sampled data cannot go into an XPPAUT file. Export with no forcing, and define "
+                "the input there from a table."
             )
         if (key := (e.func, *arguments)) not in calls:
             own = definitions[e.func]

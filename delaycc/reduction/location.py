@@ -99,8 +99,8 @@ def locate(reduction: Reduction, history: Any) -> Location:
         )
     if np.isnan(points[0, 0]):
         raise OutOfRangeError(
-            "This history is too far from the cycle: the orthogonality condition has no root at any "
-            f"phase. {advice}"
+            "This history is too far from the cycle: the orthogonality condition has no root at "
+            f"any phase. {advice}"
         )
     return Location(points[0], distances[0])
 
@@ -130,8 +130,8 @@ def track(reduction: Reduction, solution: Any, times: Any) -> Track:
     states = dense(at, -np.inf)
     if (early := at - needed < dense.past.times[0]).any():
         raise OutOfRangeError(
-            f"The phase at t = {at[early][0]:g} needs the solution {needed:.6g} before that, but it "
-            f"is known from t = {dense.past.times[0]:g}. Ask for later times, or simulate with "
+            f"The phase at t = {at[early][0]:g} needs the solution {needed:.6g} before that, but "
+            f"it is known from t = {dense.past.times[0]:g}. Ask for later times, or simulate with "
             "dense=True."
         )
     points, distances = reduction._locator(Histories(dense.past, at, states))

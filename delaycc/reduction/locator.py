@@ -12,7 +12,7 @@ import numpy as np
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.threads import one_blas_thread
 from delaycc.reduction.pairing import Histories, Pairing
-from delaycc.reduction.scan import Scan
+from delaycc.reduction.scan import Roots, Scan
 from delaycc.reduction.validity import directions
 
 _CONVERGED = 1e-8  # a last step, in radians and units of R. The error after it is far smaller.
@@ -25,6 +25,13 @@ _CLOSE_CALL = 1.05  # the scan cannot rank two roots whose |R| differ by a small
 _FAR, _SPURIOUS = 0.05, 3.0
 _RINGS = (0.2, 0.4, 0.6, 0.8, 0.95)  # parts of the trusted range at which to sample the manifold
 _HISTORIES_AT_ONCE = 250
+
+
+def _allowed(roots: Roots, count: int) -> Array:
+    """For each history, the distance from the manifold beyond which a root is spurious."""
+    order, allowed = np.argsort(-roots.from_cycle), np.full(count, np.inf)
+    allowed[roots.owners[order]] = np.maximum(_FAR, _SPURIOUS * roots.from_manifold[order])
+    return allowed
 
 
 class Locator:
@@ -75,9 +82,8 @@ class Locator:
 
     def _floquet(self, histories: Histories, samples: Array) -> Array:
         """The root with the least |R|, or with no amplitude the one nearest to the history."""
-        owners, starts, slopes, from_cycle, from_manifold = self._scan.roots(samples)
-        order, allowed = np.argsort(-from_cycle), np.full(len(histories), np.inf)
-        allowed[owners[order]] = np.maximum(_FAR, _SPURIOUS * from_manifold[order])
+        owners, starts, slopes, from_cycle, from_manifold = roots = self._scan.roots(samples)
+        allowed = _allowed(roots, len(histories))
         ranks = np.linalg.norm(starts[:, 1:], axis=1) if self._modes else from_cycle
         waiting = np.isfinite(ranks) & (from_manifold <= allowed[owners])
         best = np.full((len(histories), 1 + self._modes), np.nan)
@@ -118,7 +124,10 @@ class Locator:
         points, marks = self._landmarks
         squares = (marks**2).sum(axis=1) - 2 * (samples * self._scan.metric) @ marks.T
         best = self._solve(histories, points[np.argmin(squares, axis=1)])
-        owners, starts = self._scan.roots(samples)[:2]
+        roots = self._scan.roots(samples)
+        allowed = _allowed(roots, len(histories))
+        plausible = roots.from_manifold <= allowed[roots.owners]
+        owners, starts = roots.owners[plausible], roots.points[plausible]
         for _ in range(2):  # the two roots of each history that have the least |R|
             order = np.argsort(np.linalg.norm(starts[:, 1:], axis=1))
             order = order[~self._trusted(best)[owners[order]]]
@@ -127,11 +136,12 @@ class Locator:
             better = self._trusted(found)
             best[owners[tried[better]]] = found[better]
             owners, starts = np.delete(owners, tried), np.delete(starts, tried, axis=0)
+        best[self._distance(samples, np.nan_to_num(best)) > allowed] = np.nan
         return best
 
     def _trusted(self, points: Array, margin: float = 1.0) -> Array:
         if self._span is None:
-            return np.isfinite(points).all(axis=1)
+            return np.asarray(np.isfinite(points).all(axis=1))
         size = points[:, 1] if self._modes == 1 else np.linalg.norm(points[:, 1:], axis=1)
         return np.asarray((size >= margin * self._span[0]) & (size <= margin * self._span[1]))
 

@@ -88,7 +88,7 @@ class Reduction(Result):
         """The amplitudes for which the equations hold; for several modes, ± the radius of a ball.
 
         In the Floquet frame, beyond it the equations have a pole at some phase. In the isostable
-        frame, beyond it the residual of the delay equation on the manifold exceeds 2%.
+        frame, beyond it the residual of the delay equation on the manifold exceeds 5%.
         """
         if not self.modes:
             return 0.0, 0.0
@@ -215,7 +215,8 @@ class Reduction(Result):
 
     def __repr__(self) -> str:
         modes = f"{self.modes} amplitude{'s' * (self.modes != 1)}"
-        return f"<Reduction: period {self.period:.10g}, {modes}, {self.frame} frame, order {self.order}>"
+        frame = f"{self.frame} frame, order {self.order}"
+        return f"<Reduction: period {self.period:.10g}, {modes}, {frame}>"
 
     def _repr_latex_(self) -> str:
         return aligned(self._export(None, "nonlinear", EXPORT_TOLERANCE, None).readable())
@@ -308,7 +309,7 @@ class Reduction(Result):
     def _code(
         self, forcing: Sequence[sp.Expr], form: str = "nonlinear", drift: bool = True
     ) -> FieldCode:
-        """The equations under a canonical forcing, as a field in (φ, R). Bind it to the parameters."""
+        """The equations under a canonical forcing, as a field in (φ, R), not yet bound."""
         states = tuple(map(sp.Function, self.variables[: 1 if form == "phase" else None]))
         structure = self._structure(write_tables, [state(t) for state in states])
         forcing = [structure.on_manifold(term) for term in forcing]
@@ -322,7 +323,8 @@ class Reduction(Result):
             amplitude = float(f"{min(self._amplitude_unit / 3, -0.8 * low, 0.8 * high) or 1:.2g}")
         elif real(amplitude, "amplitude", 1e-300) > max(-low, high) > 0:
             warn(
-                f"The equations hold only for amplitudes in {self._range_text}, not up to {amplitude:g}."
+                f"The equations hold only for amplitudes in {self._range_text}, not up to "
+                f"{amplitude:g}."
             )
         return Export(self, terms, choice(form, "form", FORMS), real(tol, "tol", 0, 0.5), amplitude)
 

@@ -25,7 +25,7 @@ _INTEGRALS = legendre.legint(_TO_SERIES, lbnd=1)  # of each node's Lagrange poly
 
 
 class Roots(NamedTuple):
-    """For each root: its history, its (φ, R), the pairing's slope in φ, and the history's distances."""
+    """For each root: its history, its (φ, R), the pairing's slope in φ, and two distances."""
 
     owners: Array
     points: Array
