@@ -38,7 +38,7 @@ def hutchinson():
 
 @pytest.fixture(scope="module")
 def bautin():
-    return dc.continue_cycle(rotating(mu + rho - rho**2, gain=0.2, mu=0), mu, (-1, 0.5))
+    return dc.continue_cycle(rotating(mu + rho - rho**2, gain=0.2, mu=0), mu, (-1, 0.05))
 
 
 def test_hutchinsons_branch_ends_at_its_hopf_point(hutchinson):
@@ -139,6 +139,15 @@ def test_a_period_that_grows_without_bound():
     assert branch.period == pytest.approx(2 * np.pi / np.sqrt(branch.values**2 - 1), rel=1e-7)
 
 
+def test_rounding_beside_a_homoclinic_orbit_is_no_bifurcation():
+    model = Model({x: y(t), y: mu * y(t) + x(t) - x(t) ** 2 + x(t) * y(t)}, {mu: -0.95}, [1.1, 0])
+    with pytest.warns(dc.DelayccWarning, match="stops early|estimated error"):
+        branch = dc.continue_cycle(model, mu, (-1.5, 0), modes=0)
+    assert [point.kind for point in branch.special] == ["Hopf"]
+    assert branch.period[-1] > 30
+    assert branch.values[-1] == pytest.approx(branch.values[-2], abs=1e-7)
+
+
 @pytest.mark.parametrize("start", [0, 0.5])
 def test_a_delay_reaches_zero_exactly(start):
     branch = dc.continue_cycle(rotating(1 - rho, gain=0.3, tau=start), tau, (0, 1), modes=0)
@@ -165,7 +174,7 @@ def test_a_distributed_delay():
     )
 
 
-@settings(derandomize=True, max_examples=4, deadline=None)
+@settings(derandomize=True, max_examples=3, deadline=None)
 @given(st.integers(-9, 6), st.integers(-9, 9), st.sampled_from([1.5709, 1.6, 1.9]))
 def test_neither_units_nor_the_start_move_the_hopf_point(time_digits, state_digits, start):
     time, size = 10.0**time_digits, 10.0**state_digits

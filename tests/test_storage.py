@@ -62,15 +62,16 @@ def test_bundled_models(name, again):
 def ornate_model():
     """A model with one of everything that the format holds."""
     gain, shape = sp.Symbol("λ <b>", positive=True), sp.Symbol("k", integer=True)
-    z = sp.Function("größe", real=True)
+    z, precise = sp.Function("größe", real=True), sp.Float("0.1", 30)
+    test = (x(t) > 0) & (z(t - tau) <= 2)
     kernel = s**shape * sp.exp(-s / tau) / sp.factorial(shape)
     return dc.Model(
         [
-            sp.Eq(x(t).diff(t, 2), -x(t) - gain * x(t).diff(t) + sp.Float("0.1", 30) * z(t - 2 * tau)),
+            sp.Eq(x(t).diff(t, 2), -x(t) - gain * x(t).diff(t) + precise * z(t - 2 * tau)),
             sp.Eq(
                 z(t).diff(t),
                 sp.Integral(kernel * sp.tanh(x(t - s)), (s, 0, sp.oo)) - a * z(t) / 3
-                + sp.Piecewise((0.1 + 0.2, (x(t) > 0) & (z(t - tau) <= 2)), (sp.Max(x(t), -1), True))
+                + sp.Piecewise((0.1 + 0.2, test), (sp.Max(x(t), -1), True))
                 + dc.sampled([0, 1, 4, 9], [0, 1, -1, 2], "cubic"),
             ),
         ],
@@ -270,7 +271,7 @@ def packed(path, files):
 
 
 def edited(folder, fixture, place, change):
-    """A copy of a fixture in which `change` has replaced, or been applied to, one value or array."""
+    """A copy of a fixture with one value replaced by `change`, or one array mapped by it."""
     files = members(FIXTURES / f"{fixture}.dcc")
     parent = document = json.loads(files["result.json"])
     *parents, last = (int(key) if key.isdigit() else key for key in place.split("."))

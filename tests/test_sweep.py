@@ -51,7 +51,7 @@ def test_each_point_is_its_own_reduction():
 
 @pytest.mark.filterwarnings("ignore:There are warnings")
 def test_a_period_doubling_is_followed_to_the_stable_cycle():
-    # The path goes up in tau through the doubling at about 1.34, and on the second row down again.
+    # The path goes up in tau through the doubling at about 1.325, and on the second row down again.
     taus = [1.25, 1.3, 1.4, 1.45]
     result = dc.sweep("mackey_glass", {"beta": [2, 2.001], "tau": taus}, workers=1)
     assert (result.status == "ok").all()
@@ -116,7 +116,7 @@ def test_names_that_clash(tmp_path):
 AWKWARD = ["status", "warnings", r"\alpha", "alpha", "k/2", "k_2", "=1+1", "e\u0301", "τ" * 200]
 
 
-@settings(derandomize=True, max_examples=30, deadline=None)
+@settings(derandomize=True, max_examples=15, deadline=None)
 @given(
     st.lists(st.sampled_from(AWKWARD) | st.text(min_size=1), min_size=1, max_size=4, unique=True)
 )

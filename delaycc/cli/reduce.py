@@ -32,12 +32,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the reduction").add_argument
     add("--frame", choices=("floquet", "isostable"), default="floquet", help="default: floquet")
     add("--order", type=_order, default=3, metavar="N",
-        help="highest power of the amplitude, or auto in the isostable frame (default: 3)")  # fmt: skip
+        help="highest power of the amplitude, or auto if isostable (default: 3)")  # fmt: skip
     add("--modes", type=int, metavar="M",
-        help="number of amplitudes; 0 is the phase alone (default: the slowest mode or pair)")  # fmt: skip
+        help="amplitudes to keep; 0 is the phase alone (default: the slowest mode)")  # fmt: skip
     add = parser.add_argument_group("the equations").add_argument
     add("--forcing", action="append", metavar="STATE=EXPR",
-        help="a term added to a state's equation; may be repeated (default: a general G)")  # fmt: skip
+        help="added to a state's equation; may be repeated (default: a general G)")  # fmt: skip
     add("--tol", type=float,
         help="relative error at which Fourier series are cut; 0 is full accuracy")  # fmt: skip
     add("--format", choices=_FORMATS, default="text", help="default: text")
@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--report", metavar="FILE.html", help="also write a page with equations and plots")
     add("--save", metavar="FILE", help="also save the reduction, for delaycc.load")
     add("--validate", nargs="?", const="", metavar="PICTURE",
-        help="compare with the full equation under the forcing, and plot to a .png, .pdf or .svg")  # fmt: skip
+        help="compare with the full equation, and plot to a .png, .pdf or .svg")  # fmt: skip
 
 
 def _order(text: str) -> int | str:

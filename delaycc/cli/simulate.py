@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--until", type=float, default=100.0, metavar="T", help="the last time (default: 100)")
     add("--step", type=float, metavar="DT",
-        help=f"time between rows, which does not affect accuracy (default: T/{_INTERVALS})")  # fmt: skip
+        help=f"time between rows; no effect on accuracy (default: T/{_INTERVALS})")  # fmt: skip
     add("--history", action="append", metavar="STATE=EXPR",
         help="a state for t <= 0; may be repeated (default: the model's history)")  # fmt: skip
     add("--forcing", action="append", metavar="STATE=EXPR",
@@ -42,7 +42,8 @@ def run(arguments: argparse.Namespace) -> None:
     history = common.assignments(arguments.history, model) or None
     if history is None and model.history is None:
         raise ArgumentError(
-            f'The model has no history. Give one for each state: --history "{model.state_names[0]}=0.5".'
+            "The model has no history. Give one for each state, as in "
+            f'--history "{model.state_names[0]}=0.5".'
         )
     forcing = common.assignments(arguments.forcing, model) or None
     times = _times(arguments.until, arguments.step)

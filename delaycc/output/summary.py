@@ -52,8 +52,14 @@ def overview(reduction: Reduction) -> Rows:
         rows.append(("Spectral gap", "no faster mode exists, or none can be resolved"))
     if kept:
         low, high = reduction.amplitude_range
-        span = f"{low:.4g} < {amplitudes[0]} < {high:.4g}" if kept == 1 else f"length < {high:.4g}"
-        rows.append(("Valid amplitudes", span if math.isfinite(min(-low, high)) else "no limit"))
+        span = (
+            f"{low:.4g} < {amplitudes[0]} < {high:.4g}"
+            if kept == 1
+            else f"|({listing(amplitudes)})| < {high:.4g}"
+        )
+        title = "Free of poles" if reduction.frame == "floquet" else "Series trusted"
+        span = span if math.isfinite(min(-low, high)) else "any amplitude"
+        rows.append((title, f"for {span}"))
     return rows
 
 
@@ -78,6 +84,19 @@ def errors(reduction: Reduction) -> Rows:
     ]
 
 
+def legend(reduction: Reduction) -> str:
+    """What the names in the reduced equations stand for."""
+    if not reduction.modes:
+        return "Z is the phase's response to the forcing."
+    text = "Z and I are the responses of the phase and the amplitude to the forcing."
+    if reduction.frame == "floquet":
+        text += (
+            " X is the cycle, Y the deviation from it, and F or f the nonlinear part of the model."
+            " a and b come from the turning of the mode along the cycle."
+        )
+    return text
+
+
 def as_text(reduction: Reduction, export: Export) -> str:
     """The summary for a terminal."""
     model, equations = reduction.system.model, export.readable()
@@ -98,7 +117,7 @@ def as_text(reduction: Reduction, export: Export) -> str:
         "Floquet exponents": text_table(exponents(reduction)),
         "Averaged coefficients": text_table(means),
         "Estimated relative errors": text_table(errors(reduction)),
-        "Reduced equations": "\n".join([*written, "", _filled(export.note())]),
+        "Reduced equations": "\n".join([*written, "", _filled(legend(reduction), export.note())]),
         "Notes": _filled(*reduction.notes),
     }
     return "\n\n".join(

@@ -52,8 +52,8 @@ def save(result: object, path: PathName) -> None:
     if not kinds:
         hint = " The result comes first, and then the path." * isinstance(result, str | os.PathLike)
         raise ArgumentError(
-            f"A {type(result).__name__} cannot be saved.{hint} Save one of these, from which it can "
-            f"be made again: {', '.join(kind.name for kind in KINDS.values())}."
+            f"A {type(result).__name__} cannot be saved.{hint} Save the result that it came "
+            f"from, which must be one of: {', '.join(kind.name for kind in KINDS.values())}."
         )
     require_writable(path)
     archive.write(path, kinds[0], KINDS[kinds[0]].write(result))

@@ -23,7 +23,7 @@ from delaycc.output.files import FileAccessError, PathName, path_name, replacing
 
 VERSION = 1
 DOCUMENT = "result.json"
-# Parsing JSON takes some ten times its size in memory. A million delayed terms fill a third of this.
+# Parsing JSON takes some ten times its size in memory. A million delayed terms fit in this.
 LARGEST_DOCUMENT = 200_000_000
 _NOT_FINITE = ("inf", "-inf", "nan")
 _TYPES = {"f": "<f8", "c": "<c16", "i": "<i8", "u": "<i8", "b": "|b1"}
@@ -121,7 +121,7 @@ def newer(name: str, document: Entry, what: str) -> FileFormatError:
 
 
 class _Members:
-    """The files of an archive, under the folder that it gains if it is unpacked and packed again."""
+    """The files of an archive, under the folder that it may gain by being packed again."""
 
     def __init__(self, archive: zipfile.ZipFile, folder: str) -> None:
         self._archive, self._folder = archive, folder

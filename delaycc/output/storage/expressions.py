@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,12 +23,13 @@ _UNARY = (
     "factorial"
 )
 _BINARY = "atan2 binomial beta lowergamma uppergamma besselj bessely besseli besselk"
+_VARIADIC = "add mul max min and or xor"
 # The class of each operation, and its least and greatest number of arguments.
 OPERATIONS: dict[str, tuple[Any, int, float]] = {
     **{name: (getattr(sp, name), 1, 1) for name in _UNARY.split()},
     **{name: (getattr(cfunctions, name), 1, 1) for name in ("expm1", "log1p", "log2", "log10")},
     **{name: (getattr(sp, name), 2, 2) for name in _BINARY.split()},
-    **{c.__name__.lower(): (c, 2, float("inf")) for c in (sp.Add, sp.Mul, sp.Max, sp.Min, sp.And, sp.Or, sp.Xor)},
+    **{name: (getattr(sp, name.title()), 2, math.inf) for name in _VARIADIC.split()},
     "abs": (sp.Abs, 1, 1), "not": (sp.Not, 1, 1), "pow": (sp.Pow, 2, 2), "mod": (sp.Mod, 2, 2),
     "heaviside": (sp.Heaviside, 2, 2), "delta": (sp.DiracDelta, 1, 2), "if": (sp.ITE, 3, 3),
     "lambertw": (sp.LambertW, 1, 2), "<": (sp.Lt, 2, 2), "<=": (sp.Le, 2, 2), ">": (sp.Gt, 2, 2),
@@ -146,10 +148,10 @@ def _read_node(entry: Entry, states: Mapping[str, Any], depth: int) -> Any:
         case name, [] if name in CONSTANTS:
             return CONSTANTS[name]
         case "rational", [above, below]:
-            return sp.Rational(above.whole(-float("inf")), below.whole(1))
+            return sp.Rational(above.whole(-math.inf), below.whole(1))
         case "float", [mantissa, exponent, bits]:
             power = exponent.whole(-_LARGEST_COUNT, _LARGEST_COUNT)
-            exact = from_man_exp(mantissa.whole(-float("inf")), power)
+            exact = from_man_exp(mantissa.whole(-math.inf), power)
             return sp.Float(exact if exact[1] else 0, precision=bits.whole(1, _LARGEST_COUNT))
         case "symbol", [label, *facts] if len(facts) <= 1:
             return sp.Symbol(label.text(), **(read_assumptions(*facts) if facts else {}))
