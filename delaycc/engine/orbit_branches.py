@@ -108,7 +108,7 @@ class Orbits:
             equation = self._jumping_equation(orbit)
         count = _LEADING
         found = multipliers(equation, count)
-        while found.values.size >= count and abs(found.values[-1]) > 0.99 and not found.complete:
+        while found.values.size >= count and abs(found.values[-1]) > 0.99:
             count *= 2
             found = multipliers(equation, count)
         values = found.values

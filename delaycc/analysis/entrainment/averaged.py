@@ -68,11 +68,11 @@ class Averaged:
 
     @cached
     def _tables(self) -> tuple[Array, Array, Array]:
-        """g and ∂g/∂ψ by harmonic; and for each Rj, each monomial's power and its lower monomial."""
+        """g and ∂g/∂ψ by harmonic; and each monomial's power of Rj, and its index without one."""
         basis, flat = self.basis, self.force.reshape(len(self.force), -1)
         lower = np.array([
-            [basis.index.get(tuple(p - (i == j) for i, p in enumerate(power)), 0) for power in basis.powers]
-            for j in range(basis.variables)
+            [basis.index.get(tuple(power), 0) for power in (basis.exponents - one).tolist()]
+            for one in np.eye(basis.variables, dtype=np.int64)
         ], dtype=np.int64).reshape(basis.variables, len(basis))  # fmt: skip
         return np.hstack([flat, flat * self._rates[:, None]]), basis.exponents.T, lower
 

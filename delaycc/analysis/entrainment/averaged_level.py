@@ -123,7 +123,8 @@ class AveragedLevel(Level):
         keep &= equations.denominator(points[:, 1:-1]) > 1e3 * _AT_POLE
         if self.reduction.frame == "isostable" and modes:
             keep &= ~self.reduction._beyond(points[:, 1:-1])
-        return points[keep][np.argsort(sizes[keep], kind="stable")]
+        nearest_first: Array = points[keep][np.argsort(sizes[keep], kind="stable")]
+        return nearest_first
 
     def _distances(self, points: Array, branch: Branch[Zero]) -> Array:
         """From each point to the nearest chord of the branch or of its image, in units."""
@@ -140,4 +141,4 @@ class AveragedLevel(Level):
             along = np.einsum("pci,ci->pc", away, chords) / ((chords**2).sum(axis=1) + 1e-300)
             away -= np.clip(along, 0, 1)[..., None] * chords
             nearest = np.minimum(nearest, np.einsum("pci,pci->pc", away, away).min(axis=1))
-        return np.sqrt(nearest)
+        return np.asarray(np.sqrt(nearest))

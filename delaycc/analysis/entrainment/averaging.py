@@ -87,7 +87,9 @@ def _harmonics(
 
 def _transform(values: Array, axis: int) -> Array:
     """The c of f = Re Σk c[k] exp(ikφ), along the first axis, from values along `axis`."""
-    terms = np.moveaxis(np.fft.rfft(values, axis=axis), axis, 0)[:-1] * (2 / values.shape[axis])
+    terms: Array = np.moveaxis(np.fft.rfft(values, axis=axis), axis, 0)[:-1] * (
+        2 / values.shape[axis]
+    )
     terms[0] /= 2
     return terms
 

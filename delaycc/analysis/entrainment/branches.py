@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from delaycc.engine.stability import HOPF, TORUS
 from delaycc.errors import warn
 from delaycc.stages.display import text_table
 from delaycc.stages.system import Result
+
+if TYPE_CHECKING:
+    from delaycc.analysis.entrainment.result import Entrainment
 
 _SAME_RATIO = 1e-9  # relative: a symmetry of the model or of the force repeats a fold this exactly
 _UNDECIDED = 1e-9  # of the frequency: the sign of a smaller exponent of an orbit may be an error
@@ -57,6 +60,7 @@ class LockedBranch(Result):
 class Branches(Result, Sequence[LockedBranch]):
     """The branches within some `ratios`. `notes` says where one ends early, and why."""
 
+    entrainment: Entrainment
     level: str
     strength: float
     ratios: tuple[float, float]
@@ -67,7 +71,11 @@ class Branches(Result, Sequence[LockedBranch]):
         curves = level.curves(sum(ratios) / 2)
         pieces = [piece for curve in curves for piece in clip(level, curve, *ratios)]
         _warn_if_incomplete(level, curves)
+        exits = _exits(level, curves, upward=True)
+        if exits and min(exits) <= ratios[1] and ratios[0] <= max(exits):
+            _warn_of_range(level, f"for ratios from about {min(exits):.6g} to {max(exits):.6g}")
         self._set(
+            entrainment=level.entrainment,
             level=level.name, strength=level.strength, ratios=ratios, notes=_notes(level, pieces),
             _branches=tuple(LockedBranch(level, with_bifurcations(level, p)) for p in pieces),
         )  # fmt: skip
@@ -172,13 +180,10 @@ def states_at(level: Level, ratio: float) -> LockedStates:
     states = [LockedState(level, point, ratio) for point in points]
     states.sort(key=lambda state: float(f"{state.maximum[0]:.8g}"))
     _warn_if_incomplete(level, curves)
-    exits = [point.parameter for point, why in _ends(curves) if why == RANGE]
-    if exits and min(exits) <= ratio <= max(exits) and not any(state.stable for state in states):
-        warn(
-            f"No stable locked state was found at the ratio {ratio:g}, but a branch leaves the "
-            "amplitudes for which these equations hold, and there may be one beyond them. Use "
-            'level="dde".'
-        )
+    # Below the range lies the shaken equilibrium, which matters only if nothing else is stable.
+    exits = _exits(level, curves, upward=any(state.stable for state in states))
+    if exits and min(exits) <= ratio <= max(exits):
+        _warn_of_range(level, f"at the ratio {ratio:g}")
     least = _UNDECIDED / level.reduction.period
     if level.name != "averaged" and any(
         abs(state.exponents.real.max(initial=-np.inf)) < least for state in states
@@ -204,6 +209,22 @@ def _stable_end(branches: Branches) -> bool:
 
 def _ends(curves: Sequence[Branch[Any]]) -> Iterator[tuple[Point[Any], str]]:
     return ((curve.points[k], curve.ends[k]) for curve in curves for k in (0, -1))
+
+
+def _exits(level: Level, curves: Sequence[Branch[Any]], upward: bool) -> list[float]:
+    """The ratios at which branches leave the range of amplitudes; if `upward`, not below it."""
+    ends = [point for point, why in _ends(curves) if why == RANGE]
+    if upward and level.reduction.modes == 1:
+        ends = [point for point in ends if LockedState(level, point).amplitude > 0]
+    return [point.parameter for point in ends]
+
+
+def _warn_of_range(level: Level, where: str) -> None:
+    fix = "Raise the order" if level.reduction.frame == "isostable" else "Weaken the force"
+    warn(
+        f"Locked states may be missing {where}: a branch leaves the amplitudes for which these "
+        f'equations hold. {fix}, or use level="dde".'
+    )
 
 
 def _notes(level: Level, curves: Sequence[Branch[Any]]) -> tuple[str, ...]:

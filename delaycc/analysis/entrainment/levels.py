@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 POLE, RANGE, SUPPRESSED = "pole", "amplitude range", "suppressed"
 # In the Floquet frame, a branch is followed up to this many times the oscillation's own size.
 FARTHEST = 4.0
+_EDGE = 1e-4  # of the range of amplitudes: a branch ends inside it, by up to twice this
 
 
 class Level(ABC):
@@ -70,7 +71,7 @@ class Level(ABC):
         return min(gaps, key=lambda gap: gap.distance)
 
     def inside(self, point: Point[Any]) -> bool:
-        return all(limit(point) > 0 for limit in self.limits().values())
+        return all(limit(point) >= 0 for limit in self.limits().values())
 
     @cached
     def _seeded(self) -> list[Branch[Any]]:
@@ -93,5 +94,10 @@ class Level(ABC):
         high = FARTHEST * reduction._amplitude_unit
         low, high = (-high, high) if reduction.frame == "floquet" else reduction.amplitude_range
         sizes = amplitudes[:, 0] if reduction.modes == 1 else (amplitudes**2).sum(axis=1) ** 0.5
-        # The located end of a branch is itself inside, since the range is shrunk a little.
-        return float(min(high - sizes.max(), sizes.min() - low) / (high - low + 1e-300)) - 1e-7
+        room = float(min(high - sizes.max(), sizes.min() - low) / (high - low + 1e-300))
+        return roughly(room - _EDGE, _EDGE)
+
+
+def roughly(limit: float, slack: float) -> float:
+    """A limit's value, which is 0 within the slack, so that few steps locate a branch's end."""
+    return limit if abs(limit) > slack else 0.0

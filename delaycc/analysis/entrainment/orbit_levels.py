@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from delaycc.analysis.entrainment.averaged import typical_amplitude
-from delaycc.analysis.entrainment.levels import POLE, RANGE, SUPPRESSED, Level
+from delaycc.analysis.entrainment.levels import POLE, RANGE, SUPPRESSED, Level, roughly
 from delaycc.analysis.entrainment.waveform import TURN
 from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import Array, cached
@@ -34,7 +34,7 @@ _LEAST_UNIT = 0.02  # of the ratio: a seed may be off by some of these, however 
 _SEEDS = 4  # from each branch of the averaged equations
 _RAMP = (1 / 16, 1 / 4, 1 / 2, 3 / 4, 1)  # of the strength, for a seed that starts on the cycle
 _NEAR_POLE = 0.05  # of the Floquet frame's denominator, at its least along an orbit
-# Of the cycle's swing. An unstable orbit that is smaller is the equilibrium, shaken by the force.
+# Of the cycle's swing. A smaller orbit that repels in two directions is the equilibrium, shaken.
 _SUPPRESSED = 0.5
 _ECHOES = 3  # delays after which the kink from a jump of the force gets an edge of the mesh
 _MOST_ECHOES = 40
@@ -215,7 +215,9 @@ class ReducedLevel(OrbitLevel):
         if self.reduction.modes:
             limits[RANGE] = lambda point: self.margin(self._path(point)[1])
         if shear is not None:
-            limits[POLE] = lambda point: 1 + shear(*self._path(point))[:, 0].min() - _NEAR_POLE
+            limits[POLE] = lambda point: roughly(
+                1 + shear(*self._path(point))[:, 0].min() - _NEAR_POLE, _NEAR_POLE / 4
+            )
         return limits
 
     def _path(self, point: Point[Directed]) -> tuple[Array, Array]:
@@ -265,9 +267,10 @@ class FullLevel(OrbitLevel):
         return np.unique([*field.delays, *ends])[1:]
 
     def limits(self) -> Limits[Directed]:
-        return {**between(*self.window), SUPPRESSED: self._vigour}
+        return {**between(*self.window), SUPPRESSED: lambda p: roughly(self._vigour(p), 1e-3)}
 
     def _vigour(self, point: Point[Directed]) -> float:
+        """Negative where the oscillation is gone, and only the force moves the state."""
         cycle, shape = self.reduction.cycle._solved.orbit, point.solution.orbit.shape
         spreads = []
         for own in shape, cycle.shape:
@@ -276,7 +279,9 @@ class FullLevel(OrbitLevel):
         excess = float(spreads[0] / spreads[1]) - _SUPPRESSED
         if excess > 0:
             return excess
-        return max(excess, 1 - float(np.abs(point.stability.values).max(initial=0)))
+        # Stable orbits and saddles go on, the second a little past the fold at which they end.
+        first, second = np.abs(np.append(point.stability.values, [0, 0])[:2])
+        return max(excess, float(1 - second + (first - 1) / 4))
 
     def attractors(self, ratio: float) -> Iterator[Point[Directed]]:
         """Orbits that simulations from two phases of the cycle have come close to."""

@@ -69,10 +69,8 @@ def nullclines(level: AveragedLevel, ratio: float, amplitudes: tuple[float, floa
         return frozen(points)
 
     values = np.array([cleared(line) for line in np.stack([psi, amplitude], axis=-1)])
-    return Nullclines(*(
-        [polished(np.asarray(line), row) for line in contour_generator(psi, amplitude, values[..., row]).lines(0)]
-        for row in (0, 1)
-    ))  # fmt: skip
+    lines = [contour_generator(psi, amplitude, values[..., row]).lines(0) for row in (0, 1)]
+    return Nullclines(*([polished(np.asarray(own), row) for own in lines[row]] for row in (0, 1)))
 
 
 def trajectory(level: AveragedLevel, ratio: float, start: Array, times: Array) -> Array:
@@ -91,7 +89,8 @@ def trajectory(level: AveragedLevel, ratio: float, start: Array, times: Array) -
     if room(0, start) > 0:
         solution = solve_ivp(
             lambda _, slow: velocity(level, slow, ratio), (0, times[-1]), start, "LSODA",
-            dense_output=True, events=room, rtol=_TOLERANCE, atol=_TOLERANCE * level.problem.units[:-1],
+            dense_output=True, events=room, rtol=_TOLERANCE,
+            atol=_TOLERANCE * level.problem.units[:-1],
         )  # fmt: skip
         if solution.status == 0:
             return frozen(solution.sol(times).T)

@@ -94,7 +94,7 @@ class Entrainment(Result):
     def with_coefficients(
         self, values: Mapping[str, float] | None = None, /, **named: float
     ) -> Entrainment:
-        """The same, with your own `coefficients` or exponent `lambda1` in the averaged equations."""
+        """The same, with other `coefficients` or exponent `lambda1` in the averaged equations."""
         if not isinstance(values, Mapping | None):
             raise ArgumentError("Give the coefficients by name, as in with_coefficients(a0=1.84).")
         overrides = {**self._overrides, **(values or {}), **named}
@@ -162,10 +162,10 @@ class Entrainment(Result):
         return Tongue(level, values, ratios, self._averaged.natural, slices)
 
     def nullclines(self, strength: float, ratio: float, amplitudes: Any = None) -> plane.Nullclines:
-        """The curves ψ' = 0 and R' = 0 of the averaged equations, for `amplitudes` = (low, high)."""
+        """The curves ψ' = 0 and R' = 0 of the averaged equations, for R in `amplitudes`."""
         if self.reduction.modes != 1:
             raise ArgumentError(
-                f"A phase plane needs one amplitude, and this reduction has {self.reduction.modes}. "
+                f"A phase plane needs one amplitude, not {self.reduction.modes}. "
                 "Plot its branches, or reduce with modes=1."
             )
         size = 1.5 * self.reduction._amplitude_unit
@@ -242,7 +242,7 @@ class Entrainment(Result):
             if max(beyond) > _FARTHEST_RATIO:
                 raise LimitError(
                     f"Orbits are followed up to a factor of {_FARTHEST_RATIO:g} from the ratio "
-                    f"{natural:g}. For locking near the ratio m/n, use dc.entrain(..., locking=(n, m))."
+                    f"{natural:g}. For locking near m/n, use dc.entrain(..., locking=(n, m))."
                 )
             least = min(max(3 * width, _LEAST_REACH), 1)
             low, high = (2.0 ** math.ceil(math.log2(max(least, 1.25 * own))) for own in beyond)
@@ -298,7 +298,7 @@ def _locking(value: Any) -> tuple[int, int]:
 def _ratio(value: Any, name: str) -> float:
     if (ratio := real(value, name)) <= 0:
         raise ArgumentError(
-            f"{name} is the force's frequency over the cycle's, and must be positive, not {ratio:g}."
+            f"{name} (the force's frequency over the cycle's) must be positive, not {ratio:g}."
         )
     return ratio
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -141,12 +142,15 @@ class LockedState(Result):
         twists = self.entrainment.reduction._frame.coordinates.twists
         return np.append(own[0] - turns * spacing, own[1:] * np.where(turns % 2, twists, 1))
 
+    def _past(self, time: float, sigma: Array) -> Array:
+        return self(time + sigma)
+
     def _located(self) -> Array:
         reduction, cycles = self.entrainment.reduction, self.entrainment.locking[0]
         times = np.arange(_LOCATIONS * cycles) * self.period / (_LOCATIONS * cycles)
         try:
             with one_blas_thread():
-                found = [reduction.locate(History(lambda s, t=t: self(t + s))) for t in times]
+                found = [reduction.locate(History(partial(self._past, t))) for t in times]
         except (OutOfRangeError, ConvergenceError):
             return np.full(1 + reduction.modes, np.nan)
         raw = np.array([place.phase for place in found]) - self._speed * times

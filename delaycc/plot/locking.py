@@ -1,0 +1,139 @@
+"""Plots of entrainment: the phase plane, branches of locked states, and the Arnold tongue."""
+
+from __future__ import annotations
+
+import reprlib
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from delaycc.errors import ArgumentError
+from delaycc.plot.style import axes, label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from delaycc.analysis.entrainment import Entrainment
+    from delaycc.analysis.entrainment.branches import Branches, Tongue
+
+_MARKERS = {"fold": "o", "Hopf": "s", "torus": "s", "period doubling": "^", "branch point": "D"}
+_QUANTITIES = ("amplitude", "phase", "maximum", "minimum")
+
+
+def phase_plane(
+    entrainment: Entrainment, strength: float, ratio: float, *, amplitudes: Any = None,
+    ax: Axes | None = None,
+) -> Axes:  # fmt: skip
+    """Nullclines and locked states of the averaged equations, for `amplitudes` = (low, high).
+
+    ψ' = 0 is dashed and R' = 0 solid. Stable states are filled, and unstable ones open.
+    """
+    _require(entrainment, "nullclines", "dc.entrain(...)")
+    nullclines = entrainment.nullclines(strength, ratio, amplitudes)
+    states = entrainment.locked_states(strength, ratio)
+    ax, names = axes(ax), [label(name) for name in entrainment.variables]
+    for curves, name, dashes in zip(nullclines, names, ("--", "-"), strict=True):
+        for k, curve in enumerate(curves):
+            text = None if k else f"d{name}/d$t$ = 0"
+            ax.plot(*curve.T, color="0.45", linestyle=dashes, linewidth=1.1, label=text)
+    for stable, text in (True, "stable"), (False, "unstable"):
+        if points := [(s.phase, s.amplitude) for s in states if s.stable == stable]:
+            face = "C0" if stable else "white"
+            ax.plot(*np.transpose(points), "o", color="C0", mfc=face, label=text, zorder=4 + stable)
+    half = entrainment.reduction.period / entrainment.locking[1] / 2
+    ax.set(xlabel=names[0], ylabel=names[1], xlim=(-half, half), ylim=amplitudes)
+    _legend(ax)
+    return ax
+
+
+def branches(
+    branches: Branches, quantity: str | None = None, which: Any = 0, *, ax: Axes | None = None,
+    **style: Any,
+) -> Axes:  # fmt: skip
+    """A quantity of the locked states against the ratio: stable solid, unstable dashed.
+
+    `quantity` is "amplitude", "phase", "maximum" or "minimum". By default it is the amplitude if
+    there is one and the level is not "dde", and else the maximum. `which` is the state, or the
+    index of the mode. Circles mark folds, and squares Hopf points. `style` goes to `ax.plot`.
+    """
+    from delaycc.stages.arguments import choice
+
+    _require(branches, "hopf_points", "entrainment.branches(...)")
+    entrainment = branches.entrainment
+    if quantity is None:
+        reduced = entrainment.reduction.modes == 1 and branches.level != "dde"
+        quantity = "amplitude" if reduced else "maximum"
+    column, text = _column(entrainment, choice(quantity, "quantity", _QUANTITIES), which)
+    ax, legend = axes(ax), style.pop("label", None)
+    (sample,) = ax.plot([], [], label=legend, **style)
+    style = {k: v for k, v in style.items() if k not in ("c", "ls")} | {"color": sample.get_color()}
+    for branch in branches:
+        ratios = branch.ratio
+        values = np.reshape(getattr(branch, quantity), (ratios.size, -1))[:, column]
+        if quantity == "phase" and np.isfinite(values).all():
+            values = np.unwrap(values, period=entrainment.reduction.period / entrainment.locking[1])
+        for stable, run in branch.stretches():
+            style["linestyle"] = "-" if stable else "--"
+            ax.plot(ratios[run], values[run], **style)
+        for state, value in zip(branch.states, values, strict=True):
+            if state.kind:
+                ax.plot(state.ratio, value, _MARKERS[state.kind], color=style["color"], ms=4)
+    ax.set(xlabel="frequency ratio", ylabel=text, xlim=branches.ratios)
+    ax.locator_params("x", nbins=5)
+    ax.ticklabel_format(axis="x", useOffset=False)
+    return ax
+
+
+def tongue(tongue: Tongue, *, ax: Axes | None = None) -> Axes:
+    """Where there is a stable locked state, and where there are several. Dots mark the folds."""
+    _require(tongue, "bistable", "entrainment.tongue(...)")
+    ax = axes(ax)
+    for slices, text, color in (
+        (tongue.locked, "locked", "#b9d5ea"),
+        (tongue.bistable, "bistable", "C3"),
+    ):
+        rows = zip(tongue.strengths, slices, strict=True)
+        # Neighbouring strengths are joined where they have equally many intervals.
+        for count, group in groupby(rows, lambda row: len(row[1])):
+            strengths, intervals = zip(*group, strict=True)
+            for k in range(count):
+                low, high = np.array(intervals)[:, k].T
+                ax.fill_betweenx(strengths, low, high, color=color, linewidth=1, label=text)
+                text = "_"
+    folds = [(r, s) for s, own in zip(tongue.strengths, tongue.folds, strict=True) for r in own]
+    if folds:
+        ax.plot(*np.transpose(folds), ".", color="0.2", markersize=2.5, label="fold")
+    ax.set(xlabel="frequency ratio", ylabel="strength", xlim=tongue.ratios)
+    ax.margins(y=0)
+    ax.ticklabel_format(axis="x", useOffset=False)
+    _legend(ax)
+    return ax
+
+
+def _column(entrainment: Entrainment, quantity: str, which: Any) -> tuple[int, str]:
+    """Where a quantity is in its array, and its label."""
+    model, modes = entrainment.reduction.system.model, entrainment.reduction.modes
+    if quantity == "phase":
+        return 0, label(entrainment.variables[0])
+    count = modes if quantity == "amplitude" else len(model.states)
+    if not isinstance(which, int) and quantity != "amplitude":
+        which = model.index(which)
+    if not isinstance(which, int) or not 0 <= which < count:
+        raise ArgumentError(
+            f"There is no {quantity} number {which!r}: there are {count}, counted from 0. Plot "
+            "another quantity, or change `which`."
+        )
+    if quantity == "amplitude":
+        return which, label(entrainment.variables[1 + which])
+    return which, f"{quantity} of {label(model.state_names[which])}"
+
+
+def _legend(ax: Axes) -> None:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small")
+
+
+def _require(result: Any, attribute: str, maker: str) -> None:
+    if not hasattr(result, attribute):
+        raise ArgumentError(f"Expected the result of {maker}, not {reprlib.repr(result)}.")
