@@ -67,7 +67,7 @@ class Paths(Result):
         """Of the shape of `phase` for one mode, and otherwise with a last axis for the modes."""
         if self.level != "reduced":
             raise _NoAmplitude(
-                f'A run at level="{self.level}" has no amplitudes. Use its states, or simulate with '
+                f'A run at level="{self.level}" has no amplitudes. Use its states, or use '
                 'level="reduced".'
             )
         return self._rest[..., 0] if self._rest.shape[-1] == 1 else self._rest
@@ -146,6 +146,6 @@ def out_of_range(reduction: Reduction) -> OutOfRangeError:
     frame = 'try frame="isostable", ' if reduction.frame == "floquet" else ""
     return OutOfRangeError(
         "The reduced equations break down, because an amplitude reaches the end of the range "
-        f"{reduction._range_text} in which they hold. Weaken the coupling or noise, start closer to "
-        f'the cycle, {frame}or use level="dde".'
+        f"{reduction._range_text} in which they hold. Weaken the coupling or noise, start closer "
+        f'to the cycle, {frame}or use level="dde".'
     )

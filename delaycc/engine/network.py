@@ -64,7 +64,9 @@ def _view(typing: Any, pointer: Any, size: Any, dtype: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         array = context.make_array(kind)(context, builder)
         data, eight = builder.bitcast(args[0], array.data.type), context.get_constant(numba.intp, 8)
-        context.populate_array(array, data=data, shape=[args[1]], strides=[eight], itemsize=eight, meminfo=None)
+        context.populate_array(
+            array, data=data, shape=[args[1]], strides=[eight], itemsize=eight, meminfo=None
+        )
         return array._getvalue()
 
     return kind(pointer, numba.intp, dtype), generate
@@ -87,7 +89,12 @@ def _run_blocks(time: float, inputs: Any, data: Any, out: Any) -> None:
     for block in range(plan[1]):
         row = plan[_HEAD + _ROW * block :]
         address, items, reads, writes = row[0], row[1], row[2], row[3]
-        gather, scatter, own, weights = plan[row[4] :], plan[row[5] :], plan[row[6] :], real[row[7] :]
+        gather, scatter, own, weights = (
+            plan[row[4] :],
+            plan[row[5] :],
+            plan[row[6] :],
+            real[row[7] :],
+        )
         for i in range(items):
             for k in range(reads):
                 local[k] = work[gather[i * reads + k]]

@@ -33,9 +33,9 @@ if TYPE_CHECKING:
     from delaycc.analysis.coupling.result import Coupling
 
 _SEEDS = 5  # values at which locked states are sought, to start branches from
-_STEPS = Steps(first=0.02, largest=0.06, smallest=1e-5, most=500)
+_STEPS = Steps(first=0.02, largest=0.05, smallest=1e-5, most=500)
 _MERGED = 0.02  # radians from 0 or π, where a branch out of phase is taken to join those
-_DEAD = 0.02  # of the free cycle's swing, where a branch is taken to end in amplitude death
+_DEAD = 0.12  # of the free swing, where a branch ends in amplitude death; a step moves it less
 _PARTED = 0.1  # radians between the units, at the first state of a branch that splits off
 
 
@@ -127,7 +127,9 @@ def _with_delay_symbol(terms: Terms) -> tuple[Terms, sp.Symbol]:
         theirs = [r for r in reads if isinstance(r, AppliedUndef) and delay_of(r) == delay]
     moved = {read: read.func(t - symbol) for read in theirs}
     expressions = tuple(e.xreplace(moved) for e in terms.expressions)
-    return Terms(terms.model, expressions, {**terms.values, symbol: 0.0}, (*terms.own, symbol)), symbol
+    return Terms(
+        terms.model, expressions, {**terms.values, symbol: 0.0}, (*terms.own, symbol)
+    ), symbol
 
 
 class _Tracer:
@@ -142,8 +144,8 @@ class _Tracer:
         if name not in symbols:
             listed = ", ".join(f'"{one}"' for one in dict.fromkeys(["strength", "delay", *symbols]))
             raise ArgumentError(
-                f"Branches run over {listed}, not {name!r}. To vary another number in the coupling, "
-                "name it with dc.couple(..., parameters={name: value})."
+                f"Branches run over {listed}, not {name!r}. To vary another number in the "
+                "coupling, name it with dc.couple(..., parameters={name: value})."
             )
         self.coupling, self.terms, self.symbol = coupling, terms, symbols[name]
         self.name, self.low, self.high, self.strength = name, low, high, strength
@@ -151,7 +153,12 @@ class _Tracer:
             self.at(value)  # refuses a negative delay
         self.ring = ring = Ring(reduction, terms, level, 2)
         units = np.array([ring.turns * reduction.period, high - low])
-        self.problem = Orbits(ring.family(Family(self.field, units, True)), ring.scale, drift=ring.drift)
+        self.problem = Orbits(
+            ring.family(Family(self.field, units, True)),
+            ring.scale,
+            drift=ring.drift,
+            stability=ring.stability,
+        )
         self.found: list[Branch[Directed]] = []
 
     def at(self, value: float) -> tuple[Coupling, float]:
@@ -203,15 +210,12 @@ class _Tracer:
 
     def switch(self, point: Point[Directed]) -> None:
         """Start on the branch that a state in phase or in antiphase sheds, by parting the units."""
-        orbit, size = point.solution.orbit, self.ring.signs.size
-        if self.ring.drift is None:
-            slope = orbit.shape.derivative().series
-        else:
-            slope = np.zeros_like(orbit.shape.series)
-            slope[:, 0] = self.ring.drift > 0
-        apart = slope * np.repeat([-0.5, 0.5], size) * self.coupling.period / (2 * np.pi)
-        guess = Periodic(orbit.shape.mesh, orbit.shape.series + _PARTED * apart)
-        direction = Periodic(orbit.shape.mesh, apart), np.zeros(2)
+        orbit = point.solution.orbit
+        apart, lead = self.ring.parting(orbit.shape), _PARTED * self.coupling.period / (2 * np.pi)
+        guess, direction = (
+            Periodic(apart.mesh, orbit.shape.series + lead * apart.series),
+            (apart, np.zeros(2)),
+        )
         with contextlib.suppress(ConvergenceError):
             self.trace(self.problem.start(guess, orbit.numbers, direction))
 

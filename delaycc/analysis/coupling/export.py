@@ -90,7 +90,9 @@ def network_equations(
     variables = _variables(network, [variable.__name__ for variable in unit.variables])
     values = {symbol: rounded(value, 15) for symbol, value in terms.values.items()}
     sides = [side.xreplace(values) for side in _sides(network, unit, variables)]
-    return Equations(differential_equations([v(t) for own in variables for v in own], sides), *accuracy)
+    return Equations(
+        differential_equations([v(t) for own in variables for v in own], sides), *accuracy
+    )
 
 
 def _written_unit(reduction: Reduction, tol: float, amplitude: float | None) -> tuple[Unit, Export]:

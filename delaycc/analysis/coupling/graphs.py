@@ -32,8 +32,8 @@ def adjacency(graph: Any) -> tuple[Any, tuple[Any, ...]]:
         graph = real_array(graph, "The graph's matrix")
     if graph.ndim != 2 or graph.shape[0] != graph.shape[1] or not graph.shape[0]:
         raise ArgumentError(
-            f"The graph's matrix has the shape {graph.shape}, but it must be square, with a row and "
-            "a column for each unit. Give the adjacency matrix, not a list of edges."
+            f"The graph's matrix has the shape {graph.shape}, but it must be square, with a row "
+            "and a column for each unit. Give the adjacency matrix, not a list of edges."
         )
     edges = graph.nnz if sparse.issparse(graph) else np.count_nonzero(graph)
     limits.require(
@@ -76,8 +76,8 @@ def transverse_spectrum(matrix: Any, laplacian: bool) -> tuple[float, Array]:
     if not laplacian and np.ptp(sums) > _EQUAL_SUMS * largest:
         raise ArgumentError(
             f"The rows of the matrix sum to between {sums.min():g} and {sums.max():g}, and the "
-            "coupling does not vanish between units in phase, so there is no in-phase state. Divide "
-            "each row by its sum, or simulate the network."
+            "coupling does not vanish between units in phase, so there is no in-phase state. "
+            "Divide each row by its sum, or simulate the network."
         )
     limits.require(
         size**2, limits.MATRIX_ENTRIES, "matrix entries for the graph's whole spectrum",

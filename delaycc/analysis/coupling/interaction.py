@@ -59,7 +59,7 @@ class Interaction:
         self.slope = self.function.derivative()
 
     def _sample(self, shifts: int, points: int) -> tuple[Array, float, float]:
-        """H at equal steps, its change if every other point is left out, and the integrand's size."""
+        """H at equal steps, its change without every other point, and the integrand's size."""
         grid, cycle = self._grid, self._reduction.cycle._shape
         phi = np.arange(points) * self.period / points
         response = self._reduction.response(phi)[:, 0].T

@@ -95,7 +95,7 @@ class Network(Result):
         self, times: ArrayLike, phases: Any, amplitudes: Any = 0, *, level: str = "averaged",
         rtol: float = 1e-7,
     ) -> NetworkTrajectory:  # fmt: skip
-        """Integrate from units that run freely until t = 0, and then are at (phases, amplitudes)."""
+        """Integrate from units that run freely until t = 0, ending at (phases, amplitudes)."""
         choice(level, "level", LEVELS)
         tolerance = real(rtol, "rtol", 1e-13, 0.1)
         return simulate_network(self, output_times(times), phases, amplitudes, level, tolerance)
@@ -105,8 +105,8 @@ class Network(Result):
         choice(level, "level", LEVELS)
         if self._values:
             raise ArgumentError(
-                "Units whose parameters differ have no in-phase state. Leave the parameters out, or "
-                "simulate the network and look at its order parameter."
+                "Units whose parameters differ have no in-phase state. Leave the parameters out, "
+                "or simulate the network and look at its order parameter."
             )
         laplacian = self.coupling._terms.diffusive
         total, eigenvalues = transverse_spectrum(self.matrix, laplacian)

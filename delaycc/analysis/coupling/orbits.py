@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -19,16 +20,21 @@ from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
 from delaycc.engine.linear import LinearDDE
 from delaycc.engine.monodromy import multipliers
-from delaycc.engine.orbits import Family, Orbit, solve_orbit, variational_equation
+from delaycc.engine.orbits import Family, Orbit, Plane, solve_orbit, variational_equation
 from delaycc.engine.periodic import Mesh, Periodic, approximate
-from delaycc.errors import ConvergenceError, ModelError, NoCycleError, warn
+from delaycc.engine.stability import Stability
+from delaycc.errors import ConvergenceError, ModelError, NoCycleError, OutOfRangeError
 from delaycc.reduction.result import Reduction
 from delaycc.stages.system import lowered
 
 STRENGTH = sp.Dummy("K")
+_HASTE = sp.Dummy("haste")  # of the second unit, which is 0 except while it is pinned
 TOLERANCE = 1e-9  # of orbits and their Jacobians: the reduced equations' tables allow no less
+_PINNED = 1e-7  # the same, for a guess
+_CLEAR_OF_POLE = 0.8  # of the way to the Floquet frame's pole, where the phase moves in jerks
 NEUTRAL = 1e-9  # growth in a period, below which an exponent cannot be told from 0
 _SMALLEST_MULTIPLIER = 1e-9  # a smaller one has lost its digits to the error of the Jacobian
+_SLOW = 1e-2  # a mode with a larger multiplier outlasts a period
 _SLIP_PER_STEP = 0.3  # radians that a step in strength may move a phase, within a delay or a radian
 _SHORTEST_STEP = 1e-3  # of the first step: the orbit ends here
 
@@ -66,11 +72,13 @@ class Ring:
         units = range(self.count)
         return lowered(
             tuple(variable for k in units for variable in self.unit.copy(k)),
-            tuple(side for k in units for side in self.sides(k, self.count - 1 - k)),
+            tuple(
+                side * (1 + k * _HASTE) for k in units for side in self.sides(k, self.count - 1 - k)
+            ),
         )
 
     def field(self, changes: Mapping[sp.Symbol, float]) -> Field:
-        return self.code.bind({**self.terms.values, **changes})
+        return self.code.bind({**self.terms.values, _HASTE: 0.0, **changes})
 
     def family(self, family: Family) -> Family:
         """The family with units for the reduced variables, which may well be constant."""
@@ -89,25 +97,59 @@ class Ring:
         family = self.family(Family.cycles(self.field({STRENGTH: strength}), guess.period))
         return solve_orbit(family, guess, np.array([guess.period]), TOLERANCE, drift=self.drift)
 
+    def parting(self, shape: Periodic) -> Periodic:
+        """The change in a pair's orbit when the second unit's lead grows by 1."""
+        slope = shape.derivative().series
+        if self.drift is not None:
+            slope[:, 0] += self.drift / shape.period
+        return Periodic(shape.mesh, slope * np.repeat([-0.5, 0.5], self.signs.size))
+
+    def start(self, phases: Sequence[float], strength: float) -> Orbit:
+        """The orbit near free units at these phases.
+
+        What holds a pair's phase difference is as weak as the error of that guess, so Newton's
+        method may be singular there. The pair is first solved with the difference pinned.
+        """
+        guess = self.uncoupled(phases)
+        if self.count == 2:
+
+            def problem(numbers: Array) -> tuple[Field, float]:
+                return self.field({STRENGTH: strength, _HASTE: numbers[1]}), float(numbers[0])
+
+            family = self.family(Family(problem, np.array([guess.period, 1.0]), True))
+            plane = Plane(self.parting(guess).map(lambda s: s / self.scale**2), np.zeros(2))
+            with contextlib.suppress(ConvergenceError):
+                numbers = np.array([guess.period, 0.0])
+                guess = solve_orbit(family, guess, numbers, _PINNED, plane, self.drift).shape
+        return self.solve(guess, strength)
+
     def follow(self, phases: Sequence[float], strength: float, interaction: Interaction) -> Orbit:
         """The orbit that grows out of free units at these phases, as the strength grows from 0."""
         time = interaction.delay + self.reduction.period / (2 * np.pi)
         first = 1 / math.ceil(abs(strength) * interaction.rate * time / _SLIP_PER_STEP + 1e-9)
-        shape, reached, step = self.uncoupled(phases), 0.0, first
+        shape: Periodic | None = None
+        reached, step = 0.0, first
         while True:
             share = 1.0 if reached + step > 1 - 1e-9 else reached + step
             try:
-                orbit = self.solve(shape, share * strength)
+                at = share * strength
+                orbit = self.start(phases, at) if shape is None else self.solve(shape, at)
             except ConvergenceError:
                 step /= 3
                 if step < _SHORTEST_STEP * first:
                     raise NoCycleError(
                         f"The locked state could be followed from zero coupling only up to a total "
                         f"strength of {reached * strength:.4g}, not to {strength:.4g}. It ends "
-                        "there, at a fold or in amplitude death, or leaves the range of the reduced "
-                        "equations. Weaken the coupling, or simulate the network."
+                        "there, at a fold or in amplitude death. Weaken the coupling, or "
+                        "simulate the network."
                     ) from None
                 continue
+            if self.margin(orbit) < 0:
+                raise OutOfRangeError(
+                    f"At a total strength of {at:.4g} the locked state's amplitudes are at the end "
+                    f"of the range {self.reduction._range_text} in which the reduced equations "
+                    'hold. Weaken the coupling, or use level="dde".'
+                )
             if share == 1:
                 return orbit
             shape, reached = orbit.shape, share
@@ -119,43 +161,59 @@ class Ring:
             return 1.0
         values = orbit.shape(orbit.shape.mesh.nodes).reshape(-1, self.signs.size)[:, 1:]
         sizes = values if self.reduction.modes == 1 else np.linalg.norm(values, axis=1)
-        low, high = self.reduction.amplitude_range
+        clear = _CLEAR_OF_POLE if self.reduction.frame == "floquet" else 1.0
+        low, high = clear * np.array(self.reduction.amplitude_range)
         return float(min(sizes.min() - low, high - sizes.max()))
-
-    def check_range(self, orbit: Orbit) -> None:
-        if self.margin(orbit) < 0:
-            warn(
-                f"A locked state has amplitudes outside the range {self.reduction._range_text} in "
-                "which the reduced equations hold, so it may be wrong or spurious. Weaken the "
-                'coupling, or use level="dde".'
-            )
 
     def linearized(self, orbit: Orbit) -> LinearDDE:
         drift = None if self.drift is None else np.resize(self.drift, orbit.shape.size)
         return variational_equation(orbit, max(TOLERANCE, orbit.error), drift)
 
-    def exponents(self, equation: LinearDDE, count: int, trivial: bool = False) -> Array:
-        """Leading exponents, by falling real part, without the one of a time shift if `trivial`."""
-        wanted = count + trivial
+    def multipliers(self, equation: LinearDDE, count: int, trivial: bool) -> Array:
+        """The leading multipliers of one turn, and all that are unstable.
+
+        If `trivial`, the equation has the multiplier 1 of a shift in time, which is left out.
+        """
+        wanted = self._worth_finding(equation, count + trivial)
         found = multipliers(equation, wanted)
-        while trivial and found.values.size >= wanted and abs(found.values[wanted - 1]) > 1:
-            found = multipliers(equation, wanted := 2 * wanted)
+        while trivial and found.values.size > wanted and abs(found.values[wanted]) > 0.99:
+            found = multipliers(equation, wanted := wanted + 2)
         values = np.array(found.values, dtype=complex)
+        values = values[: wanted + (values[:wanted].imag.sum() > 0)]  # with the whole of a pair
         if self.turns == 2:  # the solutions tell which root is the multiplier of one turn
             signs = np.resize(self.signs, equation.layout.scale.size)
             times = found.mesh.edges[0] + np.linspace(0, equation.period / 2, 32)
-            for k, solution in enumerate(found.solutions / equation.layout.scale):
+            for k, solution in enumerate(found.solutions[: values.size] / equation.layout.scale):
                 shape, root = Periodic.from_nodes(found.mesh, solution, values[k]), values[k] ** 0.5
                 overlap = np.vdot(root * signs * shape(times), shape(times + equation.period / 2))
                 values[k] = root if overlap.real > 0 else -root
         if trivial:
             values = np.delete(values, np.argmin(np.abs(values - 1)))
-        values = values[np.abs(values) ** self.turns > _SMALLEST_MULTIPLIER]
+            if np.count_nonzero(values.imag) % 2:  # at a fold, rounding can pair the two at 1
+                lone = np.argmin(np.abs(values - 1))
+                values[lone] = values[lone].real
+        return values[np.abs(values) ** self.turns > _SMALLEST_MULTIPLIER]
+
+    def exponents(self, equation: LinearDDE, count: int, trivial: bool = False) -> Array:
+        """Up to `count` exponents by falling real part, with imaginary parts in (−π/T, π/T]."""
+        values = self.multipliers(equation, count, trivial)
         angles = np.arctan2(values.imag + 0.0, values.real)
         exponents = (np.log(np.abs(values)) + 1j * angles) * self.turns / equation.period
-        exponents = exponents[[self.terms.field.supports(e.real) for e in exponents] or []]
         result: Array = exponents[np.lexsort((-exponents.imag, -exponents.real))][:count]
         return result
+
+    def _worth_finding(self, equation: LinearDDE, count: int) -> int:
+        """How many of the leading multipliers to resolve, going by a first estimate of them.
+
+        Delays give the reduced equations endless further modes, which say nothing of the full
+        equation unless they are slow, and which would need a very fine mesh.
+        """
+        sizes = np.abs(multipliers(equation, count, np.inf).values[:count])
+        own = np.arange(sizes.size) < (count if self.level == "dde" else equation.layout.scale.size)
+        return max(1, int((sizes > np.where(own, _SMALLEST_MULTIPLIER, _SLOW**self.turns)).sum()))
+
+    def stability(self, orbit: Orbit) -> Stability:
+        return Stability.of_multipliers(self.multipliers(self.linearized(orbit), 3, True))
 
 
 def _side_by_side(reduction: Reduction, phases: Sequence[float]) -> Periodic:
@@ -174,6 +232,6 @@ def _refuse_jumps(reduction: Reduction, terms: Terms) -> None:
         if jumps(grid, _side_by_side(reduction, [0, share * reduction.period])):
             raise ModelError(
                 "The coupling jumps on the cycle, at a Heaviside, sign or Piecewise, so a locked "
-                'state has no linearization. Replace the jump with a steep tanh, use level="averaged"'
-                ", or simulate a network."
+                "state has no linearization. Replace the jump with a steep tanh, use "
+                'level="averaged", or simulate a network.'
             )

@@ -14,13 +14,14 @@ from delaycc.analysis.coupling.orbits import NEUTRAL, Ring
 from delaycc.engine.arrays import Array, frozen
 from delaycc.engine.matching import Matcher
 from delaycc.engine.orbits import Orbit
-from delaycc.errors import ConvergenceError, NoCycleError, warn
+from delaycc.errors import ConvergenceError, NoCycleError, OutOfRangeError, warn
 
 if TYPE_CHECKING:
     from delaycc.analysis.coupling.result import Coupling
 
 _SAME = 1e-6  # of the period: states this close in phase difference and in period are one
 _EXTRA_SEEDS = (1 / 8, 1 / 4, 3 / 8)  # of the period, for states that averaging does not have
+_MARGIN = 4.0  # on the estimate of averaging's error, which knows nothing of shear
 _EXPONENTS = 4
 
 
@@ -66,8 +67,8 @@ def averaged_states(interaction: Interaction, strength: float) -> list[LockedPai
     roots, neutral = interaction.locked()
     if neutral:
         warn(
-            "The interaction function is even, so the averaged pair keeps any phase difference, and "
-            'only 0 and half a period are listed. Use level="reduced" or "dde" to tell them apart.'
+            "The interaction function is even, so the averaged pair keeps any phase difference. "
+            'Only 0 and half a period are listed. Use level="reduced" or "dde" to tell them apart.'
         )
     states, free = [], interaction.period
     for psi in roots:
@@ -97,6 +98,19 @@ def same_state(ring: Ring, a: Orbit, b: Orbit) -> bool:
     return max(abs(first - second), abs(a.shape.period / b.shape.period - 1)) < 10 * _SAME
 
 
+def _doubtful(ring: Ring, interaction: Interaction, strength: float) -> Array:
+    """Phase differences at which the pull that averaging finds is no larger than its error."""
+    free, slowest = (
+        interaction.period,
+        np.abs(ring.reduction.cycle._solved.others).max(initial=1e-3),
+    )
+    memory = interaction.delay + free * (1 / (2 * np.pi) - 1 / np.log(slowest))
+    psi = free * np.array(_EXTRA_SEEDS)
+    pull = np.abs(interaction.function(psi) - interaction.function(-psi))[:, 0] * 2 * np.pi / free
+    result: Array = psi[pull <= _MARGIN * abs(strength) * interaction.rate**2 * memory]
+    return result
+
+
 def locked_orbits(
     ring: Ring, interaction: Interaction, strength: float, thorough: bool = True
 ) -> list[Orbit]:
@@ -109,12 +123,12 @@ def locked_orbits(
     for psi in interaction.locked()[0]:
         try:
             found.append(ring.follow([0.0, psi], strength, interaction))
-        except NoCycleError as error:
+        except (NoCycleError, OutOfRangeError) as error:
             if psi in (0, free / 2) and thorough:  # the others do end, by merging with these
                 warn(f"The {'antiphase' if psi else 'in-phase'} state is left out. {error}")
-    for share in _EXTRA_SEEDS if thorough else ():
+    for psi in _doubtful(ring, interaction, strength) if thorough else ():
         with contextlib.suppress(ConvergenceError):
-            orbit = ring.solve(ring.uncoupled([0.0, share * free]), strength)
+            orbit = ring.start([0.0, psi], strength)
             if ring.margin(orbit) >= 0:
                 found.append(orbit)
     distinct: list[Orbit] = []
@@ -131,8 +145,9 @@ def locked_states(coupling: Coupling, strength: float, level: str) -> list[Locke
         return with_mirrors(averaged_states(interaction, strength), free)
     ring, states = coupling._ring(level, 2), []
     for orbit in locked_orbits(ring, interaction, strength):
-        ring.check_range(orbit)
         exponents = ring.exponents(ring.linearized(orbit), _EXPONENTS, trivial=True)
         psi = phase_difference(ring, orbit)
-        states.append(_state(free, min(psi, free - psi), orbit.shape.period / ring.turns, exponents))
+        states.append(
+            _state(free, min(psi, free - psi), orbit.shape.period / ring.turns, exponents)
+        )
     return with_mirrors(states, free)

@@ -9,7 +9,14 @@ import numpy as np
 from delaycc import limits
 from delaycc.analysis.coupling.graphs import per_unit
 from delaycc.analysis.coupling.wiring import averaged_field, unit_field
-from delaycc.analysis.paths import Paths, matched, near_range_end, out_of_range, require_before_pole, sampling_times
+from delaycc.analysis.paths import (
+    Paths,
+    matched,
+    near_range_end,
+    out_of_range,
+    require_before_pole,
+    sampling_times,
+)
 from delaycc.engine.arrays import Array, cached, frozen
 from delaycc.engine.history import constant_past
 from delaycc.engine.integrator import Breakdown, Integrator
@@ -31,14 +38,14 @@ class NetworkTrajectory(Paths):
 
     @cached
     def order_parameter(self) -> Array:
-        """r(t) = |mean over the units of exp(2πi φ / T)|: 1 in phase, and near 0 when spread out."""
+        """r(t) = |mean over the units of exp(2πi φ / T)|: 1 in phase, near 0 when spread out."""
         turns = np.exp(2j * np.pi * self.phase / self.reduction.period)
         return frozen(np.abs(turns.mean(axis=1)))
 
     def __repr__(self) -> str:
         return (
             f"<NetworkTrajectory: {self.phase.shape[1]} units at {self.t.size} times up to "
-            f"{self.t[-1]:g}, level {self.level}, last order parameter {self.order_parameter[-1]:.4f}>"
+            f"{self.t[-1]:g}, level {self.level}, ending at r = {self.order_parameter[-1]:.4f}>"
         )
 
 
@@ -102,6 +109,8 @@ def simulate_network(
         raise
     if level == "averaged":
         values += at[:, None, None]
-    result = NetworkTrajectory(reduction, level, times, *matched(reduction, level, times, at, values, phi))
+    result = NetworkTrajectory(
+        reduction, level, times, *matched(reduction, level, times, at, values, phi)
+    )
     result._set(network=network)
     return result

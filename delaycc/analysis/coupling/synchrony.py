@@ -40,9 +40,7 @@ class InPhase:
     def _orbit(self) -> Orbit:
         coupling, ring = self._coupling, self._coupling._ring(self._level, 1)
         if self._total and not coupling._terms.diffusive:
-            orbit = ring.follow([0.0], self._total, coupling._interaction)
-            ring.check_range(orbit)
-            return orbit
+            return ring.follow([0.0], self._total, coupling._interaction)
         free = coupling.cycle._solved.orbit
         if self._level == "dde":
             return free
@@ -63,9 +61,13 @@ class InPhase:
         twice = orbit.shape.map(lambda series: np.tile(series, 2))
 
         def linearized(strength: float) -> LinearDDE:
-            grid = GridField(code.bind({**ring.terms.values, STRENGTH: strength}), orbit.grid.spacing)
+            grid = GridField(
+                code.bind({**ring.terms.values, STRENGTH: strength}), orbit.grid.spacing
+            )
             error = max(orbit.error, TOLERANCE)
-            return ring.linearized(Orbit(grid, twice, np.tile(orbit.scale, 2), error, orbit.numbers))
+            return ring.linearized(
+                Orbit(grid, twice, np.tile(orbit.scale, 2), error, orbit.numbers)
+            )
 
         # The equations are affine in the strength, so any strength but 0 gives D2G.
         whole, n = linearized(self._total), orbit.shape.size
@@ -75,10 +77,10 @@ class InPhase:
             theirs, series[..., theirs.size :] / (self._total or 1.0), series[..., : theirs.size]
         ))  # fmt: skip
         layout = Layout(layout.rows, layout.columns % n, layout.delays, layout.scale[:n])
-        return LinearDDE(layout, coefficients, whole.shifts), theirs
+        return replace(whole, layout=layout, coefficients=coefficients), theirs
 
     def exponents(self, weight: complex, count: int, trivial: bool = False) -> Array:
-        """The leading exponents for Kμ = weight. For a complex μ they include those of its mirror."""
+        """The leading exponents for Kμ = weight. If μ is complex, for its conjugate too."""
         if self._level == "averaged":
             rate = (weight - self._total) * float(self._coupling._interaction.slope(0.0)[0])
             return np.array([] if trivial else [rate], dtype=complex)
@@ -93,10 +95,11 @@ class InPhase:
             rows = np.concatenate([rows, rows + n, rows[k], rows[k] + n])
             columns = np.concatenate([columns, columns + n, columns[k] + n, columns[k]])
         scale = np.tile(own.scale, 2 if weight.imag else 1)
-        transverse = LinearDDE(
-            Layout(rows, columns, own.delays[entries], scale),
-            equation.coefficients.map(lambda series: series[..., entries] * factors),
-            np.zeros(entries.size),
+        transverse = replace(
+            equation,
+            layout=Layout(rows, columns, own.delays[entries], scale),
+            coefficients=equation.coefficients.map(lambda series: series[..., entries] * factors),
+            shifts=np.zeros(entries.size),
         )
         found = self._coupling._ring(self._level, 1).exponents(transverse, count, trivial)
         if not (found.size or trivial):
@@ -129,7 +132,9 @@ class Synchrony(Result):
         # Equal eigenvalues, and the two of a pair, are solved for once.
         upper = weights.real + 1j * np.abs(weights.imag)
         _, first, which = np.unique(
-            np.round(upper / (np.abs(upper).max() or 1.0), 12), return_index=True, return_inverse=True
+            np.round(upper / (np.abs(upper).max() or 1.0), 12),
+            return_index=True,
+            return_inverse=True,
         )
         leading = np.array([state.exponents(complex(upper[k]), 1)[0] for k in first])[which]
         leading = leading.real + 1j * np.abs(leading.imag)

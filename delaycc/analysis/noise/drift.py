@@ -22,6 +22,7 @@ from delaycc.engine.integrator import Integrator
 from delaycc.errors import warn
 from delaycc.reduction.native_equations import write_tables
 from delaycc.reduction.result import Reduction
+from delaycc.stages.cycle import Cycle
 from delaycc.stages.runs import run, stored_history
 from delaycc.stages.system import lowered
 from delaycc.symbolic.history import History
@@ -66,6 +67,12 @@ class _Flow:
         return float(leads @ [1, -2, 1])
 
 
+def settling_time(cycle: Cycle) -> float:
+    """How long a solution from near the cycle takes to be on it."""
+    slowest = np.abs(cycle._solved.others).max(initial=1e-3)
+    return float(cycle.period * _DECAY / -np.log(slowest) + cycle.system._field.reach(1e-6))
+
+
 def _mean_curvature(reduction: Reduction, sources: Sources, level: str) -> float:
     """The mean over the cycle of ½ Σk D²Θ[gk, gk], for the equations of one level."""
     cycle, period, model = reduction.cycle, reduction.period, reduction.system.model
@@ -80,9 +87,10 @@ def _mean_curvature(reduction: Reduction, sources: Sources, level: str) -> float
             lambda phi: np.outer(phi, along), lambda phi: np.outer(np.ones_like(phi), along),
             np.where(along, radian, reduction._amplitude_unit),
         )  # fmt: skip
-    slowest = np.abs(cycle._solved.others).max(initial=1e-3)
-    wait = period * _DECAY / -np.log(slowest) + flow.field.reach(1e-6)
-    times, vectors = wait + np.linspace(0, period, 33)[:-1], on_cycle(cycle, sources.vectors)
+    times, vectors = (
+        settling_time(cycle) + np.linspace(0, period, 33)[:-1],
+        on_cycle(cycle, sources.vectors),
+    )
 
     def at(phases: Array) -> Array:
         """Rows of Σk D²Θ[gk, gk], and of its natural size Σk (Z · gk)² in radians."""
@@ -106,8 +114,8 @@ def _mean_curvature(reduction: Reduction, sources: Sources, level: str) -> float
             break
     if error > _ROUGH * size:
         warn(
-            f"The shift of the mean frequency has an estimated error of {error / 2:.1g}, because the "
-            'response is very sharp. Compare with a simulation at level="dde".'
+            f"The shift of the mean frequency has an estimated error of {error / 2:.1g}, because "
+            'the response is very sharp. Compare with a simulation at level="dde".'
         )
     return float(rows[:, 0].mean() / 2)
 

@@ -2,20 +2,31 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
 
 from delaycc import limits
-from delaycc.analysis.paths import Paths, matched, near_range_end, out_of_range, require_before_pole, sampling_times
+from delaycc.analysis.noise.drift import settling_time
+from delaycc.analysis.paths import (
+    Paths,
+    matched,
+    near_range_end,
+    out_of_range,
+    require_before_pole,
+    sampling_times,
+)
 from delaycc.engine.arrays import Array, sum_into
 from delaycc.engine.integrator import Breakdown
+from delaycc.engine.matching import Matcher
 from delaycc.engine.stochastic import Sampler
 from delaycc.errors import warn
 from delaycc.reduction.result import Reduction
 from delaycc.reduction.trajectory import initial_point
 from delaycc.stages.arguments import real
+from delaycc.stages.cycle import Cycle
 from delaycc.stages.system import lowered
 
 if TYPE_CHECKING:
@@ -23,6 +34,7 @@ if TYPE_CHECKING:
 
 _STEPS_PER_PERIOD = 500  # Heun's method then errs by some 1e-5 of the frequency
 _STEP_TIMES_RATE = 0.05  # at the fastest rate on the cycle
+_TIMED_PERIODS = 8
 _TOO_LONG = 10  # times the default step, where errors are a hundred times as large
 _BATCH = 2**22  # numbers that are kept at once to find the phase of the full equation
 
@@ -51,6 +63,21 @@ def _default_step(reduction: Reduction) -> float:
     return float(period / steps)
 
 
+def _pace(cycle: Cycle, step: float) -> float:
+    """The frequency of the steps' own noiseless cycle, over the true one.
+
+    Its error of some 1e-5 would add up in the phase, and hide what weak noise does to the mean
+    frequency. So the paths are read on a clock that is corrected by this factor.
+    """
+    matcher, period = Matcher(cycle._shape, cycle._solved.orbit.scale), cycle.period
+    turn = np.arange(matcher.samples) * period / matcher.samples
+    times = settling_time(cycle) + np.append(turn, turn + _TIMED_PERIODS * period)
+    sampler = Sampler(cycle.system._field, cycle.system.model.state_names, cycle._shape, step)
+    values = sampler.path(times, np.random.default_rng(0))
+    first, last = matcher.shifts(values.reshape(2, turn.size, -1))
+    return 1 + math.remainder(last - first, period) / (_TIMED_PERIODS * period)
+
+
 def simulate_paths(
     noise: Noise, times: Array, paths: int, seed: int | None, level: str, initial: Any, step: Any
 ) -> NoisyPaths:
@@ -75,15 +102,21 @@ def simulate_paths(
         code = lowered(model.states, (*drift, *(g for vector in sources.vectors for g in vector)))
         history = reduction.history(start[0], start[1:] if size != 2 else start[1]).function
         sampler = Sampler(code.bind(model.parameters), names, history, step)
+        pace = _pace(reduction.cycle, step)
     else:
+        pace = 1.0  # the steps follow the reduced equations' cycle exactly
         require_before_pole(reduction, start[None, 1:], start[:1])
-        sampler = Sampler(noise._reduced, names, lambda sigma: np.tile(start, (sigma.size, 1)), step)
+        sampler = Sampler(
+            noise._reduced, names, lambda sigma: np.tile(start, (sigma.size, 1)), step
+        )
     seeds, parts = np.random.SeedSequence(seed), []
     batch = max(1, _BATCH // (at.size * len(names))) if level == "dde" else paths
     for first in range(0, paths, batch):
         streams = seeds.spawn(min(batch, paths - first))
         try:
-            values = np.stack([sampler.path(at, np.random.default_rng(s)) for s in streams], axis=1)
+            values = np.stack(
+                [sampler.path(at / pace, np.random.default_rng(s)) for s in streams], axis=1
+            )
         except Breakdown:
             if level == "reduced" and near_range_end(reduction, sampler.state[1:]):
                 raise out_of_range(reduction) from None

@@ -29,7 +29,7 @@ _TOLERANCE = 1e-11  # of a mean over the cycle: about that of the responses in i
 
 @dataclass(frozen=True, eq=False)
 class Sources:
-    """`terms` has the noise's strength on each state, and `vectors` one gk for each Wiener process."""
+    """`terms` has the strength on each state, and `vectors` one gk for each Wiener process."""
 
     model: Model
     terms: dict[str, sp.Expr]
@@ -46,7 +46,9 @@ class Sources:
             raise ModelError(
                 f"Noise is a mapping from state to its strength, such as {{{names[0]}: 0.01}}."
             )
-        forms = model._canonical(model._system.states.by_position(noise, "The noise"), "the noise on")
+        forms = model._canonical(
+            model._system.states.by_position(noise, "The noise"), "the noise on"
+        )
         model.perturbation(dict.fromkeys(noise, 0))  # for its warning on higher orders
         for k, form in forms.items():
             if form.uses & TIME:
