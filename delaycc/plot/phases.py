@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ORDER = 8  # for a model that comes without a reduction
+_SHOWN = 2 / 3  # of the range of amplitudes: nearer its edge, truncation visibly bends the curves
 _BLOCKS = 60  # of times, in each of which the largest error is drawn, so that zeros do not show
 _KINDS = {
     "state": "state error, of the half range",
@@ -35,7 +36,7 @@ def isochrons(
     """Isochrons and isostables on the slow manifold, in the plane (x(t), x(t − delay)).
 
     There are `count` isochrons, coloured by phase, and so many `isostables` on each side of the
-    cycle, within `amplitude_range`. With several modes, all amplitudes but one `mode` are zero.
+    cycle, over two thirds of `amplitude_range`. All amplitudes but that of `mode` are zero.
     """
     from matplotlib import colormaps
 
@@ -52,7 +53,8 @@ def isochrons(
     curves = whole(count, "count", 0) + whole(isostables, "isostables", 0)
     limits.require(curves, limits.EXPONENTS, "curves", "Ask for fewer.")
     plane, direction = StatePlane(own.cycle, states, delay), np.eye(own.modes)[mode - 1]
-    low, high = np.clip(own.amplitude_range, -own._amplitude_unit, own._amplitude_unit)
+    unit = own._amplitude_unit
+    low, high = np.clip(_SHOWN * np.array(own.amplitude_range), -unit, unit)
 
     def curve(phi: Any, r: Any) -> tuple[Any, Any]:
         phi, r = np.broadcast_arrays(phi, r)
