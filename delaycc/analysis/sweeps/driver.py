@@ -14,6 +14,7 @@ from delaycc.analysis.sweeps.checkpoint import Checkpoint
 from delaycc.analysis.sweeps.dataset import as_dataset, require_extra
 from delaycc.analysis.sweeps.plan import Plan, grid_axes
 from delaycc.analysis.sweeps.points import Record
+from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, ModelError, warn
 from delaycc.stages.arguments import real, whole
 from delaycc.stages.cycle import DEFAULT_TOLERANCE
@@ -51,7 +52,7 @@ def sweep(
     known = {} if file is None else file.records
     chunks = {c[0]: c for c in plan.chunks() if not all(point in known for point in c)}
     done = plan.size - sum(map(len, chunks.values()))
-    with progress_bar(progress, "sweep", plan.size, done) as bar:
+    with one_blas_thread(), progress_bar(progress, "sweep", plan.size, done) as bar:
 
         def keep(records: list[Record]) -> None:
             if file is not None:

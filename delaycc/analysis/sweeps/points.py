@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import pickle
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from delaycc.analysis.sweeps.plan import Plan
 from delaycc.engine.cycles import Solved, solve_cycle
+from delaycc.engine.periodic import Mesh, Periodic
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import DelayccError, ModelError, NoCycleError, collected_warnings
 from delaycc.reduction.driver import reduce
@@ -41,26 +43,26 @@ def solve_chunk(plan: Plan, points: list[int]) -> list[Record]:
     records: list[Record] = []
     cycles: list[Cycle | None] = []
     with one_blas_thread(), np.errstate(all="ignore"):
-        for k, point in enumerate(points):
-            record, cycle = _solve_point(plan, point, cycles[-1] if k else None, cold=True)
+        for point in points:
+            record, cycle = _solve_point(plan, point, cycles[:-3:-1], cold=True)
             records.append(record)
             cycles.append(cycle)
         for k in reversed(range(len(points) - 1)):
             if cycles[k] is None and cycles[k + 1] is not None:
-                record, cycles[k] = _solve_point(plan, points[k], cycles[k + 1], cold=False)
+                record, cycles[k] = _solve_point(plan, points[k], cycles[k + 1 :], cold=False)
                 records[k] = records[k] if cycles[k] is None else record
     return records
 
 
 def _solve_point(
-    plan: Plan, point: int, neighbour: Cycle | None, cold: bool
+    plan: Plan, point: int, near: Sequence[Cycle | None], cold: bool
 ) -> tuple[Record, Cycle | None]:
     record: Record = {"point": point, "status": OK}
     cycle = None
     with collected_warnings() as warnings:
         try:
             system = System(plan.model.with_parameters(plan.values(point)))
-            cycle = finished(system, _stable_cycle(system, neighbour, cold, plan.tol), plan.tol)
+            cycle = finished(system, _stable_cycle(system, near, cold, plan.tol), plan.tol)
             record |= {
                 "period": cycle.period, "error": cycle.error,
                 "minimum": cycle.minimum.tolist(), "maximum": cycle.maximum.tolist(),
@@ -88,17 +90,38 @@ def _kind(error: Exception, cycle: Cycle | None) -> str:
     return "invalid" if isinstance(error, ModelError) else "failed"
 
 
-def _stable_cycle(system: System, neighbour: Cycle | None, cold: bool, tol: float) -> Solved:
+def _stable_cycle(system: System, near: Sequence[Cycle | None], cold: bool, tol: float) -> Solved:
     """The neighbour's own cycle while that is stable, or else the one that attracts the neighbour.
 
-    After those, with `cold`, comes the one that attracts the model's history.
+    After those, with `cold`, comes the one that attracts the model's history. `near` holds the
+    cycles along the path, the neighbour's first.
     """
+    neighbour, further, *_ = *near, None, None
     if neighbour is not None:
         with contextlib.suppress(*_FAILURES):
-            solved = solve_cycle(system._field, neighbour._shape, tol)
+            solved = solve_cycle(system._field, _predicted(system, neighbour, further), tol)
             jump = abs(math.log(solved.orbit.shape.period / neighbour.period))
             if solved.stable and jump < _SAME_BRANCH:
                 return solved
         with contextlib.suppress(*_FAILURES if cold else ()):
             return guesses.from_history(system, neighbour, tol)
     return guesses.from_history(system, None, tol)
+
+
+def _predicted(system: System, near: Cycle, further: Cycle | None) -> Periodic:
+    """The neighbour's shape, carried on by its last change if the path repeats its last step.
+
+    That saves one of Newton's iterations.
+    """
+    if further is None:
+        return near._shape
+    new, last, old = (
+        np.array(list(one.parameters.values())) for one in (system, near.system, further.system)
+    )
+    times = near._shape.mesh.points.ravel()
+    values, stretch = near._shape(times), near.period / further.period
+    change = values - further._shape(times / stretch)
+    small = (np.abs(change) <= _SAME_BRANCH * near._solved.orbit.scale).all()
+    if not (small and np.allclose(new - last, last - old, rtol=0.3, atol=0)):
+        return near._shape
+    return Periodic.from_points(Mesh(near._shape.mesh.edges * stretch), values + change)

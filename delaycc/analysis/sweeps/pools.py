@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import gc
 import multiprocessing
+import os
 import pickle
 import reprlib
+import signal
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError, Future, as_completed
@@ -57,10 +61,11 @@ def run_locally(plan: Plan, chunks: Chunks, keep: Keep, workers: int | None) -> 
     failures = 0
     while before := len(chunks):
         pool = loky.get_reusable_executor(
-            min(count, before), timeout=_IDLE_SECONDS, env=_ONE_THREAD
-        )
+            min(count, before), timeout=_IDLE_SECONDS, env=_ONE_THREAD,
+            initializer=_start_worker, initargs=(os.getpid(),),
+        )  # fmt: skip
         try:
-            run_on(pool, plan, chunks, keep)
+            run_on(pool, plan, chunks, keep, cancel=False)  # loky cannot kill after a cancel
         except BaseException as error:
             pool.shutdown(kill_workers=True)
             failures = failures + 1 if len(chunks) == before else 0
@@ -68,8 +73,25 @@ def run_locally(plan: Plan, chunks: Chunks, keep: Keep, workers: int | None) -> 
                 raise
 
 
-def run_on(executor: Any, plan: Plan, chunks: Chunks, keep: Keep) -> None:
-    """Keep each chunk as it is finished. One that is lost does not stop the others."""
+def _start_worker(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive a parent that is killed."""
+
+    def watch() -> None:
+        while os.getppid() == first:
+            time.sleep(0.5)
+        os._exit(1)
+
+    first = parent if os.name == "posix" else os.getppid()  # a launcher may stand between
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+    gc.freeze()  # or each full collection would walk through all of SymPy and numba
+
+
+def run_on(executor: Any, plan: Plan, chunks: Chunks, keep: Keep, cancel: bool = True) -> None:
+    """Keep each chunk as it is finished. One that is lost does not stop the others.
+
+    With `cancel`, an interruption takes back the chunks that are still waiting.
+    """
     sent = pickle.dumps(plan)
     futures: dict[Future[list[Record]], int] = {}
     failure: BaseException | None = None
@@ -87,7 +109,7 @@ def run_on(executor: Any, plan: Plan, chunks: Chunks, keep: Keep) -> None:
             failure = failure or lost
     finally:
         for future in futures:
-            if not future.done():
+            if cancel and not future.done():
                 future.cancel()
     if failure is not None:
         raise WorkersLostError(
