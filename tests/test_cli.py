@@ -191,7 +191,8 @@ def test_refusals(line, message, run):
 
 def test_prints_warnings_and_notes_go_to_stderr(run):
     Path("noisy.py").write_text(
-        run("models gene").out + "import logging, os, delaycc.errors as e\nprint('hello')\n"
+        run("models gene").out.replace("{x: 3}", "lambda s: 3 if s > -0.9 else print() or 3")
+        + "import logging, os, delaycc.errors as e\nprint('hello')\n"
         "e.warn('careful')\nlogging.getLogger('delaycc').info('Compiling')"
     )
     out, err = run("reduce noisy.py --format json")

@@ -12,7 +12,7 @@ import delaycc as dc
 from delaycc import t
 from delaycc.stages.system import Result
 
-LONGEST_REPR = 200
+LONGEST_REPR = 400  # five lines; branches and locked states are small tables
 # For each kind of result: how it is made from those before it, and numbers that it can give.
 KINDS = {
     "model": ("dc.load_model('cubic')", "dc.simulate(it, [1]).x"),
@@ -37,7 +37,7 @@ KINDS = {
     "tongue": ("entrainment.tongue([0.01, 0.02], (0.9, 1.1))", "it.strengths"),
     "coupling": ("dc.couple(reduction, {'x': dc.other('x')(t)})", "it.interaction(1.0)"),
     "locked_pair": ("coupling.locked_states(0.01, 'averaged')[0]", "it.exponents"),
-    "pair_branches": ("coupling.branches('strength', (0.01, 0.011))", "len(repr(it))"),
+    "pair_branches": ("coupling.branches('strength', (0.01, 0.011))", "it.span"),
     "network": ("coupling.pair(0.01)", "it.simulate([1], [0, 1]).phase"),
     "network_run": ("network.simulate([0, 1], [0, 1])", "it.phase"),
     "synchrony": ("network.synchrony()", "it.stable"),
@@ -91,7 +91,7 @@ def test_a_result_works_in_a_fresh_process(name, answers):
 @pytest.mark.parametrize("name", KINDS)
 def test_a_short_repr(name, results):
     text = repr(results[name])
-    assert len(text) <= LONGEST_REPR * (len(results[name]) if name == "locked_states" else 1)
+    assert len(text) <= LONGEST_REPR
     assert " at 0x" not in text
 
 

@@ -14,6 +14,7 @@ from __future__ import annotations
 import argparse
 import os
 import sys
+from contextlib import redirect_stdout
 from typing import TYPE_CHECKING, Any
 
 from delaycc.cli import common
@@ -58,6 +59,14 @@ def _order(text: str) -> int | str:
 
 def run(arguments: argparse.Namespace) -> None:
     _check(arguments)
+    with redirect_stdout(sys.stderr):  # a history function may print
+        text = _result(arguments)
+    with common.output_to(arguments.output) as file:
+        print(text.rstrip("\n"), file=file)
+
+
+def _result(arguments: argparse.Namespace) -> str:
+    """Reduce, write the files that were asked for on the side, and give the main output."""
     import delaycc as dc
 
     model = common.model_from(arguments)
@@ -75,9 +84,7 @@ def run(arguments: argparse.Namespace) -> None:
             drawn(dc.plot.validation, validation).savefig(partial)
     if arguments.report:
         dc.report(reduction, arguments.report, forcing, **accuracy)
-    text = _written(reduction, forcing, accuracy, validation, arguments)
-    with common.output_to(arguments.output) as file:
-        print(text.rstrip("\n"), file=file)
+    return _written(reduction, forcing, accuracy, validation, arguments)
 
 
 def _check(arguments: argparse.Namespace) -> None:

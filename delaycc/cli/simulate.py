@@ -11,6 +11,8 @@ from __future__ import annotations
 import argparse
 import csv
 import math
+import sys
+from contextlib import redirect_stdout
 from decimal import Decimal
 
 from delaycc import limits
@@ -47,7 +49,8 @@ def run(arguments: argparse.Namespace) -> None:
         )
     forcing = common.assignments(arguments.forcing, model) or None
     times = _times(arguments.until, arguments.step)
-    trajectory = dc.simulate(model, times, history, forcing, arguments.rtol, dense=False)
+    with redirect_stdout(sys.stderr):  # a history function may print
+        trajectory = dc.simulate(model, times, history, forcing, arguments.rtol, dense=False)
     with common.output_to(arguments.output) as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["t", *map(_as_text, model.state_names)])

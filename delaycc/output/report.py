@@ -126,7 +126,7 @@ def _reduced(reduction: Reduction, equations: Sequence[sp.Eq], note: str) -> lis
         "<h2>Reduced equations</h2>",
         _equations([equation.args for equation in equations], 1 + reduction.modes + MOST_SHOWN),
         f"<p>{escape(summary.legend(reduction))}</p><p>{escape(note)}</p>",
-        *["<h3>Averaged coefficients</h3>"] * bool(means),
+        *["<h3>Averaged coefficients of the Floquet frame</h3>"] * bool(means),
         f'<p class="values">{"".join(means)}</p>',
         "<h3>LaTeX</h3>",
         "<p>All of the equations, for amsmath. One click selects them, ready to copy.</p>",

@@ -115,7 +115,7 @@ def as_text(reduction: Reduction, export: Export) -> str:
         ),
         "Reduction": text_table(overview(reduction)),
         "Floquet exponents": text_table(exponents(reduction)),
-        "Averaged coefficients": text_table(means),
+        "Averaged coefficients of the Floquet frame": text_table(means),
         "Estimated relative errors": text_table(errors(reduction)),
         "Reduced equations": "\n".join([*written, "", _filled(legend(reduction), export.note())]),
         "Notes": _filled(*reduction.notes),

@@ -177,7 +177,9 @@ def _read_eigenspace(entry: Entry, cycle: Cycle) -> Cluster:
 
 def write_reduction(reduction: Reduction) -> Record:
     def series(function: Expansion | None) -> Record | None:
-        return function and {"degree": function.basis.order, **write_periodic(function.function)}
+        if function is None:
+            return None
+        return {"degree": function.basis.order, **write_periodic(function.function)}
 
     frame = reduction._frame
     return {
