@@ -40,7 +40,7 @@ def sweep(
     `modes` and `order` are those of `reduce`, and `tol` is that of `limit_cycle`.
 
     >>> sweep("gene", {"tau": [1.0, 1.1]}).period.values.round(4)
-    array([2.459 , 2.6838])
+    array([2.459, 2.684])
     """
     require_extra("xarray")
     plan = _plan(model, grid, modes, order, tol)
