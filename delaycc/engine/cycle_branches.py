@@ -35,6 +35,7 @@ _NEAR = 1e-2  # in units: an end that is located further from the last cycle is 
 _LONGEST = 50.0  # first periods and delays: a cycle this long is about to meet an equilibrium
 _TRIVIAL_ERROR = 1e-4  # beyond this, no multiplier can be trusted
 _INSIDE = 1e-5  # of the parameter's unit: room for Newton's differences at the model's own edge
+_CRITICAL = 1e-3  # at a located branch point, a multiplier is much closer to 1 than this
 _NEUTRAL = 1e-8  # a multiplier this close to 1 may be on either side of it
 
 
@@ -231,8 +232,10 @@ class CycleTracer:
                 ]
                 if max(map(abs, sides)) < _NEUTRAL:
                     kind = ""
-                elif sides[0] * sides[1] > 0:  # it turns with no change of stability: a pitchfork
-                    kind = BRANCH_POINT
+                elif sides[0] * sides[1] > 0:
+                    # It turns with no change of stability: a pitchfork, or else rounding where
+                    # the parameter stands still, as beside a homoclinic orbit.
+                    kind = BRANCH_POINT * (abs(point.stability.tests[BRANCH_POINT]) < _CRITICAL)
             solved = self._solution(point)
             period = solved.orbit.shape.period
             stations.append(Station(point.parameter, period, kind, solved, point.stability.values))
