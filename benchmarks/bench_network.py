@@ -6,10 +6,12 @@ import time
 import tracemalloc
 
 import numpy as np
+import sympy as sp
 from scipy import sparse
 
 import delaycc as dc
 
+X = sp.Function("x")
 NEIGHBOURS = 10
 STRENGTH = 0.001  # with ten neighbours, the units synchronize within the 100 periods
 
@@ -43,12 +45,30 @@ def megabytes(*arguments: object) -> float:
     return peak / 1e6
 
 
+def errors(coupling: dc.Coupling, strength: float) -> list[tuple[str, float, float, str]]:
+    """The largest errors against the full equation over 100 periods, on a ring of 20 units."""
+    random, apart = np.random.default_rng(0), np.subtract.outer(np.arange(20), np.arange(20)) % 20
+    ring = (apart > 0) & (np.minimum(apart, 20 - apart) <= NEIGHBOURS // 2)
+    delays = math.pi / 2 * (1 + 1e-3 * random.standard_normal(20))
+    network, start = coupling.network(ring, strength, {"tau": delays}), random.uniform(0, np.pi, 20)
+    times, rows = np.linspace(0, 100 * coupling.period, 1001), []
+    full = network.simulate(times, start, level="dde")
+    for level in ("averaged", "reduced"):
+        own = network.simulate(times, start, level=level)
+        for name in ("order_parameter", "states"):
+            error = np.abs(getattr(own, name) - getattr(full, name)).max()
+            rows.append(
+                (f"20 units, strength {strength:g}, {level}: error of {name}", error, math.nan, "")
+            )
+    return rows
+
+
 def measure() -> list[tuple[str, float, float, str]]:
-    coupling = dc.couple(dc.reduce("cubic", frame="isostable"), {"x": dc.other("x")(dc.t)})
+    coupling = dc.couple(dc.reduce("cubic", frame="isostable"), {X: dc.other(X)(dc.t) - X(dc.t)})
     for level in ("averaged", "reduced", "dde"):
         run(coupling, 20, 1, level)  # compile
     rows = []
-    for size in (2_500, 10_000, 40_000):
+    for size in (5_000, 10_000, 20_000):
         what, arguments = (
             f"{size:,} units, 100 periods, averaged",
             (coupling, size, 100, "averaged"),
@@ -58,7 +78,7 @@ def measure() -> list[tuple[str, float, float, str]]:
     for level in ("reduced", "dde"):
         duration = seconds(coupling, 1_000, 10, level, repeats=1)
         rows.append((f"1,000 units, 10 periods, {level}", duration, math.nan, "s"))
-    return rows
+    return rows + errors(coupling, STRENGTH / 10) + errors(coupling, STRENGTH)
 
 
 if __name__ == "__main__":

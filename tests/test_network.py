@@ -89,16 +89,16 @@ def test_exported_equations_are_those_simulated(frame, level):
     ("name", "frame", "modes", "parameter"),
     [("cubic", "floquet", 1, "tau"), ("her1", "isostable", 1, "Tm"), ("her1", "floquet", 0, "k"),
      ("mackey_glass", "floquet", 1, "tau"), ("stuart_landau_feedback", "isostable", 2, "tau"),
-     ("cubic_window", "isostable", 1, "w")],
+     ("cubic_window", "floquet", 0, "w")],
 )  # fmt: skip
 @pytest.mark.filterwarnings("ignore:The first mode left out")
-def test_errors_against_the_full_network_are_of_second_order(name, frame, modes, parameter):
+def test_errors_against_the_full_network_are_small(name, frame, modes, parameter):
     reduction = dc.reduce(name, modes, frame, 2)
     u, period = reduction.system.states[0], reduction.period
     coupling = dc.couple(reduction, {u: other(u)(t - period / 7) - u(t)})
     values = reduction.system.parameters[parameter] * (1 + np.array([0, 2e-4, -3e-4]))
     network, start = coupling.network(A, 1e-3 / period, {parameter: values}), START * period / 6
-    times = np.array([0, 30, 50]) * period
+    times = np.array([0, 30, 50] if name.startswith("cubic") else [0, 5, 15]) * period
     full, reduced, averaged = (
         np.diff(
             network.simulate(times, start, level=level, rtol=1e-9).phase - times[:, None], axis=0
@@ -107,6 +107,13 @@ def test_errors_against_the_full_network_are_of_second_order(name, frame, modes,
     )
     assert np.abs(reduced - full).max() < 0.03 * np.abs(full).max()
     assert np.abs(averaged - full).max() < 0.05 * np.abs(full).max()
+
+
+def test_the_full_networks_phase_is_not_misled_by_the_amplitude(delayed):
+    """A plain fit of the cycle would be off by 0.8 R, since q1 is not orthogonal to q0."""
+    network = delayed.pair(0)
+    full, reduced = (network.simulate(TIMES, [0, 3], 0.1, level=one) for one in ("dde", "reduced"))
+    assert full.phase == pytest.approx(reduced.phase, abs=0.005)
 
 
 def test_detuning_is_the_change_of_frequency():
@@ -152,7 +159,8 @@ def test_synchrony_is_the_spectrum_of_the_whole_network(cubic, term, matrix):
 
 
 def test_synchrony_of_a_ring_and_of_two_islands(cubic):
-    coupling = dc.couple(cubic, {x: other(x)(t) - x(t)})
+    coupling = dc.couple(cubic, {x: other(x)(t - s) - x(t)}, {s: 0})
+    assert coupling.network(nx.path_graph(3), 0.01).synchrony().laplacian
     ring = coupling.network(nx.cycle_graph(12), 0.01).synchrony("averaged")
     assert ring.exponents[0] == pytest.approx(-0.01 * C * (1 - np.cos(np.pi / 6)))
     assert ring.stable

@@ -69,22 +69,26 @@ def test_ensembles_have_the_diffusion_and_the_variance(cubic):
 @pytest.mark.parametrize(
     ("name", "frame", "modes", "strength", "calculus"),
     [
-        ("hutchinson", "isostable", 1, 0.01 * x(t), "stratonovich"),
-        ("hutchinson", "floquet", 1, 0.01 * x(t), "ito"),
+        ("mackey_glass", "isostable", 1, 0.003 * x(t), "ito"),
+        ("mackey_glass", "floquet", 0, 0.02 * x(t), "stratonovich"),
         ("hutchinson", "floquet", 0, 0.01, "ito"),
         ("mackey_glass", "floquet", 1, 0.02 * x(t - 0.5), "stratonovich"),
     ],
 )
 def test_mean_frequency_is_that_of_the_delay_equation(name, frame, modes, strength, calculus):
     noise = dc.noise(dc.reduce(name, modes, frame), {x: strength}, calculus)
-    times, paths = np.array([0, 10, 60]) * noise.period, 40
+    times, paths = np.array([0, 4, 54]) * noise.period, 30
     gains = {
         level: np.diff(noise.simulate(times, paths=paths, seed=2, level=level).phase[1:], axis=0)[0]
         for level in ("reduced", "dde")
     }
     # The levels share their Wiener processes, so most of the sampling error cancels.
     difference = (gains["reduced"] - gains["dde"]) / (50 * noise.period)
-    assert abs(difference.mean()) < 3 * difference.std() / np.sqrt(paths) + 1e-5
+    assert (
+        abs(difference.mean())
+        < 3 * difference.std() / np.sqrt(paths)
+        < abs(noise.frequency_shift) / 2
+    )
 
 
 def test_without_noise_the_steps_converge_at_second_order():

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from delaycc import limits
 from delaycc.engine.arrays import Array, cached, frozen
-from delaycc.engine.matching import Matcher
+from delaycc.engine.matching import Matcher, orthogonality_weight
 from delaycc.errors import ArgumentError, OutOfRangeError, warn
 from delaycc.reduction.driver import reduce
 from delaycc.reduction.result import Reduction
 from delaycc.stages.cycle import Cycle
+from delaycc.stages.spectrum import trivial_mode
 from delaycc.stages.system import Result, System
 
 NEAR_POLE = 0.1  # of the Floquet frame's denominator, which is 1 on the cycle
@@ -46,7 +48,7 @@ class OfReduction(Result):
 class Paths(Result):
     """`phase[k, i]` is the unwrapped phase of oscillator i at `t[k]`.
 
-    At the level "dde" it is the phase at which the cycle best fits the period around that time.
+    At the level "dde" it is fitted to the states over the period around that time.
     """
 
     reduction: Reduction
@@ -87,7 +89,9 @@ class _NoAmplitude(ArgumentError, AttributeError):
 
 
 def _matcher(reduction: Reduction) -> Matcher:
-    return Matcher(reduction.cycle._shape, reduction.cycle._solved.orbit.scale)
+    solved, response = reduction.cycle._solved, trivial_mode(reduction.cycle).adjoint
+    weight = partial(orthogonality_weight, solved.equation, response)
+    return Matcher(reduction.cycle._shape, solved.orbit.scale, weight)
 
 
 def sampling_times(reduction: Reduction, level: str, times: Array, width: int) -> Array:

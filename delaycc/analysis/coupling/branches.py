@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from delaycc.analysis.coupling.orbits import STRENGTH, Ring
-from delaycc.analysis.coupling.pairs import locked_orbits, phase_difference, same_state
+from delaycc.analysis.coupling.pairs import phase_difference, same_state
 from delaycc.analysis.coupling.terms import Terms
 from delaycc.engine import continuation
 from delaycc.engine.arrays import Array, frozen
@@ -22,7 +23,7 @@ from delaycc.engine.orbit_branches import Directed, Orbits
 from delaycc.engine.orbits import Family
 from delaycc.engine.periodic import Periodic
 from delaycc.engine.stability import BRANCH_POINT
-from delaycc.errors import ArgumentError, ConvergenceError, NoCycleError, warn
+from delaycc.errors import ArgumentError, ConvergenceError, NoCycleError, OutOfRangeError, warn
 from delaycc.stages.arguments import real, real_array
 from delaycc.stages.system import Result
 from delaycc.symbolic.parameters import name_of
@@ -187,7 +188,9 @@ class _Tracer:
     def trace(self, start: Point[Directed]) -> None:
         """Add the branch through a point, unless it or its mirror image is known."""
         ring, side = self.ring, self.sine(start)
-        limits = dict(continuation.between(self.low, self.high))
+        limits: dict[str, Callable[[Point[Directed]], float]] = dict(
+            continuation.between(self.low, self.high)
+        )
         if abs(side) > _MERGED / 1e6:
             limits["merged"] = lambda point: math.copysign(1, side) * self.sine(point) - _MERGED
         if ring.level == "dde":
@@ -199,14 +202,24 @@ class _Tracer:
             for branch in self.found
             for point in continuation.cut(self.problem, branch, start.parameter)
         ):
-            self.found.append(continuation.trace(self.problem, start, limits, _STEPS))
+            self.found.append(branch := continuation.trace(self.problem, start, limits, _STEPS))
+            for point in branch.special(BRANCH_POINT) if "merged" not in limits else ():
+                self.switch(point)
 
     def seed(self, value: float) -> None:
+        """Trace from the states at one value that grow out of the averaged pair's."""
         coupling, strength = self.at(value)
-        ring = coupling._ring(self.ring.level, 2)
-        for orbit in locked_orbits(ring, coupling._interaction, strength, thorough=False):
-            with contextlib.suppress(ConvergenceError):
-                self.trace(self.problem.start(orbit.shape, np.array([orbit.shape.period, value])))
+        ring, free = coupling._ring(self.ring.level, 2), coupling.period
+        covered = [
+            phase_difference(ring, branch.points[0].solution.orbit)
+            for branch in self.found
+            if np.ptp(np.sign([point.parameter - value for point in branch.points]))
+        ]
+        for psi in coupling._interaction.locked()[0]:
+            if psi not in (0, free / 2) or psi not in covered:
+                with contextlib.suppress(ConvergenceError, NoCycleError, OutOfRangeError):
+                    shape = ring.follow([0.0, psi], strength, coupling._interaction).shape
+                    self.trace(self.problem.start(shape, np.array([shape.period, value])))
 
     def switch(self, point: Point[Directed]) -> None:
         """Start on the branch that a state in phase or in antiphase sheds, by parting the units."""
@@ -221,11 +234,9 @@ class _Tracer:
 
     def branches(self) -> list[PairBranch]:
         width, free = self.high - self.low, self.coupling.period
-        for share in (np.arange(_SEEDS) + 0.382) / _SEEDS:
+        # The last two catch states that exist only at the weak end of a span of strengths.
+        for share in [*(np.arange(_SEEDS) + 0.382) / _SEEDS, 1e-3, 1 - 1e-3]:
             self.seed(self.low + share * width)
-        for branch in list(self.found):
-            for point in branch.special(BRANCH_POINT):
-                self.switch(point)
         if not self.found:
             raise NoCycleError(
                 f"No locked state was found for {self.name} from {self.low:g} to {self.high:g}. "

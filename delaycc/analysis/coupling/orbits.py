@@ -15,11 +15,11 @@ from delaycc.analysis.coupling.terms import Terms
 from delaycc.analysis.coupling.units import Unit
 from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import Array, cached
-from delaycc.engine.cycles import jumps
+from delaycc.engine.cycles import LEADING, jumps
 from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
 from delaycc.engine.linear import LinearDDE
-from delaycc.engine.monodromy import multipliers
+from delaycc.engine.monodromy import Multipliers, multipliers
 from delaycc.engine.orbits import Family, Orbit, Plane, solve_orbit, variational_equation
 from delaycc.engine.periodic import Mesh, Periodic, approximate
 from delaycc.engine.stability import Stability
@@ -174,8 +174,7 @@ class Ring:
 
         If `trivial`, the equation has the multiplier 1 of a shift in time, which is left out.
         """
-        wanted = self._worth_finding(equation, count + trivial)
-        found = multipliers(equation, wanted)
+        wanted, found = self._resolved(equation, count + trivial)
         while trivial and found.values.size > wanted and abs(found.values[wanted]) > 0.99:
             found = multipliers(equation, wanted := wanted + 2)
         values = np.array(found.values, dtype=complex)
@@ -192,7 +191,8 @@ class Ring:
             if np.count_nonzero(values.imag) % 2:  # at a fold, rounding can pair the two at 1
                 lone = np.argmin(np.abs(values - 1))
                 values[lone] = values[lone].real
-        return values[np.abs(values) ** self.turns > _SMALLEST_MULTIPLIER]
+        result: Array = values[np.abs(values) ** self.turns > _SMALLEST_MULTIPLIER]
+        return result
 
     def exponents(self, equation: LinearDDE, count: int, trivial: bool = False) -> Array:
         """Up to `count` exponents by falling real part, with imaginary parts in (−π/T, π/T]."""
@@ -202,18 +202,21 @@ class Ring:
         result: Array = exponents[np.lexsort((-exponents.imag, -exponents.real))][:count]
         return result
 
-    def _worth_finding(self, equation: LinearDDE, count: int) -> int:
-        """How many of the leading multipliers to resolve, going by a first estimate of them.
+    def _resolved(self, equation: LinearDDE, count: int) -> tuple[int, Multipliers]:
+        """As many of the leading multipliers as a first estimate shows to be worth resolving.
 
         Delays give the reduced equations endless further modes, which say nothing of the full
         equation unless they are slow, and which would need a very fine mesh.
         """
+        if self.level == "dde" and count <= LEADING:  # as for every cycle
+            return count, multipliers(equation, count)
         sizes = np.abs(multipliers(equation, count, np.inf).values[:count])
         own = np.arange(sizes.size) < (count if self.level == "dde" else equation.layout.scale.size)
-        return max(1, int((sizes > np.where(own, _SMALLEST_MULTIPLIER, _SLOW**self.turns)).sum()))
+        wanted = max(1, int((sizes > np.where(own, _SMALLEST_MULTIPLIER, _SLOW**self.turns)).sum()))
+        return wanted, multipliers(equation, wanted)
 
     def stability(self, orbit: Orbit) -> Stability:
-        return Stability.of_multipliers(self.multipliers(self.linearized(orbit), 3, True))
+        return Stability.of_multipliers(self.multipliers(self.linearized(orbit), 2, True))
 
 
 def _side_by_side(reduction: Reduction, phases: Sequence[float]) -> Periodic:

@@ -111,22 +111,20 @@ def _doubtful(ring: Ring, interaction: Interaction, strength: float) -> Array:
     return result
 
 
-def locked_orbits(
-    ring: Ring, interaction: Interaction, strength: float, thorough: bool = True
-) -> list[Orbit]:
+def _locked_orbits(ring: Ring, interaction: Interaction, strength: float) -> list[Orbit]:
     """One of each mirror pair of the orbits that Newton's method finds.
 
-    It follows the averaged pair's states from zero coupling, and if `thorough` starts from some
-    further phase differences.
+    It follows the averaged pair's states from zero coupling, and also starts from phase
+    differences at which averaging may miss one.
     """
     free, found = ring.reduction.period, list[Orbit]()
     for psi in interaction.locked()[0]:
         try:
             found.append(ring.follow([0.0, psi], strength, interaction))
         except (NoCycleError, OutOfRangeError) as error:
-            if psi in (0, free / 2) and thorough:  # the others do end, by merging with these
+            if psi in (0, free / 2):  # the others do end, by merging with these
                 warn(f"The {'antiphase' if psi else 'in-phase'} state is left out. {error}")
-    for psi in _doubtful(ring, interaction, strength) if thorough else ():
+    for psi in _doubtful(ring, interaction, strength):
         with contextlib.suppress(ConvergenceError):
             orbit = ring.start([0.0, psi], strength)
             if ring.margin(orbit) >= 0:
@@ -144,7 +142,7 @@ def locked_states(coupling: Coupling, strength: float, level: str) -> list[Locke
         interaction.check_shift(strength)
         return with_mirrors(averaged_states(interaction, strength), free)
     ring, states = coupling._ring(level, 2), []
-    for orbit in locked_orbits(ring, interaction, strength):
+    for orbit in _locked_orbits(ring, interaction, strength):
         exponents = ring.exponents(ring.linearized(orbit), _EXPONENTS, trivial=True)
         psi = phase_difference(ring, orbit)
         states.append(

@@ -109,8 +109,11 @@ class Terms:
     def diffusive(self) -> bool:
         """Whether G vanishes whenever the two units have the same history."""
         same = dict(zip(self.others, self.model.states, strict=True))
+        values = {
+            symbol: sp.Float(value) if value else sp.S.Zero for symbol, value in self.values.items()
+        }
         equal = [renamed(e, same) for e in self.expressions]
-        return all(e == 0 or sp.expand(e) == 0 for e in equal)
+        return all(e == 0 or sp.expand(e.xreplace(values)) == 0 for e in equal)
 
 
 def renamed(expression: sp.Expr, functions: Mapping[Any, Any]) -> sp.Expr:

@@ -40,7 +40,8 @@ def unit_field(network: Network, level: str) -> Field:
     driven = [k for k, term in enumerate(terms.expressions) if term != 0]
     as_own = dict(zip(terms.others, terms.model.states, strict=True))
     signals: dict[sp.Expr, int] = {}
-    marks, sources = {}, []
+    marks: dict[sp.Expr, sp.Expr] = {}
+    sources = []
     for read in dict.fromkeys(r for term in terms.expressions for r in reads_of(term)):
         side = int(read.has(*terms.others))
         if not (side and read.has(*terms.model.states)):  # a window over both is the edge's work
