@@ -1,8 +1,11 @@
 """Every way in which delaycc refuses or warns."""
 
+import contextlib
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 
 
 class DelayccError(Exception):
@@ -37,8 +40,24 @@ class DelayccWarning(UserWarning):
     """A result is less accurate or less complete than was asked for."""
 
 
+_collector: ContextVar[list[str] | None] = ContextVar("delaycc warnings", default=None)
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Keep this thread's warnings in a list. `warnings.catch_warnings` is not safe on threads."""
+    token = _collector.set(messages := list[str]())
+    try:
+        yield messages
+    finally:
+        _collector.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `DelayccWarning` that points at the caller's line, outside this package."""
+    if (messages := _collector.get()) is not None:
+        messages.append(message)
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and (

@@ -73,9 +73,15 @@ class _WindowCode:
         edges, tails = kernel_panels(kernel, self._weights, *limits, self._text)
         integrand = Program(self._integrand, parameters)
         return Window(
-            self._place, integrand, self._fixed, self._sliding, edges, tails,
-            truncated=bool(edges[-1] < limits[1]), kinked=integrand.switches > kernel.switches,
-        )  # fmt: skip
+            self._place,
+            integrand,
+            self._fixed,
+            self._sliding,
+            edges,
+            tails,
+            truncated=bool(edges[-1] < limits[1]),
+            kinked=integrand.switches > kernel.switches,
+        )
 
 
 def _kernel(e: sp.Expr, s: sp.Symbol) -> tuple[list[sp.Expr], list[sp.Expr]]:

@@ -56,7 +56,7 @@ def subdivide(edges: Array, pieces: Array) -> Array:
 
 def merge_edges(*meshes: Array) -> Array:
     """All the edges of several meshes on one interval, without those that rounding set apart."""
-    edges = np.sort(np.concatenate(meshes))
+    edges: Array = np.sort(np.concatenate(meshes))
     apart = np.diff(edges) > 64 * EPSILON * np.abs(edges).max()
     edges = edges[np.concatenate([[True], apart])]
     edges[0], edges[-1] = meshes[0][0], meshes[0][-1]

@@ -12,13 +12,21 @@ from delaycc.engine.grid import GridField
 from delaycc.engine.landmarks import fine_times
 from delaycc.engine.linear import LinearDDE
 from delaycc.engine.monodromy import Multipliers, multipliers
-from delaycc.engine.orbits import Diverged, Family, Orbit, solve_orbit, variational_equation
+from delaycc.engine.orbits import (
+    Diverged,
+    Family,
+    Orbit,
+    solve_orbit,
+    state_units,
+    variational_equation,
+)
 from delaycc.engine.periodic import Mesh, Periodic, approximate
-from delaycc.errors import NoCycleError
+from delaycc.errors import ConvergenceError, LimitError, NoCycleError
 
 LEADING = 4  # multipliers that are found with every cycle
 # The mesh is refined to this part of the tolerance, since responses lose a digit or so on it.
 MARGIN = 0.1
+_MOST_QUADRATURES = 4
 _NEUTRAL = 1e-8  # a second multiplier this close to 1 cannot be told from it
 _UNSTABLE = 1e-8  # past the unit circle
 _TRIVIAL_ERROR = 1e-3  # a solution whose trivial multiplier is further from 1 is not a cycle
@@ -31,10 +39,10 @@ class Neutral(NoCycleError):
 
     def __init__(self, period: float) -> None:
         super().__init__(
-            f"The solution repeats with a period of about {period:.6g}, but has a second multiplier "
-            "at 1, so it is not an isolated limit cycle. The usual cause is a conserved quantity, a "
-            "continuous symmetry, uncoupled oscillators or a bifurcation point. Remove the "
-            "redundant state, or move the parameters."
+            f"The solution repeats with a period of about {period:.6g}, but has a second "
+            "multiplier at 1, so it is not an isolated limit cycle. The usual cause is a "
+            "conserved quantity, a continuous symmetry, uncoupled oscillators or a bifurcation "
+            "point. Remove the redundant state, or move the parameters."
         )
 
 
@@ -58,9 +66,32 @@ class Solved:
     multipliers: Multipliers
 
     @classmethod
-    def of(cls, orbit: Orbit, tolerance: float) -> Solved:
-        equation = variational_equation(orbit, max(tolerance * MARGIN, orbit.error))
-        return cls(orbit, equation, multipliers(equation, LEADING))
+    def of(cls, orbit: Orbit, tolerance: float, count: int = LEADING) -> Solved:
+        # Across a kink the multipliers are only as accurate as their eigenvectors.
+        options = {"tolerance": tolerance} if has_kinks(orbit) else {}
+        solved = None
+        for _ in range(_MOST_QUADRATURES):
+            equation = variational_equation(orbit, max(tolerance * MARGIN, orbit.error))
+            before, solved = solved, cls(orbit, equation, multipliers(equation, count, **options))
+            found = solved.multipliers
+            sure = int((np.abs(found.values) > found.doubtful).sum())
+            if sure >= count or not found.doubtful:
+                return solved
+            # A doubtful multiplier that is real keeps its size when the quadrature is refined.
+            if (
+                before
+                and found.values.size == before.multipliers.values.size
+                and abs(found.doubtful / before.multipliers.doubtful - 1) > 1e-2
+            ):
+                return solved
+            orbit = replace(orbit, grid=GridField(orbit.grid.field, equation.spacing / 2))
+        assert solved is not None
+        return replace(
+            solved,
+            multipliers=replace(
+                found, values=found.values[:sure], solutions=found.solutions[:sure]
+            ),
+        )
 
     @property
     def trivial_error(self) -> float:
@@ -108,7 +139,7 @@ def solve_cycle(field: Field, guess: Periodic, tolerance: float) -> Solved:
         count = LEADING
         while np.abs(solved.multipliers.values).min() > 1:  # many unstable modes come first
             count *= 2
-            solved = replace(solved, multipliers=multipliers(solved.equation, count))
+            solved = Solved.of(orbit, tolerance, count)
     error = solved.trivial_error
     if error > _TRIVIAL_ERROR:
         raise Diverged(
@@ -119,6 +150,15 @@ def solve_cycle(field: Field, guess: Periodic, tolerance: float) -> Solved:
     if np.abs(solved.others - 1).min(initial=np.inf) < max(_NEUTRAL, 10 * error):
         raise Neutral(orbit.shape.period)
     return solved
+
+
+def looks_neutral(field: Field, guess: Periodic) -> bool:
+    """Whether a simulated period, on which Newton's method fails, has two multipliers near 1."""
+    orbit = Orbit(GridField(field, guess.period / 4), guess, state_units(guess), 1e-6, np.empty(0))
+    try:
+        return int((np.abs(Solved.of(orbit, 1e-6).multipliers.values - 1) < 1e-2).sum()) > 1
+    except (ConvergenceError, LimitError):
+        return False
 
 
 def _one_loop(orbit: Orbit) -> Periodic | None:

@@ -47,9 +47,11 @@ def find_equilibrium(field: Field, start: Array, scale: Array) -> Equilibrium | 
         inverse = np.linalg.pinv(matrix.reshape(n, n) / rates[:, None], 1e-13) / (rates * scale)
         step = -inverse @ slope
         if np.abs(step).max() <= 1e-12 * max(1, np.abs(state / scale).max()):
-            if (np.abs(slope) > 1e-8 * rates * np.maximum(scale, np.abs(state))).any():
-                return None
             state = np.where(np.abs(state) < 1e-11 * scale, 0.0, state + step * scale)
+            terms = sum_into(layout.rows, np.abs(entries * state[layout.columns]), n)
+            rest = grid.values(now, state[grid.states, None])[:, 0]
+            if not (np.abs(rest) <= 1e-11 * terms + 1e-14 * rates * scale).all():
+                return None
             return Equilibrium(state, _leading_root(grid, entries, scale))
         for damping in 0.5 ** np.arange(30):
             trial = state + damping * step * scale
@@ -74,7 +76,12 @@ def _leading_root(grid: GridField, entries: Array, scale: Array) -> complex:
     mesh = Mesh(np.array([0.0, span]))
     constant = Periodic.from_points(mesh, np.tile(entries, (mesh.points.size, 1)))
     try:
-        found = multipliers(LinearDDE(layout, constant, np.zeros(entries.size)), 1)
+        found = multipliers(
+            LinearDDE(
+                layout, constant, np.zeros(entries.size), grid.field.lowest_rate, grid.widest_panel
+            ),
+            1,
+        )
     except DelayccError:
         return complex(np.nan)
     if not found.values.size:

@@ -62,10 +62,6 @@ class Window:
     truncated: bool
     kinked: bool
 
-    def supports(self, rate: float) -> bool:
-        """Whether the tail that was cut off is still negligible along a solution exp(rate · t)."""
-        return not self.truncated or math.log(NEGLIGIBLE / _TAIL_ERROR) < rate * self.edges[-1]
-
     def panels(self, tail: float) -> Array:
         """The edges, without the part of the window that weighs less than `tail`."""
         return self.edges[: max(1, int((self.tails > tail).sum())) + 1]
@@ -88,5 +84,11 @@ class Field:
         """How far back the field reads."""
         return float(max([self.delays.max(), *(w.panels(tail)[-1] for w in self.windows)]))
 
+    @property
+    def lowest_rate(self) -> float:
+        """Along exp(rate · t) with a lower rate, the tail cut from a kernel is not negligible."""
+        ends = [window.edges[-1] for window in self.windows if window.truncated]
+        return math.log(NEGLIGIBLE / _TAIL_ERROR) / max(ends) if ends else -math.inf
+
     def supports(self, rate: float) -> bool:
-        return all(window.supports(rate) for window in self.windows)
+        return rate > self.lowest_rate

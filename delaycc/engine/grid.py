@@ -38,7 +38,7 @@ class Rule:
         return np.tile(times, count), inputs.reshape(len(inputs), terms, -1)
 
     def spread(self, rows: Array) -> Array:
-        """Weighted results of shape (rows, nodes, terms, points), from (rows, terms, all points)."""
+        """Weighted results (rows, nodes, terms, points), from (rows, terms, all points)."""
         rows = rows.reshape(*rows.shape[:2], self.nodes.size, -1)
         result: Array = rows.transpose(0, 2, 1, 3) * self.weights[:, None, None]
         return result
@@ -62,17 +62,18 @@ class GridField:
     def __init__(self, field: Field, spacing: float = np.inf) -> None:
         self.field, self.size, self.spacing = field, field.size, spacing
         states, delays = [np.maximum(field.states, 0)], [field.delays]
-        self.rules = []
+        self.rules, self.widest_panel = [], 0.0
         for window in field.windows:
-            # Far out in a tail, where few digits count, panels may be wider.
-            relief = np.clip(window.tails[:-1], 1e-32, 1) ** (-1 / 64)
-            pieces = np.maximum(np.ceil(np.diff(window.edges) / (spacing * relief)), 1)
+            pieces = np.maximum(np.ceil(np.diff(window.edges) / spacing), 1)
             limits.require(
-                pieces.sum() * GAUSS_NODES.size, limits.GRID_POINTS, "nodes for a distributed delay",
+                pieces.sum() * GAUSS_NODES.size,
+                limits.GRID_POINTS,
+                "nodes for a distributed delay",
                 "Shorten its window, or loosen tol.",
-            )  # fmt: skip
+            )
             edges = subdivide(window.edges, pieces.astype(np.int64))
             half = np.diff(edges)[:, None] / 2
+            self.widest_panel = max(self.widest_panel, 2 * float(half.max()))
             nodes = (edges[:-1, None] + half * (GAUSS_NODES + 1)).ravel()
             weights = (half * GAUSS_WEIGHTS).ravel()
             self.rules.append(Rule(window, nodes, weights, sum(map(len, states))))

@@ -35,7 +35,8 @@ def fit_past(
     breaks = breaks[(breaks > -reach) & (breaks < 0)]
     edges = merge_edges(np.linspace(-reach, 0, 9), breaks)
     low, high = edges[:-1], edges[1:]
-    starts, pieces, jumps = [], [], []
+    starts: list[Array] = []
+    pieces, jumps = [], []
     scale: Array | float = 0.0
     while low.size:
         if low.size + sum(map(len, starts)) > _MOST_PIECES:

@@ -30,7 +30,7 @@ class Breakdown(ConvergenceError):
 
 
 def states_at(past: Past, times: Array) -> Array:
-    """The stored solution at `times`, with the shape (len(times), n). The caller checks the range."""
+    """The stored solution at `times`, of shape (len(times), n). The caller checks the range."""
     times = np.array(times, dtype=float)
     which = np.searchsorted(past.times[1:-1], times, side="right")
     out = np.empty((times.size, past.pieces.shape[1]))
@@ -47,10 +47,18 @@ class Integrator:
     """
 
     def __init__(
-        self, field: Field, names: Sequence[str], past: Past, state: Array, *, rtol: float,
-        atol: Array | None = None, max_step: float = math.inf, rough: Array | None = None,
+        self,
+        field: Field,
+        names: Sequence[str],
+        past: Past,
+        state: Array,
+        *,
+        rtol: float,
+        atol: Array | None = None,
+        max_step: float = math.inf,
+        rough: Array | None = None,
         stops: Array | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         n, self._names = field.size, names
         self._field = field
         self._reader, self._data = _reader(field, rtol)
@@ -68,17 +76,28 @@ class Integrator:
             np.column_stack([arriving, np.ones(arriving.size)]),
         ])  # fmt: skip
         self._control = stepper.Control(
-            float(rtol), max(1e-6 * rtol, 1e-15) if atol is None else 0.0,
-            np.zeros(n) if atol is None else np.array(atol, dtype=float), float(max_step),
-            shortest, float(depth), lags, stops[np.argsort(stops[:, 0])], np.empty((_QUEUE, 2)),
-        )  # fmt: skip
+            float(rtol),
+            max(1e-6 * rtol, 1e-15) if atol is None else 0.0,
+            np.zeros(n) if atol is None else np.array(atol, dtype=float),
+            float(max_step),
+            shortest,
+            float(depth),
+            lags,
+            stops[np.argsort(stops[:, 0])],
+            np.empty((_QUEUE, 2)),
+        )
         columns = n + field.function.switches
         peaks = np.zeros(columns)
         peaks[:n] = np.maximum(np.abs(state), np.abs(past.pieces[:, :, 0]).max(axis=0))
         self._work = stepper.Work(
-            np.array(state, dtype=float), peaks, np.zeros((STAGES, columns)), np.empty(n),
-            np.empty(n), np.empty(TERMS),
-        )  # fmt: skip
+            np.array(state, dtype=float),
+            peaks,
+            np.zeros(n, dtype=np.int64),
+            np.zeros((STAGES, columns)),
+            np.empty(n),
+            np.empty(n),
+            np.empty(TERMS),
+        )
         self._clocks = np.zeros(1, dtype=stepper.CLOCK)
         self._clock = self._clocks[0]
         self._clock["count"], self._clock["last_switch"] = past.rates.size, -math.inf
@@ -132,9 +151,15 @@ class Integrator:
         if self.count("count") == self._past.rates.size:
             self._resize(0, 2 * self.count("count"))
         status = stepper.advance(
-            self._reader, self._past, self._work, self._control, self._clocks, float(end), steps,
+            self._reader,
+            self._past,
+            self._work,
+            self._control,
+            self._clocks,
+            float(end),
+            steps,
             self.count("work") + _WORK_PER_CALL,
-        )  # fmt: skip
+        )
         if status == stepper.CHATTERS:
             raise Breakdown(
                 f"At t = {self.time:.6g} the solution slides along a switch (Heaviside, sign or "
@@ -168,9 +193,11 @@ class Integrator:
     def _resize(self, first: int, capacity: int) -> None:
         n, count, old = self._field.size, self.count("count"), self._past
         limits.require(
-            capacity * n * TERMS, limits.STORED_NUMBERS, "numbers to store the solution",
+            capacity * n * TERMS,
+            limits.STORED_NUMBERS,
+            "numbers to store the solution",
             "Pass dense=False, loosen rtol, or simulate a shorter time.",
-        )  # fmt: skip
+        )
         if capacity != old.rates.size:
             self._past = Past(
                 np.empty(capacity + 1), np.empty(capacity), np.empty((capacity, n, TERMS))
@@ -210,11 +237,18 @@ def _reader(field: Field, rtol: float) -> tuple[Reader, list[Array]]:
         edges += list(panels)
     # A delay of exactly zero is still read as a delay, and `past.evaluate` makes that exact.
     reader = Reader(
-        address, data.ctypes.data, np.array(field.states, dtype=np.int64),
-        np.array(field.delays, dtype=float), np.zeros(field.states.size, dtype=np.int64),
-        np.zeros(field.states.size), np.zeros(field.function.outputs + field.function.switches),
-        np.array(rows, dtype=np.int64).reshape(-1, 8), np.array(indices, dtype=np.int64),
-        np.array(edges, dtype=float), _gauss(5 if rtol > 1e-8 else 9), np.zeros(1 + len(indices)),
+        address,
+        data.ctypes.data,
+        np.array(field.states, dtype=np.int64),
+        np.array(field.delays, dtype=float),
+        np.zeros(field.states.size, dtype=np.int64),
+        np.zeros(field.states.size),
+        np.zeros(field.function.outputs + field.function.switches),
+        np.array(rows, dtype=np.int64).reshape(-1, 8),
+        np.array(indices, dtype=np.int64),
+        np.array(edges, dtype=float),
+        _gauss(5 if rtol > 1e-8 else 9),
+        np.zeros(1 + len(indices)),
         np.zeros(1 + max((w.integrand.switches for w in field.windows), default=0)),
-    )  # fmt: skip
+    )
     return reader, kept

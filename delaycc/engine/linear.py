@@ -8,7 +8,7 @@ on functions with p(t + T) = ±p(t). Entry e adds Ae times state columns[e] to r
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -70,9 +70,11 @@ class Collocation:
         delayed = np.flatnonzero(layout.delays > 0)
         instant = np.flatnonzero(layout.delays == 0)
         limits.require(
-            count * ((DEGREE + 1) * (n + delayed.size) + instant.size), limits.MATRIX_ENTRIES,
-            "matrix entries", "Loosen tol, or reduce a smaller part of the model.",
-        )  # fmt: skip
+            count * ((DEGREE + 1) * (n + delayed.size) + instant.size),
+            limits.MATRIX_ENTRIES,
+            "matrix entries",
+            "Loosen tol, or reduce a smaller part of the model.",
+        )
         self._half = (mesh.widths / 2).repeat(DEGREE)
         scaled = -values * layout.ratios[:, None] * self._half
         at = np.arange(count) * n
@@ -102,9 +104,13 @@ class Collocation:
         return Entries(n, n * self.shape[0], self._rows, self._columns, self._turns, values)
 
     def solver(
-        self, exponent: complex = 0.0, twist: int = 1, columns: Array | None = None,
-        rows: Array | None = None, corner: Array | None = None,
-    ) -> Callable[[Array, Array], tuple[Array, Array]]:  # fmt: skip
+        self,
+        exponent: complex = 0.0,
+        twist: int = 1,
+        columns: Array | None = None,
+        rows: Array | None = None,
+        corner: Array | None = None,
+    ) -> Callable[[Array, Array], tuple[Array, Array]]:
         """A function from (f, g) to (p, c), where
 
             M(λ) p + Σj c[j] columns[j] = f,    mean(rows[i] · p) + Σj corner[i, j] c[j] = g[i].
@@ -128,7 +134,10 @@ class Collocation:
 
         def solution(forcing: Array, means: Array) -> tuple[Array, Array]:
             right = np.hstack([(forcing * into).reshape(len(forcing), size), means / heights])
-            result = solve(right.T).T
+            if np.iscomplexobj(right) and not isinstance(exponent, complex):
+                result = solve(right.T.real).T + 1j * solve(right.T.imag).T
+            else:
+                result = solve(right.T).T
             return result[:, :size].reshape(-1, *self.shape) * scale, result[:, size:] / lengths
 
         return solution
@@ -163,11 +172,17 @@ def _slope_entries(count: int, n: int) -> tuple[Array, Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class LinearDDE:
-    """y' = Σe Ae(t) y(t − τe), where Ae(t) is component e of `coefficients` at t + shifts[e]."""
+    """y' = Σe Ae(t) y(t − τe), where Ae(t) is component e of `coefficients` at t + shifts[e].
+
+    Exponents with a real part below `lowest_rate` have no meaning: see `Field.lowest_rate`.
+    `spacing` is the widest panel of a distributed delay's quadrature, and 0 if there is none.
+    """
 
     layout: Layout
     coefficients: Periodic
     shifts: Array
+    lowest_rate: float = -np.inf
+    spacing: float = 0.0
 
     @property
     def period(self) -> float:
@@ -192,4 +207,5 @@ class LinearDDE:
         the matrix of M(λ) is not.
         """
         shifts = -self.shifts - self.layout.delays
-        return LinearDDE(self.layout.transposed(), self.coefficients.reversed(), shifts)
+        layout, coefficients = self.layout.transposed(), self.coefficients.reversed()
+        return replace(self, layout=layout, coefficients=coefficients, shifts=shifts)

@@ -106,9 +106,13 @@ def _combine(functions: Sequence[Periodic], matrix: Array) -> list[Periodic]:
 
 
 def _null_space(
-    equation: LinearDDE, rate: complex, rows: Sequence[Periodic], tolerance: float,
-    borders: Sequence[Periodic] | None, guesses: Sequence[Periodic] = (),
-) -> tuple[list[Periodic], Array, float]:  # fmt: skip
+    equation: LinearDDE,
+    rate: complex,
+    rows: Sequence[Periodic],
+    tolerance: float,
+    borders: Sequence[Periodic] | None,
+    guesses: Sequence[Periodic] = (),
+) -> tuple[list[Periodic], Array, float]:
     """P and Δ with M(λ) P + B Δ = 0 and mean(rows · P) = 1, and the error of P.
 
     B is `borders`, or else M'(λ) times the guesses. This is then a step of Newton's method, and
@@ -174,9 +178,11 @@ def polish(
             rows = [Periodic.from_nodes(mesh, starts[0].conj() / scale**2, twist)]
         else:
             gram = np.einsum(
-                "itk,jtk,t->ij", [row(mesh.nodes) for row in rows],
-                [shape(mesh.nodes) for shape in shapes], mesh.weights,
-            )  # fmt: skip
+                "itk,jtk,t->ij",
+                [row(mesh.nodes) for row in rows],
+                [shape(mesh.nodes) for shape in shapes],
+                mesh.weights,
+            )
             rows = _combine(rows, np.linalg.inv(gram).T)
         shapes, shift, error = _null_space(equation, rate, rows, tolerance, None, shapes)
         step = plain(complex(np.trace(shift)) / count)
@@ -227,6 +233,10 @@ def _normalized(shape: Periodic, cycle: Periodic, scale: Array) -> Periodic:
         time, height = maximum(Periodic.from_points(shape.mesh.split(2), modulus), 0)
         if np.ptp(modulus) < 1e-9 * height:
             time = 0.0
+        else:  # a symmetric cycle repeats its maximum: take the first after phase 0
+            parts = np.concatenate([np.arange(k) / k for k in range(1, 13)])
+            copies = (time + shape.period * parts) % shape.period
+            time = float(copies[np.abs(own(copies)[:, 0]) ** 2 > (1 - 1e-7) * height].min())
         factor = own(time)[0]
         return shape.map(lambda series: series / factor)
     (up_time, up), (down_time, down) = maximum(own, 0), maximum(own.map(np.negative), 0)

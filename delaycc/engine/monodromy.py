@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
+from delaycc.engine.arnoldi import largest_eigenpairs
 from delaycc.engine.arrays import Array, sum_into
 from delaycc.engine.linear import Collocation, LinearDDE
 from delaycc.engine.periodic import Mesh, Periodic, adapt
-from delaycc.engine.solvers import Entries, causal_solver
+from delaycc.engine.solvers import causal_solver
 from delaycc.errors import ConvergenceError
 
 # A multiplier below this is lost in the rounding of the trivial one, which is 1.
@@ -20,41 +20,57 @@ _DENSE_HISTORY = 250  # unknowns: with more, Arnoldi's method is quicker than th
 # Radians of the fastest oscillation in one interval. Beyond about 25, Radau's method would damp a
 # mode away before the error estimate could see it.
 _WIDEST_TURN = 18.0
-_RESOLVED = 1e-6  # of an eigenvector: the error of its multiplier is about the square of this
+_WIDEST_PANEL = 22.0  # radians, over which 16-point Gauss quadrature is still good to 1e-11
+# Of an eigenvector. Where it is smooth, the error of its multiplier is about the square of this.
+_RESOLVED = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
     """`values` by falling size, and for each a solution over one period, (count, nodes, states).
 
-    `complete` says that the equation has no further multipliers, as with an ODE.
+    `doubtful` is the size of the largest multiplier that was left out, as too quickly turning for
+    the quadrature of a distributed delay. A finer quadrature shows whether it is real.
     """
 
     values: Array
     solutions: Array
     mesh: Mesh
-    complete: bool
+    doubtful: float = 0.0
 
 
-def multipliers(equation: LinearDDE, count: int) -> Multipliers:
+def multipliers(equation: LinearDDE, count: int, tolerance: float = _RESOLVED) -> Multipliers:
     """The `count` largest multipliers or a few more, on a mesh that resolves their solutions."""
     found: list[Multipliers] = []
+    floor = smallest_multiplier(equation)
+    memory = floor if np.isfinite(equation.lowest_rate) else 1.0
 
     def attempt(mesh: Mesh) -> tuple[Periodic, Array]:
-        found.append(_eigenpairs(equation.on(mesh), count))
+        own = _eigenpairs(equation.on(mesh), count, floor, memory)
+        if (aliased := _aliased(own, equation)).any():
+            own = Multipliers(
+                own.values[~aliased],
+                own.solutions[~aliased],
+                mesh,
+                float(np.abs(own.values[aliased]).max()),
+            )
+        found.append(own)
         errors = np.zeros(mesh.widths.size)
-        for value, solution in zip(found[-1].values[:count], found[-1].solutions, strict=False):
-            if abs(value) > SMALLEST_MULTIPLIER and value.imag >= 0:
-                tail, height = Periodic.from_nodes(
-                    mesh, solution / equation.layout.scale, value
-                ).tails()
+        for value, solution in zip(own.values[:count], own.solutions, strict=False):
+            if value.imag >= 0:
+                shape = Periodic.from_nodes(mesh, solution / equation.layout.scale, value)
+                tail, height = shape.tails()
                 # Rounding leaves a part of the larger modes in a small one.
-                noise = max(1.0, 1e-14 / abs(value) / _RESOLVED)
+                noise = max(1.0, 1e-14 * abs(own.values[0] / value) / tolerance)
                 errors = np.maximum(errors, tail.max(axis=1) / height.max() / noise)
         return Periodic(mesh, np.empty(0)), errors
 
-    adapt(_first_mesh(equation), attempt, _RESOLVED)
+    adapt(_first_mesh(equation), attempt, tolerance)
     return found[-1]
+
+
+def smallest_multiplier(equation: LinearDDE) -> float:
+    return max(SMALLEST_MULTIPLIER, float(np.exp(equation.lowest_rate * equation.period)))
 
 
 def _first_mesh(equation: LinearDDE) -> Mesh:
@@ -77,99 +93,65 @@ def _first_mesh(equation: LinearDDE) -> Mesh:
     return mesh.split(np.clip(np.ceil(mesh.widths * speed / _WIDEST_TURN), 1, 1e6).astype(np.int64))
 
 
-def _eigenpairs(collocation: Collocation, count: int) -> Multipliers:
+def _eigenpairs(collocation: Collocation, count: int, floor: float, memory: float) -> Multipliers:
+    """The history of k periods ago is weighted by memory^k, which leaves the multipliers alone.
+
+    Without that weight, rounding errors in a long tail would pose as multipliers.
+    """
     matrix = collocation.entries()
     size, reads = matrix.size, matrix.turns > 0
     step = causal_solver(matrix.where(~reads))
     # The history is the unknowns of earlier periods that are read, now or in a later period.
-    depth = np.zeros(size, dtype=np.int64)
-    np.maximum.at(depth, matrix.columns[reads], matrix.turns[reads])
+    old, depth = matrix.where(reads), np.zeros(size, dtype=np.int64)
+    np.maximum.at(depth, old.columns, old.turns)
     starts = np.concatenate([[0], np.cumsum(depth)])
     total, used = int(starts[-1]), np.flatnonzero(depth)
     newest, older = starts[used], np.setdiff1d(np.arange(total), starts[used], assume_unique=True)
-    old = matrix.where(reads)
-    places = starts[old.columns] + old.turns - 1
-    old = Entries(old.states, size, old.rows, places, old.turns, -old.values)
-    dense = total <= max(_DENSE_HISTORY, 3 * count)
-    reading = old.dense(width=total) if dense and matrix.small else old.sparse(total)
+    weights = -(memory ** -np.arange(-1.0, depth.max()))[old.turns]
+    old = replace(old, columns=starts[old.columns] + old.turns - 1, values=old.values * weights)
+    full = matrix.small and size * total < 20 * old.values.size
+    reading = old.dense(width=total) if full else old.sparse(total)
 
     def carry(history: Array) -> Array:
         result = np.empty_like(history)
-        result[newest], result[older] = step(reading @ history)[used], history[older - 1]
+        result[newest], result[older] = step(reading @ history)[used], memory * history[older - 1]
+        if not np.isfinite(result).all():
+            raise ConvergenceError(
+                "Deviations from this solution overflow within one period, so it has no "
+                "multipliers that can be computed. It is far from stable: try another history."
+            )
         return result
 
-    if dense:
-        whole = carry(np.eye(total))
-        _require_finite(whole)
-        values, vectors = linalg.eig(whole, overwrite_a=True, check_finite=False)
+    if total <= max(_DENSE_HISTORY, 3 * count):
+        values, vectors = linalg.eig(carry(np.eye(total)), overwrite_a=True, check_finite=False)
     else:
-        values, vectors = _arnoldi(carry, total, count + 2)
+        values, vectors = largest_eigenpairs(
+            carry, total, count + 2, floor, 2 * int(depth.max()) + 2
+        )
     order = np.lexsort((-values.imag, -np.abs(values)))
     # Keep the whole of a repeated multiplier or a pair at the end, and one more after it.
-    least = np.abs(values[order[: count + 1]]).min()
-    order = order[np.abs(values[order]) >= max(least * (1 - 1e-4), SMALLEST_MULTIPLIER)]
+    least = max(np.abs(values[order[: count + 1]]).min() * (1 - 1e-4), floor)
+    order = order[np.abs(values[order]) >= max(least, SMALLEST_MULTIPLIER * np.abs(values).max())]
     parts = step(reading @ np.hstack([vectors[:, order].real, vectors[:, order].imag]))
     solutions = (parts[:, : order.size] + 1j * parts[:, order.size :]).T
     solutions = solutions.reshape(-1, *collocation.shape) * collocation.layout.scale
-    complete = order.size >= collocation.shape[1] and not collocation.layout.delays.any()
-    return Multipliers(values[order], solutions, collocation.mesh, complete)
+    return Multipliers(values[order], solutions, collocation.mesh)
 
 
-def _require_finite(values: Array) -> None:
-    if not np.isfinite(values).all():
-        raise ConvergenceError(
-            "Deviations from this solution overflow within one period, so it has no multipliers "
-            "that can be computed. It is far from stable: try another history."
+def _aliased(found: Multipliers, equation: LinearDDE) -> Array:
+    """Which solutions turn too fast for the quadrature of a distributed delay.
+
+    To them it is a comb of separate delays, which has modes that the integral does not have.
+    """
+    rates = np.zeros(found.values.size)
+    for k, value in enumerate(found.values if equation.spacing else ()):
+        solution = Periodic.from_nodes(
+            found.mesh, found.solutions[k] / equation.layout.scale, value
         )
-
-
-def _arnoldi(carry: Callable[[Array], Array], size: int, count: int) -> tuple[Array, Array]:
-    """The largest eigenvalues, repeated ones as often as they occur, and their eigenvectors.
-
-    A Krylov space from one vector holds one copy of a repeated eigenvalue. Block Arnoldi from b
-    vectors holds up to b, so the block grows until no eigenvalue is found that often.
-    """
-    random, width = np.random.default_rng(0), 3
-    while True:
-        values, vectors = _block_arnoldi(carry, random.normal(size=(size, width)), count)
-        wanted = values[:count][np.abs(values[:count]) > SMALLEST_MULTIPLIER]
-        copies = (np.abs(wanted[:, None] - values) <= 1e-7 * np.abs(wanted[:, None])).sum(axis=1)
-        if copies.max(initial=0) < width or width >= size // 2:
-            return values, vectors
-        width = min(3 * width, size // 2)
-
-
-def _block_arnoldi(
-    carry: Callable[[Array], Array], block: Array, count: int
-) -> tuple[Array, Array]:
-    """Ritz pairs by falling size, from a block Krylov space that grows until they converge.
-
-    The operator is compact, so that space stays small and needs no restart.
-    """
-    size, width = block.shape
-    basis, images = np.linalg.qr(carry(block))[0], np.empty((size, 0))
-    check = max(2 * count, 24)
-    while True:
-        block = carry(np.ascontiguousarray(basis[:, images.shape[1] :]))
-        _require_finite(block)
-        images = np.hstack([images, block])
-        known = images.shape[1]
-        if known >= check or known + width > size:
-            values, weights = linalg.eig(basis.T @ images, check_finite=False)
-            order = np.argsort(-np.abs(values))
-            order = order[np.abs(values[order]) >= 0.999 * np.abs(values[order[:count]]).min()]
-            values, vectors = values[order], basis @ weights[:, order]
-            misses = np.linalg.norm(images @ weights[:, order] - vectors * values, axis=0)
-            if (
-                misses <= 1e-10 * np.abs(values) + 1e-13 * abs(values[0])
-            ).all() or known + width > size:
-                return values, vectors
-            if known > 1500:
-                raise ConvergenceError(
-                    "The leading multipliers lie too close together for Arnoldi's method to part "
-                    "them. Ask for fewer exponents."
-                )
-            check = int(1.4 * known)
-        for _ in range(3):  # repeated, because most of each image is already in the basis
-            block = np.linalg.qr(block - basis @ (basis.T @ block))[0]
-        basis = np.hstack([basis, block])
+        nodes = found.mesh.nodes - 1e-6 * found.mesh.widths.min()
+        weights = found.mesh.weights * abs(value) ** (-2 * (nodes - nodes[0]) / equation.period)
+        sizes = [
+            weights @ (np.abs(f(nodes)) ** 2).sum(axis=1) for f in (solution.derivative(), solution)
+        ]
+        rates[k] = np.sqrt(sizes[0] / sizes[1])
+    return rates * equation.spacing > _WIDEST_PANEL

@@ -17,9 +17,11 @@ class Monomials:
 
     def __init__(self, variables: int, order: int) -> None:
         limits.require(
-            math.comb(variables + order, order), limits.SERIES_TERMS, "terms in each series",
+            math.comb(variables + order, order),
+            limits.SERIES_TERMS,
+            "terms in each series",
             "Lower the order, or keep fewer modes.",
-        )  # fmt: skip
+        )
         self.variables, self.order = variables, order
         self.powers = [
             tuple(factors.count(k) for k in range(variables))

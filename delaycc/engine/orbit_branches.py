@@ -126,7 +126,8 @@ class Orbits:
         times[:, 0] += 2 * _BEFORE_JUMP * mesh.period
         entries = _entries(orbit, times.ravel(), self.drift).T
         layout = layout_of(grid, np.maximum(orbit.scale, 1e-3 * self.scale))
-        return LinearDDE(layout, Periodic.from_points(mesh, entries), np.zeros(layout.rows.size))
+        coefficients, shifts = Periodic.from_points(mesh, entries), np.zeros(layout.rows.size)
+        return LinearDDE(layout, coefficients, shifts, grid.field.lowest_rate, grid.widest_panel)
 
     def _vector(self, mesh: Mesh, values: Array, numbers: Array) -> Array:
         """A change in shape and numbers as a vector whose length is the arclength."""

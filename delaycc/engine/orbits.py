@@ -46,7 +46,7 @@ class Orbit:
         """The grid with panels fine enough for any function that the orbit's mesh resolves."""
         if not self.grid.field.windows:
             return self.grid
-        spacing = min(self.grid.spacing, 2 * float(np.mean(self.shape.mesh.widths)))
+        spacing = min(self.grid.spacing, float(np.mean(self.shape.mesh.widths)))
         return GridField(self.grid.field, spacing)
 
     def slope(self, times: Array) -> Array:
@@ -60,11 +60,13 @@ class Family:
 
     `problem(numbers)` gives the field and the period. A free family is autonomous, so one of its
     numbers is fixed by a phase condition. `units` are the sizes of a large change in each number.
+    `floor` is the least unit of each state, for when the guess does not show it.
     """
 
     problem: Callable[[Array], tuple[Field, float]]
     units: Array
     free: bool
+    floor: Array | None = None
 
     @classmethod
     def cycles(cls, field: Field, period: float) -> Family:
@@ -95,9 +97,13 @@ def state_units(shape: Periodic, floor: Array | None = None) -> Array:
 
 
 def solve_orbit(
-    family: Family, guess: Periodic, numbers: Array, tolerance: float, plane: Plane | None = None,
+    family: Family,
+    guess: Periodic,
+    numbers: Array,
+    tolerance: float,
+    plane: Plane | None = None,
     drift: Array | None = None,
-) -> Orbit:  # fmt: skip
+) -> Orbit:
     """Solve x' = field on a mesh that is refined until the error is below the tolerance.
 
     The guess's mesh is stretched to the period, with t = 0 staying at the same fraction of it.
@@ -123,13 +129,17 @@ class Newton:
     """Damped Newton iteration on x' − field = 0 at the nodes, and the conditions on the numbers."""
 
     def __init__(
-        self, family: Family, guess: Periodic, numbers: Array, plane: Plane | None = None,
+        self,
+        family: Family,
+        guess: Periodic,
+        numbers: Array,
+        plane: Plane | None = None,
         drift: Array | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.family, self.plane, self.drift = family, plane, drift
         self.numbers = self._first_numbers = np.array(numbers, dtype=float)
         self._guess = guess.retimed(guess.mesh.edges[0] / guess.period, 1.0)
-        self._floor = 1e-3 * state_units(guess)
+        self._floor = 1e-3 * state_units(guess) if family.floor is None else family.floor
         self._spacing = float(np.mean(self._guess.mesh.widths))  # in periods
         self._grids: tuple[Field, float, GridField] | None = None
         self.error, self._step = 0.0, np.inf
@@ -213,7 +223,8 @@ class Newton:
             columns[j] = (ahead - behind) / (2 * step[j])
         rows, corner = np.empty_like(columns), np.zeros((k, k))
         if self.family.free:
-            rows[0] = self._guess.derivative()(self._unit.nodes) / self.scale**2
+            turning = 0 if self.drift is None else self.drift
+            rows[0] = (self._guess.derivative()(self._unit.nodes) + turning) / self.scale**2
         if self.plane is not None:
             direction = self.plane.shape
             rows[-1], corner[-1] = (
@@ -238,7 +249,8 @@ class Newton:
             with np.errstate(all="ignore"):  # a wild step shows as NaN, and is shortened
                 self._iterate()
             self.scale = state_units(self.shape, self._floor)
-            if self.family.free and (np.ptp(self._values, axis=0) <= _COLLAPSE * self._size).all():
+            shrunk = (np.ptp(self._values, axis=0) <= _COLLAPSE * self._size).all()
+            if self.family.free and self.drift is None and shrunk:
                 raise Collapsed("Newton's method shrank the guess to an equilibrium.")
         raise Diverged("Newton's method did not converge from the guess.")
 
@@ -309,7 +321,8 @@ def variational_equation(orbit: Orbit, tolerance: float, drift: Array | None = N
         return result
 
     coefficients, _ = approximate(entries, shape.mesh, tolerance, errors)
-    return LinearDDE(layout, coefficients, np.zeros(layout.rows.size))
+    shifts = np.zeros(layout.rows.size)
+    return LinearDDE(layout, coefficients, shifts, grid.field.lowest_rate, grid.widest_panel)
 
 
 def _balanced(layout: Layout, sizes: Array, shape: Periodic) -> Array:

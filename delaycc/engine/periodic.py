@@ -46,9 +46,15 @@ _GRID_ADVICE = "Loosen tol, or smooth the model's steepest switch."
 
 @kernel("the interpolation")
 def _interpolate(
-    edges: Array, series: Array, twist: float, times: Array, components: Array, shifts: Array,
-    basis: Array, out: Array,
-) -> None:  # fmt: skip
+    edges: Array,
+    series: Array,
+    twist: float,
+    times: Array,
+    components: Array,
+    shifts: Array,
+    basis: Array,
+    out: Array,
+) -> None:
     """out[j, e] is component components[e] at times[j] + shifts[e]."""
     pieces, start = series.shape[0], edges[0]
     period = edges[pieces] - start
@@ -178,9 +184,15 @@ class Periodic:
             components, shifts = (2 * components[:, None] + [0, 1]).ravel(), shifts.repeat(2)
         out = np.empty((times.size, components.size))
         _interpolate(
-            self.mesh.edges, series.view(float), float(self.twist), np.array(times, dtype=float),
-            components, shifts, np.empty(DEGREE + 1), out,
-        )  # fmt: skip
+            self.mesh.edges,
+            series.view(float),
+            float(self.twist),
+            np.array(times, dtype=float),
+            components,
+            shifts,
+            np.empty(DEGREE + 1),
+            out,
+        )
         return out.view(series.dtype).T
 
     def map(self, change: Callable[[Array], Array]) -> Periodic:
@@ -277,9 +289,12 @@ def adapt(
 
 
 def approximate(
-    function: Callable[[Array], Array], mesh: Mesh, tolerance: float,
-    errors: Callable[[Periodic], Array], twist: int = 1,
-) -> tuple[Periodic, float]:  # fmt: skip
+    function: Callable[[Array], Array],
+    mesh: Mesh,
+    tolerance: float,
+    errors: Callable[[Periodic], Array],
+    twist: int = 1,
+) -> tuple[Periodic, float]:
     """A `Periodic` close to `function`, which maps times to the shape (times, components)."""
 
     def attempt(mesh: Mesh) -> tuple[Periodic, Array]:

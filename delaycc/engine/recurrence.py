@@ -38,7 +38,12 @@ class Recurrences:
         self.values = states_at(past, self.times)
         late = self.values[self.times.size // 2 :]
         self.swing, self.size = np.ptp(late, axis=0), np.abs(late).max(axis=0)
-        self.moving = self.swing > STILL * np.maximum(self.size, 1e-4 * peaks)
+        # A state may pass through a deep trough, so one that is tiny but growing is not at rest.
+        growing = np.abs(late[-1]) > 2 * np.abs(late[0])
+        monotone = (np.diff(np.abs(late[late.shape[0] // 2 :]), axis=0) >= 0).all(axis=0)
+        self.moving = self.swing > STILL * np.maximum(
+            self.size, 1e-4 * peaks * ~(growing & monotone)
+        )
         # Follow the first state that keeps up its swing, and does not merely drift.
         turning = np.abs(np.diff(late, axis=0)).sum(axis=0) > 1.5 * self.swing
         lasting = self.moving * turning * self.swing / (np.ptp(self.values, axis=0) + 1e-300)

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from delaycc.engine.arrays import Array
-from delaycc.engine.cycles import Discontinuous, Neutral, Solved, jumps, solve_cycle
+from delaycc.engine.cycles import Discontinuous, Neutral, Solved, jumps, looks_neutral, solve_cycle
 from delaycc.engine.equilibria import Equilibrium, find_equilibrium
 from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
@@ -32,16 +32,21 @@ _FOREVER = 1e100
 _SETTLED = 1e-4  # a return that misses by less is on its attractor
 _NEAR = 0.3  # of the swing: a cycle further from its guess may not be this history's attractor
 _KICK = 1e-3  # of each state's size, to leave an unstable solution
-_FAILED_GRID_POINTS = 40_000  # in all, after which only settled returns get a Newton iteration
+_FAILED_GRID_POINTS = 20_000  # in all, after which only settled returns get a Newton iteration
 
 
 class Search:
     """The search from one history."""
 
     def __init__(
-        self, field: Field, names: Sequence[str], past: Past, state: Array, tolerance: float,
+        self,
+        field: Field,
+        names: Sequence[str],
+        past: Past,
+        state: Array,
+        tolerance: float,
         effort: int = EFFORT,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._field, self._names, self._tolerance, self._effort = field, names, tolerance, effort
         self._integrator = Integrator(field, names, past, state, rtol=RTOL)
         self._reach = field.reach(1e-3)
@@ -51,18 +56,21 @@ class Search:
         self._left_unstable = False
 
     def run(self) -> Solved:
-        integrator, length, kept = self._integrator, _FIRST_STEPS, _FIRST_STEPS
+        length = kept = _FIRST_STEPS
         most_kept = max(2000, 2**22 // self._field.size // 8)
         while True:
+            integrator = self._integrator
             since, endless = self._simulate(integrator.count("steps") + length, kept)
             seen = Recurrences(integrator.past, since, self._reach, integrator.peaks)
             spent = (
                 integrator.count("work") > self._effort and integrator.count("steps") > _LEAST_STEPS
             )
-            if endless and seen.moving.any():
+            if endless and (seen.moving & (seen.size >= 0.5 * integrator.peaks)).any():
                 raise self._drifts(seen)
-            if not seen.moving.any():
+            if endless or not (seen.moving.any() or spent):
                 self._at_rest(seen, endless or spent)
+                length = kept = min(2 * kept, most_kept)
+                continue
             returns = seen.last_returns()
             for stretch in returns:
                 if (solved := self._attempt(seen, stretch)) is not None:
@@ -113,6 +121,7 @@ class Search:
             return None
         self._failure = None
         if not solved.stable:
+            self._failed_points += 3 * solved.multipliers.mesh.nodes.size
             self._unstable = solved
             if _distance(solved.orbit.shape, guess, seen.scale) < 1e-5 and self._kick(seen.scale):
                 self._left_unstable = True  # a symmetry held the solution on it
@@ -122,9 +131,10 @@ class Search:
             return None
         if self._left_unstable and self._unstable is not None:
             warn(
-                f"The history leads to an unstable cycle of period {self._unstable.orbit.shape.period:.6g}"
-                ", on which only a symmetry can stay. This is the stable cycle that a small push "
-                "leads to. To get the unstable one, pass a simulation of it as guess."
+                "The history leads to an unstable cycle of period "
+                f"{self._unstable.orbit.shape.period:.6g}, on which only a symmetry can stay. "
+                "This is the stable cycle that a small push leads to. To get the unstable one, "
+                "pass a simulation of it as guess."
             )
         return solved
 
@@ -209,13 +219,13 @@ class Search:
     def _diagnosis(self, seen: Recurrences, returns: list[Return]) -> Exception:
         """Why the effort ran out."""
         quarters = np.array([part.mean(axis=0) for part in np.array_split(seen.values, 4)])
-        steady = np.abs(np.diff(quarters, axis=0).sum(axis=0)) > 0.5 * np.ptp(seen.values, axis=0)
-        if seen.count < 3 or (steady & seen.moving).any():
-            found = self._equilibrium(seen)
-            if found is not None and not found.unstable:
+        steady = np.abs(quarters[-1] - quarters[0]) > 0.5 * np.ptp(seen.values, axis=0)
+        if seen.count < 3 and (found := self._equilibrium(seen)) and found.root.real < 0:
+            first, last = np.abs((seen.values[[0, -1]] - found.state) / seen.scale).max(axis=1)
+            if last < first:
                 return self._decays(found)
-            if (steady & seen.moving).any():
-                return self._drifts(seen)
+        if (steady & (seen.size >= 0.99 * self._integrator.peaks)).any():
+            return self._drifts(seen)
         until = f"t = {self._integrator.time:.4g}"
         if seen.count < 3:
             return NoCycleError(
@@ -225,7 +235,7 @@ class Search:
             )
         best = min(returns, key=lambda stretch: stretch.miss, default=None)
         if best is not None and best.miss < _SETTLED and self._failure is not None:
-            if isinstance(self._failure, NoCycleError) or self._neighbours_stay(seen):
+            if looks_neutral(self._field, seen.guess(best)):
                 return Neutral(best.end - best.start)
             return ConvergenceError(
                 f"The solution repeats with a period of about {best.end - best.start:.6g}, but "
@@ -243,12 +253,9 @@ class Search:
             f"more than {MOST_LOOPS} loops or a very long transient. {hint}"
         )
 
-    def _neighbours_stay(self, seen: Recurrences) -> bool:
-        return self._separation(seen, shape_only=True) > 0.2
-
-    def _separation(self, seen: Recurrences, shape_only: bool = False) -> float:
-        """How many times a small push grows, in the state or in the extrema, as time goes on."""
-        past, size = self._integrator.past, 1e-3 if shape_only else 1e-7
+    def _separation(self, seen: Recurrences) -> float:
+        """How many times a small push grows in some hundreds of loops."""
+        past, size = self._integrator.past, 1e-7
         now = past.times[-1]
         past = Past(past.times - now, past.rates, past.pieces)
         end = min(now, 500 * (seen.times[-1] - seen.times[0]) / seen.count)
@@ -260,11 +267,8 @@ class Search:
                 pass
             end = twin.time
             twins.append(twin.past)
-        times = np.linspace(0.9 * end, end, 200_001 // self._field.size + 1000)
-        first, second = (states_at(twin, times) / seen.scale for twin in twins)
-        if shape_only:
-            first, second = ([one.max(axis=0), one.min(axis=0)] for one in (first, second))
-        return float(np.abs(np.subtract(first, second)).max() / size)
+        first, second = (states_at(twin, np.linspace(0.9 * end, end, 1000)) for twin in twins)
+        return float(np.abs((first - second) / seen.scale).max() / size)
 
 
 def _distance(cycle: Periodic, guess: Periodic, scale: Array) -> float:

@@ -188,8 +188,9 @@ def _krylov_solver(matrix: Entries, columns: Array, rows: Array) -> Solve:
         ):
             if size > _LARGEST_FALLBACK:
                 raise ConvergenceError(
-                    "GMRES did not converge on this large model: it has too many slow modes, or the "
-                    "order is too high. Lower the order, or reduce a smaller part of the model."
+                    "GMRES did not converge on this large model: it has too many slow modes, or "
+                    "the order is too high. Lower the order, or reduce a smaller part of the "
+                    "model."
                 )
             return fallback()(right)
         return np.append(result[:size], result[size:] / lengths)

@@ -11,7 +11,7 @@ from delaycc.engine.arrays import EPSILON, Array
 from delaycc.engine.native import helper, inlined, kernel
 from delaycc.engine.past import Past, Reader, evaluate, value
 from delaycc.engine.switching import CLEAR, CROSSED, SAME_TIME, first_crossing, inspect, spread
-from delaycc.engine.tableau import DEFECT, DENSE, ERRORS, NODES, STAGES, TERMS, WEIGHTS
+from delaycc.engine.tableau import DEFECT, DENSE, ERRORS, IN_ORDER, NODES, STAGES, TERMS, WEIGHTS
 
 PAUSED, ARRIVED, STUCK, CHATTERS = range(4)
 CLOCK = np.dtype(
@@ -23,6 +23,10 @@ SMOOTH = 99.0  # the level of `jump` where there is no discontinuity
 _MOST_SWEEPS = 8  # of a step that is longer than a delay, before it is halved
 _SHORT_DELAY = 0.05  # of the step: see `past.evaluate`
 _DEFECT_WEIGHT = 0.1  # the dense output is off by about this times the step times its defect
+_TINY = 1e-13  # of the largest state
+_BARELY = 0.03
+_DEEPEST = 1e-200  # of a state's largest size: below this it counts as zero
+_MOST_TRIES = 1000  # at one step
 _MOST_CHATTER = 400  # switchings in a row with no time between them
 _CROWDED = 300  # with this many discontinuities ahead, only those below level 3 are passed on
 
@@ -42,10 +46,14 @@ class Control(NamedTuple):
 
 
 class Work(NamedTuple):
-    """The state, the largest size of each state and switch so far, and scratch space."""
+    """The state, the largest size of each state and switch so far, and scratch space.
+
+    `signs` has bit 0 set for a state that has been positive, and bit 1 for negative.
+    """
 
     state: Array
     peaks: Array
+    signs: Array
     slopes: Array
     ahead: Array
     weights: Array
@@ -74,15 +82,16 @@ def _predict(past: Past, last: int, work: Work, time: float, h: float, smooth: b
 def _close(
     past: Past, last: int, work: Work, control: Control, h: float
 ) -> tuple[float, int, float]:
-    """Write the step's dense output. Returns its error, the worst state, and the output's change."""
+    """Write the step's dense output. Returns its error, the worst state, and its change."""
     slopes, terms = work.slopes, work.terms
     error, worst, change = 0.0, 0, 0.0
     for i in range(work.state.size):
-        fifth = third = defect = 0.0
+        fifth = third = defect = speed = 0.0
         for k in range(TERMS):
             terms[k] = 0.0
         for s in range(5, STAGES):  # stages 1 to 4 have no weight in any of these sums
             rise = h * (slopes[s, i] - slopes[0, i])
+            speed = max(speed, abs(slopes[s, i]))
             fifth += ERRORS[0, s] * rise
             third += ERRORS[1, s] * rise
             defect += DEFECT[s] * rise
@@ -90,7 +99,11 @@ def _close(
                 terms[k] += DENSE[k, s] * rise
         terms[0], terms[1] = work.state[i], h * slopes[0, i]
         size = max(abs(work.state[i]), abs(work.ahead[i]))
-        weight = control.atol[i] + control.rtol * size + control.relative_floor * work.peaks[i]
+        # A population in a deep trough needs all its digits, so a state of one sign gets the floor
+        # only in steps that barely change it. That is still enough to get past rounding noise.
+        floored = work.signs[i] == 3 or h * speed < _BARELY * size
+        floor = control.relative_floor if floored else _DEEPEST
+        weight = control.atol[i] + control.rtol * size + floor * work.peaks[i]
         weight = work.weights[i] = max(weight, 1e-300)
         fifth, third = fifth / weight, third / weight
         own = max(abs(defect) * _DEFECT_WEIGHT / weight, 1e-30)
@@ -139,17 +152,49 @@ def _first_step(work: Work, span: float, shortest_delay: float) -> float:
     return 0.01 * h
 
 
+@helper
+def _excuse(work: Work, control: Control, i: int, h: float, error: float, refusals: int) -> None:
+    """Raise the tolerance of a tiny state that has no digits to keep.
+
+    It is rounding noise if its slope zigzags through a step, and is just leaving zero if shorter
+    steps do not help.
+    """
+    largest = speed = before = 0.0
+    for k in range(work.state.size):
+        largest = max(largest, work.peaks[k])
+    if work.peaks[i] > _TINY * largest:
+        return
+    for s in range(STAGES):
+        speed = max(speed, abs(work.slopes[s, i]))
+    zigzags = 0
+    for j in range(1, IN_ORDER.size):
+        rise = work.slopes[IN_ORDER[j], i] - work.slopes[IN_ORDER[j - 1], i]
+        if abs(rise) > 0.1 * speed:
+            zigzags, before = zigzags + int(rise * before < 0), rise
+    if refusals > 1 and zigzags > 3:
+        control.atol[i] += 10 * h * speed
+    elif refusals > 4:
+        control.atol[i] += error * work.weights[i]
+
+
 @kernel("the integrator")
 def advance(
-    reader: Reader, past: Past, work: Work, control: Control, clocks: Array, end: float,
-    steps: int, budget: int,
-) -> int:  # fmt: skip
+    reader: Reader,
+    past: Past,
+    work: Work,
+    control: Control,
+    clocks: Array,
+    end: float,
+    steps: int,
+    budget: int,
+) -> int:
     """Step towards `end`. Pauses when the past is full, or `steps` or `budget` is reached."""
     clock, n = clocks[0], work.state.size
     slopes, queue, stops = work.slopes, control.queue, control.stops
     switched = slopes.shape[1] > n
     reach = control.lags[-1] if control.lags.size else 0.0
-    limit, refusals, hops, fresh = math.inf, 0, 0, False
+    limit, refusals, hops, tries, fresh = math.inf, 0, 0, 0, False
+    creep, patience = math.inf, 8.0
     while True:
         time, last = clock.time, clock.count
         margin = SAME_TIME * abs(time)
@@ -178,13 +223,13 @@ def advance(
         grain = 8 * EPSILON * max(abs(time), clock.longest if clock.longest else clock.step)
         h = min(clock.step if clock.step else stop - time, control.max_step, limit)
         clipped = h < clock.step
-        hop = limit <= 8 * grain
+        hop, tries = limit <= patience * grain, tries + 1
         if hop:  # across a switch, in a straight line; further each time that falls short
-            h = 16 * grain * (1 << min(hops, 24))
+            h = max(16 * grain, 2 * limit) * (1 << min(hops, 24))
         arrives = time + 1.01 * h >= stop
         clipped = clipped or arrives
         h = stop - time if arrives else (time + h) - time
-        if not h > 2 * EPSILON * abs(time) or h < 1e-290 or refusals > 200:
+        if not h > 2 * EPSILON * abs(time) or h < 1e-290 or tries > _MOST_TRIES:
             return STUCK
         nudge = min(0.25 * h, 2 * SAME_TIME * (abs(time) + min(reach, abs(time) + h)))
         overlaps = h > control.shortest_delay
@@ -239,13 +284,8 @@ def advance(
             refusals += 1
             clock.rejected += 1
             clock.step = h * max(0.2, 0.9 / math.sqrt(math.sqrt(math.sqrt(error))))
-            largest = 0.0
-            for i in range(n):
-                largest = max(largest, work.peaks[i])
-            i = clock.culprit
-            if refusals > 4 and error < math.inf and work.peaks[i] <= 1e-13 * largest:
-                # The state is rounding noise, or is just leaving zero: it has no digits to keep.
-                control.atol[i] += error * work.weights[i]
+            if error < math.inf:
+                _excuse(work, control, clock.culprit, h, error, refusals)
             continue
 
         clock.time, clock.count = stop if arrives else time + h, last + 1
@@ -254,8 +294,14 @@ def advance(
         for i in range(n):
             work.state[i] = value(past, last, i, time + h) if hop else work.ahead[i]
             work.peaks[i] = max(work.peaks[i], abs(work.state[i]))
+            work.signs[i] |= int(work.state[i] > 0) + 2 * int(work.state[i] < 0)
         for i in range(slopes.shape[1]):
             slopes[0, i] = slopes[12, i]
+        # Steps towards a switch that stop shrinking are too short to move the state by a digit.
+        if limit < 1e-6 * clock.step and not hop:
+            creep, patience = h, patience * (4 if h > 0.5 * creep else 1)
+        else:
+            creep, patience = math.inf, 8.0
         clock.jump, limit, hops = 1.0 if hop else SMOOTH, math.inf, (hops + 1) * int(hop)
         if hop:
             close = time - clock.last_switch < 1e-6 * max(clock.longest, clock.step)
@@ -268,4 +314,4 @@ def advance(
                 growth = min(growth, 1.0)
             clock.step = max(h * growth, clock.step if clipped else 0.0)
             clock.longest = max(clock.longest * 0.999, h)
-        refusals = 0
+        refusals = tries = 0

@@ -9,7 +9,7 @@ from __future__ import annotations
 from delaycc.engine.arrays import EPSILON, Array
 from delaycc.engine.native import helper, inlined
 from delaycc.engine.past import Past, Reader, evaluate, value
-from delaycc.engine.tableau import ERRORS, IN_ORDER, STAGES
+from delaycc.engine.tableau import DEFECT, ERRORS, IN_ORDER, NODES, STAGES
 
 SAME_TIME = 16 * EPSILON  # relative: sums of delays that differ by less are one time
 _RESOLVED = 1e-4  # a switch needs no accuracy, only enough samples to show each change of sign
@@ -45,11 +45,13 @@ def inspect(slopes: Array, n: int, peaks: Array) -> int:
     """Whether a switch changed sign in a step, or may have. Columns from n on are switches."""
     verdict = CLEAR
     for i in range(n, slopes.shape[1]):
-        error, least, most, at = 0.0, abs(slopes[0, i]), abs(slopes[0, i]), 0
+        least, most, at = abs(slopes[0, i]), abs(slopes[0, i]), 0
+        error = defect = 0.0  # two estimates, since either one may vanish by chance
         for s in range(STAGES):
             if _side(slopes[s, i]) != _side(slopes[0, i]):
                 return CROSSED
             error += ERRORS[0, s] * slopes[s, i]
+            defect += DEFECT[s] * (slopes[s, i] - slopes[0, i])
         for j in range(IN_ORDER.size):
             height = abs(slopes[IN_ORDER[j], i])
             most = max(most, height)
@@ -57,8 +59,14 @@ def inspect(slopes: Array, n: int, peaks: Array) -> int:
                 least, at = height, j
         if most > peaks[i]:
             peaks[i] = most
-        grazes = 0 < at < IN_ORDER.size - 1 and least < 0.1 * (most - least)
-        if grazes or abs(error) > _RESOLVED * peaks[i]:
+        # It may touch zero between two samples if it turns near zero, or flattens at an end.
+        turns = 0 < at < IN_ORDER.size - 1
+        if not turns:
+            end, beside = IN_ORDER[at], IN_ORDER[at - 1 if at else 1]
+            gap = abs(NODES[beside] - NODES[end])
+            turns = abs(slopes[beside, i]) - least < 0.3 * gap * (most - least)
+        grazes = turns and least < 0.1 * (most - least)
+        if grazes or max(abs(error), 0.1 * abs(defect)) > _RESOLVED * peaks[i]:
             verdict = UNSURE
     return verdict
 

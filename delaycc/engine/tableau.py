@@ -82,7 +82,8 @@ _DENSE = _padded([
 def _dense_output() -> Array:
     """P with y(t + θh) = y + h Σk θ^k Σj P[k, j] slope[j]."""
     step, first, last = _STAGE_WEIGHTS[12], np.eye(STAGES)[0], np.eye(STAGES)[12]
-    result, factor = np.zeros((TERMS, STAGES)), np.ones(1)
+    result = np.zeros((TERMS, STAGES))
+    factor: Array = np.ones(1)
     for k, row in enumerate([step, first - step, 2 * step - first - last, *_DENSE]):
         factor = polynomial.polymul(factor, [1, -1] if k % 2 else [0, 1])
         result[: factor.size] += np.outer(factor, row)

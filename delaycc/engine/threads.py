@@ -12,16 +12,21 @@ from collections.abc import Iterator
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found below)
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 
 class _Shared:
-    """The limit is the whole process's, so the first thread in sets it and the last out lifts it."""
+    """The limit is the whole process's: the first thread in sets it, and the last lifts it."""
 
     lock = threading.Lock()
     users = 0
     controller: Any = None
     limit: Any = None
+
+
+def _hand_over() -> None:
+    """threadpoolctl 3.8 ignores every thread but the first that set a limit, until that lets go."""
+    getattr(OpenBLASController, "clear_controlling_thread", lambda: None)()
 
 
 @contextlib.contextmanager
@@ -32,6 +37,7 @@ def one_blas_thread() -> Iterator[None]:
                 user_api="blas"
             )
             _Shared.limit = _Shared.controller.limit(limits=1)
+            _hand_over()
         _Shared.users += 1
     try:
         yield
@@ -40,3 +46,4 @@ def one_blas_thread() -> Iterator[None]:
             _Shared.users -= 1
             if not _Shared.users:
                 _Shared.limit.restore_original_limits()
+                _hand_over()

@@ -29,9 +29,14 @@ _SAME_RATE = 1e-6  # modes whose decay rates differ by less are equally slow
 
 @one_blas_thread()
 def reduce(
-    cycle: Any, modes: int | None = None, frame: str = "floquet", order: int | str = 3, *,
-    tol: float | None = None, amplitude: float | None = None,
-) -> Reduction:  # fmt: skip
+    cycle: Any,
+    modes: int | None = None,
+    frame: str = "floquet",
+    order: int | str = 3,
+    *,
+    tol: float | None = None,
+    amplitude: float | None = None,
+) -> Reduction:
     """Reduce a stable limit cycle, or the model that has it, to phase-amplitude equations.
 
     `modes` counts the amplitudes; by default the slowest mode is kept, both halves of a pair.
@@ -77,11 +82,15 @@ def reduce(
         )
         numbers = _isostable(own, kept, highest, goal, notes)
         highest = numbers.manifold.basis.order
+    if has_kinks(solved.orbit):
+        error = max(own.error, *(max(m.cluster.error, m.cluster.adjoints[1]) for m in kept))
+        notes.append(
+            "The cycle crosses a kink of the model. The estimated error of the cycle, the modes "
+            f"and the responses is {error:.1g}."
+        )
     for note in notes:
         warn(note)
     reduction = Reduction(Spectrum(own, found), frame, highest, numbers, notes)
-    if frame == "floquet":
-        reduction.coefficients  # noqa: B018  (computed now, so that any trouble shows here)
     return reduction
 
 
@@ -116,22 +125,26 @@ def _choose_modes(cycle: Cycle, wanted: int | None, notes: list[str]) -> tuple[l
         if (gap := following.rate.real / last.rate.real) < CLEAR_GAP:
             more = count + (2 if following.rate.imag else 1)
             notes.append(
-                f"The first mode left out (exponent {number(following.exponent, 4)}) is not clearly "
-                f"faster than the last one kept ({number(last.exponent, 4)}): the gap is only a "
-                f"factor of {gap:.3g}. Try modes={more}, and check with dc.validate."
+                f"The first mode left out (exponent {number(following.exponent, 4)}) is not "
+                f"clearly faster than the last one kept ({number(last.exponent, 4)}): the gap is "
+                f"only a factor of {gap:.3g}. Try modes={more}, and check with dc.validate."
             )
     return found, count
 
 
 def _isostable(
-    cycle: Cycle, modes: Sequence[Mode], order: int, goal: tuple[float, float | None] | None,
+    cycle: Cycle,
+    modes: Sequence[Mode],
+    order: int,
+    goal: tuple[float, float | None] | None,
     notes: list[str],
-) -> Frame:  # fmt: skip
+) -> Frame:
     """The isostable frame at `order`, or at the lowest order up to it that meets a goal."""
     orbit = cycle._solved.orbit
     if has_kinks(orbit):
         raise ModelError(
-            "The cycle crosses a kink of the model (Abs, Max, Min or Piecewise), so it has no power "
+            "The cycle crosses a kink of the model (Abs, Max, Min or Piecewise), so it has no "
+            "power "
             'series. Use frame="floquet", or smooth the kink.'
         )
     series = IsostableSeries(orbit, cycle._solved.equation, modes)
@@ -166,6 +179,6 @@ def _isostable(
     why = f" The series ends there because {series.obstacle}." if series.obstacle else ""
     raise ConvergenceError(
         f"No order reaches tol = {tolerance:g} at the amplitude {size:.4g}: the best residual is "
-        f"{best[0]:.2g}, at order {best[1]} of {series.order}.{why} The series has a finite radius, "
-        "so ask for a smaller amplitude or a larger tol."
+        f"{best[0]:.2g}, at order {best[1]} of {series.order}.{why} The series has a finite "
+        "radius, so ask for a smaller amplitude or a larger tol."
     )

@@ -31,7 +31,7 @@ class Expansion:
     def of(
         cls, coordinates: Coordinates, order: int, terms: Sequence[Periodic], rows: bool = False
     ) -> Expansion:
-        """From one vector function for each monomial in c; with `rows`, one for each equation too."""
+        """From a vector function for each monomial in c; with `rows`, for each equation too."""
         basis, whole = monomials(coordinates.count, order), stack(terms)
         shape = (1 + coordinates.count, terms[0].size) if rows else (terms[0].size,)
         series = whole.series.reshape(*whole.series.shape[:2], len(basis), *shape)
@@ -46,7 +46,7 @@ class Expansion:
         """For φ of shape (...) and R of shape (..., modes), which broadcast."""
         terms = self.function(phi).reshape(*np.shape(phi), len(self.basis), -1)
         values: Array = (self.basis.at(amplitudes)[..., None, :] @ terms)[..., 0, :]
-        return values.reshape(*values.shape[:-1], *self.shape)
+        return values.reshape((*values.shape[:-1], *self.shape))
 
     def _series(self) -> Array:
         return self.function.series.reshape(*self.function.series.shape[:2], -1, *self.shape)
@@ -57,9 +57,10 @@ class Expansion:
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Expansion:
         own = index if isinstance(index, tuple) else (index,)
-        return self._with(
-            self.basis, self._series()[(..., *own, *[slice(None)] * (len(self.shape) - len(own)))]
-        )
+        series = self._series()
+        for k in own:
+            series = series[:, :, :, k]
+        return self._with(self.basis, series)
 
     def degrees(self, low: int, high: int) -> Expansion:
         """The terms of degree `low` to `high`."""
@@ -90,7 +91,7 @@ class Expansion:
 def in_real_coordinates(
     coordinates: Coordinates, basis: Monomials, values: Array, terms: int, rows: int | None
 ) -> Array:
-    """Coefficients of c^α along axis `terms` as those of R^α, and equations along `rows` likewise."""
+    """Coefficients of c^α along axis `terms` as those of R^α; equations along `rows` likewise."""
     if np.iscomplexobj(coordinates.matrix):
         for axis, matrix in (
             (terms, basis.substitution(coordinates.matrix)),

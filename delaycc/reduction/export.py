@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
 
-from delaycc.engine.arrays import cached
+from delaycc.engine.arrays import Array, cached
 from delaycc.engine.landmarks import fine_times
-from delaycc.errors import ConvergenceError, ModelError, warn
+from delaycc.errors import ConvergenceError, LimitError, ModelError, warn
 from delaycc.reduction.expansion import Expansion
 from delaycc.reduction.floquet_frame import nonlinear_part, nonlinear_series
 from delaycc.reduction.fourier_series import MOST_HARMONICS, FourierSeries, digits_for, rounded
-from delaycc.reduction.structure import Structure, Writer
+from delaycc.reduction.structure import Structure, Writer, manifold_part
 from delaycc.reduction.validity import directions
 from delaycc.symbolic.latex import aligned
 from delaycc.symbolic.symbols import fresh_name, t
@@ -65,7 +65,10 @@ def frequency_number(frequency: float) -> sp.Expr:
 
 @dataclass(frozen=True)
 class Named:
-    """Equations in named functions, and the definitions of those. `variables` are plain symbols."""
+    """Equations in named functions, and the definitions of those. `variables` are plain symbols.
+
+    A definition may use the ones before it.
+    """
 
     variables: list[sp.Symbol]
     rhs: list[sp.Expr]
@@ -77,50 +80,82 @@ class Export:
     """One choice of forcing, form and accuracy. `forcing` is canonical, or None for a general G."""
 
     def __init__(
-        self, reduction: Reduction, forcing: Sequence[sp.Expr] | None, form: str, tolerance: float,
+        self,
+        reduction: Reduction,
+        forcing: Sequence[sp.Expr] | None,
+        form: str,
+        tolerance: float,
         amplitude: float,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._reduction, self._forcing, self._form = reduction, forcing, form
         self._model = reduction.system.model
         self.tolerance, self.amplitude = max(tolerance, FULL_ACCURACY), amplitude
         self.number = partial(rounded, digits=min(15, digits_for(self.tolerance) + 2))
         self.names = reduction.variables[: 1 if form == "phase" else None]
         self._series: dict[str, FourierSeries] = {}
-        self._remainder = 0.0
+        self._candidates: dict[str, FourierSeries] = {}
+        self._nonlinear_error = 0.0
+        self._projected = reduction._frame.shear is not None and form == "nonlinear"
 
     @cached
-    def nonlinear(self) -> Expansion | None:
-        """The projection of F_nl as a short series in R, if there is one that meets the tolerance."""
-        reduction, frame = self._reduction, self._reduction._frame
-        if frame.shear is None or self._form != "nonlinear" or reduction._kinked:
-            return None
-        orbit = reduction.cycle._solved.orbit
-        try:
-            series = nonlinear_series(
-                orbit, frame, max(2, _HIGHEST_DEGREE + 1 - frame.coordinates.count)
-            )
-        except ConvergenceError:
-            return None
-        phi = fine_times(series.function)[::4]
+    def _exact(self) -> tuple[Array, Array, Array]:
+        """Phases, amplitudes at the edge of the range, and the projection of F_nl there."""
+        frame, orbit = self._reduction._frame, self._reduction.cycle._solved.orbit
+        phi = fine_times(frame.response.function)[::2]
         rays = self.amplitude * directions(frame.coordinates.count)
-        exact = np.array([nonlinear_part(orbit, frame, phi, ray) for ray in rays])
+        return phi, rays, np.array([nonlinear_part(orbit, frame, phi, ray) for ray in rays])
+
+    def _miss(self, values: Array) -> float:
+        """The relative error of an approximation to the projection of F_nl."""
+        exact = self._exact[2]
         size = np.abs(exact).max(axis=(0, 1))
-        for degree in range(2, series.basis.order + 1):
+        floor = 1e-9 * np.array([1, *[self.amplitude / self._reduction.period] * (size.size - 1)])
+        return float((np.abs(values - exact).max(axis=(0, 1)) / (size + floor)).max())
+
+    def _as_power_series(self) -> Expansion | None:
+        """The projection of F_nl as a short series in R, if one meets the tolerance."""
+        reduction, frame = self._reduction, self._reduction._frame
+        if not self._projected or reduction._kinked:
+            return None
+        highest = max(3, _HIGHEST_DEGREE + 1 - frame.coordinates.count)
+        try:
+            series = nonlinear_series(reduction.cycle._solved.orbit, frame, highest)
+        except (ConvergenceError, LimitError):
+            return None
+        phi, rays, _ = self._exact
+        for degree in range(2, highest + 1):
             short = series.degrees(2, degree)
-            misses = np.abs(short(phi, rays[:, None]) - exact).max(axis=(0, 1))
-            if (
-                error := float((misses / (size + 1e-6 * size.max() + 1e-300)).max())
-            ) <= self.tolerance / 2:
-                self._remainder = error
+            if (error := self._miss(short(phi, rays[:, None]))) <= self.tolerance / 2:
+                self._nonlinear_error = error
                 return short
         return None
 
+    def _in_full(self) -> None:
+        """Choose series for the cycle and the modes that keep F_nl, written out, accurate."""
+        frame, orbit = self._reduction._frame, self._reduction.cycle._solved.orbit
+        (phi, rays, _), tolerance, manifold = self._exact, self.tolerance, frame.manifold
+        self._nonlinear_error = 0.0
+        while tolerance > FULL_ACCURACY:
+            columns = []
+            for state in range(len(self._model.states)):
+                parts = [manifold_part(self._model, frame, state, own) for own in (False, True)]
+                fits = {name: FourierSeries.of(f, self.amplitude, tolerance) for name, f in parts}
+                self._candidates |= fits
+                columns.append(sum(fit.like(manifold[state]) for fit in fits.values()))
+            series = np.stack(columns, axis=-1).reshape(manifold.function.series.shape)
+            cut = replace(manifold, function=replace(manifold.function, series=series))
+            values = [nonlinear_part(orbit, replace(frame, manifold=cut), phi, ray) for ray in rays]
+            self._nonlinear_error = self._miss(np.array(values))
+            if self._nonlinear_error <= self.tolerance or tolerance < 1e-2 * self.tolerance:
+                return
+            tolerance /= 4
+
     def series(self, name: str, function: Expansion) -> FourierSeries:
         if name not in self._series:
-            tolerance = self.tolerance
-            if name.startswith("f_"):
-                tolerance -= self._remainder
-            self._series[name] = FourierSeries.of(function, self.amplitude, tolerance)
+            tolerance = self.tolerance - self._nonlinear_error * name.startswith("f_")
+            self._series[name] = self._candidates.get(name) or FourierSeries.of(
+                function, self.amplitude, tolerance
+            )
         return self._series[name]
 
     def write_series(
@@ -140,7 +175,16 @@ class Export:
         values = {s: rounded(parameters[s], 15) for s in expression.free_symbols if s in parameters}
         return expression.xreplace(values | constants)
 
-    def _rhs(self, writer: Writer, variables: Sequence[sp.Expr]) -> list[sp.Expr]:
+    def _rhs(
+        self, writer: Writer, variables: Sequence[sp.Expr], alias: Any = None
+    ) -> list[sp.Expr]:
+        """F_nl comes three times or more in the equations. With an `alias` to name it, it is
+        shortest written out in full. Without, or with a long Gauss sum in it, a series in R is.
+        """
+        compact = alias is not None and not self._reduction.system._field.windows
+        nonlinear = None if compact else self._as_power_series()
+        if self._projected and nonlinear is None:
+            self._in_full()
         structure, names = self.structure(writer, variables), self._model.state_names
         if self._forcing is None:
             stem = fresh_name("G", self._model.names)
@@ -153,19 +197,22 @@ class Export:
             forcing = [structure.on_manifold(term) for term in self._forcing]
         if any(term.has(sp.DiracDelta) for term in forcing):
             raise ModelError(
-                "Equations with an impulse in them are ambiguous, since the response changes during "
-                "the jump. Export them with a short pulse, or with the general G."
+                "Equations with an impulse in them are ambiguous, since the response changes "
+                "during the jump. Export them with a short pulse, or with the general G."
             )
-        rhs = structure.right_hand_sides(forcing, self._form, self.nonlinear)
+        rhs = structure.right_hand_sides(
+            forcing, self._form, nonlinear, alias=alias or (lambda _, term: term)
+        )
         return [self.with_values(expression) for expression in rhs]
 
     @property
     def error(self) -> float:
         """The largest measured error of the functions that were written so far."""
         errors = [
-            s.error + self._remainder * name.startswith("f_") for name, s in self._series.items()
+            series.error + self._nonlinear_error * name.startswith("f_")
+            for name, series in self._series.items()
         ]
-        return max(errors, default=0.0)
+        return max([self._nonlinear_error, *errors])
 
     def note(self) -> str:
         """The statement of the truncation error, after a warning if it is above the tolerance."""
@@ -207,7 +254,15 @@ class Export:
                     definitions.append(sp.Eq(functions[name](*arguments), body, evaluate=False))
             return functions[name](phase, *own)
 
-        rhs = self._rhs(write, variables)
+        def alias(name: str, term: sp.Expr) -> sp.Expr:
+            if term == 0:
+                return term
+            taken.add(label := fresh_name(name, taken))
+            call = sp.Function(label)(*variables)
+            definitions.append(sp.Eq(call, self.with_values(term), evaluate=False))
+            return call
+
+        rhs = self._rhs(write, variables, alias)
         constants = [sp.Eq(omega, frequency_number(base), evaluate=False)]
         return Named(variables, rhs, constants if definitions else [], definitions)
 

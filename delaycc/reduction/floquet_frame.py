@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -17,10 +18,14 @@ from delaycc.errors import ConvergenceError, warn
 from delaycc.reduction.coordinates import Coordinates
 from delaycc.reduction.expansion import Expansion, series_taps
 from delaycc.reduction.frame import Frame
+from delaycc.reduction.validity import natural_amplitude
 
 # Products of modes are fitted less finely than the modes, whose own errors they would chase.
 _PRODUCT_TOLERANCE = 1e-9
-_KINK_ERROR = 1e-6  # of the coefficients of a kinked model, above which there is a warning
+_MEAN_TOLERANCE = 1e-11  # of each interval's share of a mean; the fit magnifies it
+_KINK_ERROR = 1e-6  # of the coefficients, above which there is a warning
+_SPIKE_ERROR = 1e-12  # of a Taylor term's peak: the error that was seen in its mean, at most
+_MILD = 1e-3  # means smaller than this, in the cycle's own units, need no relative accuracy
 
 
 def floquet_frame(orbit: Orbit, equation: LinearDDE, modes: Sequence[Mode]) -> Frame:
@@ -101,30 +106,33 @@ def nonlinear_series(orbit: Orbit, frame: Frame, order: int) -> Expansion:
     """response @ F_nl(φ, R) up to a degree in R, with the shape (1 + m,)."""
     basis, rows = monomials(frame.coordinates.count, order), frame.response.shape[0]
 
+    sizes, unit = np.zeros((order + 1, rows)), natural_amplitude(frame)
+
     def values(times: Array) -> Array:
-        series = orbit.linear_grid.series(
-            basis, times, _real_taps(orbit, frame, times, len(basis))
-        )[0]
-        series[:, basis.degrees < 2] = 0
+        taps = _real_taps(orbit, frame, times, len(basis))
+        series = orbit.linear_grid.series(basis, times, taps)[0]
         if not np.isfinite(series).all():
             raise ConvergenceError(
-                f"The right-hand side has no Taylor series of order {order} on the cycle, as x**2.5 "
-                "has none at 0. Lower the order, or smooth that term."
+                f"The right-hand side has no Taylor series of order {order} on the cycle, as "
+                "x**2.5 has none at 0. Lower the order, or smooth that term."
             )
-        return np.einsum("pin,nap->pai", frame.response.terms(times)[:, 0], series)
-
-    def errors(fitted: Periodic) -> Array:
-        tail, height = (part.reshape(-1, len(basis), rows) for part in fitted.tails())
-        largest = height.max(axis=0)
-        # A term that vanishes by symmetry is rounding noise beside the others of its degree.
-        for degree in range(order + 1):
-            own = largest[basis.of_degree(degree)]
-            own[:] = np.maximum(own.max(axis=0), 1e-6 * own.max())
-        result: Array = (tail / (largest + 1e-300)).max(axis=(1, 2))
+        response = frame.response.terms(times)[:, 0]
+        # A term that cancels by symmetry is rounding noise, so measure the parts that it adds up.
+        parts = np.einsum("pin,nap->pai", np.abs(response), np.abs(series)).max(axis=0)
+        for degree in range(1, order + 1):
+            sizes[degree] = np.maximum(
+                parts[basis.of_degree(degree)].max(axis=0), 1e-3 * sizes[degree - 1] / unit
+            )
+        series[:, basis.degrees < 2] = 0
+        result: Array = np.einsum("pin,nap->pai", response, series)
         return result
 
-    mesh = max(frame.response.function.mesh, frame.manifold.function.mesh, key=lambda m: m.period)
-    tolerance = max(_PRODUCT_TOLERANCE, orbit.error)
+    def errors(fitted: Periodic) -> Array:
+        tail = fitted.tails()[0].reshape(-1, len(basis), rows)
+        result: Array = (tail / (sizes[basis.degrees] + 1e-300)).max(axis=(1, 2))
+        return result
+
+    mesh, tolerance = frame.response.function.mesh, max(_PRODUCT_TOLERANCE, orbit.error)
     return Expansion(basis, approximate(values, mesh, tolerance, errors)[0], (rows,))
 
 
@@ -143,39 +151,65 @@ def nonlinear_part(orbit: Orbit, frame: Frame, phi: Array, amplitudes: Array) ->
 def mean_nonlinearity(orbit: Orbit, frame: Frame, order: int, amplitude: float) -> Array:
     """The mean of response @ F_nl as a series in R, with the shape (monomials, 1 + m).
 
-    At a kink the Taylor terms of F_nl miss its delta functions, although the mean is still smooth
-    in R. The mean itself is then fitted, at amplitudes well below `amplitude`.
+    `amplitude` is the size of R at which errors are judged.
     """
-    if not has_kinks(orbit):
-        return nonlinear_series(orbit, frame, order).mean()
+    if has_kinks(orbit):
+        return _fitted_means(orbit, frame, order, amplitude)
+    series = nonlinear_series(orbit, frame, order)
+    means, weights = series.mean(), amplitude ** series.basis.degrees[:, None]
+    peaks = np.abs(series.terms(series.function.mesh.nodes) * weights).max(axis=(0, 1))
+    units = np.append(1, [amplitude / orbit.shape.period] * series.basis.variables)
+    sizes = np.abs(means * weights).max(axis=0) + _MILD * units
+    if (error := _SPIKE_ERROR * (peaks / sizes).max()) > _KINK_ERROR:
+        warn(
+            "The model bends so sharply that its Taylor terms nearly cancel in the mean. The "
+            f"coefficients of R**2 and higher may have errors of {error:.1g} of the largest. Lower "
+            "the order, or soften the bend."
+        )
+    return means
+
+
+def _fitted_means(orbit: Orbit, frame: Frame, order: int, amplitude: float) -> Array:
+    """At a kink the Taylor terms of F_nl miss its delta functions, although its mean is still
+    smooth in R. So the mean itself is fitted, at amplitudes well below `amplitude`.
+    """
     basis = monomials(frame.coordinates.count, order + 3)
     used = basis.degrees >= 2
     points = np.random.default_rng(0).uniform(-1, 1, (int(used.sum()) + 1, basis.variables))
     points = np.vstack([points, -points])
-    mesh = max(frame.response.function.mesh, frame.manifold.function.mesh, key=lambda m: m.period)
+    mesh = frame.response.function.mesh
 
     def mean(amplitudes: Array) -> Array:
         def errors(fitted: Periodic) -> Array:
             tail, height = fitted.tails()
             result: Array = (tail / (height.max(axis=0) + 1e-300)).max(axis=1)
-            return result * fitted.mesh.widths / mesh.period
+            return np.asarray(result * fitted.mesh.widths / mesh.period)
 
-        return approximate(
-            lambda phi: nonlinear_part(orbit, frame, phi, amplitudes), mesh, 1e-11, errors
-        )[0].mean()
+        part = partial(nonlinear_part, orbit, frame, amplitudes=amplitudes)
+        return approximate(part, mesh, _MEAN_TOLERANCE, errors)[0].mean()
 
-    fits = []
-    for radius in (0.1 * amplitude, 0.05 * amplitude):
-        fit = np.zeros((len(basis), 1 + basis.variables))
-        fit[used] = np.linalg.lstsq(basis.at(points)[:, used], [mean(radius * p) for p in points])[
-            0
-        ]
-        fits.append((fit * (amplitude / radius) ** basis.degrees[:, None])[basis.degrees <= order])
-    error = (np.abs(fits[1] - fits[0]).max(axis=0) / (np.abs(fits[1]).max(axis=0) + 1e-300)).max()
+    def fit(radius: float) -> Array:
+        """The terms at |R| = amplitude, from means at a smaller radius."""
+        terms = np.zeros((len(basis), 1 + basis.variables))
+        means = [mean(radius * point) for point in points]
+        terms[used] = np.linalg.lstsq(basis.at(points)[:, used], means)[0]
+        result: Array = terms * (amplitude / radius) ** basis.degrees[:, None]
+        return result[basis.degrees <= order]
+
+    # A smaller radius leaves out less of the series, until rounding errors take over.
+    best, error, previous = np.empty(0), np.inf, fit(amplitude / 10)
+    for shrink in (30, 100, 300, 1000):
+        terms = fit(amplitude / shrink)
+        change = (np.abs(terms - previous).max(axis=0) / (np.abs(terms).max(axis=0) + 1e-300)).max()
+        if change > error and error < 0.1:
+            break
+        best, error, previous = terms, change, terms
+        if error < _KINK_ERROR:
+            break
     if error > _KINK_ERROR:
         warn(
             "The cycle crosses a kink of the model, so the coefficients of R**2 and higher are "
             f"fitted, not expanded. Their estimated relative error is {error:.1g}."
         )
-    result: Array = fits[1] / amplitude ** basis.degrees[basis.degrees <= order, None]
+    result: Array = best / amplitude ** basis.degrees[basis.degrees <= order, None]
     return result

@@ -12,6 +12,7 @@ import sympy as sp
 from delaycc.engine.arrays import Array
 from delaycc.engine.landmarks import fine_times, fourier
 from delaycc.engine.monomials import Monomials
+from delaycc.engine.periodic import Periodic
 from delaycc.reduction.expansion import Expansion
 from delaycc.reduction.validity import directions
 
@@ -59,17 +60,30 @@ class FourierSeries:
         sizes = np.abs(parts) / size
         sizes[:, :2] /= _CAREFUL
         order = np.argsort(sizes, axis=None)
-        dropped = order[np.cumsum(sizes.ravel()[order]) <= 0.9 * tolerance]
+        dropped = order[np.cumsum(sizes.ravel()[order]) <= 0.8 * tolerance]
         parts.ravel()[dropped] = 0
         parts[np.abs(parts) < 1e-12 * size] = 0
         digits = digits_for(tolerance)
         kept = np.nonzero(parts)
-        parts[kept] = [float(f"{v:.{digits - 1}e}") for v in (parts / weights)[kept]]
+        # A small term needs fewer digits, for the same error.
+        places = np.ceil(np.log10(sizes[kept] * 3 * math.sqrt(len(kept[0])) / tolerance)) + 1
+        places = np.clip(places, 2, digits).astype(int)
+        parts[kept] = [
+            float(f"{v:.{p - 1}e}") for v, p in zip((parts / weights)[kept], places, strict=True)
+        ]
         terms = (parts[0] + 1j * parts[1])[: kept[1].max(initial=0) + 1]
         frequency = 2 * np.pi / period
         waves = np.exp(1j * frequency * np.outer(phi, np.arange(len(terms))))
         error = np.abs(((waves @ terms).real * weights - exact) @ rays.T).max() / size
         return cls(basis, frequency, terms, digits, float(error))
+
+    def like(self, function: Expansion) -> Array:
+        """The series in the form that `function`, which it approximates, is stored in."""
+        mesh = function.function.mesh
+        waves = np.exp(1j * self.frequency * np.outer(mesh.points, np.arange(len(self.terms))))
+        values = np.zeros((mesh.points.size, len(function.basis)))
+        values[:, : len(self.basis)] = (waves @ self.terms).real
+        return Periodic.from_points(mesh, values).series
 
     def write(self, angle: sp.Expr, amplitudes: Sequence[sp.Expr]) -> sp.Expr:
         """The series in `angle`, which stands for ωφ."""

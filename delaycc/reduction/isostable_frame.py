@@ -79,9 +79,11 @@ class IsostableSeries:
         count = len(monomials(self._coordinates.count, order))
         responses = [row[k] for k in range(count) for row in self._responses]
         return Frame(
-            self._coordinates, Expansion.of(self._coordinates, order, self._manifold[:count]),
-            Expansion.of(self._coordinates, order, responses, rows=True), None,
-        )  # fmt: skip
+            self._coordinates,
+            Expansion.of(self._coordinates, order, self._manifold[:count]),
+            Expansion.of(self._coordinates, order, responses, rows=True),
+            None,
+        )
 
     def _terms(self, degree: int) -> list[tuple[int, int, complex, int]]:
         """For each monomial of a degree: its index, its conjugate's, its rate and its twist."""
@@ -111,9 +113,13 @@ class IsostableSeries:
         return values, entries
 
     def _refine(
-        self, mesh: Mesh, degree: int, solve: Callable[[Mesh], list[list[Periodic]]],
-        known: Sequence[list[Periodic]], scale: Array,
-    ) -> Mesh:  # fmt: skip
+        self,
+        mesh: Mesh,
+        degree: int,
+        solve: Callable[[Mesh], list[list[Periodic]]],
+        known: Sequence[list[Periodic]],
+        scale: Array,
+    ) -> Mesh:
         """Run `solve` on finer meshes until it is accurate, and add its terms to `known`."""
         found: list[list[Periodic]] = []
 
@@ -151,9 +157,10 @@ class IsostableSeries:
             found: dict[int, Periodic] = {}
             for k, mirror, rate, twist in terms:
                 found[k] = (
-                    found[mirror].map(np.conj) if mirror in found
+                    found[mirror].map(np.conj)
+                    if mirror in found
                     else self._solve(self._equation.on(mesh), rate, twist, forcing[:, k].T, degree)
-                )  # fmt: skip
+                )
             return [list(found.values())]
 
         self._mesh = self._refine(
@@ -234,25 +241,25 @@ class IsostableSeries:
             solver = collocation.solver(rate, twist)
         except Singular:
             raise resonance from None
-        parts = (
-            [forcing]
-            if isinstance(rate, complex)
-            else [forcing.real, forcing.imag][: 1 + np.iscomplexobj(forcing)]
-        )
-        *solved, probe = solver(np.array([*parts, probe]), np.empty((len(parts) + 1, 0)))[0]
+        values, probe = solver(np.array([forcing, probe]), np.empty((2, 0)))[0]
         for threshold in (0.03, 0.3, 1.0, 1.0):
             probe = probe / np.abs(probe / scale).max()
             slope = collocation.slope(rate, Periodic.from_nodes(mesh, probe, twist))
             probe = solver(slope[None], np.empty((1, 0)))[0][0]
             if np.abs(probe / scale).max() * _RESONANT * self._slowest < threshold:
-                values = solved[0] + 1j * solved[1] if len(solved) == 2 else solved[0]
                 return Periodic.from_nodes(mesh, values, twist)
         raise resonance
 
     def _solve_beside_zero(
-        self, mesh: Mesh, backward: Mesh, shift: complex, forcing: Array, mode: Mode, k: int,
+        self,
+        mesh: Mesh,
+        backward: Mesh,
+        shift: complex,
+        forcing: Array,
+        mode: Mode,
+        k: int,
         product: Periodic,
-    ) -> Periodic:  # fmt: skip
+    ) -> Periodic:
         """A response's linear term, where M(shift) is singular or nearly so.
 
         The free multiple of the phase response is fixed by ⟨response, ∂W/∂θ⟩ being independent of
@@ -266,19 +273,16 @@ class IsostableSeries:
         )
         lagged = forward.lagged(slope, weights * growth(self._modes[k].rate, layout.delays))
         known = (mode.adjoint(nodes) * (slope(nodes) + lagged)).sum(axis=1)
-        known += weights @ (product(nodes).T * tangent.read(nodes, layout.columns, -layout.delays))
+        known = known + weights @ (
+            product(nodes).T * tangent.read(nodes, layout.columns, -layout.delays)
+        )
         row = Periodic.from_nodes(mesh, tangent(nodes) + forward.lagged(tangent, weights))
         column = tangent(-backward.nodes) / layout.scale**2
         solver = equation.adjoint.on(backward).solver(
             shift, 1, column[None], row(-backward.nodes)[None]
         )
         mean = np.array([[-(mesh.weights @ known)]])
-        if isinstance(shift, complex) or not np.iscomplexobj(forcing):
-            return Periodic.from_nodes(backward, solver(forcing[None], mean)[0][0])
-        real, imaginary = solver(
-            np.array([forcing.real, forcing.imag]), np.vstack([mean.real, mean.imag])
-        )[0]
-        return Periodic.from_nodes(backward, real + 1j * imaginary)
+        return Periodic.from_nodes(backward, solver(forcing[None], mean)[0][0])
 
 
 def _size(function: Periodic, scale: Array) -> float:

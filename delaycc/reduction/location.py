@@ -64,10 +64,12 @@ class Track(Result):
 
     def __init__(self, times: Array, points: Array, distances: Array) -> None:
         self._set(
-            t=frozen(times), phase=frozen(points[:, 0]), distance=frozen(distances),
+            t=frozen(times),
+            phase=frozen(points[:, 0]),
+            distance=frozen(distances),
             amplitude=frozen(points[:, 1] if points.shape[1] == 2 else points[:, 1:]),
             valid=frozen(np.isfinite(points[:, 0])),
-        )  # fmt: skip
+        )
 
     def __repr__(self) -> str:
         return f"<Track: {self.valid.sum()} of {self.t.size} times located>"

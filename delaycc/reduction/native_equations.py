@@ -1,4 +1,4 @@
-"""The reduced equations as a field, so that the engine integrates and solves them like any model."""
+"""The reduced equations as a field, which the engine integrates and solves like any model."""
 
 from __future__ import annotations
 

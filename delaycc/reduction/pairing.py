@@ -174,9 +174,11 @@ class Pairing:
             for part in histories.batches(delay, self._density * delay, width):
                 own = histories[part]
                 owners, s, weights = quadrature(
-                    delay, (self._ahead, phi[part]), (self._behind, phi[part] - delay),
+                    delay,
+                    (self._ahead, phi[part]),
+                    (self._behind, phi[part] - delay),
                     (own.past.times, own.ends - delay),
-                )  # fmt: skip
+                )
                 at, sizes, sigma = phi[part][owners], amplitudes[part][owners], s - delay
                 deviation = own.at(owners, sigma)[:, columns] - _read(
                     frame.manifold, columns, at + sigma, self.advanced(sizes, sigma)

@@ -170,16 +170,25 @@ class Reduction(Result):
         return phase_estimate.formula(self, real(tol, "tol", 0, 0.5))
 
     def simulate(
-        self, times: ArrayLike, initial: Any, forcing: Any = None, *, form: str = "nonlinear",
+        self,
+        times: ArrayLike,
+        initial: Any,
+        forcing: Any = None,
+        *,
+        form: str = "nonlinear",
         rtol: float = 1e-10,
-    ) -> ReducedTrajectory:  # fmt: skip
+    ) -> ReducedTrajectory:
         """Integrate the reduced equations from `initial` = (φ, R) at t = 0, at full accuracy."""
         return simulate_reduced(self, times, initial, forcing, choice(form, "form", FORMS), rtol)
 
     def equations(
-        self, forcing: Any = None, *, form: str = "nonlinear", tol: float = EXPORT_TOLERANCE,
+        self,
+        forcing: Any = None,
+        *,
+        form: str = "nonlinear",
+        tol: float = EXPORT_TOLERANCE,
         amplitude: float | None = None,
-    ) -> Equations:  # fmt: skip
+    ) -> Equations:
         """The equations for φ(t) and R(t), with Fourier series for their periodic coefficients.
 
         With no `forcing` they hold a general G(t); `{}` gives the free oscillator. `form` is
@@ -189,26 +198,39 @@ class Reduction(Result):
         return self._export(forcing, form, tol, amplitude).equations()
 
     def latex(
-        self, forcing: Any = None, *, form: str = "nonlinear", tol: float = EXPORT_TOLERANCE,
-        amplitude: float | None = None, standalone: bool = False,
-    ) -> str:  # fmt: skip
+        self,
+        forcing: Any = None,
+        *,
+        form: str = "nonlinear",
+        tol: float = EXPORT_TOLERANCE,
+        amplitude: float | None = None,
+        standalone: bool = False,
+    ) -> str:
         """`equations` for pdflatex and amsmath, with each periodic function named and defined."""
         export = self._export(forcing, form, tol, amplitude)
         body = aligned(export.readable(), [export.note(), *self.notes])
         return document(body, self.system.model.name) if standalone else body
 
     def python(
-        self, forcing: Any = None, *, form: str = "nonlinear", tol: float = CODE_TOLERANCE,
+        self,
+        forcing: Any = None,
+        *,
+        form: str = "nonlinear",
+        tol: float = CODE_TOLERANCE,
         amplitude: float | None = None,
-    ) -> str:  # fmt: skip
+    ) -> str:
         """`equations` as a module that needs only NumPy: `rhs(t, y)` for solve_ivp, and `state`."""
         export = self._export(forcing, form, tol, amplitude)
         return code_export.python(self, export, forcing is None)
 
     def xppaut(
-        self, forcing: Any = None, *, form: str = "nonlinear", tol: float = CODE_TOLERANCE,
+        self,
+        forcing: Any = None,
+        *,
+        form: str = "nonlinear",
+        tol: float = CODE_TOLERANCE,
         amplitude: float | None = None,
-    ) -> str:  # fmt: skip
+    ) -> str:
         """`equations` as the text of an XPPAUT .ode file."""
         export = self._export(forcing, form, tol, amplitude)
         return code_export.xppaut(self, export, forcing is None)
@@ -257,7 +279,7 @@ class Reduction(Result):
         """Means of the Floquet frame's shear and of response @ F_nl, each (monomials, 1 + m)."""
         frame, orbit = self._floquet, self.cycle._solved.orbit
         assert frame.shear is not None
-        unit = self._amplitude_unit if self._kinked else 1.0
+        unit = self._amplitude_unit
         return frame.shear.mean(), mean_nonlinearity(orbit, frame, self._averaged_order, unit)
 
     @cached

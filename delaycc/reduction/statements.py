@@ -70,9 +70,13 @@ class Statements:
     """
 
     def __init__(
-        self, language: Language, step: Callable[[], str], lines: list[tuple[str, str]],
-        known: Mapping[sp.Basic, str], call: Callable[[sp.Expr, list[str]], str],
-    ) -> None:  # fmt: skip
+        self,
+        language: Language,
+        step: Callable[[], str],
+        lines: list[tuple[str, str]],
+        known: Mapping[sp.Basic, str],
+        call: Callable[[sp.Expr, list[str]], str],
+    ) -> None:
         self._language, self._step, self.lines = language, step, lines
         self._known, self._call = dict(known), call
 

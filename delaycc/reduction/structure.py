@@ -28,6 +28,13 @@ Writer = Callable[[str, Expansion, sp.Expr, Sequence[sp.Expr]], sp.Expr]
 _NEGLIGIBLE_NODE = 1e-14  # of a kernel's weight, even after the modes' growth into the past
 
 
+def manifold_part(model: Model, frame: Frame, state: int, deviation: bool) -> tuple[str, Expansion]:
+    """The name and the function of one state's cycle X, or of its deviation Y from that."""
+    suffix = "" if len(model.states) == 1 else f"_{model.state_names[state]}"
+    degrees = (1, frame.manifold.basis.order) if deviation else (0, 0)
+    return "XY"[deviation] + suffix, frame.manifold[state].degrees(*degrees)
+
+
 class Structure:
     """Builds the right-hand sides for the `phase` and the `amplitudes` that it is given.
 
@@ -36,13 +43,18 @@ class Structure:
     """
 
     def __init__(
-        self, model: Model, frame: Frame, spacing: float, writer: Writer, phase: sp.Expr,
-        amplitudes: Sequence[sp.Expr], number: Callable[[float], sp.Expr] = sp.Float,
-    ) -> None:  # fmt: skip
+        self,
+        model: Model,
+        frame: Frame,
+        spacing: float,
+        writer: Writer,
+        phase: sp.Expr,
+        amplitudes: Sequence[sp.Expr],
+        number: Callable[[float], sp.Expr] = sp.Float,
+    ) -> None:
         self._model, self._frame, self._spacing, self._number = model, frame, spacing, number
         self._writer, self.phase, self.amplitudes = writer, phase, list(amplitudes)
         self._index = {state: i for i, state in enumerate(model.states)}
-        self._parts: dict[tuple[int, bool], Expansion] = {}
 
     def _suffix(self, state: int) -> str:
         return "" if len(self._index) == 1 else f"_{self._model.state_names[state]}"
@@ -52,19 +64,17 @@ class Structure:
 
     def _read(self, call: sp.Expr, deviation: bool) -> sp.Expr:
         """The cycle's part of x(t − d), or the rest of it."""
-        state, manifold = self._index[call.func], self._frame.manifold
+        state = self._index[call.func]
         if deviation and not self.amplitudes:
             return sp.S.Zero
-        if (state, deviation) not in self._parts:
-            degrees = (1, manifold.basis.order) if deviation else (0, 0)
-            self._parts[state, deviation] = manifold[state].degrees(*degrees)
         delay = evaluate(delay_of(call), self._model.parameters)
         amplitudes = self.amplitudes if deviation else []
         if delay and deviation:
             amplitudes = self._times(self._frame.coordinates.flow(-delay))
         phase = self.phase - sp.Float(delay) if delay else self.phase
-        name = ("Y" if deviation else "X") + self._suffix(state)
-        return self._writer(name, self._parts[state, deviation], phase, amplitudes)
+        return self._writer(
+            *manifold_part(self._model, self._frame, state, deviation), phase, amplitudes
+        )
 
     def _times(self, matrix: Any) -> list[sp.Expr]:
         """matrix @ R."""
@@ -132,19 +142,25 @@ class Structure:
         return sp.Add(*products)
 
     def right_hand_sides(
-        self, forcing: Sequence[sp.Expr], form: str, nonlinear: Expansion | None = None,
+        self,
+        forcing: Sequence[sp.Expr],
+        form: str,
+        nonlinear: Expansion | None = None,
         drift: bool = True,
-    ) -> list[sp.Expr]:  # fmt: skip
-        """The equations for φ and R. They are affine in the forcing, which is already on the manifold.
+        alias: Callable[[str, sp.Expr], sp.Expr] = lambda name, term: term,
+    ) -> list[sp.Expr]:
+        """The equations for φ and R, under a forcing that is already on the manifold.
 
         In the Floquet frame F_nl is written out in full, unless its projection is given as the
-        series `nonlinear`. Without `drift`, only the part due to the forcing is returned.
+        series `nonlinear`; `alias` may put a name in its place. Without `drift`, only the part due
+        to the forcing is returned.
         """
         frame, rows = self._frame, range(1 + len(self.amplitudes))
         sheared = frame.shear is not None and form == "nonlinear"
         if sheared and drift and nonlinear is None:
             forcing = [
-                g + self._nonlinear_term(f) for f, g in zip(self._model.rhs, forcing, strict=True)
+                term + alias("F" + self._suffix(i), self._nonlinear_term(self._model.rhs[i]))
+                for i, term in enumerate(forcing)
             ]
         pushes = [self.response(row, forcing, None if form == "nonlinear" else 0) for row in rows]
         if frame.shear is not None and sheared:

@@ -99,9 +99,15 @@ def simulate_reduced(
 
     def integrator(field: Field, point: Array, max_step: float, stops: Array | None) -> Integrator:
         return Integrator(
-            field, names, constant_past(point, 1.0), point, rtol=rate,
-            atol=tolerances.rtol * units, max_step=max_step, stops=stops,
-        )  # fmt: skip
+            field,
+            names,
+            constant_past(point, 1.0),
+            point,
+            rtol=rate,
+            atol=tolerances.rtol * units,
+            max_step=max_step,
+            stops=stops,
+        )
 
     def kick(jump: Array, point: Array) -> Array:
         """An impulse is the limit of short pulses, so the state follows the response through it."""
@@ -110,7 +116,7 @@ def simulate_reduced(
         field = reduction._code(terms, form, drift=False).bind(
             dict(zip(sizes, jump.tolist(), strict=True))
         )
-        return run(integrator(field, point, np.inf, None), np.ones(1), {}, False)[0][0]
+        return run(integrator(field, point, np.inf, None), np.ones(1), {}, False)[1].last
 
     field = reduction._code(force.terms, form).bind(model.parameters)
     longest = tolerances.step_limit(end, any(term.has(t) for term in force.terms))
@@ -131,9 +137,9 @@ def simulate_reduced(
     ):
         first = np.append(dense.past.times[1:-1], at)[beyond].min()
         warn(
-            f"From t = {first:.4g} the amplitude leaves the range {reduction._range_text} in which "
-            f"the series of order {reduction.order} can be trusted. Weaken the forcing, or simulate "
-            "the full equation."
+            f"From t = {first:.4g} the amplitude leaves the range {reduction._range_text} in "
+            f"which the series of order {reduction.order} can be trusted. Weaken the forcing, or "
+            "simulate the full equation."
         )
     return ReducedTrajectory(reduction, at, values, dense)
 
@@ -142,7 +148,7 @@ def _past_the_pole(reduction: Reduction, time: float, point: Array) -> OutOfRang
     amplitude = ", ".join(f"{value:.4g}" for value in point[1:])
     other = ', try frame="isostable",' if reduction.frame == "floquet" else ""
     return OutOfRangeError(
-        f"The reduced equations break down at t = {time:.6g}, at the amplitude {amplitude}; they hold "
-        f"for amplitudes in {reduction._range_text}. Weaken the forcing{other} or simulate the full "
-        "equation."
+        f"The reduced equations break down at t = {time:.6g}, at the amplitude {amplitude}; they "
+        f"hold for amplitudes in {reduction._range_text}. Weaken the forcing{other} or simulate "
+        "the full equation."
     )

@@ -11,7 +11,8 @@ from delaycc.reduction.frame import Frame
 
 # The residual at which the isostable series is no longer trusted, as a part of each state's top
 # speed on the cycle. See docs/frames.md for the errors that were measured at this limit.
-TRUSTED_RESIDUAL = 0.02
+TRUSTED_RESIDUAL = 0.05
+_BATCH = 20_000  # values of taps to evaluate at once
 _LADDER = 2.0 ** np.arange(-24, 7)  # amplitudes to try, in units of the cycle's own size
 
 
@@ -74,19 +75,13 @@ class Residual:
             [manifold.by_amplitude(k).terms(phi) for k in range(own.count)]
         )
         self._linear = own.linear
-        speed = np.abs(self._by_phase[:, 0]).max(axis=0)
+        speed, period = np.abs(self._by_phase[:, 0]).max(axis=0), orbit.shape.period
         # A state that barely moves on the cycle is measured by how far the modes move it.
-        reach = np.abs(manifold.terms(phi)[:, 1 : 1 + own.count]).max(
-            axis=(0, 1)
-        ) * natural_amplitude(frame)
-        self._speed = (
-            np.maximum(
-                speed,
-                2 * np.pi * reach / orbit.shape.period * (speed < 0.1 * reach / orbit.shape.period),
-            )
-            + 1e-300
-        )
-        self._speed = np.maximum(self._speed, 1e-3 * orbit.scale / orbit.shape.period)
+        modes = np.abs(manifold.terms(phi)[:, 1 : 1 + own.count]).max(axis=(0, 1))
+        reach = modes * natural_amplitude(frame) / period
+        speed = np.where(speed < 0.1 * reach, 2 * np.pi * reach, speed)
+        self._speed = np.maximum(speed, 1e-3 * orbit.scale / period)
+        self.batch = max(1, _BATCH // self._taps[:, 0].size)
 
     def __call__(self, amplitudes: Array) -> Array:
         """The relative residual at each of some amplitudes, of shape (count, modes)."""
@@ -99,7 +94,8 @@ class Residual:
             for rates, terms in zip(self._linear @ amplitudes.T, self._by_amplitude, strict=True):
                 slopes += np.tensordot(here * rates[:, None], terms, (1, 1))
             misses = np.abs(slopes - values.T.reshape(slopes.shape)) / self._speed
-        return np.nan_to_num(misses.max(axis=(1, 2)), nan=np.inf, posinf=np.inf)
+        worst: Array = np.nan_to_num(misses.max(axis=(1, 2)), nan=np.inf, posinf=np.inf)
+        return worst
 
 
 def residual_range(orbit: Orbit, frame: Frame, tolerance: float) -> tuple[float, float]:
@@ -108,23 +104,27 @@ def residual_range(orbit: Orbit, frame: Frame, tolerance: float) -> tuple[float,
     With one mode this is an interval. With more it is ± the radius of a ball.
     """
     residual, rays = Residual(orbit, frame), directions(frame.coordinates.count)
-    groups = [rays[:1], rays[1:]] if rays.shape[1] == 1 else [rays]
-    ends = []
-    for group in groups:
-        ladder = natural_amplitude(frame) * _LADDER
+    unit = natural_amplitude(frame)
+
+    def passed(sizes: Array, rays: Array) -> int:
+        """How many of the sizes pass, in every direction, before the first that fails."""
+        points = (sizes[:, None, None] * rays).reshape(-1, rays.shape[1])
+        for start in range(0, len(points), residual.batch):
+            fails = residual(points[start : start + residual.batch]) > tolerance
+            if fails.any():
+                return (start + int(fails.argmax())) // len(rays)
+        return sizes.size
+
+    def end(rays: Array) -> float:
+        sizes = unit * _LADDER
         for _ in range(3):
-            good = 0
-            for chunk in np.array_split(
-                ladder, 1 if len(group) == 1 and orbit.linear_grid.states.size < 50 else ladder.size
-            ):
-                points = (chunk[:, None, None] * group).reshape(-1, rays.shape[1])
-                passed = residual(points).reshape(chunk.size, -1).max(axis=1) <= tolerance
-                good += int(np.cumprod(passed).sum())
-                if not passed.all():
-                    break
-            end = ladder[good - 1] if good else 0.0
-            if good in (0, ladder.size):
-                break
-            ladder = np.linspace(end, ladder[good], 9)
-        ends.append(float(end))
-    return -ends[0], ends[-1]
+            good = passed(sizes, rays)
+            if good in (0, sizes.size):
+                return float(sizes[-1]) if good else 0.0
+            sizes = np.linspace(sizes[good - 1], sizes[good], 9)
+        return float(sizes[0])
+
+    if rays.shape[1] == 1:
+        return -end(rays[:1]), end(rays[1:])
+    radius = end(rays)
+    return -radius, radius

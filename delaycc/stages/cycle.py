@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -46,10 +47,15 @@ class Cycle(Result):
     def __init__(self, system: System, solved: Solved, tol: float) -> None:
         orbit = solved.orbit
         self._set(
-            system=system, period=orbit.shape.period, tol=tol, stable=solved.stable,
-            error=max(orbit.error, solved.trivial_error, 1e-14), _solved=solved, _shape=orbit.shape,
+            system=system,
+            period=orbit.shape.period,
+            tol=tol,
+            stable=solved.stable,
+            error=max(orbit.error, solved.trivial_error, 1e-14),
+            _solved=solved,
+            _shape=orbit.shape,
             _recipe=(orbit.scale, orbit.error, orbit.grid.spacing),
-        )  # fmt: skip
+        )
 
     @cached
     def _solved(self) -> Solved:
@@ -111,9 +117,13 @@ def as_cycle(source: Any) -> Cycle:
 
 @one_blas_thread()
 def limit_cycle(
-    system: Any, guess: Any = None, tol: float = DEFAULT_TOLERANCE, *,
-    period: float | None = None, origin: Any = None,
-) -> Cycle:  # fmt: skip
+    system: Any,
+    guess: Any = None,
+    tol: float = DEFAULT_TOLERANCE,
+    *,
+    period: float | None = None,
+    origin: Any = None,
+) -> Cycle:
     """Find a limit cycle, by simulation and then Newton's method on an adapted mesh.
 
     With no `guess`, or a history that does not repeat, this is the stable cycle that attracts the
@@ -160,7 +170,7 @@ def limit_cycle(
 def finished(system: System, solved: Solved, tol: float, origin: Any = None) -> Cycle:
     """A solved cycle with its phase origin set, and a warning if it fell short of `tol`."""
     shape = solved.orbit.shape
-    time = _origin(system, shape, origin)
+    time = _origin(system, solved.orbit, origin)
     time -= shape.period * math.floor((time - shape.mesh.edges[0]) / shape.period)
     cycle = Cycle(system, solved.shifted(time), tol)
     if cycle.error > _SHORTFALL * max(tol, DEFAULT_TOLERANCE):
@@ -172,17 +182,13 @@ def finished(system: System, solved: Solved, tol: float, origin: Any = None) -> 
     return cycle
 
 
-def _origin(system: System, shape: Periodic, origin: Any) -> float:
+def _origin(system: System, orbit: Orbit, origin: Any) -> float:
+    shape = orbit.shape
     values = shape(shape.mesh.nodes)
     swing = np.ptp(values, axis=0)
-    oscillates = swing > _OSCILLATES * np.abs(values).max(axis=0) + 1e-15 * swing.max() * (
-        np.abs(values).max(axis=0) < 1e-25 * swing.max()
-    )
-    if (
-        origin is None
-        or isinstance(origin, float | int | np.number)
-        or getattr(origin, "is_number", False)
-    ):
+    # A state that decays to zero is rounding noise, far below the unit that the solver gave it.
+    oscillates = swing > _OSCILLATES * np.maximum(np.abs(values).max(axis=0), orbit.scale)
+    if origin is None or isinstance(origin, Real) or getattr(origin, "is_number", False):
         lead = 0 if oscillates[0] else int(np.argmax(swing * oscillates))
         return landmarks.rise_before_maximum(shape, lead) + real(origin or 0, "origin")
     at_maximum = isinstance(origin, tuple) and len(origin) == 2 and origin[0] == "maximum"

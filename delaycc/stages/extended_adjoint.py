@@ -88,9 +88,11 @@ def _modes(
     collocation = equation.on(own.shapes[0].mesh)
     nodes, weights = collocation.mesh.nodes, collocation.mesh.weights
     gram = np.einsum(
-        "itk,jtk,t->ij", [z(nodes) for z in own.adjoints],
-        [collocation.slope(rate, p) for p in shapes], weights,
-    )  # fmt: skip
+        "itk,jtk,t->ij",
+        [z(nodes) for z in own.adjoints],
+        [collocation.slope(rate, p) for p in shapes],
+        weights,
+    )
     cluster = Cluster(equation, np.full(len(shapes), rate), tuple(shapes), tolerance, error)
     # With its adjoints in place, the cluster never solves for them by the default method.
     vars(cluster)["adjoints"] = tuple(_combine(own.adjoints, np.linalg.inv(gram).T)), error

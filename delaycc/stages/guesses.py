@@ -32,7 +32,7 @@ def from_history(system: System, history: Any, tolerance: float) -> Solved:
     if history is not None or model.history is not None:
         past, state, _ = stored_history(as_history(model, history), field, RTOL)
         return Search(field, model.state_names, past, state, tolerance).run()
-    failures = []
+    failures: list[Exception] = []
     for past, state in starts(field, [abs(value) for value in model.parameters.values()]):
         effort = EFFORT // (8 if failures else 2)
         try:
@@ -40,8 +40,8 @@ def from_history(system: System, history: Any, tolerance: float) -> Solved:
         except (NoCycleError, ConvergenceError) as error:
             failures.append(error)
     raise NoCycleError(
-        f"The model has no history, and none of the {len(failures)} that were tried led to a cycle. "
-        f"Give it one near the oscillation. The first try ended so: {failures[0]}"
+        f"The model has no history, and none of the {len(failures)} that were tried led to a "
+        f"cycle. Give it one near the oscillation. The first try ended so: {failures[0]}"
     )
 
 

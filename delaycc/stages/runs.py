@@ -85,9 +85,12 @@ class Dense:
 
 
 def run(
-    integrator: Integrator, times: Array, impulses: Mapping[float, Callable[[Array], Array]],
-    dense: bool, cancelled: Sized = (),
-) -> tuple[Array, Dense]:  # fmt: skip
+    integrator: Integrator,
+    times: Array,
+    impulses: Mapping[float, Callable[[Array], Array]],
+    dense: bool,
+    cancelled: Sized = (),
+) -> tuple[Array, Dense]:
     """The states at `times`, and what is stored at the end. An impulse maps a state to the next."""
     end, done = float(times[-1]), 0
     limits.require(

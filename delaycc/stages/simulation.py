@@ -26,7 +26,7 @@ from delaycc.symbolic.symbols import t
 class Trajectory(Result):
     """A solution from t = 0: `x[k]` is the state at `t[k]`, and `steps` were taken.
 
-    Call it for the state at any time that it covers. Given as a history, it carries on from its end.
+    Call it for the state at any time that it covers. As a history, it carries on from its end.
     """
 
     system: System
@@ -72,9 +72,16 @@ def _shifted(dense: Dense, time: float, sigma: Array) -> Array:
 
 
 def simulate(
-    system: Any, times: ArrayLike, history: Any = None, forcing: Any = None, rtol: float = 1e-9,
-    atol: ArrayLike | None = None, *, max_step: float | None = None, dense: bool = True,
-) -> Trajectory:  # fmt: skip
+    system: Any,
+    times: ArrayLike,
+    history: Any = None,
+    forcing: Any = None,
+    rtol: float = 1e-9,
+    atol: ArrayLike | None = None,
+    *,
+    max_step: float | None = None,
+    dense: bool = True,
+) -> Trajectory:
     """Integrate the delay equation from t = 0, and sample it at `times`.
 
     `history` defaults to the model's. `forcing` maps states to expressions that are added to
@@ -91,10 +98,17 @@ def simulate(
 
 
 def simulate_ensemble(
-    system: Any, times: ArrayLike, histories: Iterable[Any], forcing: Any = None,
-    rtol: float = 1e-9, atol: ArrayLike | None = None, *, max_step: float | None = None,
-    dense: bool = True, workers: int | None = None,
-) -> list[Trajectory]:  # fmt: skip
+    system: Any,
+    times: ArrayLike,
+    histories: Iterable[Any],
+    forcing: Any = None,
+    rtol: float = 1e-9,
+    atol: ArrayLike | None = None,
+    *,
+    max_step: float | None = None,
+    dense: bool = True,
+    workers: int | None = None,
+) -> list[Trajectory]:
     """`simulate` from each of many histories, on `workers` threads (by default, all cores)."""
     compiled, at = as_system(system), output_times(times)
     model, end = compiled.model, float(at[-1])
@@ -118,9 +132,16 @@ def simulate_ensemble(
     def one(start: tuple[Any, Array, Array]) -> Trajectory:
         past, state, rough = start
         integrator = Integrator(
-            field, model.state_names, past, state, rtol=tolerances.rtol, atol=tolerances.atol,
-            max_step=tolerances.step_limit(end, timed), rough=rough, stops=force.stops,
-        )  # fmt: skip
+            field,
+            model.state_names,
+            past,
+            state,
+            rtol=tolerances.rtol,
+            atol=tolerances.atol,
+            max_step=tolerances.step_limit(end, timed),
+            rough=rough,
+            stops=force.stops,
+        )
         values, stored = run(integrator, at, impulses, dense, cancelled)
         return Trajectory(compiled, at, values, integrator.count("steps"), stored)
 

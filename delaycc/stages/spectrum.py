@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from delaycc import limits
 from delaycc.engine import modes
 from delaycc.engine.arrays import Array, frozen
-from delaycc.engine.cycles import LEADING, MARGIN, trivial_index
-from delaycc.engine.monodromy import multipliers
+from delaycc.engine.cycles import LEADING, MARGIN, Solved, trivial_index
+from delaycc.engine.monodromy import SMALLEST_MULTIPLIER, smallest_multiplier
 from delaycc.engine.periodic import approximate
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import warn
@@ -89,9 +89,11 @@ class Spectrum(Result, Sequence[FloquetMode]):
     def __init__(self, cycle: Cycle, found: Sequence[modes.Mode]) -> None:
         own = tuple(map(FloquetMode, found))
         self._set(
-            cycle=cycle, _modes=own, exponents=frozen([mode.exponent for mode in own]),
+            cycle=cycle,
+            _modes=own,
+            exponents=frozen([mode.exponent for mode in own]),
             multipliers=frozen([mode.multiplier for mode in own]),
-        )  # fmt: skip
+        )
 
     @property
     def system(self) -> System:
@@ -129,9 +131,13 @@ def trivial_mode(cycle: Cycle) -> modes.Mode:
         solved, tolerance = cycle._solved, linear_tolerance(cycle)
         scale = solved.equation.layout.scale
         shape, error = approximate(
-            solved.orbit.slope, solved.equation.coefficients.mesh, 10 * tolerance,
-            lambda fitted: (fitted.tails()[0] / scale).max(axis=1) / (fitted.tails()[1] / scale).max(),
-        )  # fmt: skip
+            solved.orbit.slope,
+            solved.equation.coefficients.mesh,
+            10 * tolerance,
+            lambda fitted: (
+                (fitted.tails()[0] / scale).max(axis=1) / (fitted.tails()[1] / scale).max()
+            ),
+        )
         cluster = modes.Cluster(solved.equation, np.zeros(1), (shape,), tolerance, error)
         cycle._set(_trivial=modes.Mode(cluster, 0))
     mode: modes.Mode = cycle.__dict__["_trivial"]
@@ -143,16 +149,15 @@ def leading_modes(cycle: Cycle, count: int) -> tuple[list[modes.Mode], str | Non
     """At least `count` modes with no pair or cluster cut, or else fewer and the reason why."""
     limits.require(count, limits.EXPONENTS, "exponents", "Ask for fewer.")
     solved = cycle._solved
-    found = solved.multipliers if count <= LEADING else multipliers(solved.equation, count)
-    found = max(found, solved.multipliers, key=lambda one: one.values.size)
+    if count > LEADING and solved.multipliers.values.size >= LEADING:
+        solved = max(Solved.of(solved.orbit, cycle.tol, count), solved, key=lambda s: s.others.size)
+    found = solved.multipliers
     result = [trivial_mode(cycle)]
-    reason = "their multipliers are too close to round-off to be resolved"
+    reason = "the multipliers are too close to round-off to be resolved"
+    if smallest_multiplier(solved.equation) > SMALLEST_MULTIPLIER:
+        reason = "the modes decay about as fast as the kernel's endless tail, or faster"
     for members in modes.group(found, skip=trivial_index(found)):
         if len(result) >= count:
-            break
-        rate = math.log(abs(found.values[members[0]])) / cycle.period
-        if not cycle.system._field.supports(rate):
-            reason = "they decay about as fast as the kernel's endless tail, or faster"
             break
         own = modes.polish(solved.equation, found, members, cycle._shape, linear_tolerance(cycle))
         if not own:
@@ -185,8 +190,8 @@ def floquet(cycle: Any, count: int = 4, *, method: str = "monodromy") -> Spectru
         found, reason = leading_modes(own, count)
     if reason:
         warn(
-            f"Only {len(found)} of the {count} Floquet exponents asked for are returned. The others "
-            f"are left out because {reason}."
+            f"Only {len(found)} of the {count} Floquet exponents asked for are returned. The "
+            f"others are left out because {reason}."
         )
     return Spectrum(own, found[:count])
 
