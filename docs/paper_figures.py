@@ -194,16 +194,18 @@ def figure_6(gene):
     return figure
 
 
-def video(gene, path, frames=81):
-    """Fifteen oscillators under one force. Frames are five periods of the force apart."""
+def video(gene, path, frames=51):
+    """Fifteen oscillators under one force. Frames are eight periods of the force apart."""
     force, beat = dc.entrain(gene, SINE).forcing(0.4, 0.9911), gene.period / 0.9911
     histories = [gene.history(k * gene.period / 15) for k in range(1, 16)]
     runs = dc.simulate_ensemble(gene.system, [0, 1010], histories, force)
     figure, (plane, course) = panels(1, 2)
-    times, moments = np.linspace(0, 4 * beat, 200), 0.01 + 5 * beat * np.arange(frames)
+    times, moments = np.linspace(0, 4 * beat, 200), 0.01 + 8 * beat * np.arange(frames)
     colors = ["0.45"] * 15
     colors[6], colors[2] = "m", "b"
     loops = [plane.plot([], [], color=color, linewidth=0.5)[0] for color in colors]
+    for k in 6, 2:
+        loops[k].set(zorder=2.5, linewidth=1)
     dots = plane.scatter(np.zeros(15), np.zeros(15), c=colors, s=18, zorder=3)
     plane.set(xlabel="$x$", ylabel="d$x$/d$t$", xlim=(0, 14), ylim=(-18, 18))
     lines = {k: course.plot([], [], color=colors[k])[0] for k in (6, 2)}
@@ -220,7 +222,7 @@ def video(gene, path, frames=81):
             line.set_data(times, runs[k](now + times)[:, 0])
         course.set_title(f"$t$ = {now:.0f}")
 
-    FuncAnimation(figure, draw, moments).save(path, PillowWriter(fps=10), dpi=70)
+    FuncAnimation(figure, draw, moments).save(path, PillowWriter(fps=7), dpi=70)
     plt.close(figure)
 
 

@@ -88,6 +88,32 @@ def test_the_levels_agree(case):
     check_levels(dc.entrain(reduced(name, **options), waveform, locking=locking), strength)
 
 
+def test_multipliers_under_a_square_wave_are_the_decay_of_a_simulation():
+    entrainment = dc.entrain(reduced("cubic"), {x: sp.sign(sine)})
+    state, system = entrainment.locked_states(0.01, 1.001, "dde")[-1], entrainment.reduction.system
+    times = state.period * np.array([70, 80])
+    history = lambda sigma: state(sigma) + 1e-3  # noqa: E731
+    run = dc.simulate(system, times, history, entrainment.forcing(0.01, 1.001), rtol=1e-12)
+    early, late = (run.x - state(times))[:, 0]
+    assert np.log(late / early) / np.ptp(times) == pytest.approx(state.exponents[0].real, rel=0.02)
+
+
+@settings(derandomize=True, max_examples=6, deadline=None)
+@given(st.integers(2, 4), st.floats(0.01, 1.5), st.floats(0.998, 1.002))
+def test_no_averaged_state_is_missed(harmonic, strength, ratio):
+    """Each cell of a fine grid around which the flow winds holds one locked state."""
+    entrainment = dc.entrain(reduced("gene"), {x: sine / 20 + sp.cos(harmonic * theta)})
+    equations, half = entrainment.equations(), entrainment.reduction.period / 2
+    flow = sp.lambdify([*equations.variables, *entrainment.symbols], [e.rhs for e in equations])
+    grid = np.meshgrid(np.linspace(-half, half, 500), np.linspace(-2.5, 3, 500))
+    slip, growth = flow(*grid, strength, ratio)
+    z = slip + 1j * growth
+    corners = z[:-1, :-1], z[:-1, 1:], z[1:, 1:], z[1:, :-1]
+    windings = np.rint(sum(np.angle(corners[k] / corners[k - 1]) for k in range(4)) / (2 * np.pi))
+    states = entrainment.locked_states(strength, ratio)
+    assert sum(-2.5 < state.amplitude < 3 for state in states) == np.abs(windings).sum()
+
+
 def test_a_complex_pair():
     with pytest.warns(dc.DelayccWarning, match="not clearly faster"):
         reduction = dc.reduce("stuart_landau_feedback", frame="isostable")

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from delaycc.analysis.entrainment.result import Entrainment
 
 _SAME_RATIO = 1e-9  # relative: a symmetry of the model or of the force repeats a fold this exactly
+_ROUGH = 1e-6  # of an orbit's swing: a larger error is reported
 _UNDECIDED = 1e-9  # of the frequency: the sign of a smaller exponent of an orbit may be an error
 
 
@@ -256,6 +257,12 @@ def _warn_if_incomplete(level: Level, curves: Sequence[Branch[Any]]) -> None:
         warn(
             f"No locked state was found at any ratio at the strength {level.strength:g}. The force "
             "may be too strong for these equations: weaken it, or try another level."
+        )
+    error = max((level.error(point) for curve in curves for point in curve.points), default=0)
+    if error > _ROUGH:
+        warn(
+            f"These orbits have errors of about {error:.1g} of their size. The usual cause is a "
+            "jump of the force, read through a distributed delay. Smooth the jump for more digits."
         )
     for point, why in _ends(curves):
         if why in (STALLED, TOO_LONG):

@@ -56,6 +56,10 @@ class Level(ABC):
     @abstractmethod
     def exponents(self, point: Point[Any]) -> Array: ...
 
+    def error(self, point: Point[Any]) -> float:
+        """The estimated error of a solution, relative to its swing."""
+        return 0.0
+
     def attractors(self, ratio: float) -> Iterable[Point[Any]]:
         """Further seeds at one ratio, which are found without the averaged equations."""
         return ()

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from delaycc.analysis.entrainment.result import Entrainment
 
 _TOLERANCE = 1e-8  # of an orbit, relative to its swing
+# The same, if a jump puts kinks into a distributed delay, whose quadrature then converges slowly.
+_KINKED_TOLERANCE = 1e-5
 _LEAST_UNIT = 0.02  # of the ratio: a seed may be off by some of these, however narrow the tongue
 _SEEDS = 4  # from each branch of the averaged equations
 _RAMP = (1 / 16, 1 / 4, 1 / 2, 3 / 4, 1)  # of the strength, for a seed that starts on the cycle
@@ -93,6 +95,9 @@ class OrbitLevel(Level):
 
     def solve(self, solution: Periodic, ratio: float) -> Point[Directed]:
         return self.problem.start(solution, np.array([ratio]))
+
+    def error(self, point: Point[Directed]) -> float:
+        return point.solution.orbit.error
 
     def exponents(self, point: Point[Directed]) -> Array:
         period = self.entrainment.locking[1] * self.reduction.period / point.parameter
@@ -241,6 +246,8 @@ class FullLevel(OrbitLevel):
         cycle = self.reduction.cycle._solved.orbit
         mesh, scale = cycle.shape.mesh, state_units(cycle.shape)
         speed = np.sqrt(mesh.weights @ ((cycle.slope(mesh.nodes) / scale) ** 2).sum(axis=1))
+        if plain.breaks is not None and self._forced(np.ones(1))[0].windows:
+            plain = replace(plain, tolerance=_KINKED_TOLERANCE)
         return replace(plain, scale=scale * speed * self.entrainment._spacing / TURN)
 
     def _guess(self, slow: Array, fractions: Array) -> Array:
@@ -251,7 +258,7 @@ class FullLevel(OrbitLevel):
         """The jumps of the force, and the kinks that the delays carry on from them."""
         own = found = super()._breaks(numbers)
         lags = self._lags * numbers[0] / (self.beats * self.reduction.period)
-        for depth in range(1, _ECHOES + 1):
+        for depth in range(1, _ECHOES + 1 if lags.size else 1):
             sums = [sum(some) for some in itertools.combinations_with_replacement(lags, depth)]
             echoes = np.add.outer(own, sums).ravel()
             if echoes.size > _MOST_ECHOES:
@@ -263,8 +270,7 @@ class FullLevel(OrbitLevel):
     @cached
     def _lags(self) -> Array:
         field = self._forced(np.ones(1))[0]
-        ends = [edge for window in field.windows for edge in window.edges[[0, -1]]]
-        return np.unique([*field.delays, *ends])[1:]
+        return np.unique(field.delays)[1:]
 
     def limits(self) -> Limits[Directed]:
         return {**between(*self.window), SUPPRESSED: lambda p: roughly(self._vigour(p), 1e-3)}

@@ -25,6 +25,9 @@ if TYPE_CHECKING:
     from delaycc.analysis.entrainment.result import Entrainment
 
 _LOCATIONS = 12  # in each cycle, for the mean phase and amplitude of an orbit of the full equation
+# A location is a root on another part of the cycle if it is this far off, as a part of the cycle's
+# size, and also this many times as far as is usual along the orbit.
+_NEAR, _STRAY = 0.2, 10
 _DIFFERENCE = 1e-5  # of the strength, or of the tongue's width: its square is the error
 _LOPSIDED = 0.05  # one-sided differences disagree by this much only next to a fold
 _MOST_COLUMNS = 6  # of maxima in a table
@@ -155,7 +158,9 @@ class LockedState(Result):
             return np.full(1 + reduction.modes, np.nan)
         raw = np.array([place.phase for place in found]) - self._speed * times
         psi = np.unwrap(np.append(raw, raw[0]), period=reduction.period)
-        if abs(psi[-1] - psi[0]) > reduction.period / 2:  # the phase does not wind as it should
+        distances = np.array([place.distance for place in found])
+        strays = distances.max() > max(_NEAR, _STRAY * float(np.median(distances)))
+        if strays or abs(psi[-1] - psi[0]) > reduction.period / 2:  # or winds at another rate
             return np.full(1 + reduction.modes, np.nan)
         amplitudes = np.array([np.ravel(place.amplitude)[: reduction.modes] for place in found])
         twists, turns = (
