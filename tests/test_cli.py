@@ -77,6 +77,8 @@ def test_the_summary(run):
     ):
         assert part in text
     assert max(map(len, text.splitlines())) <= 100
+    assert "more lines" not in text
+    assert "more lines" in run("reduce circadian --tol 0").out
     assert "dR/dt" not in run("reduce gene --modes 0").out
 
 

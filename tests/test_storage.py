@@ -4,6 +4,7 @@ import io
 import json
 import math
 import os
+import pickle
 import shutil
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
@@ -37,7 +38,7 @@ def again(tmp_path):
         dc.save(result, tmp_path / "first.dcc")
         loaded = dc.load(tmp_path / "first.dcc")
         dc.save(loaded, tmp_path / "second.dcc")
-        assert type(loaded) is type(result)
+        assert type(loaded) is type(result) is type(pickle.loads(pickle.dumps(loaded)))
         assert (tmp_path / "first.dcc").read_bytes() == (tmp_path / "second.dcc").read_bytes()
         return loaded
 

@@ -102,7 +102,7 @@ def as_text(reduction: Reduction, export: Export) -> str:
     model, equations = reduction.system.model, export.readable()
     values = [f"{symbol}={value:.10g}" for symbol, value in model.parameters.items()]
     shown = len(export.names) + MOST_SHOWN
-    written = [equation_text(equation, WIDTH - 2) for equation in equations[:shown]]
+    written = [_shortened(equation_text(equation, WIDTH - 2)) for equation in equations[:shown]]
     if len(equations) > shown:
         written.append(f"... and {len(equations) - shown} more, which the other formats hold.")
     means = coefficients(reduction)
@@ -123,6 +123,14 @@ def as_text(reduction: Reduction, export: Export) -> str:
     return "\n\n".join(
         f"{title}\n{textwrap.indent(body, '  ')}" for title, body in sections.items() if body
     )
+
+
+def _shortened(text: str) -> str:
+    """A function with a jump has a thousand harmonics, which would bury the rest."""
+    lines = text.split("\n")
+    if len(lines) > MOST_SHOWN + 1:
+        lines[MOST_SHOWN:] = [f"    ... and {len(lines) - MOST_SHOWN} more lines in other formats"]
+    return "\n".join(lines)
 
 
 def _filled(*paragraphs: str) -> str:

@@ -209,7 +209,8 @@ class Entry:
 
     def finite(self, low: float = -math.inf) -> float:
         value = self.number()
-        self.require(math.isfinite(value) and value >= low, f"finite and at least {low}")
+        self.require(math.isfinite(value), "finite")
+        self.require(value >= low, f"at least {low}")
         return value
 
     def array(self, *shape: int | None, kinds: str = "f", finite: bool = True) -> Array:
