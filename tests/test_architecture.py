@@ -11,7 +11,7 @@ import delaycc
 
 PACKAGE = Path(delaycc.__file__).parent
 LEVELS = [
-    {"errors"}, {"limits"}, {"engine", "symbolic"}, {"codegen"}, {"stages"}, {"reduction"},
+    {"errors"}, {"limits", "files"}, {"engine", "symbolic"}, {"codegen"}, {"stages"}, {"reduction"},
     {"analysis"}, {"plot"}, {"output"}, {"cli"}, {"__main__"},
 ]  # fmt: skip
 LEVEL = {name: k for k, names in enumerate(LEVELS) for name in names}

@@ -22,8 +22,8 @@ from numpy.testing import assert_allclose
 import delaycc as dc
 from delaycc import t
 from delaycc.cli import COMMANDS, common, main
+from delaycc.files import write_text
 from delaycc.output import plain
-from delaycc.output.files import write_text
 
 # The gene model, from an independent Fourier collocation and DDE-BIFTOOL.
 GENE_PERIOD, GENE_EXPONENT = 2.458953411, -0.025391023

@@ -171,3 +171,9 @@ def test_new_values_compile_nothing_even_for_a_delay():
 def test_an_unknown_function_is_named():
     with pytest.raises(dc.ModelError, match="cannot compile besselj"):
         dc.compile(Model({x: sp.besselj(0, x(t - 1))}))
+
+
+def test_a_steep_sigmoid_that_sympy_splits_into_tiny_and_huge_factors():
+    sigmoid = program(1 / (1 + sp.exp(2000.0 * (u - 0.7))))
+    value, slopes = gradient(sigmoid, (0.7, 0.0, 0.0))
+    assert (value, slopes[0]) == pytest.approx((0.5, -500), rel=1e-10)

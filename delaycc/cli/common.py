@@ -12,7 +12,7 @@ from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, Any, TextIO
 
 from delaycc.errors import ArgumentError
-from delaycc.output.files import path_name, replacing, require_writable
+from delaycc.files import path_name, replacing, require_writable
 
 if TYPE_CHECKING:
     import sympy as sp

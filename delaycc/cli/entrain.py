@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 
 from delaycc.cli import common
 from delaycc.errors import ArgumentError
-from delaycc.output.files import replacing
+from delaycc.files import replacing
 
 if TYPE_CHECKING:
     from delaycc.analysis.entrainment import Entrainment

@@ -13,7 +13,7 @@ import shlex
 
 from delaycc.cli.models import source_of
 from delaycc.errors import ArgumentError
-from delaycc.output.files import path_name
+from delaycc.files import path_name
 
 _TEMPLATE = '''\
 """Delayed negative feedback: y is made from x, and represses x after a delay."""

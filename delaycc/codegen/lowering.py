@@ -45,6 +45,20 @@ _REWRITES: dict[str, Callable[..., sp.Expr]] = {
 _LARGEST_UNROLLED_POWER = 64
 
 
+def _rejoined_exponential(product: sp.Expr) -> sp.Expr | None:
+    """SymPy splits exp(2000.0*(x - 0.7)) into 1e-608 and exp(2000.0*x), and neither is a double."""
+    factor, rest = product.as_coeff_Mul()
+    if not factor.is_Float or 1e-100 < abs(float(factor)) < 1e100:
+        return None
+    others = list(sp.Mul.make_args(rest))
+    found = next((other for other in others if isinstance(other, sp.exp)), None)
+    if found is None:
+        return None
+    others.remove(found)
+    whole = sp.exp(found.args[0] + sp.log(abs(factor)), evaluate=False)
+    return sp.Mul(sp.sign(factor), whole, *others, evaluate=False)
+
+
 class Lowering:
     """Writes expressions on one tape.
 
@@ -94,6 +108,8 @@ class Lowering:
             return tape.node("time")
         if e.is_Add:
             return reduce(tape.add, map(self, e.args))
+        if e.is_Mul and (joined := _rejoined_exponential(e)) is not None:
+            return self(joined)
         if e.is_Mul:
             below = [f for f in e.args if f.is_Pow and f.exp.is_Integer and f.exp.is_negative]
             above = [self(f) for f in e.args if f not in below]

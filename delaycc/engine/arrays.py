@@ -58,6 +58,6 @@ def merge_edges(*meshes: Array) -> Array:
     """All the edges of several meshes on one interval, without those that rounding set apart."""
     edges: Array = np.sort(np.concatenate(meshes))
     apart = np.diff(edges) > 64 * EPSILON * np.abs(edges).max()
-    edges = edges[np.concatenate([[True], apart])]
-    edges[0], edges[-1] = meshes[0][0], meshes[0][-1]
-    return edges
+    kept: Array = edges[np.concatenate([[True], apart])]
+    kept[0], kept[-1] = meshes[0][0], meshes[0][-1]
+    return kept

@@ -12,9 +12,9 @@ from typing import Any
 import sympy as sp
 
 from delaycc import __version__, plot
+from delaycc.files import PathName, require_writable, write_text
 from delaycc.output import mathml, summary
 from delaycc.output.figures import drawn
-from delaycc.output.files import PathName, require_writable, write_text
 from delaycc.output.summary import MOST_SHOWN, Rows
 from delaycc.reduction.driver import reduce
 from delaycc.reduction.result import EXPORT_TOLERANCE, Reduction

@@ -15,7 +15,7 @@ from delaycc.engine.landmarks import fine_times
 from delaycc.errors import ConvergenceError, LimitError, ModelError, warn
 from delaycc.reduction.expansion import Expansion
 from delaycc.reduction.floquet_frame import nonlinear_part, nonlinear_series
-from delaycc.reduction.fourier_series import MOST_HARMONICS, FourierSeries, digits_for, rounded
+from delaycc.reduction.fourier_series import FourierSeries, digits_for, rounded
 from delaycc.reduction.structure import Structure, Writer, manifold_part
 from delaycc.reduction.validity import directions
 from delaycc.symbolic.latex import aligned
@@ -173,7 +173,13 @@ class Export:
         parameters = self._model.parameters
         constants = {e: sp.Float(evaluate(e, parameters)) for e in expression.atoms(sp.Integral)}
         values = {s: rounded(parameters[s], 15) for s in expression.free_symbols if s in parameters}
-        return expression.xreplace(values | constants)
+        # SymPy would split exp(a + x) into a tiny number times a huge exponential.
+        held = sp.Function(fresh_name("exponential", self._model.names))
+        expression = expression.replace(sp.exp, held).xreplace(values | constants)
+        if not expression.has(held):
+            return expression
+        with sp.evaluate(False):
+            return expression.replace(held, sp.exp)
 
     def _rhs(
         self, writer: Writer, variables: Sequence[sp.Expr], alias: Any = None
@@ -219,7 +225,7 @@ class Export:
         if self.error > max(2 * self.tolerance, 1e-7):
             warn(
                 f"The exported functions have errors of up to {self.error:.1g}, against tol = "
-                f"{self.tolerance:g}: they are too sharp for {MOST_HARMONICS} harmonics. "
+                f"{self.tolerance:g}: they are too sharp for a Fourier series. "
                 "reduction.simulate does not use Fourier series, and keeps full accuracy."
             )
         if not self._series:

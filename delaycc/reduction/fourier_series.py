@@ -19,7 +19,8 @@ from delaycc.reduction.validity import directions
 # Slow drifts and resonant forcing add up the mean and the first harmonic over many periods, so
 # those are dropped only when they are this much smaller than the tolerance.
 _CAREFUL = 1e-3
-MOST_HARMONICS = 1000  # past this, SymPy is too slow with the result for it to be of any use
+_MOST_HARMONICS = 1000  # past this, SymPy is too slow with the result for it to be of any use
+_HARMONICS_OF_A_JUMP = 60  # no number of them would follow a jump, so the series is kept readable
 
 
 def digits_for(tolerance: float) -> int:
@@ -55,7 +56,9 @@ class FourierSeries:
         rays = basis.at(directions(basis.variables)) if basis.order else np.ones((1, 1))
         exact = scaled(phi)
         size = np.abs(exact @ rays.T).max() + 1e-300
-        terms = fourier(scaled, max(1e-2 * tolerance, 1e-13))[: MOST_HARMONICS + 1]
+        terms = fourier(scaled, max(1e-2 * tolerance, 1e-13))
+        jumps = np.abs(terms[_MOST_HARMONICS:]).sum() > 0.02 * size and tolerance > 1e-6
+        terms = terms[: 1 + (_HARMONICS_OF_A_JUMP if jumps else _MOST_HARMONICS)]
         parts = np.stack([terms.real, terms.imag])
         sizes = np.abs(parts) / size
         sizes[:, :2] /= _CAREFUL

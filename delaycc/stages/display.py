@@ -5,6 +5,8 @@ from __future__ import annotations
 import html
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 
 def number(value: complex, digits: int = 8) -> str:
     """A real or complex number as people write it."""
@@ -26,3 +28,20 @@ def html_table(caption: str, rows: Iterable[Sequence[object]], head: Sequence[st
 
     body = (line("th", head) if head else "") + "".join(line("td", row) for row in rows)
     return f"<table><caption>{html.escape(caption)}</caption>{body}</table>"
+
+
+def attribute_table(result: object) -> str:
+    """A result's public numbers, words and arrays, under the first line of its repr."""
+    rows = []
+    for name, value in vars(result).items():
+        if name.startswith("_"):
+            continue
+        if isinstance(value, np.ndarray) and value.size > 6:
+            rows.append((name, f"array of shape {value.shape}"))
+        elif isinstance(value, np.ndarray) and value.dtype.kind in "fc":
+            rows.append((name, ", ".join(map(number, value.ravel()))))
+        elif isinstance(value, float | complex):
+            rows.append((name, number(value)))
+        elif isinstance(value, str | int):
+            rows.append((name, str(value)))
+    return html_table(repr(result).splitlines()[0].strip("<>"), rows)

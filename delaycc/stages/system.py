@@ -14,6 +14,7 @@ from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import cached
 from delaycc.engine.field import Field
 from delaycc.errors import ArgumentError
+from delaycc.stages.display import attribute_table
 from delaycc.symbolic import derivation
 from delaycc.symbolic.loading import load_model
 from delaycc.symbolic.model import Model
@@ -27,6 +28,10 @@ class Result:
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A {type(self).__name__} cannot be changed. Compute a new one.")
+
+    def _repr_html_(self) -> str | None:
+        """A table for notebooks, unless the result shows as mathematics."""
+        return None if hasattr(self, "_repr_latex_") else attribute_table(self)
 
 
 @lru_cache(maxsize=64)

@@ -14,7 +14,7 @@ from delaycc import __version__
 from delaycc.analysis.sweeps.plan import Plan
 from delaycc.analysis.sweeps.points import Record
 from delaycc.errors import DelayccError, warn
-from delaycc.output.files import FileAccessError, path_name, require_writable, write_text
+from delaycc.files import FileAccessError, path_name, require_writable, write_text
 from delaycc.stages.system import System
 from delaycc.symbolic.history import as_history
 from delaycc.symbolic.tables import TableRef

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from delaycc.errors import ArgumentError
-from delaycc.output.files import PathName, path_name, require_writable
+from delaycc.files import PathName, path_name, require_writable
 from delaycc.output.storage import analyses, archive, models, results
 
 

@@ -19,7 +19,7 @@ from numpy.lib import format as npy
 from delaycc import __version__, limits
 from delaycc.engine.arrays import Array
 from delaycc.errors import DelayccError, LimitError
-from delaycc.output.files import FileAccessError, PathName, path_name, replacing
+from delaycc.files import FileAccessError, PathName, path_name, replacing
 
 VERSION = 1
 DOCUMENT = "result.json"
