@@ -14,6 +14,7 @@ from scipy.integrate import solve_ivp
 
 import delaycc as dc
 from delaycc import other, t
+from delaycc.analysis.coupling import simulation
 
 x, p, m = sp.symbols("x p m", cls=sp.Function)
 s = sp.Symbol("s")
@@ -60,7 +61,7 @@ def test_averaged_network_is_kuramotos(delayed, size, seed):
     ],
 )
 def test_compiled_network_is_the_model_written_out(cubic, term):
-    network = dc.couple(cubic, {x: term}).network(A, 0.05, DELAYS)
+    network = dc.couple(cubic, {x: term}).network(A, 0.05, DELAYS | {"epsilon": [0.05, 0.1, 0.2]})
     truth = dc.simulate(network.model, TIMES, [sp.sin(t + phi) for phi in START], rtol=1e-10)
     run = network.simulate(TIMES, START, level="dde", rtol=1e-10)
     assert run.states[..., 0] == pytest.approx(truth.x, abs=1e-7)
@@ -123,6 +124,15 @@ def test_detuning_is_the_change_of_frequency():
     assert network.detuning == pytest.approx([0, coupling.period / moved.period - 1], rel=2e-3)
     with pytest.warns(dc.DelayccWarning, match="first order"):
         coupling.pair(0, {"Tm": [12, 15]}).simulate([1], 0)
+
+
+def test_steps_do_not_grow_with_the_number_of_distinct_delays(delayed, monkeypatch):
+    runs, run = [], simulation.run
+    monkeypatch.setattr(simulation, "run", lambda *given: runs.append(given[0]) or run(*given))
+    for size in (10, 200):
+        ring, delays = np.roll(np.eye(size), 1, axis=0), np.linspace(1.56, 1.58, size)
+        delayed.network(ring, 0.01, {"tau": delays}).simulate([20], np.arange(size), level="dde")
+    assert runs[1].count("steps") < 1.5 * runs[0].count("steps")
 
 
 def test_graphs_of_every_kind_agree(delayed):

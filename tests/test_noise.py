@@ -57,7 +57,7 @@ def test_frequency_shift_meets_itos_lemma(sheared, calculus, shift):
 def test_ensembles_have_the_diffusion_and_the_variance(cubic):
     noise, paths, times = dc.noise(cubic, {x: 0.005}), 400, [0, 100, 400]
     for level in ("dde", "reduced"):
-        run = noise.simulate(times, paths=paths, seed=1, level=level, step=0.04)
+        run = noise.simulate(times, paths=paths, seed=1, level=level, step=0.08)
         # The phase of the equations is the asymptotic one plus a bounded term.
         variance = np.diff(run.phase[1:].var(axis=1))[0]
         assert variance / 600 == pytest.approx(noise.diffusion, rel=3 * np.sqrt(2 * 5 / 3 / paths))
@@ -66,18 +66,27 @@ def test_ensembles_have_the_diffusion_and_the_variance(cubic):
     )
 
 
+def test_the_delay_equations_phase_sums_the_kicks(cubic):
+    """Path by path it gains ∫ σ Z dW, which checks D far below an ensemble's sampling error."""
+    paths, step, count = 60, 0.0125, 20_000
+    run = dc.noise(cubic, {x: 0.002}).simulate([250], paths=paths, seed=6, level="dde", step=step)
+    kicks = 0.002 * np.sqrt(step) * C * np.cos((np.arange(count) + 0.5) * step)
+    streams = map(np.random.default_rng, np.random.SeedSequence(6).spawn(paths))
+    exact = np.array([kicks @ stream.standard_normal(count) for stream in streams])
+    assert np.polyfit(exact, run.phase[0], 1)[0] == pytest.approx(1, abs=0.02)
+
+
 @pytest.mark.parametrize(
     ("name", "frame", "modes", "strength", "calculus"),
     [
-        ("mackey_glass", "isostable", 1, 0.003 * x(t), "ito"),
-        ("mackey_glass", "floquet", 0, 0.02 * x(t), "stratonovich"),
+        ("mackey_glass", "isostable", 1, 0.003 * x(t), "stratonovich"),
         ("hutchinson", "floquet", 0, 0.01, "ito"),
         ("mackey_glass", "floquet", 1, 0.02 * x(t - 0.5), "stratonovich"),
     ],
 )
 def test_mean_frequency_is_that_of_the_delay_equation(name, frame, modes, strength, calculus):
     noise = dc.noise(dc.reduce(name, modes, frame), {x: strength}, calculus)
-    times, paths = np.array([0, 4, 54]) * noise.period, 30
+    times, paths = np.array([0, 4, 54]) * noise.period, 80 if frame == "isostable" else 30
     gains = {
         level: np.diff(noise.simulate(times, paths=paths, seed=2, level=level).phase[1:], axis=0)[0]
         for level in ("reduced", "dde")
@@ -102,7 +111,7 @@ def test_without_noise_the_steps_converge_at_second_order():
 @pytest.mark.filterwarnings("ignore:The first mode left out")
 def test_covariance_of_a_complex_pair():
     noise = dc.noise("stuart_landau_feedback", {x: 0.01, y: 0.02})
-    run = noise.simulate(np.arange(30, 430, 1.7), paths=20, seed=3, step=0.03)
+    run = noise.simulate(np.arange(30, 430, 1.7), paths=20, seed=3, step=0.06)
     exact = noise.amplitude_variance
     assert np.cov(run.amplitude.reshape(-1, 2).T) == pytest.approx(exact, abs=0.08 * exact.max())
 

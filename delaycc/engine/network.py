@@ -33,7 +33,7 @@ class Block:
     """A small field, applied to many items: place[writes[i]] += weights[i] · field(reads[i]).
 
     Places below the network's size are its states when read, and their slopes when written. The
-    others are scratch values, which start at zero and have no past. `fields` has one field for all
+    others are scratch values, which have no past. `fields` has one field for all
     the items, or one for each, from the same code.
     """
 
@@ -148,10 +148,11 @@ def difference_field(function: Periodic) -> Field:
     return Field(2, np.arange(2), np.zeros(2), cast(Function, native))
 
 
-def network_field(constant: Array, scratch: int, blocks: Sequence[Block]) -> Field:
+def network_field(constant: Array, scratch: Array, blocks: Sequence[Block]) -> Field:
     """x' = constant + what the blocks write, in their order. It can be integrated, nothing more.
 
-    The field holds its own work space, so it serves one run at a time.
+    `scratch` has the scratch values before any block has run. The field holds its own work space,
+    so it serves one run at a time.
     """
     size = constant.size
     blocks = [block for block in blocks if len(block.reads)]
@@ -159,7 +160,7 @@ def network_field(constant: Array, scratch: int, blocks: Sequence[Block]) -> Fie
     extra = [len(b.reads) * (b.fields[0].states.size - b.fields[0].size) for b in blocks]
     inputs = size + sum(extra)
     switches = sum(len(b.reads) * b.fields[0].function.switches for b in blocks)
-    first = np.concatenate([np.zeros(inputs + scratch), constant, np.zeros(switches)])
+    first = np.concatenate([np.zeros(inputs), scratch, constant, np.zeros(switches)])
     states, delays, windows = [np.arange(size)], [np.zeros(size)], list[Window]()
     parts, rows, kept = [np.empty(_HEAD + _ROW * len(blocks), dtype=np.int64)], [], []
 
@@ -167,7 +168,7 @@ def network_field(constant: Array, scratch: int, blocks: Sequence[Block]) -> Fie
         parts.append(np.ascontiguousarray(values).ravel().view(np.int64))
         return sum(map(len, parts[:-1]))
 
-    switch = inputs + scratch + size
+    switch = inputs + scratch.size + size
     for block in blocks:
         field, items = block.fields[0], len(block.reads)
         reads, writes = block.reads.astype(np.int64), block.writes.astype(np.int64)
@@ -186,7 +187,7 @@ def network_field(constant: Array, scratch: int, blocks: Sequence[Block]) -> Fie
                 for w in block.fields[i % len(block.fields)].windows
             ]  # fmt: skip
         scatter = np.hstack([
-            np.where(writes < size, writes + inputs + scratch, writes - size + inputs),
+            np.where(writes < size, writes + inputs + scratch.size, writes - size + inputs),
             _numbered(switch, items, field.function.switches),
         ])  # fmt: skip
         switch += items * field.function.switches

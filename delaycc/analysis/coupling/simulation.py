@@ -28,6 +28,9 @@ if TYPE_CHECKING:
     from delaycc.analysis.coupling.network import Network
 
 _ITEMS_PER_CALL = 200_000  # edges times steps, about 0.05 s, so that Ctrl-C is heard
+# Distinct delays. With more, stepping to every kink that they pass on would take a number of steps
+# that grows with the units, so the kinks are left to the error control.
+_MOST_TRACKED = 4
 _STEPS_PER_TURN = 4  # at least, so that no step can leap over a whole feature of the responses
 
 
@@ -53,6 +56,11 @@ class _Integrator(Integrator):
     """Returns to Python after a number of steps, since a step's work grows with the edges."""
 
     batch = 1
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        if self._control.lags.size > _MOST_TRACKED:
+            self._control = self._control._replace(depth=0.0)
 
     def advance(self, end: float, steps: int = limits.STEPS) -> bool:
         return super().advance(end, min(steps, self.count("steps") + self.batch))

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from delaycc.analysis.coupling.terms import renamed
 from delaycc.analysis.coupling.units import Unit
+from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
 from delaycc.engine.network import Block, difference_field, network_field
 from delaycc.stages.system import lowered
@@ -26,7 +30,7 @@ def averaged_field(network: Network) -> Field:
         [difference_field(network.coupling._interaction.function)],
         np.column_stack([edges.row, edges.col]), edges.row[:, None], network.strength * edges.data,
     )  # fmt: skip
-    return network_field(network.detuning, 0, [block])
+    return network_field(network.detuning, np.empty(0), [block])
 
 
 def unit_field(network: Network, level: str) -> Field:
@@ -69,13 +73,33 @@ def unit_field(network: Network, level: str) -> Field:
         Block([field], np.column_stack(reads), inputs[edges.row], network.strength * edges.data)
     )
 
+    fields, values = _unit_fields(network, unit, driven)
+    constants = inputs.max() + 1 + np.arange(values.size).reshape(values.shape)
+    blocks.append(Block(fields, np.hstack([states, inputs, constants]), states))
+    scratch = np.append(np.zeros(signal.size + inputs.size), values)
+    return network_field(np.zeros(states.size), scratch, blocks)
+
+
+def _unit_fields(network: Network, unit: Unit, driven: Sequence[int]) -> tuple[list[Field], Array]:
+    """Fields in a unit's variables, inputs and own parameters, and those parameters in each unit.
+
+    Parameters enter as inputs where they can, so that units share one copy of the tables.
+    """
+    terms, own, varied = network.coupling._terms, unit.copy(0), network._values
     drives = {k: sp.Function(f"input[{k}]") for k in driven}
-    changes = {symbol: sp.Symbol(f"{symbol.name}[unit]") for symbol in network._values}
     given = [drives[k](t) if k in drives else sp.S.Zero for k in range(len(terms.expressions))]
-    code = lowered((*own, *drives.values()), tuple(unit.equations(own, given, changes)))
+    changes = {symbol: sp.Symbol(f"{symbol.name}[unit]") for symbol in varied}
+    as_inputs = {symbol: sp.Function(f"{symbol.name}[input]")(t) for symbol in changes.values()}
+    sides = tuple(
+        side.xreplace(as_inputs | {part: part for part in side.atoms(AppliedUndef, sp.Integral)})
+        for side in unit.equations(own, given, changes)
+    )
+    code = lowered((*own, *drives.values(), *(call.func for call in as_inputs.values())), sides)
+    values = np.array(list(varied.values())).reshape(len(varied), network.size).T
     fields = [
-        code.bind(terms.values | {changes[s]: float(v[i]) for s, v in network._values.items()})
-        for i in range(count if changes else 1)
+        code.bind(terms.values | dict(zip(changes.values(), row, strict=True)))
+        for row in values[: None if varied else 1].tolist()
     ]
-    blocks.append(Block(fields, np.hstack([states, inputs]), states))
-    return network_field(np.zeros(states.size), signal.size + inputs.size, blocks)
+    if not any(slot.has(*as_inputs) for slot in code.code.slots):
+        fields = [replace(field, function=fields[0].function) for field in fields]
+    return fields, values
