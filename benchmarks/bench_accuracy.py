@@ -27,15 +27,26 @@ def measure():
         errors["period"].append(abs(cycle.period / case["period"] - 1))
         errors["multipliers"].append(np.abs(spectrum.multipliers - multipliers).max())
         errors["cycle"].append(relative_error(cycle(phi), case["cycle"]))
-        errors["phase response"].append(relative_error(spectrum[0].adjoint(phi), case["phase_response"]))
+        errors["phase response"].append(
+            relative_error(spectrum[0].adjoint(phi), case["phase_response"])
+        )
         if "Integral" not in str(case["equations"]):
-            errors["biorthogonality"] += [np.abs(gram_matrix(spectrum, p) - np.eye(len(spectrum))).max() for p in phi]
+            errors["biorthogonality"] += [
+                np.abs(gram_matrix(spectrum, p) - np.eye(len(spectrum))).max() for p in phi
+            ]
         if "q1" in case:
             errors["q1 and q1*"].append(relative_error(spectrum[1].eigenfunction(phi), case["q1"]))
-            errors["q1 and q1*"].append(relative_error(spectrum[1].adjoint(phi), case["amplitude_response"]))
+            errors["q1 and q1*"].append(
+                relative_error(spectrum[1].adjoint(phi), case["amplitude_response"])
+            )
             ours = quietly(dc.reduce, cycle).coefficients
-            errors["coefficients a0 to b3"] += [abs(ours[k] / v - 1) for k, v in case["coefficients"].items() if v]
-    return [(f"twelve models: {what}", max(errors[what]), target, "") for what, target in TARGETS.items()]
+            errors["coefficients a0 to b3"] += [
+                abs(ours[k] / v - 1) for k, v in case["coefficients"].items() if v
+            ]
+    return [
+        (f"twelve models: {what}", max(errors[what]), target, "")
+        for what, target in TARGETS.items()
+    ]
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from delaycc.engine.arrays import Array, subdivide
 from delaycc.engine.periodic import Periodic
 
 _SAMPLES = 32  # for each interval: twice what its polynomial can turn in
+_NEWTON_STEPS = 3  # from within a sample's spacing, these reach round-off
 _MOST_FOURIER_POINTS = 2**21
 
 
@@ -33,7 +34,7 @@ def maximum(function: Periodic, component: int) -> tuple[float, float]:
         own.mesh, np.concatenate([slope.series, slope.derivative().series], 2), own.twist
     )
     best = times[peaks]
-    for _ in range(4):
+    for _ in range(_NEWTON_STEPS):
         first, second = both(best).T
         best = np.clip(best - first / np.where(second < 0, second, -np.inf), low, high)
     best = np.concatenate([best, times[peaks[:1]]])
@@ -64,7 +65,7 @@ def rise_before_maximum(function: Periodic, component: int) -> float:
     low, high = times[k], times[k + 1]
     time = low - values[k] * (high - low) / (values[k + 1] - values[k])
     both = Periodic(own.mesh, np.concatenate([own.series, own.derivative().series], axis=2))
-    for _ in range(4):
+    for _ in range(_NEWTON_STEPS):
         value, slope = both(time)
         time = min(max(time - (value - level) / slope, low), high) if slope > 0 else time
     return float(time)

@@ -18,6 +18,7 @@ from delaycc.engine.arrays import Array, cached, sum_into
 from delaycc.engine.periodic import DEGREE, DIFFERENCE, Mesh, Periodic
 from delaycc.engine.solvers import Entries, Solve, factor
 
+_CACHED_UNKNOWNS = 2000  # larger patterns take more memory than their cache would save time
 _LARGEST_EXPONENT = 600.0  # exp() of more would overflow in a product
 
 
@@ -65,26 +66,26 @@ class Collocation:
 
     def __init__(self, mesh: Mesh, layout: Layout, values: Array) -> None:
         self.mesh, self.layout, self.values = mesh, layout, values
-        n, count = layout.scale.size, mesh.nodes.size
-        self.shape = count, n
-        delayed = np.flatnonzero(layout.delays > 0)
-        instant = np.flatnonzero(layout.delays == 0)
+        self.shape = mesh.nodes.size, layout.scale.size
+        self._half = (mesh.widths / 2).repeat(DEGREE)
+
+    @cached
+    def _parts(self) -> tuple[Array, Array, Array, tuple[Array, Array, Array]]:
+        """The entries without a delay, those with one, their delays, and the places of all."""
+        (count, n), mesh, layout = self.shape, self.mesh, self.layout
+        delayed, instant = np.flatnonzero(layout.delays > 0), np.flatnonzero(layout.delays == 0)
         limits.require(
             count * ((DEGREE + 1) * (n + delayed.size) + instant.size),
             limits.MATRIX_ENTRIES,
             "matrix entries",
             "Loosen tol, or reduce a smaller part of the model.",
         )
-        self._half = (mesh.widths / 2).repeat(DEGREE)
-        scaled = -values * layout.ratios[:, None] * self._half
-        at = np.arange(count) * n
+        scaled = -self.values * layout.ratios[:, None] * self._half
+        at, diagonal = np.arange(count) * n, np.arange(count * n)
         nodes, weights = mesh.stencil(mesh.nodes - layout.delays[delayed, None])
-        self._delays = layout.delays[delayed, None, None]
-        self._delayed = scaled[delayed, :, None] * weights
-        rows, columns, slopes = _slope_entries(count, n)
-        self._fixed = np.concatenate([slopes, scaled[instant].ravel()])
-        diagonal = np.arange(count * n)
-        self._rows = np.concatenate([
+        small = count * n <= _CACHED_UNKNOWNS
+        rows, columns, slopes = (_slope_entries if small else _slope_entries.__wrapped__)(count, n)
+        rows = np.concatenate([
             rows, (layout.rows[instant, None] + at).ravel(), diagonal,
             (layout.rows[delayed, None] + at).repeat(DEGREE + 1),
         ])  # fmt: skip
@@ -92,16 +93,20 @@ class Collocation:
             columns, (layout.columns[instant, None] + at).ravel(), diagonal,
             (nodes * n + layout.columns[delayed, None, None]).ravel(),
         ])  # fmt: skip
-        turns, self._columns = np.divmod(columns, count * n)
-        self._turns = -turns
+        turns = columns // (count * n)
+        columns -= turns * (count * n)
+        weights *= scaled[delayed, :, None]
+        fixed = np.concatenate([slopes, scaled[instant].ravel()])
+        return fixed, weights, layout.delays[delayed, None, None], (rows, columns, -turns)
 
     def entries(self, exponent: complex = 0.0, twist: int = 1) -> Entries:
-        n = self.shape[1]
-        delayed = self._delayed * growth(exponent, self._delays) if exponent else self._delayed
-        values = np.concatenate([self._fixed, (exponent * self._half).repeat(n), delayed.ravel()])
+        (count, n), (fixed, delayed, delays, places) = self.shape, self._parts
+        if exponent:
+            delayed = delayed * growth(exponent, delays)
+        values = np.concatenate([fixed, (exponent * self._half).repeat(n), delayed.ravel()])
         if twist < 0:
-            values = np.where(self._turns & 1, -values, values)
-        return Entries(n, n * self.shape[0], self._rows, self._columns, self._turns, values)
+            values = np.where(places[2] & 1, -values, values)
+        return Entries(n, n * count, *places, values)
 
     def solver(
         self,
@@ -191,11 +196,15 @@ class LinearDDE:
     def at(self, times: Array) -> Array:
         return self.coefficients.read(times, np.arange(self.shifts.size), self.shifts)
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in self.__dict__.items() if name != "_last"}
+
     def on(self, mesh: Mesh) -> Collocation:
-        """The collocation on a mesh. The last one is kept, since solves often share it."""
+        """The collocation on a mesh. The last one is kept if it is small: solves often share it."""
         last: Collocation | None = self.__dict__.get("_last")
         if last is None or last.mesh is not mesh:
-            last = self.__dict__["_last"] = Collocation(mesh, self.layout, self.at(mesh.nodes))
+            last = Collocation(mesh, self.layout, self.at(mesh.nodes))
+            self.__dict__["_last"] = last if last.values.size < 50 * _CACHED_UNKNOWNS else None
         return last
 
     @cached

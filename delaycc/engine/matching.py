@@ -58,7 +58,7 @@ class Matcher:
         points, harmonics = 2 * self.samples, np.arange(len(self._terms))
 
         def newton(
-            series: Array, level: float, angle: Array, longest: float
+            series: Array, level: float | np.floating, angle: Array, longest: float
         ) -> tuple[Array, Array]:
             """Where Re Σk series[k] exp(ik · angle) falls through the level, and the last step."""
             for _ in range(_ITERATIONS):
@@ -70,7 +70,7 @@ class Matcher:
 
         cross = np.einsum("...kn,kn->...k", spectrum.conj(), self._terms / self._scale**2)
         angle = np.fft.irfft(cross, points).argmax(axis=-1) * (2 * np.pi / points)
-        angle, _ = newton(1j * harmonics * cross, 0.0, angle, float(2 * np.pi / points))
+        angle, _ = newton(1j * harmonics * cross, 0.0, angle, 2 * np.pi / points)
         if self._weight is not None:
             cross = np.einsum("...kn,kn->...k", spectrum.conj(), self._weight)
             root, step = newton(cross, np.vdot(self._terms, self._weight).real, angle, _NEARBY)

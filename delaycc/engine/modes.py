@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from delaycc.engine.landmarks import fine_times, maximum
 from delaycc.engine.linear import LinearDDE
 from delaycc.engine.monodromy import Multipliers
 from delaycc.engine.periodic import Mesh, Periodic, adapt
+from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ConvergenceError
 
 # Multipliers this close, relative to their size, are solved for together. That leaves an error of
@@ -22,6 +24,8 @@ _CLUSTER = 1e-6
 _REPEATED = 1e-10  # closer than this, they are one multiplier, and any basis of modes will do
 # Polishing moves a true multiplier by less than this, and one that was rounding noise by more.
 _CONFIRMED = 1e-2
+_TRUSTED = 1e-3  # a multiplier this large, and this far from others, needs no confirming
+_AGREE = 1e-7  # the most by which polishing may then move it, relative to its size
 _TAKES_PART = 1e-6  # of the most active state, each in its own unit
 _DEFECTIVE = 1e6  # the condition number of a basis of modes that is not really a basis
 
@@ -38,6 +42,10 @@ class Cluster:
     shapes: tuple[Periodic, ...]
     tolerance: float
     error: float
+
+    @cached
+    def twist(self) -> int:
+        return self.shapes[0].twist
 
     @cached
     def adjoints(self) -> tuple[tuple[Periodic, ...], float]:
@@ -62,6 +70,34 @@ class Cluster:
         return tuple(_combine(adjoints, np.linalg.inv(gram).T)), error
 
 
+class _Deferred(Cluster):
+    """One mode whose rate is known already. Its shape is solved for when it is first used."""
+
+    _solve: Callable[[], list[Mode]]
+
+    def __init__(self, equation: LinearDDE, **known: object) -> None:
+        self.__dict__.update(equation=equation, **known)
+
+    @cached
+    def _solved(self) -> Cluster:
+        with one_blas_thread():
+            found = self._solve()
+        if not found or abs(found[0].rate - self.rates[0]) * self.equation.period > _AGREE:
+            raise ConvergenceError(
+                f"The Floquet mode with the rate {self.rates[0]:.6g} could not be confirmed. Pass "
+                "a smaller tol to dc.limit_cycle."
+            )
+        return found[0].cluster
+
+    @property
+    def shapes(self) -> tuple[Periodic, ...]:
+        return self._solved.shapes
+
+    @property
+    def error(self) -> float:
+        return self._solved.error
+
+
 @dataclass(frozen=True, eq=False)
 class Mode:
     """One member of a cluster, or its complex conjugate."""
@@ -77,11 +113,11 @@ class Mode:
 
     @property
     def twist(self) -> int:
-        return self.cluster.shapes[0].twist
+        return self.cluster.twist
 
     @property
     def exponent(self) -> complex:
-        return complex(self.rate) + (1j * math.pi / self.shape.period if self.twist < 0 else 0)
+        return complex(self.rate) + 1j * math.pi / self.cluster.equation.period * (self.twist < 0)
 
     @cached
     def shape(self) -> Periodic:
@@ -153,15 +189,40 @@ def group(found: Multipliers, skip: int | None = None) -> list[Array]:
     return clusters
 
 
+def _rate_and_twist(value: complex, period: float) -> tuple[complex, int]:
+    if abs(value.imag) > _CLUSTER * abs(value):
+        return cmath.log(value) / period, 1
+    return math.log(abs(value)) / period, -1 if value.real < 0 else 1
+
+
+def modes_of(
+    equation: LinearDDE, found: Multipliers, members: Array, cycle: Periodic, tolerance: float
+) -> list[Mode]:
+    """As `polish`, which is put off where the multiplier is as good as polishing would make it.
+
+    That holds for one that is large and stands alone, when the trivial one came out exact.
+    """
+    solve = partial(polish, equation, found, members, cycle, tolerance)
+    value = complex(found.values[members[0]])
+    alone = np.sort(np.abs(found.values - value))[1] > _TRUSTED * abs(value)
+    exact = np.abs(found.values - 1).min() < 1e-11 and not equation.spacing
+    if not (alone and exact and abs(value) > _TRUSTED * abs(found.values[0])):
+        return solve()
+    rate, twist = _rate_and_twist(value, equation.period)
+    cluster = _Deferred(
+        equation, rates=np.array([rate]), twist=twist, tolerance=tolerance, _solve=solve
+    )
+    return [Mode(cluster, 0, lower) for lower in (False, True)[: 1 + isinstance(rate, complex)]]
+
+
 def polish(
     equation: LinearDDE, found: Multipliers, members: Array, cycle: Periodic, tolerance: float
 ) -> list[Mode]:
     """The normalized modes of one cluster and their conjugates, or none if it was only noise."""
     mesh, scale, period = found.mesh, equation.layout.scale, equation.period
     value, count = complex(found.values[members].mean()), members.size
-    real = abs(value.imag) <= _CLUSTER * abs(value)
-    rate = math.log(abs(value)) / period if real else cmath.log(value) / period
-    twist = -1 if real and value.real < 0 else 1
+    rate, twist = _rate_and_twist(value, period)
+    real = not isinstance(rate, complex)
     starts = found.solutions[members] * np.exp(-rate * (mesh.nodes - mesh.edges[0]))[:, None]
     weights = np.sqrt(mesh.weights)[:, None] / scale
     flat = (starts * weights).reshape(count, -1)

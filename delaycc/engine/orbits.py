@@ -20,7 +20,7 @@ _SMALLEST_DAMPING = 1 / 64
 _LAST_STEP = 1e-7
 _ROUGH_STEP = 1e-4  # the same, on a mesh that is about to be refined
 _COLLAPSE = 1e-3  # of the guess's size: what is left is an equilibrium, and its period is noise
-_PARAMETER_STEP = 1e-6  # for central differences, which steer Newton's method and nothing else
+_PARAMETER_STEP = 1e-6  # of a number's unit, for finite differences
 
 
 class Diverged(ConvergenceError):
@@ -215,12 +215,15 @@ class Newton:
         slopes, entries = grid.derivatives(shape.mesh.nodes, self._taps(grid, shape))
         if not (np.isfinite(slopes).all() and np.isfinite(entries).all()):
             raise Diverged("The right-hand side or its derivative is NaN or infinite on the guess.")
+        residual = self._residual(self._values, shape, slopes)
         columns = np.empty((k, *self._values.shape))
         for j, step in enumerate(np.diag(_PARAMETER_STEP * self.family.units)):
-            ahead, behind = (
-                self._residual_at(self._values, self.numbers + s) for s in (step, -step)
-            )
-            columns[j] = (ahead - behind) / (2 * step[j])
+            ahead = self._residual_at(self._values, self.numbers + step)
+            if self.plane is None:  # the column only steers Newton's method
+                columns[j] = (ahead - residual) / step[j]
+            else:  # it also gives the tangent, from which folds are found
+                behind = self._residual_at(self._values, self.numbers - step)
+                columns[j] = (ahead - behind) / (2 * step[j])
         rows, corner = np.empty_like(columns), np.zeros((k, k))
         if self.family.free:
             turning = 0 if self.drift is None else self.drift
@@ -233,7 +236,7 @@ class Newton:
             )
         collocation = Collocation(shape.mesh, layout_of(grid, self.scale), entries)
         solver = collocation.solver(0.0, 1, columns, rows, corner)
-        return self._residual(self._values, shape, slopes), rows, solver
+        return residual, rows, solver
 
     def tangent(self) -> tuple[Periodic, Array]:
         """The direction of the branch in shape and numbers, scaled so that the plane measures 1."""

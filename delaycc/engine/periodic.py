@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -80,6 +81,11 @@ def _interpolate(
             for k in range(DEGREE, -1, -1):
                 total += basis[k] * series[low, k, components[e]]
             out[j, e] = total
+
+
+@lru_cache(maxsize=64)
+def _unshifted(size: int) -> tuple[Array, Array]:
+    return np.arange(size, dtype=np.int64), np.zeros(size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,8 +179,9 @@ class Periodic:
 
     def __call__(self, times: Array | float) -> Array:
         """Values of shape (*times.shape, components)."""
-        values = self.read(np.ravel(times), np.arange(self.size), np.zeros(self.size))
-        return values.T.reshape(*np.shape(times), self.size)
+        times, series = np.asarray(times), np.ascontiguousarray(self.series).view(float)
+        values = self._at(series, times.ravel(), *_unshifted(series.shape[2]))
+        return values.reshape(*times.shape, self.size)
 
     def read(self, times: Array, components: Array, shifts: Array) -> Array:
         """Component components[e] at times + shifts[e], with the shape (len(components), times)."""
@@ -182,18 +189,14 @@ class Periodic:
         components, shifts = np.array(components, dtype=np.int64), np.array(shifts, dtype=float)
         if series.dtype.kind == "c":
             components, shifts = (2 * components[:, None] + [0, 1]).ravel(), shifts.repeat(2)
-        out = np.empty((times.size, components.size))
-        _interpolate(
-            self.mesh.edges,
-            series.view(float),
-            float(self.twist),
-            np.array(times, dtype=float),
-            components,
-            shifts,
-            np.empty(DEGREE + 1),
-            out,
-        )
-        return out.view(series.dtype).T
+        return self._at(series.view(float), times, components, shifts).T
+
+    def _at(self, series: Array, times: Array, components: Array, shifts: Array) -> Array:
+        """`series` is real: a complex component is two in it. The shape is (times, components)."""
+        out, times = np.empty((times.size, components.size)), np.array(times, dtype=float)
+        edges, basis = self.mesh.edges, np.empty(DEGREE + 1)
+        _interpolate(edges, series, float(self.twist), times, components, shifts, basis, out)
+        return out.view(self.series.dtype)
 
     def map(self, change: Callable[[Array], Array]) -> Periodic:
         """Apply a linear map to the components, which are the last axis."""

@@ -177,8 +177,6 @@ def _krylov_solver(matrix: Entries, columns: Array, rows: Array) -> Solve:
     operator = LinearOperator((total, total), apply, dtype=matrix.values.dtype)
 
     def solve(right: Array) -> Array:
-        if right.ndim == 2:
-            return np.column_stack([solve(column) for column in right.T])
         target = np.concatenate([step(right[:size]), weights * right[size:]])
         result, _ = gmres(
             operator, target, rtol=_KRYLOV_TOLERANCE, restart=_KRYLOV_VECTORS, maxiter=1
@@ -195,4 +193,4 @@ def _krylov_solver(matrix: Entries, columns: Array, rows: Array) -> Solve:
             return fallback()(right)
         return np.append(result[:size], result[size:] / lengths)
 
-    return solve
+    return lambda right: np.apply_along_axis(solve, 0, right)

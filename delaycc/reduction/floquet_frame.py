@@ -193,8 +193,8 @@ def _fitted_means(orbit: Orbit, frame: Frame, order: int, amplitude: float) -> A
         terms = np.zeros((len(basis), 1 + basis.variables))
         means = [mean(radius * point) for point in points]
         terms[used] = np.linalg.lstsq(basis.at(points)[:, used], means)[0]
-        result: Array = terms * (amplitude / radius) ** basis.degrees[:, None]
-        return result[basis.degrees <= order]
+        terms *= (amplitude / radius) ** basis.degrees[:, None]
+        return terms[: len(basis.up_to(order))]
 
     # A smaller radius leaves out less of the series, until rounding errors take over.
     best, error, previous = np.empty(0), np.inf, fit(amplitude / 10)

@@ -37,7 +37,7 @@ class FloquetMode(Result):
     _mode: modes.Mode
 
     def __init__(self, mode: modes.Mode) -> None:
-        multiplier = complex(mode.twist * np.exp(mode.rate * mode.shape.period))
+        multiplier = complex(mode.twist * np.exp(mode.rate * mode.cluster.equation.period))
         self._set(exponent=mode.exponent, multiplier=multiplier, _mode=mode)
 
     def _untwist(self, phi: Array, sign: int) -> Array | float:
@@ -159,7 +159,7 @@ def leading_modes(cycle: Cycle, count: int) -> tuple[list[modes.Mode], str | Non
     for members in modes.group(found, skip=trivial_index(found)):
         if len(result) >= count:
             break
-        own = modes.polish(solved.equation, found, members, cycle._shape, linear_tolerance(cycle))
+        own = modes.modes_of(solved.equation, found, members, cycle._shape, linear_tolerance(cycle))
         if not own:
             break
         result += own

@@ -15,6 +15,7 @@ from delaycc.engine.arrays import Array, frozen
 from delaycc.engine.matching import Matcher
 from delaycc.engine.orbits import Orbit
 from delaycc.errors import ConvergenceError, NoCycleError, OutOfRangeError, warn
+from delaycc.stages.display import attribute_table
 
 if TYPE_CHECKING:
     from delaycc.analysis.coupling.result import Coupling
@@ -38,6 +39,9 @@ class LockedPair:
     period: float
     stable: bool
     exponents: Array
+
+    def _repr_html_(self) -> str:
+        return attribute_table(self)
 
     def __repr__(self) -> str:
         return (
