@@ -27,7 +27,8 @@ from delaycc.symbolic.history import History
 DEFAULT_TOLERANCE = 1e-10
 _TIGHTEST = 1e-13  # a smaller tolerance gives this one: rounding allows no less
 _OSCILLATES = 1e-9  # of a state's size: a smaller swing has no crossing that can be placed
-_SHORTFALL = 100  # an error this many times the tolerance gets a warning
+_SHORTFALL = 100  # an error this many times the tolerance gets a warning,
+_HARMLESS = 1e-7  # unless it is below this, which rounding alone reaches in a stiff model
 
 
 class Cycle(Result):
@@ -59,17 +60,20 @@ class Cycle(Result):
 
     @cached
     def _solved(self) -> Solved:
-        """Native code cannot be pickled, so a cycle that was is linearized again."""
+        """For a cycle that was pickled or saved, and so lost its native code."""
         scale, error, spacing = self.__dict__["_recipe"]
         grid = GridField(self.system._field, spacing)
+        orbit = Orbit(grid, self._shape, scale, error, np.array([self.period]))
+        if "_linearization" in self.__dict__:
+            return Solved(orbit, *self.__dict__["_linearization"])
         with one_blas_thread():
-            return Solved.of(
-                Orbit(grid, self._shape, scale, error, np.array([self.period])), self.tol
-            )
+            return Solved.of(orbit, self.tol)
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = ("system", "period", "error", "tol", "stable", "_shape", "_recipe")
-        return {name: self.__dict__[name] for name in kept}
+        state = dict(self.__dict__)
+        if solved := state.pop("_solved", None):
+            state["_linearization"] = solved.equation, solved.multipliers
+        return state
 
     def __call__(self, phi: ArrayLike) -> Array:
         return self._shape(real_array(phi, "phi"))
@@ -173,7 +177,7 @@ def finished(system: System, solved: Solved, tol: float, origin: Any = None) -> 
     time = _origin(system, solved.orbit, origin)
     time -= shape.period * math.floor((time - shape.mesh.edges[0]) / shape.period)
     cycle = Cycle(system, solved.shifted(time), tol)
-    if cycle.error > _SHORTFALL * max(tol, DEFAULT_TOLERANCE):
+    if cycle.error > max(_SHORTFALL * tol, _HARMLESS):
         warn(
             f"The cycle's estimated error is {cycle.error:.1g}, against tol = {tol:g}. Kinks, very "
             "steep switches and very weak attraction limit the accuracy; results from this cycle "
