@@ -4,6 +4,7 @@ python docs/paper_figures.py [FOLDER]      the default is docs/images
 """
 
 import sys
+import warnings
 from pathlib import Path
 
 import matplotlib
@@ -61,8 +62,10 @@ def draw_phases(reduction, history, values, ax, start):
     for value in values:
         direct = dc.asymptotic_phase(reduction, history(value), method="direct")
         try:
-            own = reduction.locate(history(value)).phase
-            rows.append([own, dc.asymptotic_phase(reduction, history(value)), direct])
+            with warnings.catch_warnings():  # the figure shows how the estimate fails far out
+                warnings.filterwarnings("ignore", "The located phase")
+                own = reduction.locate(history(value)).phase
+                rows.append([own, dc.asymptotic_phase(reduction, history(value)), direct])
         except dc.OutOfRangeError:  # the orthogonality condition has no root
             rows.append([np.nan, np.nan, direct])
     phases = (np.array(rows) - start) % reduction.period + start

@@ -267,3 +267,41 @@ def test_the_command(capsys, tmp_path):
     assert data["folds"] == pytest.approx([0.991078, 0.991152], abs=1e-6)
     assert main(["entrain", "gene", "--waveform", "x=theta"]) == 1
     assert "not periodic" in capsys.readouterr().err
+
+
+def test_stability_does_not_depend_on_the_units():
+    def exponents(time, size):
+        model = dc.Model({x: 1.75 / time * x(t) * (1 - x(t - time) / size)}, history=size / 2)
+        states = dc.entrain(model, {x: sine}).locked_states(0.005 * size / time, 1.001, "reduced")
+        assert [state.stable for state in states] == [False, True]
+        return np.array([state.exponents for state in states]) * time
+
+    assert exponents(1e-9, 1e20) == pytest.approx(exponents(1, 1), rel=1e-6)
+
+
+@pytest.mark.parametrize("level", ["averaged", "reduced", "dde"])
+def test_the_shaken_equilibrium_is_not_a_locked_state(level):
+    """Stuart and Landau's equation has a small repelling orbit at every ratio."""
+    y = sp.Function("y")
+    growth = (1 - x(t) ** 2 - y(t) ** 2) / 10
+    model = dc.Model({x: growth * x(t) - y(t), y: growth * y(t) + x(t)}, history=[1, 0])
+    entrainment = dc.entrain(model, {x: sine})  # Adler's tongue is |ratio − 1| < strength / 2
+    assert entrainment.locked_states(0.02, 1.03, level) == []
+    assert [s.stable for s in entrainment.locked_states(0.02, 1.003, level)] == [False, True]
+
+
+def test_an_orbit_of_another_locking_does_not_count():
+    """Two cycles in a period of the force have that period too, but are not locked 1:1."""
+    own, force = reduced("hutchinson"), {x: sine + sp.sin(2 * theta)}
+    assert any(s.stable for s in dc.entrain(own, force, locking=(2, 1)).locked_states(0.02, 0.5))
+    assert dc.entrain(own, force).locked_states(0.02, 0.5, "dde") == []
+
+
+def test_a_branch_around_a_false_cycle_of_the_averaged_equations_is_reported():
+    y = sp.Function("y")
+    equations = {x: 1 / (1 + y(t - 3) ** 5) - x(t) / 2, y: x(t - 0.7) - 0.6 * y(t)}
+    entrainment = dc.entrain(dc.Model(equations, history=[0.5, 0.3]), {x: sine})
+    assert len(entrainment.branches(0.003, (0.99, 1.01)).folds) == 2
+    with pytest.warns(dc.DelayccWarning, match="artefact"):
+        assert len(entrainment.branches(0.003, (0.98, 1.01)).folds) == 4
+    assert len(entrainment.branches(0.003, (0.98, 1.01), "dde").folds) == 2

@@ -1,3 +1,4 @@
+import math
 import pickle
 import warnings
 from functools import cache
@@ -196,3 +197,39 @@ def test_no_far_root_stands_in_for_one_that_is_out_of_range():
     found = reduction.track(run)
     assert 0 < found.valid.mean() < 1
     assert found.distance[found.valid].max() < 0.2
+
+
+def test_a_root_on_another_part_of_the_cycle_is_reported():
+    """Beside van der Pol's fast jump, the nearby roots have met and vanished."""
+    x, y = sp.symbols("x y", cls=sp.Function)
+    model = dc.Model({x: y(t), y: 3 * (1 - x(t) ** 2) * y(t) - x(t)}, history=[2, 0])
+    reduction = dc.reduce(model, modes=0)
+    phases = np.linspace(0, reduction.period, 60)
+    states, strays = reduction.cycle(phases) + np.array([0.05, 0]), 0
+    for phase, state in zip(phases, states, strict=True):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            found = reduction.locate(state)
+        if abs(math.remainder(found.phase - phase, reduction.period)) > reduction.period / 8:
+            strays += 1
+            assert "another part of the cycle" in str(caught[0].message)
+        elif found.distance < 0.05:
+            assert not caught
+    assert strays
+
+
+def test_a_point_far_from_its_history_is_reported():
+    reduction = reduced("gene")
+    with pytest.warns(dc.DelayccWarning, match="describes the history poorly"):
+        assert reduction.locate(14).distance > 0.5
+    with pytest.warns(dc.DelayccWarning, match="At 1 of the 2 times, first at t = 0"):
+        assert reduction.track(dc.simulate(reduction, [0, 50], 14)).valid.all()
+
+
+def test_an_endless_kernel_needs_no_finer_quadrature_than_the_frame():
+    x, s = sp.Function("x"), sp.Symbol("s")
+    mean = sp.Integral(8**8 / 5040 * s**7 * sp.exp(-8 * s) * x(t - s), (s, 0, sp.oo))
+    reduction = dc.reduce(dc.Model({x: 2.2 * x(t) * (1 - mean)}, history=0.5))
+    found = reduction.locate(reduction.history(1.0, 0.1))
+    assert (found.phase, found.amplitude) == pytest.approx((1.0, 0.1), abs=1e-8)
+    assert len(reduction._locator._pairing.groups) < 400

@@ -239,3 +239,22 @@ def test_results_cannot_be_changed():
         reduced("gene").cycle.period = 1
     with pytest.raises(ValueError, match="read-only"):
         reduced("gene").spectrum.exponents[0] = 1
+
+
+def test_tabulated_windows_agree_with_the_gauss_sums_of_the_export():
+    """One window is linear, and so tabulated for simulation. The other is not."""
+    reduction, times = reduced("cubic_window"), np.linspace(0, 6, 4)
+    linear, square = (sp.Integral(s * x(t - s) ** k, (s, 0, 0.5)) for k in (1, 2))
+    forcing = {x: 0.2 * linear * sp.cos(t) + 0.1 * square}
+    exported = integrate(reduction.equations(forcing, tol=1e-7), [0.3, 0.1], times)
+    assert reduction.simulate(times, (0.3, 0.1), forcing).x == pytest.approx(exported, abs=1e-6)
+
+
+def test_the_equations_of_the_paper_run_away_for_the_forced_gene():
+    """The values are from a dense Fourier solver and quadratures of the bilinear form."""
+    reduction = reduced("gene")
+    forcing = {"x": 0.4 * sp.sin(2 * np.pi * 0.9911 / reduction.period * t)}
+    end = reduction.simulate([0, 100], (0, 0), forcing).x[-1]
+    assert end == pytest.approx([99.0141708, 3.9700221], abs=1e-6)
+    with pytest.raises(dc.OutOfRangeError, match=r"t = 149\.7.*singular"):
+        reduction.simulate([0, 200], (0, 0), forcing)

@@ -86,7 +86,7 @@ class _Run:
                 f"This history is outside the cycle's basin, so it has no asymptotic phase. {error}"
             ) from None
         here = Histories(solver.past, np.array([time]), solver.state[None])
-        points, distances = self._locator(here)
+        points, distances, *_ = self._locator(here)
         return float(points[0, 0]) - math.fmod(time, period), float(distances[0])
 
     def swing(self) -> float:

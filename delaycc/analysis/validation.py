@@ -152,7 +152,7 @@ def validate(
     terms = dict(zip(names, perturbation(own.system.model, forcing), strict=True))
     truth = simulate(cycle, times, start, terms, _RTOL)
     trial, modes = _Trial(truth, terms, phase), floquet.modes
-    located = floquet.track(truth)
+    located = trial.located(floquet)
     levels = [trial.level("phase only", floquet, located, "phase")]
     if modes:
         levels.append(trial.level(_name(floquet), floquet, located))
@@ -218,12 +218,18 @@ class _Trial:
                 other = own if name == _name(own) else reduce(own.cycle, modes, "isostable", order)
             if other.order < order:
                 raise ArgumentError(other.notes[-1])
-            return self.level(name, other, other.track(self.truth))
+            return self.level(name, other, self.located(other))
         except DelayccError as error:
             return self._failed(name, error)
 
-    def level(self, name: str, own: Reduction, located: Track, form: str = "nonlinear") -> Level:
-        times = self.truth.t
+    def located(self, own: Reduction) -> tuple[Track, list[str]]:
+        with collected_warnings() as doubts:
+            return own.track(self.truth), doubts
+
+    def level(
+        self, name: str, own: Reduction, found: tuple[Track, list[str]], form: str = "nonlinear"
+    ) -> Level:
+        times, (located, doubts) = self.truth.t, found
         start = [self.phase, *[0.0] * own.modes]
         try:
             with collected_warnings() as notes:
@@ -236,12 +242,12 @@ class _Trial:
         missed = np.linalg.norm(amplitudes - (0 if form == "phase" else run.x[:, 1:]), axis=1)
         if not located.valid.all():
             notes.append(
-                f"At {np.mean(~located.valid):.0%} of the times the full solution is outside this "
-                "frame's range, so only the state's error counts those."
+                f"At {np.sum(~located.valid)} of {times.size} times the full solution is outside "
+                "this frame's range, so only the state's error counts those."
             )
         return Level(
             name, frozen(np.abs(run.phase - located.phase - turns * own.period)),
             frozen(missed if own.modes else missed * np.nan),
             frozen((np.abs(run.states - self.truth.x) / _half_ranges(self.truth, own)).max(axis=1)),
-            " ".join(notes),
+            " ".join([*notes, *doubts]),
         )  # fmt: skip

@@ -177,10 +177,11 @@ class Orbits:
         return approximate(shape, mesh, tolerance, lambda fitted: fitted.errors(self.scale))[0]
 
 
-def propagator(orbit: Orbit, part: float = 1.0, drift: Array | None = None) -> Array:
+def propagator(orbit: Orbit, units: Array, part: float = 1.0, drift: Array | None = None) -> Array:
     """The matrix that carries a deviation through a part of the period, if there is no delay.
 
     It solves Y' = A(t) Y by collocation, on each half of each interval of the orbit's mesh.
+    Deviations are in `units`, without which states of unlike size would spoil the pivoting.
     """
     edges, n = orbit.shape.mesh.edges, orbit.shape.size
     end = edges[0] + part * orbit.shape.period
@@ -188,6 +189,7 @@ def propagator(orbit: Orbit, part: float = 1.0, drift: Array | None = None) -> A
     layout, nodes = layout_of(orbit.linear_grid, orbit.scale), np.arange(DEGREE)
     slopes = sum_into(layout.rows * n + layout.columns, _entries(orbit, mesh.nodes, drift), n * n)
     slopes = slopes.T.reshape(-1, DEGREE, n, n) * mesh.widths[:, None, None, None] / 2
+    slopes *= units / units[:, None]
     matrices = np.tile(np.kron(DIFFERENCE[:, 1:], np.eye(n)), (mesh.widths.size, 1, 1))
     matrices.reshape(-1, DEGREE, n, DEGREE, n)[:, nodes, :, nodes] -= slopes.swapaxes(0, 1)
     steps = np.linalg.solve(matrices, -np.kron(DIFFERENCE[:, :1], np.eye(n))[None])[:, -n:]

@@ -11,7 +11,7 @@ from delaycc.engine.arrays import Array, frozen
 from delaycc.engine.integrator import window_tail
 from delaycc.engine.past import Past
 from delaycc.engine.tableau import TERMS
-from delaycc.errors import ArgumentError, OutOfRangeError
+from delaycc.errors import ArgumentError, OutOfRangeError, warn
 from delaycc.reduction.locator import Locator
 from delaycc.reduction.pairing import Histories, Pairing
 from delaycc.stages.arguments import real_array
@@ -90,7 +90,8 @@ def locator_for(reduction: Reduction) -> Locator:
 def locate(reduction: Reduction, history: Any) -> Location:
     system = reduction.system
     past, state, _ = stored_history(as_history(system.model, history), system._field, _HISTORY_RTOL)
-    points, distances = reduction._locator(Histories(past, np.zeros(1), state[None]))
+    here = Histories(past, np.zeros(1), state[None])
+    points, distances, remote, stray = reduction._locator(here)
     isostable = reduction.frame == "isostable" and reduction.modes > 0
     advice = 'Simulate it for a while first, or use dc.asymptotic_phase(..., method="direct").'
     if isostable and (np.isnan(points[0, 0]) or reduction._beyond(points[0, 1:])):
@@ -103,6 +104,15 @@ def locate(reduction: Reduction, history: Any) -> Location:
         raise OutOfRangeError(
             "This history is too far from the cycle: the orthogonality condition has no root at "
             f"any phase. {advice}"
+        )
+    if remote[0]:
+        cause = (
+            "is on another part of the cycle than the one that the history is near, where there "
+            "is no root" if stray[0] else "describes the history poorly"
+        )  # fmt: skip
+        warn(
+            f"The located phase {cause}: the distance between them is {distances[0]:.2g} of the "
+            f"oscillation's half range. {advice}"
         )
     return Location(points[0], distances[0])
 
@@ -136,10 +146,17 @@ def track(reduction: Reduction, solution: Any, times: Any) -> Track:
             f"it is known from t = {dense.past.times[0]:g}. Ask for later times, or simulate with "
             "dense=True."
         )
-    points, distances = reduction._locator(Histories(dense.past, at, states))
+    points, distances, remote, _ = reduction._locator(Histories(dense.past, at, states))
     if reduction.frame == "isostable" and reduction.modes:
         beyond = reduction._beyond(points[:, 1:])
         points[beyond], distances[beyond] = np.nan, np.nan
+    if (remote := remote & np.isfinite(distances)).any():
+        warn(
+            f"At {remote.sum()} of the {at.size} times, first at t = {at[remote].min():g}, the "
+            "located point describes the solution poorly: the distance between them is up to "
+            f"{distances[remote].max():.2g} of the oscillation's half range. Leave out the times "
+            "with a large .distance, or keep more modes."
+        )
     return Track(at, points, distances)
 
 

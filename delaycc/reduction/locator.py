@@ -7,6 +7,8 @@ the history's distance from the manifold.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from delaycc.engine.arrays import Array, cached
@@ -23,8 +25,23 @@ _CLOSE_CALL = 1.05  # the scan cannot rank two roots whose |R| differ by a small
 # A root at quite another phase can have a small |R| by chance. One is left out if the history is
 # far from the manifold there, and this many times as far as at the root nearest to the cycle.
 _FAR, _SPURIOUS = 0.05, 3.0
+# Of the half range. At this distance from the manifold, (φ, R) leaves out as much as it describes.
+_REMOTE = 0.5
 _RINGS = (0.2, 0.4, 0.6, 0.8, 0.95)  # parts of the trusted range at which to sample the manifold
 _HISTORIES_AT_ONCE = 250
+
+
+class Found(NamedTuple):
+    """For each history: (φ, R), and its distance from the manifold. NaN where there is no root.
+
+    `remote` marks the points that are too far from their history to describe it, and `stray` those
+    of them that are on another part of the cycle than the one that the history is near.
+    """
+
+    points: Array
+    distances: Array
+    remote: Array
+    stray: Array
 
 
 def _allowed(roots: Roots, count: int) -> Array:
@@ -52,13 +69,10 @@ class Locator:
         return self._frame.coordinates.count
 
     @one_blas_thread()
-    def __call__(self, histories: Histories) -> tuple[Array, Array]:
-        """(φ, R) of each history, and its distance from the manifold. NaN where there is no root.
-
-        The phase is in [0, T). In the isostable frame, R may be a little out of range.
-        """
+    def __call__(self, histories: Histories) -> Found:
+        """The phase is in [0, T). In the isostable frame, R may be a little out of range."""
         points = np.empty((len(histories), 1 + self._modes))
-        distances = np.empty(len(histories))
+        distances, nearest = np.empty((2, len(histories)))
         with np.errstate(all="ignore"):  # far from the cycle the series overflow, and give NaN
             for start in range(0, len(histories), _HISTORIES_AT_ONCE):
                 part = slice(start, start + _HISTORIES_AT_ONCE)
@@ -66,7 +80,9 @@ class Locator:
                 search = self._floquet if self._span is None else self._isostable
                 points[part] = found = search(histories[part], samples)
                 distances[part] = self._distance(samples, np.nan_to_num(found)) + 0 * found[:, 0]
-        return points, distances
+                nearest[part] = self._scan.from_cycle(samples)
+        stray = distances > np.maximum(_FAR, _SPURIOUS * nearest)
+        return Found(points, distances, stray | (distances > _REMOTE), stray)
 
     def wrapped(self, points: Array) -> Array:
         """The same points with φ in [0, T). With a negative multiplier, a turn flips R."""

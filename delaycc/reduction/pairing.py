@@ -11,15 +11,18 @@ In the Floquet frame neither z nor A depends on R, and this is the form of Kotan
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from delaycc.engine.arrays import Array
 from delaycc.engine.cycles import Solved
+from delaycc.engine.grid import GridField
 from delaycc.engine.integrator import states_at
+from delaycc.engine.linear import Layout, LinearDDE
 from delaycc.engine.monomials import monomials
+from delaycc.engine.orbits import Orbit, variational_equation
 from delaycc.engine.past import Past
 from delaycc.engine.periodic import DEGREE, Mesh, Periodic, approximate
 from delaycc.reduction.expansion import Expansion
@@ -124,7 +127,8 @@ class Pairing:
     """
 
     def __init__(self, solved: Solved, frame: Frame, reach: float, amplitude: float) -> None:
-        self.frame, self.layout, self.period = frame, solved.equation.layout, solved.equation.period
+        orbit, equation = _with_few_delays(solved, frame)
+        self.frame, self.layout, self.period = frame, equation.layout, equation.period
         delays, modes = self.layout.delays, frame.coordinates.count
         self.groups = [
             (float(delay), np.flatnonzero(delays == delay))
@@ -132,9 +136,9 @@ class Pairing:
         ]
         self.reach = self.groups[-1][0] if self.groups else 0.0
         self._jacobian = (
-            _jacobian_on_manifold(solved, frame, amplitude)
+            _jacobian_on_manifold(orbit, self.layout, frame, amplitude)
             if frame.response.basis.order and self.groups
-            else Expansion(monomials(modes, 0), solved.equation.coefficients, delays.shape)
+            else Expansion(monomials(modes, 0), equation.coefficients, delays.shape)
         )
         span = -self.reach - self.period, self.reach + 2 * self.period
         ahead = [_repeated(f.function.mesh, *span) for f in (frame.response, self._jacobian)]
@@ -190,10 +194,27 @@ class Pairing:
         return result
 
 
-def _jacobian_on_manifold(solved: Solved, frame: Frame, amplitude: float) -> Expansion:
+def _with_few_delays(solved: Solved, frame: Frame) -> tuple[Orbit, LinearDDE]:
+    """The linearization, with each distributed delay resolved only as finely as the frame needs.
+
+    The cycle's own quadrature may be much finer, for the sake of fast modes, and here each of its
+    nodes costs an integral.
+    """
+    orbit, windows = solved.orbit, solved.orbit.grid.field.windows
+    spacing = min(float(np.mean(f.function.mesh.widths)) for f in (frame.manifold, frame.response))
+    spacing = max(spacing, float(np.mean(orbit.shape.mesh.widths)) / 2)
+    if not windows or any(w.kinked for w in windows) or spacing < 2 * orbit.linear_grid.spacing:
+        return orbit, solved.equation
+    orbit = replace(orbit, grid=GridField(orbit.grid.field, spacing))
+    return orbit, variational_equation(orbit, max(_JACOBIAN_TOLERANCE / 100, orbit.error))
+
+
+def _jacobian_on_manifold(
+    orbit: Orbit, layout: Layout, frame: Frame, amplitude: float
+) -> Expansion:
     """The entries of the Jacobian along the solutions on the manifold, as series in R."""
-    grid, manifold, n = solved.orbit.linear_grid, frame.manifold, solved.orbit.shape.size
-    basis, layout = manifold.basis, solved.equation.layout
+    grid, manifold, n = orbit.linear_grid, frame.manifold, orbit.shape.size
+    basis = manifold.basis
     delays, which = np.unique(grid.delays, return_inverse=True)
     earlier = np.array([basis.substitution(flow) for flow in frame.coordinates.flow(-delays)])
     components = (grid.states[:, None] + n * np.arange(len(basis))).ravel()

@@ -93,10 +93,11 @@ class Reduction(Result):
         if not self.modes:
             return 0.0, 0.0
         if self.frame == "floquet":
-            return validity.pole_range(self._frame)
-        return validity.residual_range(
-            self.cycle._solved.orbit, self._frame, validity.TRUSTED_RESIDUAL
-        )
+            low, high = validity.pole_range(self._frame)
+        else:
+            orbit = self.cycle._solved.orbit
+            low, high = validity.residual_range(orbit, self._frame, validity.TRUSTED_RESIDUAL)
+        return float(low), float(high)
 
     @property
     def coefficients(self) -> Mapping[str, float]:
@@ -154,7 +155,7 @@ class Reduction(Result):
 
         In the Floquet frame this is the root of the orthogonality condition with the least |R|.
         There is an `OutOfRangeError` if it has none, or in the isostable frame if the amplitude
-        is outside `amplitude_range`.
+        is outside `amplitude_range`. There is a warning if the point is far from the history.
         """
         return location.locate(self, history)
 
@@ -325,8 +326,9 @@ class Reduction(Result):
     ) -> Structure:
         spacing = 2 * float(np.mean(self._frame.manifold.function.mesh.widths))
         return Structure(
-            self.system.model, self._frame, spacing, writer, variables[0], variables[1:], number
-        )
+            self.system.model, self._frame, spacing, writer, variables[0], variables[1:], number,
+            tabulate=writer is write_tables,
+        )  # fmt: skip
 
     def _code(
         self, forcing: Sequence[sp.Expr], form: str = "nonlinear", drift: bool = True

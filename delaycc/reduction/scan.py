@@ -120,6 +120,14 @@ class Scan:
             past[part] = np.add.reduceat(terms, starts).reshape(past[part].shape)
         return np.hstack([histories.states, past.reshape(len(histories), past[0].size)])
 
+    def from_cycle(self, samples: Array) -> Array:
+        """The distance of each history from the nearest point of the cycle, roughly."""
+        own, cycle = (
+            (part - self._plane[0, 0]) * self.metric for part in (samples, self._plane[:, 0])
+        )
+        squares = ((cycle**2).sum(axis=1) - 2 * own @ cycle.T).min(axis=1) + (own**2).sum(axis=1)
+        return np.asarray(np.sqrt(np.maximum(squares, 0)))
+
     def roots(self, samples: Array) -> Roots:
         """All the roots of the orthogonality condition, roughly."""
         values = np.tensordot(samples, self._tensor, (1, 2)) - self._offsets

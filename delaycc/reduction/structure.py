@@ -13,19 +13,23 @@ import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from delaycc.engine.arrays import Array
 from delaycc.engine.grid import GridField
+from delaycc.engine.periodic import Periodic, approximate
 from delaycc.reduction.expansion import Expansion
 from delaycc.reduction.frame import Frame
 from delaycc.stages.system import lowered
 from delaycc.symbolic.calculus import derivative
 from delaycc.symbolic.model import Model
-from delaycc.symbolic.reads import delay_of, is_window
+from delaycc.symbolic.reads import delay_of, is_window, reads_of
+from delaycc.symbolic.symbols import t
 from delaycc.symbolic.values import evaluate
 
 FORMS = ("nonlinear", "lowest", "phase")
 # writer(name, scalar function, phase, amplitudes). The name says which function it is.
 Writer = Callable[[str, Expansion, sp.Expr, Sequence[sp.Expr]], sp.Expr]
 _NEGLIGIBLE_NODE = 1e-14  # of a kernel's weight, even after the modes' growth into the past
+_WINDOW_TOLERANCE = 1e-11  # of a tabulated distributed delay: no more than the modes' own error
 
 
 def manifold_part(model: Model, frame: Frame, state: int, deviation: bool) -> tuple[str, Expansion]:
@@ -35,11 +39,44 @@ def manifold_part(model: Model, frame: Frame, state: int, deviation: bool) -> tu
     return "XY"[deviation] + suffix, frame.manifold[state].degrees(*degrees)
 
 
+def _is_linear(window: sp.Integral) -> bool:
+    """Whether the integrand is linear in the states, with weights that do not change in time."""
+    marks = {call: sp.Dummy() for call in window.function.atoms(AppliedUndef)}
+    marked = window.function.xreplace(marks)
+    slopes = derivative(window.function, lambda call: sp.Dummy())
+    return bool(
+        marked.is_polynomial(*marks.values()) and not marked.has(t) and not slopes.has(AppliedUndef)
+    )
+
+
+def _window_on(frame: Frame, grid: GridField) -> Expansion:
+    """The grid's one output, which is linear in the states, as a function of (φ, R)."""
+    manifold, basis = frame.manifold, frame.manifold.basis
+    components = (grid.states[:, None] + manifold.shape[0] * np.arange(len(basis))).ravel()
+    earlier = np.array([basis.substitution(flow) for flow in frame.coordinates.flow(-grid.delays)])
+
+    def values(phi: Array) -> Array:
+        taps = manifold.function.read(phi, components, -grid.delays.repeat(len(basis)))
+        taps = earlier.mT @ taps.reshape(grid.states.size, len(basis), -1)
+        own = grid.series(basis, phi, taps)[0][0] if basis.order else grid.values(phi, taps[:, 0])
+        return np.asarray(own.T)
+
+    def errors(fitted: Periodic) -> Array:
+        tail, height = fitted.tails()
+        sizes = height.max(axis=0)  # a term that cancels is measured by the others of its degree
+        sizes = np.array([sizes[basis.degrees == degree].max() for degree in basis.degrees])
+        return np.asarray((tail / (sizes + 1e-300)).max(axis=1))
+
+    function = approximate(values, manifold.function.mesh, _WINDOW_TOLERANCE, errors)[0]
+    return Expansion(basis, function, ())
+
+
 class Structure:
     """Builds the right-hand sides for the `phase` and the `amplitudes` that it is given.
 
     `number` turns a float into SymPy's, at the precision wanted. `spacing` is the widest panel
-    for the quadrature that stands in for a distributed delay.
+    for the quadrature that stands in for a distributed delay. With `tabulate`, one that is linear
+    in the states is instead one more function of (φ, R), which is far cheaper to evaluate.
     """
 
     def __init__(
@@ -51,10 +88,12 @@ class Structure:
         phase: sp.Expr,
         amplitudes: Sequence[sp.Expr],
         number: Callable[[float], sp.Expr] = sp.Float,
+        tabulate: bool = False,
     ) -> None:
         self._model, self._frame, self._spacing, self._number = model, frame, spacing, number
         self._writer, self.phase, self.amplitudes = writer, phase, list(amplitudes)
         self._index = {state: i for i, state in enumerate(model.states)}
+        self._tabulate, self._windows = tabulate, dict[sp.Expr, Expansion]()
 
     def _suffix(self, state: int) -> str:
         return "" if len(self._index) == 1 else f"_{self._model.state_names[state]}"
@@ -63,10 +102,13 @@ class Structure:
         return "" if self._frame.coordinates.count == 1 else f"_{row}"
 
     def _read(self, call: sp.Expr, deviation: bool) -> sp.Expr:
-        """The cycle's part of x(t − d), or the rest of it."""
-        state = self._index[call.func]
+        """The cycle's part of x(t − d) or of a tabulated window, or the rest of it."""
         if deviation and not self.amplitudes:
             return sp.S.Zero
+        if (window := self._windows.get(call)) is not None:
+            part = window.degrees(1, window.basis.order) if deviation else window.degrees(0, 0)
+            return self._writer("W", part, self.phase, self.amplitudes if deviation else [])
+        state = self._index[call.func]
         delay = evaluate(delay_of(call), self._model.parameters)
         amplitudes = self.amplitudes if deviation else []
         if delay and deviation:
@@ -84,11 +126,15 @@ class Structure:
         ]
 
     def _without_windows(self, expression: sp.Expr) -> sp.Expr:
-        """The expression with a Gauss sum in place of each distributed delay."""
+        """The expression with a Gauss sum in place of each window that is not tabulated."""
         sums = {}
-        for integral in filter(is_window, expression.atoms(sp.Integral)):
+        for integral in filter(is_window, expression.atoms(sp.Integral) - self._windows.keys()):
             field = lowered(self._model.states, (integral,)).bind(self._model.parameters)
-            rule, (window,) = GridField(field, self._spacing).rules[0], field.windows
+            grid = GridField(field, self._spacing)
+            if self._tabulate and _is_linear(integral):
+                self._windows[integral] = _window_on(self._frame, grid)
+                continue
+            rule, (window,) = grid.rules[0], field.windows
             rates = self._frame.coordinates.rates.real
             weight = window.tails[:-1] * np.exp(
                 np.minimum(-3 * rates.min(initial=0) * window.edges[1:], 700)
@@ -102,7 +148,7 @@ class Structure:
         return expression.xreplace(sums)
 
     def _calls(self, expression: sp.Expr) -> list[sp.Expr]:
-        calls = [call for call in expression.atoms(AppliedUndef) if call.func in self._index]
+        calls = [r for r in reads_of(expression) if r.func in self._index or r in self._windows]
         return sorted(calls, key=sp.default_sort_key)
 
     def on_manifold(self, expression: sp.Expr) -> sp.Expr:

@@ -147,8 +147,11 @@ def simulate_reduced(
 def _past_the_pole(reduction: Reduction, time: float, point: Array) -> OutOfRangeError:
     amplitude = ", ".join(f"{value:.4g}" for value in point[1:])
     other = ', try frame="isostable",' if reduction.frame == "floquet" else ""
+    cause = (
+        f"they hold for amplitudes in {reduction._range_text}" if reduction._beyond(point[1:])
+        else "there the state rebuilt from them, or the forcing, makes the right-hand side singular"
+    )  # fmt: skip
     return OutOfRangeError(
-        f"The reduced equations break down at t = {time:.6g}, at the amplitude {amplitude}; they "
-        f"hold for amplitudes in {reduction._range_text}. Weaken the forcing{other} or simulate "
-        "the full equation."
+        f"The reduced equations break down at t = {time:.6g}, at the amplitude {amplitude}; "
+        f"{cause}. Weaken the forcing{other} or simulate the full equation."
     )

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from delaycc.analysis.entrainment.averaged import Averaged, typical_amplitude
-from delaycc.analysis.entrainment.levels import POLE, RANGE, Level
+from delaycc.analysis.entrainment.levels import POLE, RANGE, SUPPRESSED, Level
 from delaycc.engine.algebraic_branches import Zero, Zeros, wrapped
 from delaycc.engine.arrays import Array
 from delaycc.engine.continuation import Branch, Limits, Point, Steps
@@ -56,6 +56,7 @@ class AveragedLevel(Level):
             denominator = self.equations.denominator
             limits[POLE] = lambda point: float(denominator(point.solution.values[1:-1])) - _AT_POLE
             limits[RANGE] = lambda point: self.margin(point.solution.values[None, 1:-1])
+            limits[SUPPRESSED] = lambda p: self.vigour(p, self.size(p.solution.values[1:-1]))
         return limits
 
     def images(self, point: Point[Zero]) -> list[Point[Zero]]:

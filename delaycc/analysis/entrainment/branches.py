@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 _SAME_RATIO = 1e-9  # relative: a symmetry of the model or of the force repeats a fold this exactly
 _ROUGH = 1e-6  # of an orbit's swing: a larger error is reported
+# Of the oscillation's size. A further branch that stays this far from the cycle is not its own.
+_DETACHED = 0.1
 _UNDECIDED = 1e-9  # of the frequency: the sign of a smaller exponent of an orbit may be an error
 
 
@@ -70,8 +72,10 @@ class Branches(Result, Sequence[LockedBranch]):
 
     def __init__(self, level: Level, ratios: tuple[float, float]) -> None:
         curves = level.curves(sum(ratios) / 2)
-        pieces = [piece for curve in curves for piece in clip(level, curve, *ratios)]
+        clipped = [list(clip(level, curve, *ratios)) for curve in curves]
+        pieces = [piece for own in clipped for piece in own]
         _warn_if_incomplete(level, curves)
+        _warn_if_detached(level, curves, list(map(bool, clipped)))
         exits = _exits(level, curves, upward=True)
         if exits and min(exits) <= ratios[1] and ratios[0] <= max(exits):
             _warn_of_range(level, f"for ratios from about {min(exits):.6g} to {max(exits):.6g}")
@@ -175,12 +179,14 @@ class Tongue(Result):
 def states_at(level: Level, ratio: float) -> LockedStates:
     """The branches cut at one ratio, by the rising maximum of the first state."""
     curves, points = level.curves(ratio), list[Point[Any]]()
-    for point in (point for curve in curves for point in cut(level, curve, ratio)):
-        if level.inside(point) and all(level.gap(p, point).distance > SAME_POINT for p in points):
+    cuts = [list(filter(level.inside, cut(level, curve, ratio))) for curve in curves]
+    for point in (point for own in cuts for point in own):
+        if all(level.gap(p, point).distance > SAME_POINT for p in points):
             points.append(point)
     states = [LockedState(level, point, ratio) for point in points]
     states.sort(key=lambda state: float(f"{state.maximum[0]:.8g}"))
     _warn_if_incomplete(level, curves)
+    _warn_if_detached(level, curves, list(map(bool, cuts)))
     # Below the range lies the shaken equilibrium, which matters only if nothing else is stable.
     exits = _exits(level, curves, upward=any(state.stable for state in states))
     if exits and min(exits) <= ratio <= max(exits):
@@ -228,10 +234,30 @@ def _warn_of_range(level: Level, where: str) -> None:
     )
 
 
+def _warn_if_detached(level: Level, curves: Sequence[Branch[Any]], used: Sequence[bool]) -> None:
+    """The Floquet frame's equations can have free cycles of their own, and those lock too."""
+    reduction = level.reduction
+    if level.name == "dde" or reduction._frame.shear is None or len(curves) < 2:
+        return
+    nearest = np.array([
+        min(np.linalg.norm(LockedState(level, point).amplitude) for point in curve.points)
+        for curve in curves
+    ])  # fmt: skip
+    detached = nearest > nearest.min() + _DETACHED * reduction._amplitude_unit
+    if (detached & used).any():
+        warn(
+            "Some of these locked states are on a separate branch that never comes near the cycle: "
+            f"its amplitude stays above {nearest[detached & used].min():.2g} in size. It may be an "
+            'artefact of the Floquet frame. Check with level="dde" or frame="isostable".'
+        )
+
+
 def _notes(level: Level, curves: Sequence[Branch[Any]]) -> tuple[str, ...]:
     reduction = level.reduction
     reasons = {
-        POLE: "1 + a0*R reaches 0, the pole of the equations",
+        POLE: "1 + a0*R reaches 0, the pole of the equations"
+        if level.name == "averaged"
+        else "the denominator of the phase equation nears 0 at some phase, which is its pole",
         RANGE: f"the amplitude leaves the range {reduction._range_text} of the series"
         if reduction.frame == "isostable"
         else "the amplitude is several times the size of the cycle",

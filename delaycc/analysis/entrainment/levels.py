@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
+
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.continuation import Branch, Gap, Limits, Point, Problem, Steps, passes, trace
 from delaycc.engine.periodic import Periodic
@@ -17,6 +19,8 @@ if TYPE_CHECKING:
 POLE, RANGE, SUPPRESSED = "pole", "amplitude range", "suppressed"
 # In the Floquet frame, a branch is followed up to this many times the oscillation's own size.
 FARTHEST = 4.0
+# Of the cycle's swing. A smaller orbit that repels in two directions is the equilibrium, shaken.
+_SUPPRESSED = 0.5
 _EDGE = 1e-4  # of the range of amplitudes: a branch ends inside it, by up to twice this
 
 
@@ -100,6 +104,33 @@ class Level(ABC):
         sizes = amplitudes[:, 0] if reduction.modes == 1 else (amplitudes**2).sum(axis=1) ** 0.5
         room = float(min(high - sizes.max(), sizes.min() - low) / (high - low + 1e-300))
         return roughly(room - _EDGE, _EDGE)
+
+    def vigour(self, point: Point[Any], size: float) -> float:
+        """Negative where the oscillation is gone, and only the force moves the state.
+
+        `size` is the standard deviation of the state, as a part of that on the cycle.
+        """
+        excess = size - _SUPPRESSED
+        if excess <= 0:
+            # Stable orbits and saddles go on, the second a little past the fold at which they end.
+            rates = self.exponents(point).real * self.reduction.period
+            first, second = np.exp(np.minimum(np.append(rates, [-np.inf] * 2)[:2], 50))
+            excess = max(excess, float(1 - second + (first - 1) / 4))
+        return roughly(excess, 1e-3)
+
+    def size(self, amplitudes: Array) -> float:
+        """That size, for the manifold at constant amplitudes."""
+        powers, products = self.reduction._frame.manifold.basis.at(amplitudes), self._products
+        return float(np.sqrt(max(powers @ products @ powers, 0) / products[0, 0]))
+
+    @cached
+    def _products(self) -> Array:
+        """The covariances of the manifold's terms over the phase, summed over the states."""
+        manifold = self.reduction._frame.manifold
+        mesh, scale = manifold.function.mesh, self.reduction.cycle._solved.orbit.scale
+        terms = (manifold.terms(mesh.nodes) - manifold.mean()) / scale
+        result: Array = np.tensordot(terms * mesh.weights[:, None, None], terms, ((0, 2), (0, 2)))
+        return result
 
 
 def roughly(limit: float, slack: float) -> float:

@@ -36,11 +36,10 @@ _LEAST_UNIT = 0.02  # of the ratio: a seed may be off by some of these, however 
 _SEEDS = 4  # from each branch of the averaged equations
 _RAMP = (1 / 16, 1 / 4, 1 / 2, 3 / 4, 1)  # of the strength, for a seed that starts on the cycle
 _NEAR_POLE = 0.05  # of the Floquet frame's denominator, at its least along an orbit
-# Of the cycle's swing. A smaller orbit that repels in two directions is the equilibrium, shaken.
-_SUPPRESSED = 0.5
 _ECHOES = 3  # delays after which the kink from a jump of the force gets an edge of the mesh
 _MOST_ECHOES = 40
 _TRANSIENT = 40  # cycles that a simulation runs for before its end is tried as a seed
+_SAMPLES = 128  # in each cycle, to count the cycles of an orbit
 _SETTLED = 0.05  # of the swing: the change over one period, below which that is worth it
 
 
@@ -196,7 +195,7 @@ class ReducedLevel(OrbitLevel):
 
     def _stability(self, orbit: Orbit) -> Stability:
         part = self.entrainment.locking[0] / self.turns
-        matrix = propagator(orbit, part, self.problem.drift)
+        matrix = propagator(orbit, self.problem.scale, part, self.problem.drift)
         flips = self._twists[:, None] if part < 1 else 1
         return Stability.of_multipliers(np.linalg.eigvals(flips * matrix))
 
@@ -219,6 +218,9 @@ class ReducedLevel(OrbitLevel):
         shear = self.reduction._frame.shear
         if self.reduction.modes:
             limits[RANGE] = lambda point: self.margin(self._path(point)[1])
+            limits[SUPPRESSED] = lambda point: self.vigour(
+                point, self.size(point.solution.orbit.shape.mean()[1:])
+            )
         if shear is not None:
             limits[POLE] = lambda point: roughly(
                 1 + shear(*self._path(point))[:, 0].min() - _NEAR_POLE, _NEAR_POLE / 4
@@ -273,21 +275,16 @@ class FullLevel(OrbitLevel):
         return np.unique(field.delays)[1:]
 
     def limits(self) -> Limits[Directed]:
-        return {**between(*self.window), SUPPRESSED: lambda p: roughly(self._vigour(p), 1e-3)}
+        return {**between(*self.window), SUPPRESSED: lambda p: self.vigour(p, self._size(p))}
 
-    def _vigour(self, point: Point[Directed]) -> float:
-        """Negative where the oscillation is gone, and only the force moves the state."""
+    def _size(self, point: Point[Directed]) -> float:
+        """The orbit's standard deviation, as a part of the cycle's."""
         cycle, shape = self.reduction.cycle._solved.orbit, point.solution.orbit.shape
         spreads = []
         for own in shape, cycle.shape:
             deviations = (own(own.mesh.nodes) - own.mean()) / cycle.scale
             spreads.append(np.sqrt(own.mesh.weights @ (deviations**2).sum(axis=1)))
-        excess = float(spreads[0] / spreads[1]) - _SUPPRESSED
-        if excess > 0:
-            return excess
-        # Stable orbits and saddles go on, the second a little past the fold at which they end.
-        first, second = np.abs(np.append(point.stability.values, [0, 0])[:2])
-        return max(excess, float(1 - second + (first - 1) / 4))
+        return float(spreads[0] / spreads[1])
 
     def attractors(self, ratio: float) -> Iterator[Point[Directed]]:
         """Orbits that simulations from two phases of the cycle have come close to."""
@@ -304,9 +301,31 @@ class FullLevel(OrbitLevel):
                 last = end - period * np.linspace(0, 1, 17)
                 if (np.abs(dense(last) - dense(last - period)) < _SETTLED * scale).all():
                     guess = self._fitted(lambda u, dense=dense: dense(end - period * (1 - u)))  # type: ignore[misc]
-                    yield self.solve(guess, ratio)
+                    if not self._other_locking(guess, round(period / reduction.period)):
+                        yield self.solve(guess, ratio)
             except (ConvergenceError, LimitError):
                 continue
+
+    def _other_locking(self, shape: Periodic, turns: int) -> bool:
+        """Whether an orbit is more like `turns` rounds of the cycle than like those asked for.
+
+        Near the ratio 1/2, say, an orbit of two cycles has the period of the force too.
+        """
+        cycle = self.reduction.cycle._solved.orbit
+        if turns in (0, self.turns):
+            return False
+        count = _SAMPLES * max(turns, self.turns)
+        fractions = np.arange(count) / count
+
+        def spectrum(own: Periodic, rounds: int) -> Array:
+            return np.fft.rfft(own(rounds * own.period * fractions) / cycle.scale, axis=0)[1:]
+
+        def likeness(rounds: int) -> float:
+            """The covariance with that many rounds, at the best shift in time."""
+            products = (spectrum(shape, 1) * spectrum(cycle.shape, rounds).conj()).sum(axis=1)
+            return float(np.fft.irfft(np.append(0, products)).max())
+
+        return likeness(turns) > likeness(self.turns)
 
 
 def _raised(shape: Periodic, offset: Array | float) -> Periodic:

@@ -15,7 +15,7 @@ from delaycc.engine.continuation import Point
 from delaycc.engine.landmarks import extrema
 from delaycc.engine.periodic import Mesh, Periodic, approximate
 from delaycc.engine.threads import one_blas_thread
-from delaycc.errors import ConvergenceError, OutOfRangeError
+from delaycc.errors import ConvergenceError, OutOfRangeError, collected_warnings
 from delaycc.stages.arguments import choice, real_array
 from delaycc.stages.display import html_table, number, text_table
 from delaycc.stages.system import Result
@@ -152,7 +152,7 @@ class LockedState(Result):
         reduction, cycles = self.entrainment.reduction, self.entrainment.locking[0]
         times = np.arange(_LOCATIONS * cycles) * self.period / (_LOCATIONS * cycles)
         try:
-            with one_blas_thread():
+            with one_blas_thread(), collected_warnings():  # strays are judged below
                 found = [reduction.locate(History(partial(self._past, t))) for t in times]
         except (OutOfRangeError, ConvergenceError):
             return np.full(1 + reduction.modes, np.nan)
