@@ -19,6 +19,7 @@ from delaycc.codegen.tape import Tape
 # LLVM's time grows faster than the size of a function, so outputs are split among functions.
 _NODES_PER_FUNCTION = 400
 _ARITHMETIC = {"add": "fadd", "mul": "fmul", "div": "fdiv"}
+_TESTS = {"positive": "ogt", "seam": "ogt", "nonnegative": "oge", "select": "one"}
 _INTRINSICS = ("sqrt", "floor")
 _NAN = "0x7FF8000000000000"
 _POINTERS = "ptr noalias %u, ptr noalias %data, ptr noalias %out"
@@ -195,8 +196,7 @@ class _Body:
             add(f"{v}.a = fcmp oeq double {a}, 0.0\n{v}.b = fcmp oeq double {b}, 0.0")
             add(f"{v}.z = or i1 {v}.a, {v}.b\n{v}.m = fmul double {a}, {b}")
             add(f"{v} = select i1 {v}.z, double 0.0, double {v}.m")
-        elif op in ("positive", "nonnegative", "select"):
-            test = {"positive": "ogt", "nonnegative": "oge", "select": "one"}[op]
+        elif test := _TESTS.get(op):
             yes, no = (b, c) if op == "select" else ("1.0", "0.0")
             add(f"{v}.c = fcmp {test} double {a}, 0.0\n{v}.n = fcmp uno double {a}, 0.0")
             add(f"{v}.s = select i1 {v}.c, double {yes}, double {no}")

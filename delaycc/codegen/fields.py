@@ -64,6 +64,11 @@ class _WindowCode:
         inputs = {e: k for k, e in enumerate([s, *fixed, *sliding])}
         self._integrand = Code([integral.function], inputs.get)
         weights, others = _kernel(integral.function, s)
+        # A gain under the integral sign may be set to 0, and says nothing of the kernel's shape.
+        weights = [
+            sp.Mul(*(f for f in sp.Mul.make_args(weight) if f.has(s) or f.is_number))
+            for weight in weights
+        ]
         self._weights = len(weights)
         self._kernel = Code(weights + others, {s: 0}.get)
 

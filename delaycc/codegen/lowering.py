@@ -9,6 +9,7 @@ from functools import reduce
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from delaycc.codegen.removable import bernoulli, sinc, split_gating
 from delaycc.codegen.tape import Tape
 from delaycc.errors import ModelError
 from delaycc.symbolic.symbols import t
@@ -110,6 +111,9 @@ class Lowering:
             return reduce(tape.add, map(self, e.args))
         if e.is_Mul and (joined := _rejoined_exponential(e)) is not None:
             return self(joined)
+        if e.is_Mul and (gating := split_gating(e, self._is_fixed)) is not None:
+            rest = sp.Mul(*gating[1], evaluate=False)
+            return tape.mul(bernoulli(tape, self(gating[0])), self(rest))
         if e.is_Mul:
             below = [f for f in e.args if f.is_Pow and f.exp.is_Integer and f.exp.is_negative]
             above = [self(f) for f in e.args if f not in below]
@@ -157,14 +161,14 @@ class Lowering:
                 pair = (other, result) if name == "Max" else (result, other)
                 result = tape.select(larger, *pair)
             return result
-        if name in ("Abs", "sign", "Heaviside", "sinc"):
+        if name == "sinc":
+            return sinc(tape, self(e.args[0]))
+        if name in ("Abs", "sign", "Heaviside"):
             x = self(e.args[0])
             above, from_zero = tape.node("positive", x), tape.node("nonnegative", x)
             if name == "Heaviside":
                 return tape.select(above, tape.one, tape.mul(from_zero, self(e.args[1])))
             sign = tape.sub(tape.add(above, from_zero), tape.one)
-            if name == "sinc":
-                return tape.select(sign, tape.div(tape.node("sin", x), x), tape.one)
             return sign if name == "sign" else tape.mul(sign, x)
         if name == "DiracDelta":
             raise ModelError(

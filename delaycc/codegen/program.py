@@ -14,7 +14,7 @@ from delaycc.codegen import emit, jit
 from delaycc.codegen.derivatives import jacobian
 from delaycc.codegen.lowering import Lowering
 from delaycc.codegen.series import SeriesPlan
-from delaycc.codegen.tape import COMPARISONS
+from delaycc.codegen.tape import SWITCHES
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.monomials import Monomials
 from delaycc.symbolic.values import evaluate
@@ -44,7 +44,7 @@ class Code:
         tape, found = self.tape, []
         for node in tape.cone(self.outputs):
             op, args, _ = tape.nodes[node]
-            if op in (*COMPARISONS, "atan2"):
+            if op in (*SWITCHES, "atan2"):
                 found.append(args[0])
             elif op == "floor":
                 found.append(tape.node("sin", tape.mul(tape.const(math.pi), args[0])))

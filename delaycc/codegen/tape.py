@@ -12,7 +12,9 @@ from typing import NamedTuple
 
 from delaycc.symbolic.tables import Table
 
-COMPARISONS = ("positive", "nonnegative")
+SWITCHES = ("positive", "nonnegative")
+# A seam is "positive" between two formulas for one smooth function, so it is no switch.
+COMPARISONS = (*SWITCHES, "seam")
 
 
 class Node(NamedTuple):
