@@ -177,10 +177,13 @@ def test_nearly_repeated_exponents(split):
     assert np.abs(gram_matrix(spectrum, 0.9) - np.eye(4)).max() < 1e-8
 
 
-def test_a_jordan_block_is_refused():
+def test_a_jordan_block_has_exponents_but_no_modes():
     equations = {x: 1.8 * x(t) * (1 - x(t - 1)), y: x(t) - 0.1 * y(t), z: y(t) - 0.1 * z(t)}
-    with pytest.raises(dc.ConvergenceError, match="Jordan block"):
-        dc.floquet(Model(equations, history=0.5))
+    spectrum = dc.floquet(Model(equations, history=0.5))
+    assert spectrum.exponents[1:3] == pytest.approx([-0.1, -0.1], rel=1e-9)
+    for call in (lambda: spectrum[1].eigenfunction(0.0), lambda: dc.reduce(spectrum)):
+        with pytest.raises(dc.ConvergenceError, match="Jordan block"):
+            call()
 
 
 def test_a_long_chain_is_solved_matrix_free():

@@ -35,11 +35,16 @@ def largest_eigenpairs(
         return block
 
     while True:
-        for known, values, vectors, misses in _ritz_pairs(  # noqa: B007
+        before = np.inf
+        for known, values, vectors, misses, norm in _ritz_pairs(  # noqa: B007
             powered, random.normal(size=(size, width)), count
         ):
             sizes = np.abs(values)
             converged = misses <= _RESIDUAL * sizes + _ROUNDING * sizes[0]
+            # A stiff operator is far larger than its eigenvalues, and so are its rounding errors.
+            if misses.max() > before / 2:
+                converged |= misses <= _ROUNDING * norm
+            before = misses.max()
             done = bool((converged | (sizes + misses < floor**power)).all()) or known + width > size
             # This power leaves the last eigenvalue that is wanted at a hundredth of the first.
             useful = int(
@@ -74,8 +79,10 @@ def largest_eigenpairs(
 
 def _ritz_pairs(
     apply: Operator, block: Array, count: int
-) -> Iterator[tuple[int, Array, Array, Array]]:
-    """As the Krylov space grows: its dimension, and the leading values, vectors and residuals."""
+) -> Iterator[tuple[int, Array, Array, Array, float]]:
+    """As the Krylov space grows: its dimension, the leading values, vectors and residuals, and
+    the operator's norm on it.
+    """
     size, width = block.shape
     basis, images = np.empty((0, size)), np.empty((0, size))
     block, known, goal = apply(block), 0, max(2 * count, 24)
@@ -96,5 +103,6 @@ def _ritz_pairs(
         vectors, carried = (
             m[:known].T @ weights.real + 1j * (m[:known].T @ weights.imag) for m in (basis, images)
         )
-        yield known, values, vectors, np.linalg.norm(carried - vectors * values, axis=0)
+        misses = np.linalg.norm(carried - vectors * values, axis=0)
+        yield known, values, vectors, misses, float(np.linalg.norm(images[:known]))
         goal = int(1.4 * known) + width

@@ -21,12 +21,14 @@ from delaycc.engine.orbits import (
     variational_equation,
 )
 from delaycc.engine.periodic import Mesh, Periodic, approximate
+from delaycc.engine.solvers import Worded
 from delaycc.errors import ConvergenceError, LimitError, NoCycleError
 
 LEADING = 4  # multipliers that are found with every cycle
 # The mesh is refined to this part of the tolerance, since responses lose a digit or so on it.
 MARGIN = 0.1
 _MOST_QUADRATURES = 4
+_KEEPS = 1e-2  # of its size: a multiplier that moves by more with the quadrature is not real
 _NEUTRAL = 1e-8  # a second multiplier this close to 1 cannot be told from it
 _UNSTABLE = 1e-8  # past the unit circle
 _TRIVIAL_ERROR = 1e-3  # a solution whose trivial multiplier is further from 1 is not a cycle
@@ -34,7 +36,7 @@ _REPEATS = 1e-6  # of the swing: parts of a cycle that differ by less are the sa
 _JUMP = 1e-7  # of the right-hand side's size
 
 
-class Neutral(NoCycleError):
+class Neutral(Worded, NoCycleError):
     """The solution is periodic, but one of a family."""
 
     def __init__(self, period: float) -> None:
@@ -46,7 +48,7 @@ class Neutral(NoCycleError):
         )
 
 
-class Discontinuous(NoCycleError):
+class Discontinuous(Worded, NoCycleError):
     """The right-hand side jumps on the cycle."""
 
     def __init__(self, period: float) -> None:
@@ -69,29 +71,34 @@ class Solved:
     def of(cls, orbit: Orbit, tolerance: float, count: int = LEADING) -> Solved:
         # Across a kink the multipliers are only as accurate as their eigenvectors.
         options = {"tolerance": tolerance} if has_kinks(orbit) else {}
-        solved = None
-        for _ in range(_MOST_QUADRATURES):
+
+        def attempt(orbit: Orbit) -> Solved:
             equation = variational_equation(orbit, max(tolerance * MARGIN, orbit.error))
-            before, solved = solved, cls(orbit, equation, multipliers(equation, count, **options))
-            found = solved.multipliers
-            sure = int((np.abs(found.values) > found.doubtful).sum())
-            if sure >= count or not found.doubtful:
+            return cls(orbit, equation, multipliers(equation, count, **options))
+
+        solved = attempt(orbit)
+        for _ in range(_MOST_QUADRATURES - 1):
+            before = solved.multipliers
+            if before.sure >= count or not before.doubtful:
                 return solved
+            finer = GridField(orbit.grid.field, solved.equation.spacing / 2)
+            try:
+                refined = attempt(replace(orbit, grid=finer))
+            except LimitError:
+                break
             # A doubtful multiplier that is real keeps its size when the quadrature is refined.
-            if (
-                before
-                and found.values.size == before.multipliers.values.size
-                and abs(found.doubtful / before.multipliers.doubtful - 1) > 1e-2
-            ):
-                return solved
-            orbit = replace(orbit, grid=GridField(orbit.grid.field, equation.spacing / 2))
-        assert solved is not None
-        return replace(
-            solved,
-            multipliers=replace(
-                found, values=found.values[:sure], solutions=found.solutions[:sure]
-            ),
+            found = refined.multipliers
+            if found.sure <= before.sure and abs(found.doubtful / before.doubtful - 1) > _KEEPS:
+                rest = found.values[before.sure :, None]
+                if (np.abs(before.values - rest) <= _KEEPS * np.abs(rest)).any():
+                    return refined
+                break  # the rest is noise, and the coarser quadrature is cheaper to work with
+            solved = refined
+        found = solved.multipliers
+        sure = replace(
+            found, values=found.values[: found.sure], solutions=found.solutions[: found.sure]
         )
+        return replace(solved, multipliers=sure)
 
     @property
     def trivial_error(self) -> float:

@@ -34,7 +34,9 @@ def kernel_panels(
         return np.array([lower, upper]), np.array([1.0, 0.0])
     if np.isinf(upper):
         far = lower + np.logspace(-24, 24, 4 * _SCAN_POINTS)
-        upper = _end_of_tail(far, np.abs(at(far)[:weights]).sum(axis=0) * (far - lower), text)
+        far = far[far > lower]
+        parts = np.abs(at(far)[:weights]) * (far - lower)
+        upper = max(_end_of_tail(far, part, text) for part in parts)
     scan = lower + (upper - lower) * (np.arange(_SCAN_POINTS) + 0.5) / _SCAN_POINTS
     scanned = at(scan)
     switch, place = np.nonzero(np.diff(scanned[kernel.outputs :] > 0))
@@ -85,6 +87,6 @@ def _end_of_tail(s: Array, weight: Array, text: str) -> float:
         if last + 1 < known.size and s[known[last]] < 1e3 * s[known[bulk]]:
             return float(s[known[last + 1]])
     raise ModelError(
-        f"The kernel of {text} does not decay fast enough to integrate to infinity. Use a kernel "
-        "with an exponential tail, or give the integral a finite upper limit."
+        f"The kernel of {text} does not decay fast enough to integrate to infinity, or is too "
+        "narrow to find. Use a kernel with an exponential tail, or give the integral finite limits."
     )

@@ -78,7 +78,8 @@ class Collocation:
             count * ((DEGREE + 1) * (n + delayed.size) + instant.size),
             limits.MATRIX_ENTRIES,
             "matrix entries",
-            "Loosen tol, or reduce a smaller part of the model.",
+            "Loosen tol, or reduce a smaller part of the model. Write an exponential or gamma "
+            "kernel that spans many periods as its chain of ordinary differential equations.",
         )
         scaled = -self.values * layout.ratios[:, None] * self._half
         at, diagonal = np.arange(count) * n, np.arange(count * n)

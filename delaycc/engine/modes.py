@@ -11,10 +11,11 @@ from functools import partial
 import numpy as np
 
 from delaycc.engine.arrays import Array, cached, merge_edges
-from delaycc.engine.landmarks import fine_times, maximum
 from delaycc.engine.linear import LinearDDE
 from delaycc.engine.monodromy import Multipliers
+from delaycc.engine.normalization import normalized
 from delaycc.engine.periodic import Mesh, Periodic, adapt
+from delaycc.engine.solvers import Worded
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ConvergenceError
 
@@ -25,9 +26,20 @@ _REPEATED = 1e-10  # closer than this, they are one multiplier, and any basis of
 # Polishing moves a true multiplier by less than this, and one that was rounding noise by more.
 _CONFIRMED = 1e-2
 _TRUSTED = 1e-3  # a multiplier this large, and this far from others, needs no confirming
+_SHARP = 1e-7  # if its solution is this well resolved everywhere, even where it has decayed
 _AGREE = 1e-7  # the most by which polishing may then move it, relative to its size
-_TAKES_PART = 1e-6  # of the most active state, each in its own unit
 _DEFECTIVE = 1e6  # the condition number of a basis of modes that is not really a basis
+
+
+class Defective(Worded, ConvergenceError):
+    """A repeated multiplier has too few eigenfunctions."""
+
+    def __init__(self, value: complex) -> None:
+        super().__init__(
+            f"The multiplier {plain(value):.6g} is repeated but has too few eigenfunctions (a "
+            "Jordan block), so the modes form no basis. This comes from identical stages that feed "
+            "one way: make their parameters differ slightly, or ask for fewer modes."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +54,7 @@ class Cluster:
     shapes: tuple[Periodic, ...]
     tolerance: float
     error: float
+    defective = False
 
     @cached
     def twist(self) -> int:
@@ -71,7 +84,7 @@ class Cluster:
 
 
 class _Deferred(Cluster):
-    """One mode whose rate is known already. Its shape is solved for when it is first used."""
+    """Modes whose rate is known already. Their shapes are solved for when they are first used."""
 
     _solve: Callable[[], list[Mode]]
 
@@ -170,9 +183,11 @@ def _null_space(
         values, shift = solver(np.zeros_like(columns), np.eye(count))
         shapes[:] = [Periodic.from_nodes(mesh, own, twist) for own in values]
         shifts.append(shift.T)
+        if borders is None and abs(np.trace(shift)) * mesh.period > count * _CONFIRMED:
+            return shapes[0], np.zeros(mesh.widths.size)  # no mode is here: do not refine for it
         return shapes[0], np.max([shape.errors(scale) for shape in shapes], axis=0)
 
-    _, error = adapt(rows[0].mesh, attempt, tolerance)
+    _, error = adapt((shapes or rows)[0].mesh, attempt, tolerance)
     return shapes, shifts[-1], error
 
 
@@ -200,19 +215,32 @@ def modes_of(
 ) -> list[Mode]:
     """As `polish`, which is put off where the multiplier is as good as polishing would make it.
 
-    That holds for one that is large and stands alone, when the trivial one came out exact.
+    That holds for one that is large, well resolved and alone, when the trivial one came out exact.
+    A Jordan block has its exponents too, and raises `Defective` when its shapes are used.
     """
     solve = partial(polish, equation, found, members, cycle, tolerance)
-    value = complex(found.values[members[0]])
+    value, defective = complex(found.values[members].mean()), False
+    if members.size > 1 or not _trusted(equation, found, int(members[0])):
+        try:
+            return solve()
+        except Defective:
+            defective = True
+    rate, twist = _rate_and_twist(value, equation.period)
+    known = {"rates": np.full(members.size, rate), "twist": twist, "tolerance": tolerance}
+    cluster = _Deferred(equation, **known, defective=defective, _solve=solve)
+    halves = (False, True)[: 1 + isinstance(rate, complex)]
+    return [Mode(cluster, k, lower) for k in range(members.size) for lower in halves]
+
+
+def _trusted(equation: LinearDDE, found: Multipliers, index: int) -> bool:
+    value = found.values[index]
     alone = np.sort(np.abs(found.values - value))[1] > _TRUSTED * abs(value)
     exact = np.abs(found.values - 1).min() < 1e-11 and not equation.spacing
     if not (alone and exact and abs(value) > _TRUSTED * abs(found.values[0])):
-        return solve()
-    rate, twist = _rate_and_twist(value, equation.period)
-    cluster = _Deferred(
-        equation, rates=np.array([rate]), twist=twist, tolerance=tolerance, _solve=solve
-    )
-    return [Mode(cluster, 0, lower) for lower in (False, True)[: 1 + isinstance(rate, complex)]]
+        return False
+    solution = found.solutions[index] / equation.layout.scale
+    tail, height = Periodic.from_nodes(found.mesh, solution, value).tails()
+    return bool((tail.max(axis=1) <= _SHARP * height.max(axis=1)).all())
 
 
 def polish(
@@ -229,7 +257,7 @@ def polish(
     flat = flat / np.linalg.norm(flat, axis=1, keepdims=True)
     _, sizes, basis = np.linalg.svd(np.vstack([flat.real, flat.imag]) if real else flat, False)
     if sizes[0] > _DEFECTIVE * sizes[count - 1]:
-        raise _defective(value)
+        raise Defective(value)
     starts = basis[:count].reshape(starts.shape) / weights
     shapes = [Periodic.from_nodes(mesh, start, twist) for start in starts]
     first = rate
@@ -259,58 +287,18 @@ def polish(
         offsets, vectors = np.linalg.eig(shift - step * np.eye(count))
         if np.linalg.cond(vectors) > 1e3 or (real and np.abs(offsets.imag).max() * period > 1e-8):
             if np.abs(shift - step * np.eye(count)).max() * period > 100 * _CLUSTER:
-                raise _defective(value)
+                raise Defective(value)
         elif not (real and np.iscomplexobj(offsets)):
             order = np.argsort(-offsets.real)
             rates, shapes = rate + offsets[order], _combine(shapes, vectors[:, order])
-    shapes = [_normalized(shape, cycle, scale) for shape in shapes]
+    elif count > 1:
+        # Any basis will do. One that barely moved the first state would be huge once normalized.
+        firsts = np.array([shape(mesh.nodes)[:, 0] for shape in shapes])
+        shapes = _combine(shapes, np.linalg.eigh(firsts.conj() @ firsts.T)[1][:, ::-1])
+    shapes = [normalized(shape, cycle, scale) for shape in shapes]
     cluster = Cluster(equation, rates, tuple(shapes), tolerance, error)
     return [
         Mode(cluster, k, lower)
         for k in range(count)
         for lower in ([False] if real else [False, True])
     ]
-
-
-def _defective(value: complex) -> ConvergenceError:
-    return ConvergenceError(
-        f"The multiplier {plain(value):.6g} is repeated but has too few eigenfunctions (a Jordan "
-        "block), so the modes form no basis. This comes from identical stages that feed one way: "
-        "make their parameters differ slightly, or ask for fewer modes."
-    )
-
-
-def _normalized(shape: Periodic, cycle: Periodic, scale: Array) -> Periodic:
-    """The mode with a maximum of 1 in its leading state, and the sign that enlarges the cycle."""
-    times = fine_times(shape)
-    values = shape(times)
-    activity = np.abs(values).max(axis=0) / scale
-    takes_part = activity > _TAKES_PART * activity.max()
-    sizes = np.abs(values).max(axis=0) * takes_part
-    lead = 0 if takes_part[0] else int(np.argmax(sizes >= (1 - 1e-3) * sizes.max()))
-    own = shape.map(lambda series: series[..., lead : lead + 1])
-    if np.iscomplexobj(values):
-        modulus = np.abs(own(shape.mesh.split(2).points.ravel())) ** 2
-        time, height = maximum(Periodic.from_points(shape.mesh.split(2), modulus), 0)
-        if np.ptp(modulus) < 1e-9 * height:
-            time = 0.0
-        else:  # a symmetric cycle repeats its maximum: take the first after phase 0
-            parts = np.concatenate([np.arange(k) / k for k in range(1, 13)])
-            copies = (time + shape.period * parts) % shape.period
-            time = float(copies[np.abs(own(copies)[:, 0]) ** 2 > (1 - 1e-7) * height].min())
-        factor = own(time)[0]
-        return shape.map(lambda series: series / factor)
-    (up_time, up), (down_time, down) = maximum(own, 0), maximum(own.map(np.negative), 0)
-    if shape.twist < 0:  # it takes both signs alike: put the maximum in the first period
-        time, height = (up_time, up) if up > down else (down_time + shape.period, down)
-        sign = 1 if time // shape.period % 2 == 0 else -1
-        return shape.map(lambda series: series * (sign / height))
-    nodes, weights = shape.mesh.nodes, shape.mesh.weights
-    swing = cycle(nodes)[:, lead] - cycle.mean()[lead]
-    overlap = weights @ (own(nodes)[:, 0] * swing)
-    decided = abs(overlap) > 1e-9 * max(up, down) * scale[lead]
-    positive = overlap > 0 if decided else up >= down * (1 - 1e-9)
-    height = up if positive else down
-    if height < 1e-6 * max(up, down):  # it is never positive: its largest size is then 1
-        height = max(up, down)
-    return shape.map(lambda series: series * ((1 if positive else -1) / height))

@@ -5,12 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.polynomial import legendre
 from scipy import linalg
 
 from delaycc.engine.arnoldi import largest_eigenpairs
 from delaycc.engine.arrays import Array, sum_into
 from delaycc.engine.linear import Collocation, LinearDDE
-from delaycc.engine.periodic import Mesh, Periodic, adapt
+from delaycc.engine.periodic import DEGREE, POINTS, Mesh, Periodic, adapt
 from delaycc.engine.solvers import causal_solver
 from delaycc.errors import ConvergenceError
 
@@ -23,6 +24,7 @@ _WIDEST_TURN = 18.0
 _WIDEST_PANEL = 22.0  # radians, over which 16-point Gauss quadrature is still good to 1e-11
 # Of an eigenvector. Where it is smooth, the error of its multiplier is about the square of this.
 _RESOLVED = 1e-6
+_LAST_TERMS = np.linalg.inv(legendre.legvander(POINTS[1:], DEGREE - 1))[-2:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,11 @@ class Multipliers:
     solutions: Array
     mesh: Mesh
     doubtful: float = 0.0
+
+    @property
+    def sure(self) -> int:
+        """How many of the values are larger than any that was left out."""
+        return int((np.abs(self.values) > self.doubtful).sum())
 
 
 def multipliers(equation: LinearDDE, count: int, tolerance: float = _RESOLVED) -> Multipliers:
@@ -60,6 +67,10 @@ def multipliers(equation: LinearDDE, count: int, tolerance: float = _RESOLVED) -
             if value.imag >= 0:
                 shape = Periodic.from_nodes(mesh, solution / equation.layout.scale, value)
                 tail, height = shape.tails()
+                # The left end is the right end over the multiplier, and so has the eigenvector's
+                # rounding error, which no finer mesh would cure. Judge that interval without it.
+                inner = np.abs(_LAST_TERMS @ solution[:DEGREE]).max(axis=0) / equation.layout.scale
+                tail[0] = np.minimum(tail[0], inner)
                 # Rounding leaves a part of the larger modes in a small one.
                 noise = max(1.0, 1e-14 * abs(own.values[0] / value) / tolerance)
                 errors = np.maximum(errors, tail.max(axis=1) / height.max() / noise)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from delaycc.engine.arrays import Array, cached
+from delaycc.engine.arrays import EPSILON, Array, cached
 from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
 from delaycc.engine.linear import Collocation, Layout, LinearDDE
@@ -122,6 +122,10 @@ def solve_orbit(
 
     _, error = adapt(newton.shape.mesh, attempt, tolerance)
     newton.run(_LAST_STEP)
+    if family.free and drift is None:  # an oscillation far from zero has that many fewer digits
+        values = newton.shape(newton.shape.mesh.nodes)
+        swing = np.ptp(values, axis=0) / (np.abs(values).max(axis=0) + 1e-300)
+        error = max(error, EPSILON / swing.max())
     return Orbit(newton.grid, newton.shape, newton.scale, max(error, newton.error), newton.numbers)
 
 

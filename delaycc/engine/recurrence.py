@@ -13,6 +13,7 @@ from delaycc.engine.periodic import Mesh, Periodic, approximate
 
 MOST_LOOPS = 64  # upward crossings in one period
 STILL = 1e-6  # of a state's size: a smaller swing is the integrator's error
+SETTLED = 1e-4  # a return that misses by less is on its attractor
 _SAMPLES = 4  # for each step
 _CLOSE = 0.1  # of each state's swing: a return that misses by less is worth a Newton iteration
 _GUESS_TOLERANCE = 1e-5
@@ -31,7 +32,9 @@ class Return:
 class Recurrences:
     """The upward crossings of one state through its middle, from the time `since` on."""
 
-    def __init__(self, past: Past, since: float, reach: float, peaks: Array) -> None:
+    def __init__(
+        self, past: Past, since: float, reach: float, peaks: Array, still: float = STILL
+    ) -> None:
         self.past, self._reach = past, reach
         edges = past.times[min(np.searchsorted(past.times, since), past.rates.size - 1) :]
         self.times = subdivide(edges, np.full(edges.size - 1, _SAMPLES))
@@ -41,7 +44,7 @@ class Recurrences:
         # A state may pass through a deep trough, so one that is tiny but growing is not at rest.
         growing = np.abs(late[-1]) > 2 * np.abs(late[0])
         monotone = (np.diff(np.abs(late[late.shape[0] // 2 :]), axis=0) >= 0).all(axis=0)
-        self.moving = self.swing > STILL * np.maximum(
+        self.moving = self.swing > still * np.maximum(
             self.size, 1e-4 * peaks * ~(growing & monotone)
         )
         # Follow the first state that keeps up its swing, and does not merely drift.

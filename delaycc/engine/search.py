@@ -7,30 +7,34 @@ on every machine.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from delaycc.engine.arrays import Array
-from delaycc.engine.cycles import Discontinuous, Neutral, Solved, jumps, looks_neutral, solve_cycle
-from delaycc.engine.equilibria import Equilibrium, find_equilibrium
+from delaycc.engine.cycles import Discontinuous, Neutral, Solved, jumps, solve_cycle
+from delaycc.engine.diagnosis import Diagnosis
+from delaycc.engine.equilibria import Equilibrium
 from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
-from delaycc.engine.history import constant_past
 from delaycc.engine.integrator import Breakdown, Integrator, states_at
 from delaycc.engine.orbits import Collapsed
 from delaycc.engine.past import Past
-from delaycc.engine.periodic import Periodic
-from delaycc.engine.recurrence import MOST_LOOPS, Recurrences, Return
+from delaycc.engine.recurrence import MOST_LOOPS, SETTLED, STILL, Recurrences, Return
+from delaycc.engine.starts import beside
 from delaycc.errors import ConvergenceError, LimitError, NoCycleError, warn
 
 RTOL = 1e-8
+_FINE_RTOL = 1e-12  # for an oscillation so small, beside its mean, that it looks like rest
 EFFORT = 400_000_000  # reads of the past, a few seconds
 _FIRST_STEPS = 200
 _LEAST_STEPS = 3000  # a model that is costly for each step still gets this many
 _FOREVER = 1e100
-_SETTLED = 1e-4  # a return that misses by less is on its attractor
 _NEAR = 0.3  # of the swing: a cycle further from its guess may not be this history's attractor
+_ARRIVED = 1e-3  # of the swing: sampling misses the tip of a spike by about this much
+_FEW_LOOPS = 3  # a cycle that is this many misses away is no leap for Newton's method
+_WAIT = 0.05  # of the effort, to spend on coming near a cycle before taking it from afar
+_SAMPLES = 4000  # of a period, for its extrema
 _KICK = 1e-3  # of each state's size, to leave an unstable solution
 _FAILED_GRID_POINTS = 20_000  # in all, after which only settled returns get a Newton iteration
 
@@ -48,6 +52,7 @@ class Search:
         effort: int = EFFORT,
     ) -> None:
         self._field, self._names, self._tolerance, self._effort = field, names, tolerance, effort
+        self._start, self._rtol = (past, state), RTOL
         self._integrator = Integrator(field, names, past, state, rtol=RTOL)
         self._reach = field.reach(1e-3)
         self._kicks, self._failed_points = 0, 0
@@ -55,18 +60,23 @@ class Search:
         self._failure: Exception | None = None
         self._left_unstable = False
 
+    @property
+    def _why(self) -> Diagnosis:
+        return Diagnosis(self._field, self._names, self._integrator, self._rtol, self._effort)
+
     def run(self) -> Solved:
         length = kept = _FIRST_STEPS
         most_kept = max(2000, 2**22 // self._field.size // 8)
         while True:
             integrator = self._integrator
             since, endless = self._simulate(integrator.count("steps") + length, kept)
-            seen = Recurrences(integrator.past, since, self._reach, integrator.peaks)
+            still = STILL * self._rtol / RTOL
+            seen = Recurrences(integrator.past, since, self._reach, integrator.peaks, still)
             spent = (
                 integrator.count("work") > self._effort and integrator.count("steps") > _LEAST_STEPS
             )
             if endless and (seen.moving & (seen.size >= 0.5 * integrator.peaks)).any():
-                raise self._drifts(seen)
+                raise self._why.drifts(seen)
             if endless or not (seen.moving.any() or spent):
                 self._at_rest(seen, endless or spent)
                 length = kept = min(2 * kept, most_kept)
@@ -76,9 +86,9 @@ class Search:
                 if (solved := self._attempt(seen, stretch)) is not None:
                     return solved
             if returns and isinstance(self._failure, Collapsed):
-                self._check_decay(seen, spent)
+                self._why.check_decay(seen, spent)
             if spent:
-                raise self._diagnosis(seen, returns)
+                raise self._why.effort_spent(seen, returns, self._failure)
             rate = integrator.count("work") / integrator.count("steps")
             room = max(self._effort - integrator.count("work"), 0) / rate
             length = int(min(2 * length, max(room + 1, kept)))
@@ -101,7 +111,7 @@ class Search:
         return since, endless
 
     def _attempt(self, seen: Recurrences, stretch: Return) -> Solved | None:
-        settled = stretch.miss < _SETTLED
+        settled = stretch.miss < SETTLED
         if self._failed_points > _FAILED_GRID_POINTS * (3 if settled else 1):
             return None
         peaks = self._integrator.peaks
@@ -120,14 +130,15 @@ class Search:
             self._failure = error
             return None
         self._failure = None
+        extrema = _extrema(solved.orbit.shape(np.linspace(0, solved.orbit.shape.period, _SAMPLES)))
+        distance = _distance(extrema, seen, stretch.start, stretch.end)
         if not solved.stable:
             self._failed_points += 3 * solved.multipliers.mesh.nodes.size
             self._unstable = solved
-            if _distance(solved.orbit.shape, guess, seen.scale) < 1e-5 and self._kick(seen.scale):
+            if distance < 1e-5 and self._kick(seen.scale):
                 self._left_unstable = True  # a symmetry held the solution on it
             return None
-        # Attraction too slow to wait for leaves the guess far off, but with a tiny miss.
-        if _distance(solved.orbit.shape, guess, seen.scale) > _NEAR and stretch.miss > 0.01:
+        if not self._leads_to(extrema, distance, seen, stretch):
             return None
         if self._left_unstable and self._unstable is not None:
             warn(
@@ -138,6 +149,22 @@ class Search:
             )
         return solved
 
+    def _leads_to(self, extrema: Array, distance: float, seen: Recurrences, last: Return) -> bool:
+        """Whether the solution is on its way to a cycle. From a slow drift, Newton's method can
+        leap over the unstable cycle that bounds the basin, to a cycle that is never reached.
+        """
+        if distance < _ARRIVED:
+            return True
+        # Attraction too slow to wait for leaves the guess far off, but with a tiny miss.
+        waited = self._integrator.count("work") > self._effort * _WAIT
+        if distance > _NEAR and not (waited and last.miss < 0.01):
+            return False
+        if distance < _FEW_LOOPS * last.miss:
+            return True
+        period = last.end - last.start
+        start = min(seen.times[seen.times.size // 2], last.start - period)
+        return start >= seen.times[0] and _distance(extrema, seen, start, start + period) > distance
+
     def _kick(self, scale: Array) -> bool:
         if self._kicks == 3:
             return False
@@ -146,18 +173,12 @@ class Search:
         self._integrator.kick(self._integrator.state + _KICK * push * scale)
         return True
 
-    def _equilibrium(self, seen: Recurrences) -> Equilibrium | None:
-        scale = np.maximum(seen.size, self._integrator.peaks)
-        scale = np.where(scale > 0, scale, scale.max() or 1.0)
-        start = seen.values[seen.times.size // 2 :].mean(axis=0)
-        return find_equilibrium(self._field, start, scale)
-
     def _at_rest(self, seen: Recurrences, final: bool) -> None:
         """Nothing moves: report a stable equilibrium, or push off an unstable one."""
-        found = self._equilibrium(seen)
+        found = self._why.equilibrium(seen)
         if found is None:
             if final:
-                raise self._decays(Equilibrium(self._integrator.state, complex(np.nan)))
+                raise self._why.decays(Equilibrium(self._integrator.state, complex(np.nan)))
             return
         near = (
             np.abs(found.state - self._integrator.state) <= 1e-3 * self._integrator.peaks + 1e-300
@@ -165,144 +186,30 @@ class Search:
         if not near.all() and not final:  # short steps, and not rest, kept the solution still
             return
         if not found.unstable:
-            raise self._decays(found)
+            raise self._why.decays(found)
+        stirs = found.root.imag and (seen.swing > _FINE_RTOL * seen.size).any()
+        if stirs and self._rtol == RTOL and not self._kicks:
+            self._rtol = _FINE_RTOL
+            self._integrator = Integrator(self._field, self._names, *self._start, rtol=self._rtol)
+            return
         scale = np.where(found.state != 0, np.abs(found.state), self._integrator.peaks.max() or 1.0)
         if final or self._integrator.time * abs(found.root) > 1e9:
             if self._kicks:
-                raise self._decays(found)
+                raise self._why.decays(found)
             # Steps grew without bound on the equilibrium, so start again beside it.
             self._integrator = Integrator(
-                self._field, self._names, *_beside(self._field, found.state), rtol=RTOL
+                self._field, self._names, *beside(self._field, found.state), rtol=self._rtol
             )
             self._kicks = 1
         elif not self._kick(scale * 10.0**self._kicks):
-            raise self._decays(found)
-
-    def _check_decay(self, seen: Recurrences, spent: bool) -> None:
-        """Report an oscillation that shrinks onto a stable equilibrium at its linear rate."""
-        half = seen.times.size // 2
-        early = np.ptp(seen.values[:half, seen.lead])
-        found = self._equilibrium(seen) if early > seen.swing[seen.lead] else None
-        if found is None or not found.root.real < 0 or seen.count < 8:
-            return
-        rate = np.log(seen.swing[seen.lead] / early) / (seen.times[half] - seen.times[0])
-        if spent or abs(rate / found.root.real - 1) < 0.03:
-            raise self._decays(found)
-
-    def _decays(self, found: Equilibrium) -> NoCycleError:
-        shown = [
-            f"{name} = {value:.6g}" for name, value in zip(self._names, found.state, strict=True)
-        ]
-        place = ", ".join(shown[:6]) + (", ..." if len(shown) > 6 else "")
-        root = f"{found.root.real:.4g}" + (f" ± {found.root.imag:.4g}i" if found.root.imag else "")
-        why = "" if np.isnan(found.root) else f", whose leading characteristic root is {root}"
-        return NoCycleError(
-            f"There is no cycle from this history: the solution decays to the equilibrium {place}"
-            f"{why}. A longer delay or a stronger feedback may start an oscillation; if a cycle "
-            "coexists with the equilibrium, try a history further from it."
-        )
-
-    def _drifts(self, seen: Recurrences) -> NoCycleError:
-        i = int(
-            np.argmax(
-                np.abs(seen.values[-1] - seen.values[0])
-                / (np.ptp(seen.values, axis=0) + 1e-300)
-                * seen.moving
-            )
-        )
-        return NoCycleError(
-            f"There is no cycle from this history: {self._names[i]} drifts without returning, to "
-            f"{seen.values[-1, i]:.4g} at t = {seen.times[-1]:.4g}. If it is an angle, write the "
-            "model for its sine and cosine; if it only accumulates, leave it out."
-        )
-
-    def _diagnosis(self, seen: Recurrences, returns: list[Return]) -> Exception:
-        """Why the effort ran out."""
-        quarters = np.array([part.mean(axis=0) for part in np.array_split(seen.values, 4)])
-        steady = np.abs(quarters[-1] - quarters[0]) > 0.5 * np.ptp(seen.values, axis=0)
-        if seen.count < 3 and (found := self._equilibrium(seen)) and found.root.real < 0:
-            first, last = np.abs((seen.values[[0, -1]] - found.state) / seen.scale).max(axis=1)
-            if last < first:
-                return self._decays(found)
-        if (steady & (seen.size >= 0.99 * self._integrator.peaks)).any():
-            return self._drifts(seen)
-        until = f"t = {self._integrator.time:.4g}"
-        if seen.count < 3:
-            return NoCycleError(
-                f"The solution had not begun to repeat by {until}, where the search stopped. The "
-                "model may be very stiff or very slow: simulate it for longer, and pass the "
-                "trajectory as guess."
-            )
-        best = min(returns, key=lambda stretch: stretch.miss, default=None)
-        if best is not None and best.miss < _SETTLED and self._failure is not None:
-            if looks_neutral(self._field, seen.guess(best)):
-                return Neutral(best.end - best.start)
-            return ConvergenceError(
-                f"The solution repeats with a period of about {best.end - best.start:.6g}, but "
-                f"solving for that cycle failed. {self._failure}"
-            )
-        hint = "Change the parameters, or pass a trajectory as guess to get an unstable cycle."
-        if self._separation(seen) > 1e4:
-            return NoCycleError(
-                f"There is no stable cycle from this history: the solution is chaotic up to {until}"
-                f" (nearby solutions separate exponentially). {hint}"
-            )
-        return NoCycleError(
-            f"There is no stable cycle from this history: up to {until} the solution neither "
-            "repeats nor is chaotic. It is quasi-periodic, on a torus, or else has a period of "
-            f"more than {MOST_LOOPS} loops or a very long transient. {hint}"
-        )
-
-    def _separation(self, seen: Recurrences) -> float:
-        """How many times a small push grows in some hundreds of loops."""
-        past, size = self._integrator.past, 1e-7
-        now = past.times[-1]
-        past = Past(past.times - now, past.rates, past.pieces)
-        end = min(now, 500 * (seen.times[-1] - seen.times[0]) / seen.count)
-        push = size * seen.scale * np.random.default_rng(0).uniform(0.3, 1, seen.scale.size)
-        twins = []
-        for state in (self._integrator.state, self._integrator.state + push):
-            twin = Integrator(self._field, self._names, past, state, rtol=RTOL / 100)
-            while not twin.advance(end) and twin.count("work") < self._effort / 8:
-                pass
-            end = twin.time
-            twins.append(twin.past)
-        first, second = (states_at(twin, np.linspace(0.9 * end, end, 1000)) for twin in twins)
-        return float(np.abs((first - second) / seen.scale).max() / size)
+            raise self._why.decays(found)
 
 
-def _distance(cycle: Periodic, guess: Periodic, scale: Array) -> float:
-    """How far the extrema of two shapes are apart, in units of `scale`."""
-    one, other = (shape(np.linspace(0, shape.period, 4000)) for shape in (cycle, guess))
-    gaps = [one.max(axis=0) - other.max(axis=0), one.min(axis=0) - other.min(axis=0)]
-    return float((np.abs(gaps) / scale).max())
+def _extrema(values: Array) -> Array:
+    return np.array([values.min(axis=0), values.max(axis=0)])
 
 
-def _beside(field: Field, state: Array) -> tuple[Past, Array]:
-    """A constant history a little off an equilibrium, and off it differently in each state."""
-    scale = np.where(state != 0, np.abs(state), np.abs(state).max() or 1.0)
-    state = state + 0.05 * scale * np.random.default_rng(0).uniform(0.3, 1, state.size)
-    return constant_past(state, field.reach() or 1.0), state
-
-
-def starts(field: Field, sizes: Sequence[float]) -> Iterator[tuple[Past, Array]]:
-    """Histories to try when there is none: beside unstable equilibria, then plain constants.
-
-    `sizes` are magnitudes that the states might have, such as the values of the parameters.
-    """
-    levels = list(dict.fromkeys([1.0, 0.1, 10.0, 0.0, -1.0, *sizes]))[:16]
-    found: list[Equilibrium] = []
-    for level in levels:
-        ones = np.ones(field.size)
-        one = find_equilibrium(field, level * ones, ones * (abs(level) or 1.0))
-        if one is not None and not any(np.allclose(one.state, e.state, 1e-6, 0) for e in found):
-            found.append(one)
-    unstable = sorted(
-        (e for e in found if e.unstable), key=lambda e: (not e.root.imag, (e.state < 0).any())
-    )
-    for equilibrium in unstable[:3]:
-        yield _beside(field, equilibrium.state)
-    largest = max((float(np.abs(e.state).max()) for e in found), default=0.0) or 1.0
-    for level in (0.5, 3.0, 20.0):
-        state = level * largest * np.linspace(1, 0.6, field.size)
-        yield constant_past(state, field.reach() or 1.0), state
+def _distance(extrema: Array, seen: Recurrences, start: float, end: float) -> float:
+    """How far a stretch of the solution is from having these extrema, as a part of its swing."""
+    own = _extrema(states_at(seen.past, np.linspace(start, end, _SAMPLES)))
+    return float((np.abs(own - extrema) / seen.scale).max())

@@ -23,7 +23,14 @@ _KRYLOV_TOLERANCE = 1e-13
 _KRYLOV_VECTORS = 300
 
 
-class Singular(ConvergenceError):
+class Worded(Exception):
+    """An error that writes its own message. Pickling, as in a process pool, keeps it."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Exception.__new__, (type(self), *self.args)
+
+
+class Singular(Worded, ConvergenceError):
     """A linear system has no unique solution."""
 
     def __init__(self) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import Any
 
 from delaycc import limits
@@ -23,7 +24,9 @@ from delaycc.stages.spectrum import Spectrum, checked_adjoint, leading_modes
 
 FRAMES = ("floquet", "isostable")
 CLEAR_GAP = 2.0  # a mode left out must decay this many times as fast as the last one kept
+_CLEAR_OF_TAIL = 0.65 * CLEAR_GAP  # modes are found down to about 0.65 of the tail's rate
 _HIGHEST_AUTOMATIC_ORDER = 20
+_MOST_COPIES = 6  # of the slowest mode to keep by default: the equations grow as their cube
 _SAME_RATE = 1e-6  # modes whose decay rates differ by less are equally slow
 
 
@@ -57,13 +60,7 @@ def reduce(
     limits.require(highest, limits.ORDER, "orders of the series", "Ask for a lower order.")
     if modes is not None:
         limits.require(whole(modes, "modes", 0), limits.EXPONENTS, "exponents", "Keep fewer modes.")
-        terms = math.comb(modes + (1 if automatic else highest), modes)
-        limits.require(
-            terms,
-            limits.SERIES_TERMS,
-            "terms in each series",
-            "Lower the order, or keep fewer modes.",
-        )
+        _require_terms(modes, 1 if automatic else highest)
     own = as_cycle(cycle)
     if not own.stable:
         raise NoCycleError(
@@ -73,6 +70,7 @@ def reduce(
         )
     notes: list[str] = []
     found, count = _choose_modes(own, modes, notes)
+    _require_terms(count, 1 if automatic else highest)
     kept, solved = [checked_adjoint(mode) for mode in found[: 1 + count]], own._solved
     if frame == "floquet" or not count:
         numbers = floquet_frame(solved.orbit, solved.equation, kept)
@@ -90,8 +88,15 @@ def reduce(
         )
     for note in notes:
         warn(note)
-    reduction = Reduction(Spectrum(own, found), frame, highest, numbers, notes)
-    return reduction
+    usable = list(takewhile(lambda mode: not mode.cluster.defective, found))
+    return Reduction(Spectrum(own, usable), frame, highest, numbers, notes)
+
+
+def _require_terms(modes: int, order: int) -> None:
+    advice = f"Lower the order, or keep fewer than {modes} modes; modes=0 is the phase alone."
+    limits.require(
+        math.comb(modes + order, modes), limits.SERIES_TERMS, "terms in each series", advice
+    )
 
 
 def _choose_modes(cycle: Cycle, wanted: int | None, notes: list[str]) -> tuple[list[Mode], int]:
@@ -102,6 +107,8 @@ def _choose_modes(cycle: Cycle, wanted: int | None, notes: list[str]) -> tuple[l
         # Equally slow modes stay together: a pair, or the copies that a symmetry makes.
         rates = [mode.rate.real for mode in found[1:]]
         count = sum(rate >= rates[0] * (1 + _SAME_RATE) for rate in rates)
+        if count > _MOST_COPIES:
+            count = 2 if found[1].rate.imag else 1
         if count and 1 + count == len(found) and reason is None:
             found, reason = leading_modes(cycle, 2 + count)
         if not count and reason:
@@ -129,6 +136,12 @@ def _choose_modes(cycle: Cycle, wanted: int | None, notes: list[str]) -> tuple[l
                 f"clearly faster than the last one kept ({number(last.exponent, 4)}): the gap is "
                 f"only a factor of {gap:.3g}. Try modes={more}, and check with dc.validate."
             )
+    elif count and cycle._solved.equation.lowest_rate > _CLEAR_OF_TAIL * found[count].rate.real:
+        notes.append(
+            "The kernel's endless tail does not fade clearly faster than the last mode kept "
+            f"({number(found[count].exponent, 4)}), so modes as slow may be missing. Write the "
+            "kernel as its chain of ordinary differential equations, and check with dc.validate."
+        )
     return found, count
 
 
@@ -144,8 +157,7 @@ def _isostable(
     if has_kinks(orbit):
         raise ModelError(
             "The cycle crosses a kink of the model (Abs, Max, Min or Piecewise), so it has no "
-            "power "
-            'series. Use frame="floquet", or smooth the kink.'
+            'power series. Use frame="floquet", or smooth the kink.'
         )
     series = IsostableSeries(orbit, cycle._solved.equation, modes)
     if goal is None:

@@ -156,8 +156,11 @@ def mean_nonlinearity(orbit: Orbit, frame: Frame, order: int, amplitude: float) 
     if has_kinks(orbit):
         return _fitted_means(orbit, frame, order, amplitude)
     series = nonlinear_series(orbit, frame, order)
-    means, weights = series.mean(), amplitude ** series.basis.degrees[:, None]
-    peaks = np.abs(series.terms(series.function.mesh.nodes) * weights).max(axis=(0, 1))
+    # With a negative multiplier, some terms change sign in each period, and have no mean at all.
+    twists = frame.coordinates.twists
+    even = np.outer((twists**series.basis.exponents).prod(axis=1), np.append(1, twists)) > 0
+    means, weights = np.where(even, series.mean(), 0), amplitude ** series.basis.degrees[:, None]
+    peaks = np.abs(series.terms(series.function.mesh.nodes) * weights * even).max(axis=(0, 1))
     units = np.append(1, [amplitude / orbit.shape.period] * series.basis.variables)
     sizes = np.abs(means * weights).max(axis=0) + _MILD * units
     if (error := _SPIKE_ERROR * (peaks / sizes).max()) > _KINK_ERROR:

@@ -30,6 +30,7 @@ from delaycc.reduction.frame import Frame
 # would be a hundred times its neighbours, and the series of no use beyond tiny amplitudes.
 _RESONANT = 1e-2
 _TOLERANCE = 1e-9  # of each term; the errors of lower terms are in it too
+_DECADES = 285  # a term must stay this near 1, to keep its digits and leave room for products
 _UNRESOLVED = 1e-5  # a term with a larger error ends the series
 
 
@@ -122,6 +123,12 @@ class IsostableSeries:
     ) -> Mesh:
         """Run `solve` on finer meshes until it is accurate, and add its terms to `known`."""
         found: list[list[Periodic]] = []
+        first = np.log10([_size(earlier[0], scale) * scale for earlier in known])
+        if np.abs(degree * np.log10(self._growth(degree)) + np.append(first, 0)).max() > _DECADES:
+            raise _Stop(
+                f"in the model's units the terms of order {degree} are outside the range of "
+                "floating point numbers; rescale the states to go further"
+            )
 
         def attempt(mesh: Mesh) -> tuple[Periodic, Array]:
             found[:] = solve(mesh)

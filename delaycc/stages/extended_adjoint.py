@@ -8,8 +8,9 @@ from __future__ import annotations
 import numpy as np
 
 from delaycc.engine.arrays import Array
-from delaycc.engine.modes import Cluster, Mode, _combine, _normalized
+from delaycc.engine.modes import Cluster, Mode, _combine
 from delaycc.engine.monodromy import _first_mesh
+from delaycc.engine.normalization import normalized
 from delaycc.engine.periodic import Mesh, Periodic, adapt
 from delaycc.engine.relaxation import UNSETTLED, NoMoreModes, Relaxed, relaxed_modes
 from delaycc.engine.threads import one_blas_thread
@@ -64,7 +65,7 @@ def extended_adjoint_modes(cycle: Cycle, count: int) -> tuple[list[Mode], str | 
     modes = _modes(cycle, first, 0.0, [trivial_mode(cycle).shape], tolerance)
     for own in found:
         if own is not first:
-            shapes = [_normalized(p, cycle._shape, equation.layout.scale) for p in own.shapes]
+            shapes = [normalized(p, cycle._shape, equation.layout.scale) for p in own.shapes]
             modes += _modes(cycle, own, own.rate, shapes, tolerance)
     return modes, reason
 

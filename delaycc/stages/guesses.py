@@ -14,7 +14,8 @@ from delaycc.engine.history import fit_past
 from delaycc.engine.past import Past
 from delaycc.engine.periodic import Mesh, Periodic, approximate
 from delaycc.engine.recurrence import Recurrences
-from delaycc.engine.search import EFFORT, RTOL, Search, starts
+from delaycc.engine.search import EFFORT, RTOL, Search
+from delaycc.engine.starts import starts
 from delaycc.errors import ConvergenceError, DelayccError, ModelError, NoCycleError
 from delaycc.stages.runs import stored_history
 from delaycc.stages.simulation import Trajectory
@@ -83,7 +84,7 @@ def from_cycle(system: System, known: System, shape: Periodic, tolerance: float)
 def from_oscillation(system: System, guess: Any, period: float | None, tolerance: float) -> Solved:
     """The cycle, stable or not, near a guess that repeats; or else the one that attracts it."""
     history = as_history(system.model, guess)
-    if period is not None:
+    if period is not None and history.constant is None:
         if history.span < period * (1 - 1e-9):
             raise ModelError(f"The guess spans {history.span:g}, less than its period {period:g}.")
         return solve_cycle(system._field, _last_period(history, period), tolerance)
