@@ -258,3 +258,14 @@ def test_the_equations_of_the_paper_run_away_for_the_forced_gene():
     assert end == pytest.approx([99.0141708, 3.9700221], abs=1e-6)
     with pytest.raises(dc.OutOfRangeError, match=r"t = 149\.7.*singular"):
         reduction.simulate([0, 200], (0, 0), forcing)
+
+
+def test_a_hill_function_of_an_endless_kernel_is_exported():
+    """Its Gauss sum has hundreds of terms, and its Taylor series in R converges too slowly."""
+    mean = sp.Integral(3**6 / 120 * s**5 * sp.exp(-3 * s) * x(t - s), (s, 0, sp.oo))
+    reduction = dc.reduce(Model({x: 4 / (1 + mean**8) - x(t)}, history=0.5))
+    forcing, times = {x: 0.02 * sp.sin(t)}, np.linspace(0, 2, 3)
+    equations = reduction.equations(forcing)
+    assert equations.error <= 1e-3
+    own = reduction.simulate(times, (0, 0.15), forcing).x
+    assert integrate(equations, [0, 0.15], times) == pytest.approx(own, abs=2e-4)

@@ -12,6 +12,8 @@ import sympy as sp
 
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.landmarks import fine_times
+from delaycc.engine.monomials import monomials
+from delaycc.engine.periodic import Periodic, approximate
 from delaycc.errors import ConvergenceError, LimitError, ModelError, warn
 from delaycc.reduction.expansion import Expansion
 from delaycc.reduction.floquet_frame import nonlinear_part, nonlinear_series
@@ -27,6 +29,9 @@ if TYPE_CHECKING:
 
 FULL_ACCURACY = 1e-10  # the tolerance that tol=0 stands for: about that of the modes themselves
 _HIGHEST_DEGREE = 7  # if F_nl needs more powers of R than this, it is shorter written out in full
+_MOST_TERMS = 45  # in R, of a polynomial that is fitted to F_nl
+_FITTED_DEGREES = (3, 4, 5, 6, 8, 10, 12, 16)
+_MOST_READS = 80  # of the past: SymPy takes minutes over an F_nl that is written out with more
 _FREQUENCY_DIGITS = 13  # the phase grows without bound, so its frequency is never shortened
 _WHOLE_FREQUENCY = 1e-11  # a frequency this close to a whole number is that number
 
@@ -130,6 +135,64 @@ class Export:
                 return short
         return None
 
+    @property
+    def is_long(self) -> bool:
+        """Whether F_nl takes a polynomial of high degree, where a smaller amplitude would not."""
+        return self._fitted is not None and self._fitted[1].basis.order > _HIGHEST_DEGREE
+
+    def _as_fitted_polynomial(self) -> Expansion | None:
+        if self._fitted is None:
+            return None
+        self._nonlinear_error, fit = self._fitted
+        return fit
+
+    @cached
+    def _fitted(self) -> tuple[float, Expansion] | None:
+        """The projection of F_nl as a polynomial in R by least squares, after its error.
+
+        That reaches beyond a Taylor series. It is made only where the Gauss sum of a distributed
+        delay is too long to write out.
+        """
+        frame, orbit = self._reduction._frame, self._reduction.cycle._solved.orbit
+        if not (self._projected and orbit.grid.rules and orbit.grid.delays.size > _MOST_READS):
+            return None
+        modes, mesh = frame.coordinates.count, frame.response.function.mesh
+        degrees = [d for d in _FITTED_DEGREES if d == 3 or len(monomials(modes, d)) <= _MOST_TERMS]
+        # Chebyshev's radii, on rays in enough directions to tell all the monomials apart.
+        radii = np.cos(np.linspace(0, np.pi / 2, degrees[-1] + 1)[:-1])
+        rays = directions(modes)
+        if modes > 1:
+            rays = np.vstack([rays, np.random.default_rng(1).normal(size=(4 * modes**2, modes))])
+            rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+        points = (radii[:, None, None] * rays).reshape(-1, modes)
+
+        def values(phi: Array) -> Array:
+            parts = [nonlinear_part(orbit, frame, phi, self.amplitude * point) for point in points]
+            return np.stack(parts, axis=1)
+
+        def errors(fitted: Periodic) -> Array:
+            tail, height = (a.reshape(len(a), -1, 1 + modes).max(axis=1) for a in fitted.tails())
+            return np.asarray((tail / (height.max(axis=0) + 1e-300)).max(axis=1))
+
+        samples = approximate(values, mesh, self.tolerance / 20, errors)[0]
+        series = samples.series.reshape(*samples.series.shape[:2], len(points), 1 + modes)
+        phi = self._exact[0]
+        exact = samples(phi).reshape(phi.size, len(points), -1)
+        fits = []
+        for degree in degrees:
+            basis = monomials(modes, degree)
+            used = basis.degrees >= 2
+            solve = np.linalg.pinv(basis.at(points) * used) * used[:, None]
+            terms = (solve / self.amplitude ** basis.degrees[:, None]) @ series
+            function = Periodic(samples.mesh, terms.reshape(*terms.shape[:2], -1))
+            fit = Expansion(basis, function, (1 + modes,))
+            misses = np.abs(fit(phi[:, None], self.amplitude * points) - exact).max(axis=(0, 1))
+            inside = float((misses / (np.abs(exact).max(axis=(0, 1)) + 1e-300)).max())
+            fits.append((max(inside, self._miss(fit(phi, self._exact[1][:, None]))), fit))
+            if fits[-1][0] <= self.tolerance / 2:
+                break
+        return min(fits, key=lambda pair: pair[0])
+
     def _in_full(self) -> None:
         """Choose series for the cycle and the modes that keep F_nl, written out, accurate."""
         frame, orbit = self._reduction._frame, self._reduction.cycle._solved.orbit
@@ -152,7 +215,8 @@ class Export:
 
     def series(self, name: str, function: Expansion) -> FourierSeries:
         if name not in self._series:
-            tolerance = self.tolerance - self._nonlinear_error * name.startswith("f_")
+            spent = self._nonlinear_error * name.startswith("f_")
+            tolerance = max(self.tolerance - spent, spent)
             self._series[name] = self._candidates.get(name) or FourierSeries.of(
                 function, self.amplitude, tolerance
             )
@@ -188,7 +252,7 @@ class Export:
         shortest written out in full. Without, or with a long Gauss sum in it, a series in R is.
         """
         compact = alias is not None and not self._reduction.system._field.windows
-        nonlinear = None if compact else self._as_power_series()
+        nonlinear = None if compact else self._as_power_series() or self._as_fitted_polynomial()
         if self._projected and nonlinear is None:
             self._in_full()
         structure, names = self.structure(writer, variables), self._model.state_names
@@ -225,8 +289,8 @@ class Export:
         if self.error > max(2 * self.tolerance, 1e-7):
             warn(
                 f"The exported functions have errors of up to {self.error:.1g}, against tol = "
-                f"{self.tolerance:g}: they are too sharp for a Fourier series. "
-                "reduction.simulate does not use Fourier series, and keeps full accuracy."
+                f"{self.tolerance:g}: they are too sharp for a Fourier series, or for a polynomial "
+                "up to this amplitude. reduction.simulate uses neither, and keeps full accuracy."
             )
         if not self._series:
             return "Nothing is truncated."

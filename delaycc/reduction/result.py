@@ -36,6 +36,7 @@ from delaycc.symbolic.symbols import fresh_name, t
 
 EXPORT_TOLERANCE = 1e-3
 CODE_TOLERANCE = 1e-8  # programs do not mind long series
+_HALVINGS = 2  # of the default amplitude, at most, to keep equations for people short
 
 
 class Reduction(Result):
@@ -341,16 +342,22 @@ class Reduction(Result):
 
     def _export(self, forcing: Any, form: str, tol: float, amplitude: float | None) -> Export:
         terms = None if forcing is None else perturbation(self.system.model, forcing)
-        low, high = self.amplitude_range
+        (low, high), halvings = self.amplitude_range, 0
         if amplitude is None:
             # A third of the oscillation's own size is "moderate", and the pole must stay clear.
             amplitude = float(f"{min(self._amplitude_unit / 3, -0.8 * low, 0.8 * high) or 1:.2g}")
+            halvings = _HALVINGS if real(tol, "tol", 0, 0.5) >= EXPORT_TOLERANCE else 0
         elif real(amplitude, "amplitude", 1e-300) > max(-low, high) > 0:
             warn(
                 f"The equations hold only for amplitudes in {self._range_text}, not up to "
                 f"{amplitude:g}."
             )
-        return Export(self, terms, choice(form, "form", FORMS), real(tol, "tol", 0, 0.5), amplitude)
+        form, tol = choice(form, "form", FORMS), real(tol, "tol", 0, 0.5)
+        export = Export(self, terms, form, tol, amplitude)
+        for _ in range(halvings):
+            if export.is_long:
+                export = Export(self, terms, form, tol, export.amplitude / 2)
+        return export
 
 
 class _OnManifold:
