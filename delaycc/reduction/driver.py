@@ -26,7 +26,6 @@ FRAMES = ("floquet", "isostable")
 CLEAR_GAP = 2.0  # a mode left out must decay this many times as fast as the last one kept
 _CLEAR_OF_TAIL = 0.65 * CLEAR_GAP  # modes are found down to about 0.65 of the tail's rate
 _HIGHEST_AUTOMATIC_ORDER = 20
-_MOST_COPIES = 6  # of the slowest mode to keep by default: the equations grow as their cube
 _SAME_RATE = 1e-6  # modes whose decay rates differ by less are equally slow
 
 
@@ -104,13 +103,7 @@ def _choose_modes(cycle: Cycle, wanted: int | None, notes: list[str]) -> tuple[l
     found, reason = leading_modes(cycle, max(4, 2 + (wanted or 0)))
     count = wanted
     if count is None:
-        # Equally slow modes stay together: a pair, or the copies that a symmetry makes.
-        rates = [mode.rate.real for mode in found[1:]]
-        count = sum(rate >= rates[0] * (1 + _SAME_RATE) for rate in rates)
-        if count > _MOST_COPIES:
-            count = 2 if found[1].rate.imag else 1
-        if count and 1 + count == len(found) and reason is None:
-            found, reason = leading_modes(cycle, 2 + count)
+        count = 0 if len(found) == 1 else 2 if found[1].rate.imag else 1
         if not count and reason:
             notes.append(
                 f"The cycle has no amplitude mode that can be computed, because {reason}. "
@@ -130,7 +123,8 @@ def _choose_modes(cycle: Cycle, wanted: int | None, notes: list[str]) -> tuple[l
                 f"{last.rate.imag:.5g}i. Use modes={count + 1} or modes={count - 1}."
             )
         if (gap := following.rate.real / last.rate.real) < CLEAR_GAP:
-            more = count + (2 if following.rate.imag else 1)
+            # The next mode is best kept with its pair, and with the copies that a symmetry makes.
+            more = sum(m.rate.real >= following.rate.real * (1 + _SAME_RATE) for m in found[1:])
             notes.append(
                 f"The first mode left out (exponent {number(following.exponent, 4)}) is not "
                 f"clearly faster than the last one kept ({number(last.exponent, 4)}): the gap is "
