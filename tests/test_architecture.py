@@ -14,7 +14,7 @@ LEVELS = [
     {"errors"}, {"limits", "files"}, {"engine", "symbolic"}, {"codegen"}, {"stages"}, {"reduction"},
     {"analysis"}, {"plot"}, {"output"}, {"cli"}, {"__main__"},
 ]  # fmt: skip
-LEVEL = {name: k for k, names in enumerate(LEVELS) for name in names}
+LEVEL = {name: k for k, names in enumerate(LEVELS) for name in sorted(names)}
 
 
 def imports(path):
