@@ -288,7 +288,9 @@ def polish(
         if np.linalg.cond(vectors) > 1e3 or (real and np.abs(offsets.imag).max() * period > 1e-8):
             if np.abs(shift - step * np.eye(count)).max() * period > 100 * _CLUSTER:
                 raise Defective(value)
-        elif not (real and np.iscomplexobj(offsets)):
+        elif not (real and offsets.imag.any()):
+            if real:  # NumPy 2.5 gives complex arrays even for real eigenvalues
+                offsets, vectors = offsets.real, vectors.real
             order = np.argsort(-offsets.real)
             rates, shapes = rate + offsets[order], _combine(shapes, vectors[:, order])
     elif count > 1:

@@ -71,7 +71,9 @@ def _fitted(reduction: Reduction) -> Periodic:
     fit = np.linalg.pinv(basis.at(rays) * (basis.degrees == 2)) / size**2
 
     def values(phi: Array) -> Array:
-        return (fit @ [nonlinear_part(orbit, frame, phi, size * ray)[:, 0] for ray in rays]).T
+        parts = [nonlinear_part(orbit, frame, phi, size * ray)[:, 0] for ray in rays]
+        terms: Array = (fit @ parts).T
+        return terms
 
     def errors(fitted: Periodic) -> Array:
         tail, height = (part.max(axis=1) * fitted.mesh.widths for part in fitted.tails())

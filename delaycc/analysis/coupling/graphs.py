@@ -84,6 +84,6 @@ def transverse_spectrum(matrix: Any, laplacian: bool) -> tuple[float, Array]:
         "Simulate the network from nearly equal phases, or use fewer units.",
     )  # fmt: skip
     dense = np.diag(sums) - matrix.toarray() if laplacian else matrix.toarray()
-    values = (np.linalg.eigvalsh if (dense == dense.T).all() else np.linalg.eigvals)(dense)
+    values = np.linalg.eigvalsh(dense) if (dense == dense.T).all() else np.linalg.eigvals(dense)
     total = 0.0 if laplacian else float(sums.mean())
     return total, np.delete(values, np.argmin(np.abs(values - total)))
