@@ -21,5 +21,5 @@ if __name__ == "__main__":
             forced.branches(0.4, (0.9905, 0.992), level), "maximum", ax=axes[2], **style
         )
     axes[2].set(title="locked states", xticks=[0.9905, 0.991, 0.9915, 0.992])
-    axes[2].legend(loc="center right")
+    axes[2].legend(loc="center right", fontsize="small", handlelength=1.2)
     figure.savefig(Path(__file__).parent / "images" / "overview.png", dpi=100)
