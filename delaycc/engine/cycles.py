@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from delaycc.engine.arrays import Array
+from delaycc.engine.arrays import Array, sign_changes
 from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
 from delaycc.engine.landmarks import fine_times
@@ -70,7 +70,7 @@ class Solved:
     @classmethod
     def of(cls, orbit: Orbit, tolerance: float, count: int = LEADING) -> Solved:
         # Across a kink the multipliers are only as accurate as their eigenvectors.
-        options = {"tolerance": tolerance} if has_kinks(orbit) else {}
+        options = {"tolerance": tolerance} if orbit.kinked else {}
 
         def attempt(orbit: Orbit) -> Solved:
             equation = variational_equation(orbit, max(tolerance * MARGIN, orbit.error))
@@ -189,17 +189,8 @@ def jumps(grid: GridField, shape: Periodic) -> bool:
     if not grid.field.function.switches:
         return False
 
-    def sides(times: Array) -> Array:
-        return grid.switches(times, grid.taps(shape, times)) > 0
-
     times = fine_times(shape)
-    before = sides(times)
-    switch, place = np.nonzero(before[:, :-1] != before[:, 1:])
-    low, high = times[place], times[place + 1]
-    for _ in range(34):
-        middle = (low + high) / 2
-        same = sides(middle)[switch, np.arange(place.size)] == before[switch, place]
-        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    low, high = sign_changes(lambda at: grid.switches(at, grid.taps(shape, at)), times, 34)
     gap = high - low
     left, right, far_left, far_right, whole = (
         grid.values(at, grid.taps(shape, at))
@@ -209,15 +200,3 @@ def jumps(grid: GridField, shape: Periodic) -> bool:
     step = np.abs(right - left)
     large = step > _JUMP * np.abs(whole).max(axis=1, keepdims=True)
     return bool((large & (step > 0.5 * np.abs(far_right - far_left))).any())
-
-
-def has_kinks(orbit: Orbit) -> bool:
-    """Whether the orbit crosses a switch, so that the field has no Taylor series along it."""
-    grid = orbit.grid
-    if any(window.kinked for window in grid.field.windows):
-        return True
-    if not grid.field.function.switches:
-        return False
-    times = fine_times(orbit.shape)
-    sides = grid.switches(times, grid.taps(orbit.shape, times)) > 0
-    return bool((sides != sides[:, :1]).any())

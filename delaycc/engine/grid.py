@@ -81,8 +81,13 @@ class GridField:
             delays.append(np.tile(nodes, window.sliding.size))
         self.states, self.delays = np.concatenate(states), np.concatenate(delays)
 
-    def taps(self, function: Periodic, times: Array) -> Array:
-        return function.read(times, self.states, -self.delays)
+    def taps(self, function: Periodic, times: Array, drift: Array | None = None) -> Array:
+        """The taps of a periodic function, plus drift · t / period where an angle winds."""
+        taps = function.read(times, self.states, -self.delays)
+        if drift is not None:
+            earlier = times - self.delays[:, None]
+            taps = taps + drift[self.states, None] * earlier / function.period
+        return taps
 
     @cached
     def pattern(self) -> tuple[Array, Array]:

@@ -122,7 +122,7 @@ class Integrator:
         return 1e3 * self._control.atol
 
     def count(self, what: str) -> int:
-        """The number so far of "steps", "rejected" steps, "calls" of the field, or "work"."""
+        """The number so far of "steps", of units of "work", or of stored pieces ("count")."""
         return int(self._clock[what])
 
     @property

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.polynomial import legendre
 
-from delaycc.engine.arrays import EPSILON, Array, subdivide
+from delaycc.engine.arrays import EPSILON, Array, sign_changes, subdivide
 from delaycc.engine.field import NEGLIGIBLE, Function
 from delaycc.errors import ModelError
 
@@ -38,16 +38,9 @@ def kernel_panels(
         parts = np.abs(at(far)[:weights]) * (far - lower)
         upper = max(_end_of_tail(far, part, text) for part in parts)
     scan = lower + (upper - lower) * (np.arange(_SCAN_POINTS) + 0.5) / _SCAN_POINTS
-    scanned = at(scan)
-    switch, place = np.nonzero(np.diff(scanned[kernel.outputs :] > 0))
-    low, high = scan[place], scan[place + 1]
-    for _ in range(60 if place.size else 0):
-        middle = (low + high) / 2
-        side = at(middle)[kernel.outputs + switch, np.arange(place.size)] > 0
-        same = side == (scanned[kernel.outputs + switch, place] > 0)
-        low, high = np.where(same, middle, low), np.where(same, high, middle)
-    edges = np.unique([lower, *high, upper])
-    heights = np.abs(scanned[: kernel.outputs])
+    _, switches = sign_changes(lambda s: at(s)[kernel.outputs :], scan, 60)
+    edges = np.unique([lower, *switches, upper])
+    heights = np.abs(at(scan)[: kernel.outputs])
     for _ in range(_MOST_HALVINGS):
         widths = np.diff(edges)
         values = at(edges[:-1, None] + widths[:, None] * (GAUSS_NODES + 1) / 2)[: kernel.outputs]

@@ -198,11 +198,8 @@ def propagator(orbit: Orbit, units: Array, part: float = 1.0, drift: Array | Non
 
 
 def _entries(orbit: Orbit, times: Array, drift: Array | None) -> Array:
-    grid, shape = orbit.linear_grid, orbit.shape
-    taps = grid.taps(shape, times)
-    if drift is not None:
-        taps = taps + drift[grid.states, None] * (times - grid.delays[:, None]) / shape.period
-    return grid.derivatives(times, taps)[1]
+    grid = orbit.linear_grid
+    return grid.derivatives(times, grid.taps(orbit.shape, times, drift))[1]
 
 
 def _unit(shape: Periodic) -> Periodic:

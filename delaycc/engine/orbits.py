@@ -10,6 +10,7 @@ import numpy as np
 from delaycc.engine.arrays import EPSILON, Array, cached
 from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
+from delaycc.engine.landmarks import fine_times
 from delaycc.engine.linear import Collocation, Layout, LinearDDE
 from delaycc.engine.periodic import DEGREE, DIFFERENCE, Mesh, Periodic, adapt, approximate
 from delaycc.errors import ConvergenceError
@@ -48,6 +49,18 @@ class Orbit:
             return self.grid
         spacing = min(self.grid.spacing, float(np.mean(self.shape.mesh.widths)))
         return GridField(self.grid.field, spacing)
+
+    @cached
+    def kinked(self) -> bool:
+        """Whether the orbit crosses a switch, so that the field has no Taylor series along it."""
+        grid = self.grid
+        if any(window.kinked for window in grid.field.windows):
+            return True
+        if not grid.field.function.switches:
+            return False
+        times = fine_times(self.shape)
+        sides = grid.switches(times, grid.taps(self.shape, times)) > 0
+        return bool((sides != sides[:, :1]).any())
 
     def slope(self, times: Array) -> Array:
         """x' at `times`, from the right-hand side, with the shape (times, states)."""
@@ -168,13 +181,6 @@ class Newton:
         self._values, self.numbers = values, numbers
         self.grid, self.shape = self._problem(values, numbers)
 
-    def _taps(self, grid: GridField, shape: Periodic) -> Array:
-        taps = grid.taps(shape, shape.mesh.nodes)
-        if self.drift is not None:
-            times = shape.mesh.nodes - grid.delays[:, None]
-            taps = taps + self.drift[grid.states, None] * times / shape.period
-        return taps
-
     def _residual(self, values: Array, shape: Periodic, slopes: Array) -> Array:
         inner = values.reshape(-1, DEGREE, values.shape[1])
         rises = inner - np.concatenate([inner[-1:, -1:], inner[:-1, -1:]])
@@ -184,7 +190,11 @@ class Newton:
 
     def _residual_at(self, values: Array, numbers: Array) -> Array:
         grid, shape = self._problem(values, numbers)
-        return self._residual(values, shape, grid.values(shape.mesh.nodes, self._taps(grid, shape)))
+        return self._residual(
+            values,
+            shape,
+            grid.values(shape.mesh.nodes, grid.taps(shape, shape.mesh.nodes, self.drift)),
+        )
 
     def remesh(self, mesh: Mesh) -> None:
         if mesh is not self.shape.mesh:
@@ -204,7 +214,8 @@ class Newton:
             return False
         nodes, finer = self.shape.mesh.nodes, GridField(self.grid.field, self.grid.spacing / 2)
         coarse, fine = (
-            grid.values(nodes, self._taps(grid, self.shape)) for grid in (self.grid, finer)
+            grid.values(nodes, grid.taps(self.shape, nodes, self.drift))
+            for grid in (self.grid, finer)
         )
         self.error = float((np.abs(fine - coarse).T / self.scale).max()) * self.shape.period / 6
         if self.error <= max(tolerance, 1e-12) or finer.delays.size > 4000:
@@ -216,7 +227,9 @@ class Newton:
     def linearize(self) -> tuple[Array, Array, Callable[[Array, Array], tuple[Array, Array]]]:
         """The residual, the rows of the conditions, and the solver of the bordered Jacobian."""
         grid, shape, k = self.grid, self.shape, self.numbers.size
-        slopes, entries = grid.derivatives(shape.mesh.nodes, self._taps(grid, shape))
+        slopes, entries = grid.derivatives(
+            shape.mesh.nodes, grid.taps(shape, shape.mesh.nodes, self.drift)
+        )
         if not (np.isfinite(slopes).all() and np.isfinite(entries).all()):
             raise Diverged("The right-hand side or its derivative is NaN or infinite on the guess.")
         residual = self._residual(self._values, shape, slopes)
@@ -304,10 +317,7 @@ def variational_equation(orbit: Orbit, tolerance: float, drift: Array | None = N
     grid, shape = orbit.linear_grid, orbit.shape
 
     def entries(times: Array) -> Array:
-        taps = grid.taps(shape, times)
-        if drift is not None:
-            taps = taps + drift[grid.states, None] * (times - grid.delays[:, None]) / shape.period
-        values = grid.derivatives(times, taps)[1].T
+        values = grid.derivatives(times, grid.taps(shape, times, drift))[1].T
         if not np.isfinite(values).all():
             raise ConvergenceError(
                 "The derivative of the right-hand side is infinite or NaN on the cycle, as that of "

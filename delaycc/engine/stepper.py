@@ -16,7 +16,7 @@ from delaycc.engine.tableau import DEFECT, DENSE, ERRORS, IN_ORDER, NODES, STAGE
 PAUSED, ARRIVED, STUCK, CHATTERS = range(4)
 CLOCK = np.dtype(
     [(name, np.float64) for name in ("time", "step", "longest", "last_switch", "jump")]
-    + [(name, np.int64) for name in ("count", "queued", "stop", "steps", "rejected", "calls")]
+    + [(name, np.int64) for name in ("count", "queued", "stop", "steps")]
     + [(name, np.int64) for name in ("work", "culprit", "chatter")]
 )
 SMOOTH = 99.0  # the level of `jump` where there is no discontinuity
@@ -244,7 +244,6 @@ def advance(
             if fresh and hop:
                 break
             clock.work += _stages(reader, past, last, work, h, nudge, first, count)
-            clock.calls += count - first
             if not fresh:
                 fresh = True
                 for i in range(n):
@@ -282,7 +281,6 @@ def advance(
             continue
         if error > 1:
             refusals += 1
-            clock.rejected += 1
             clock.step = h * max(0.2, 0.9 / math.sqrt(math.sqrt(math.sqrt(error))))
             if error < math.inf:
                 _excuse(work, control, clock.culprit, h, error, refusals)

@@ -8,7 +8,6 @@ from itertools import takewhile
 from typing import Any
 
 from delaycc import limits
-from delaycc.engine.cycles import has_kinks
 from delaycc.engine.modes import Mode
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, ConvergenceError, ModelError, NoCycleError, warn
@@ -79,7 +78,7 @@ def reduce(
         )
         numbers = _isostable(own, kept, highest, goal, notes)
         highest = numbers.manifold.basis.order
-    if has_kinks(solved.orbit):
+    if solved.orbit.kinked:
         error = max(own.error, *(max(m.cluster.error, m.cluster.adjoints[1]) for m in kept))
         notes.append(
             "The cycle crosses a kink of the model. The estimated error of the cycle, the modes "
@@ -148,7 +147,7 @@ def _isostable(
 ) -> Frame:
     """The isostable frame at `order`, or at the lowest order up to it that meets a goal."""
     orbit = cycle._solved.orbit
-    if has_kinks(orbit):
+    if orbit.kinked:
         raise ModelError(
             "The cycle crosses a kink of the model (Abs, Max, Min or Piecewise), so it has no "
             'power series. Use frame="floquet", or smooth the kink.'

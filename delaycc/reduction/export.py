@@ -120,7 +120,7 @@ class Export:
     def _as_power_series(self) -> Expansion | None:
         """The projection of F_nl as a short series in R, if one meets the tolerance."""
         reduction, frame = self._reduction, self._reduction._frame
-        if not self._projected or reduction._kinked:
+        if not self._projected or reduction.cycle._solved.orbit.kinked:
             return None
         highest = max(3, _HIGHEST_DEGREE + 1 - frame.coordinates.count)
         try:

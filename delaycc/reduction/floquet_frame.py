@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from delaycc.engine.arrays import Array, merge_edges
-from delaycc.engine.cycles import has_kinks
 from delaycc.engine.linear import Collocation, Layout, LinearDDE, exposure, growth
 from delaycc.engine.modes import Mode
 from delaycc.engine.monomials import monomials
@@ -153,7 +152,7 @@ def mean_nonlinearity(orbit: Orbit, frame: Frame, order: int, amplitude: float) 
 
     `amplitude` is the size of R at which errors are judged.
     """
-    if has_kinks(orbit):
+    if orbit.kinked:
         return _fitted_means(orbit, frame, order, amplitude)
     series = nonlinear_series(orbit, frame, order)
     # With a negative multiplier, some terms change sign in each period, and have no mean at all.

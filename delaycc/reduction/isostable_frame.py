@@ -58,7 +58,9 @@ class IsostableSeries:
         self._mesh = Mesh(merge_edges(*(mesh.edges for mesh in meshes)))
         self._backward = Mesh(-self._mesh.edges[::-1])
         self._sampled: tuple[Mesh, Array, Array] | None = None
-        self.order, self._degree, self.error = 0, 1, 0.0
+        self.order, self._degree = 0, 1
+        # About how much larger a term is than the one before it.
+        self._growth = min(_size(mode.shape, equation.layout.scale) for mode in modes[1:])
         self.obstacle: str | None = None
 
     def extend(self, order: int) -> None:
@@ -124,7 +126,7 @@ class IsostableSeries:
         """Run `solve` on finer meshes until it is accurate, and add its terms to `known`."""
         found: list[list[Periodic]] = []
         first = np.log10([_size(earlier[0], scale) * scale for earlier in known])
-        if np.abs(degree * np.log10(self._growth(degree)) + np.append(first, 0)).max() > _DECADES:
+        if np.abs(degree * np.log10(self._growth) + np.append(first, 0)).max() > _DECADES:
             raise _Stop(
                 f"in the model's units the terms of order {degree} are outside the range of "
                 "floating point numbers; rescale the states to go further"
@@ -136,7 +138,7 @@ class IsostableSeries:
             for terms, earlier in zip(found, known, strict=True):
                 tails, heights = np.array([term.tails() for term in terms]).swapaxes(0, 1) / scale
                 # Terms that vanish are noise, so measure them against what the last ones suggest.
-                floor = _size(earlier[-1], scale) * self._growth(degree)
+                floor = _size(earlier[-1], scale) * self._growth
                 errors = np.maximum(
                     errors, tails.max(axis=(0, 2)) / max(heights.max(), 1e-3 * floor, 1e-300)
                 )
@@ -145,14 +147,9 @@ class IsostableSeries:
         last, error = adapt(mesh, attempt, self._tolerance)
         if not error < max(_UNRESOLVED, self._tolerance):
             raise _Stop(f"rounding errors swamp the terms of order {degree}")
-        self.error = max(self.error, error)
         for terms, earlier in zip(found, known, strict=True):
             earlier += terms
         return last.mesh
-
-    def _growth(self, degree: int) -> float:
-        """About how much larger a term is than the one before it."""
-        return min(_size(mode.shape, self._equation.layout.scale) for mode in self._modes[1:])
 
     def _add_to_manifold(self, degree: int) -> None:
         terms = self._terms(degree)

@@ -39,9 +39,7 @@ def correction(reduction: Reduction) -> Expansion:
     """h(φ, R), a scalar. The reduction is in the Floquet frame, and has an amplitude."""
     frame, orbit = reduction._frame, reduction.cycle._solved.orbit
     own, basis = frame.coordinates, monomials(frame.coordinates.count, 2)
-    drift = (
-        _fitted(reduction) if reduction._kinked else nonlinear_series(orbit, frame, 2)[0].function
-    )
+    drift = _fitted(reduction) if orbit.kinked else nonlinear_series(orbit, frame, 2)[0].function
     # In reversed time the equations are damped, which is what Radau's method is good at.
     backward = drift.map(lambda series: series @ basis.substitution(own.inverse)).reversed()
     rates, none = basis.exponents @ own.rates, np.empty(0, dtype=np.int64)

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import Array, cached
-from delaycc.engine.cycles import has_kinks
 from delaycc.engine.monomials import monomials
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, warn
@@ -283,10 +282,6 @@ class Reduction(Result):
         assert frame.shear is not None
         unit = self._amplitude_unit
         return frame.shear.mean(), mean_nonlinearity(orbit, frame, self._averaged_order, unit)
-
-    @cached
-    def _kinked(self) -> bool:
-        return has_kinks(self.cycle._solved.orbit)
 
     @cached
     def _amplitude_unit(self) -> float:
