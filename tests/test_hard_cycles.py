@@ -238,6 +238,18 @@ def test_an_unstable_cycle_from_each_kind_of_guess(kind):
         dc.reduce(cycle)
 
 
+def test_a_cycle_with_many_unstable_modes():
+    rates = 0.1 * np.arange(6, 0, -1)
+    growing = {
+        u: rate * u(t) for u, rate in zip(sp.symbols("u:6", cls=sp.Function), rates, strict=True)
+    }
+    model = Model({x: 1.8 * x(t) * (1 - x(t - 1)), **growing})
+    cycle = dc.limit_cycle(model, guess=[1 + 0.8 * sp.sin(1.5 * t), *[0] * 6], period=4.19)
+    assert cycle.period == pytest.approx(4.18353385642, rel=1e-9)
+    assert not cycle.stable
+    assert dc.floquet(cycle, 7).exponents == pytest.approx([0, *rates], abs=1e-9)
+
+
 def test_the_period_is_the_least():
     cycle = reference_cycle("mackey_glass_1.2")
     thrice = dc.limit_cycle(cycle.system, guess=cycle, period=3 * cycle.period)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from delaycc import limits
 from delaycc.engine.arrays import Array, sign_changes
 from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
@@ -141,12 +142,12 @@ def solve_cycle(field: Field, guess: Periodic, tolerance: float) -> Solved:
         orbit = solve(shorter)
     if jumps(orbit.grid, orbit.shape):
         raise Discontinuous(orbit.shape.period)
-    solved = Solved.of(orbit, tolerance)
-    if np.abs(solved.multipliers.values).min(initial=0) > 1 + _TRIVIAL_ERROR:
-        count = LEADING
-        while np.abs(solved.multipliers.values).min() > 1:  # many unstable modes come first
-            count *= 2
-            solved = Solved.of(orbit, tolerance, count)
+    count, solved = LEADING, Solved.of(orbit, tolerance)
+    # Unstable modes come before the trivial one, and there may be more of them than were found.
+    while (np.abs(solved.multipliers.values) > 1 + _TRIVIAL_ERROR).sum() >= count:
+        count *= 2
+        limits.require(count, limits.EXPONENTS, "exponents", "This cycle is too unstable to solve.")
+        solved = Solved.of(orbit, tolerance, count)
     error = solved.trivial_error
     if error > _TRIVIAL_ERROR:
         raise Diverged(
