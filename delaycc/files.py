@@ -9,13 +9,9 @@ import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from delaycc.errors import ArgumentError, DelayccError
+from delaycc.errors import ArgumentError, DelayccError, FileAccessError
 
 PathName = str | os.PathLike[str]
-
-
-class FileAccessError(DelayccError, OSError):
-    """A file cannot be read or written."""
 
 
 def path_name(path: object) -> str:

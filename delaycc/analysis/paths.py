@@ -3,28 +3,22 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from delaycc import limits
 from delaycc.engine.arrays import Array, cached, frozen
-from delaycc.engine.matching import Matcher, orthogonality_weight
+from delaycc.engine.floquet.bilinear import BilinearForm
+from delaycc.engine.periodic.matching import Matcher
 from delaycc.errors import ArgumentError, OutOfRangeError, warn
-from delaycc.reduction.driver import reduce
-from delaycc.reduction.result import Reduction
-from delaycc.stages.cycle import Cycle
+from delaycc.reduction.result import Reduction, frame_of
+from delaycc.results import Result
+from delaycc.stages.cycle import Cycle, profile_of, solved_cycle
 from delaycc.stages.spectrum import trivial_mode
-from delaycc.stages.system import Result, System
+from delaycc.stages.system import System
 
 NEAR_POLE = 0.1  # of the Floquet frame's denominator, which is 1 on the cycle
 _CHECKS_PER_PERIOD = 2.618  # of the amplitudes' range; no whole number, so as to meet all phases
-
-
-def as_reduction(source: Any) -> Reduction:
-    """The reduction of a later result, or the default one of an earlier."""
-    source = getattr(source, "reduction", source)
-    return source if isinstance(source, Reduction) else reduce(source)
 
 
 class OfReduction(Result):
@@ -55,14 +49,7 @@ class Paths(Result):
     level: str
     t: Array
     phase: Array
-    _rest: Array
-
-    def __init__(
-        self, reduction: Reduction, level: str, times: Array, phase: Array, rest: Array
-    ) -> None:
-        """`rest` has the states at the level "dde", and otherwise the amplitudes."""
-        phase.flags.writeable = rest.flags.writeable = False
-        self._set(reduction=reduction, level=level, t=frozen(times), phase=phase, _rest=rest)
+    _rest: Array  # The states at the level "dde", and otherwise the amplitudes.
 
     @property
     def amplitude(self) -> Array:
@@ -81,17 +68,17 @@ class Paths(Result):
             return self._rest
         if self.level == "averaged":
             return frozen(self.reduction.cycle(self.phase))
-        return frozen(self.reduction._frame.state(self.phase, self._rest))
+        return frozen(frame_of(self.reduction).state(self.phase, self._rest))
 
 
-class _NoAmplitude(ArgumentError, AttributeError):
+class _NoAmplitude(ArgumentError, AttributeError, internal=True):
     """Also an AttributeError, so that `hasattr` can ask."""
 
 
 def _matcher(reduction: Reduction) -> Matcher:
-    solved, response = reduction.cycle._solved, trivial_mode(reduction.cycle).adjoint
-    weight = partial(orthogonality_weight, solved.equation, response)
-    return Matcher(reduction.cycle._shape, solved.orbit.scale, weight)
+    solved, response = solved_cycle(reduction.cycle), trivial_mode(reduction.cycle).adjoint
+    weight = partial(BilinearForm(solved.equation).weight, response)
+    return Matcher(profile_of(reduction.cycle), solved.orbit.scale, weight)
 
 
 def sampling_times(reduction: Reduction, level: str, times: Array, width: int) -> Array:
@@ -125,31 +112,36 @@ def matched(
 
 def require_before_pole(reduction: Reduction, amplitudes: Array, phases: Array) -> None:
     """Refuse points (φ, R) that lie past the pole of the Floquet frame."""
-    shear = reduction._frame.shear
+    shear = frame_of(reduction).shear
     if shear is not None:
-        beyond = reduction._beyond(amplitudes)
+        beyond = frame_of(reduction).beyond(amplitudes)
         if beyond.any() and (shear(phases[beyond], amplitudes[beyond])[:, 0] <= -1).any():
             raise out_of_range(reduction)
 
 
 def check_amplitudes(reduction: Reduction, amplitudes: Array, phases: Array) -> None:
     require_before_pole(reduction, amplitudes, phases)
-    if reduction.modes and reduction.frame == "isostable" and reduction._beyond(amplitudes).any():
+    if (
+        reduction.modes
+        and reduction.frame == "isostable"
+        and frame_of(reduction).beyond(amplitudes).any()
+    ):
         warn(
-            f"An amplitude leaves the range {reduction._range_text} in which the series of order "
-            f'{reduction.order} can be trusted. Weaken the coupling or noise, or use level="dde".'
+            f"An amplitude leaves the range {frame_of(reduction).range_text} in which the series "
+            f"of order {reduction.order} can be trusted. Weaken the coupling or noise, or use "
+            'level="dde".'
         )
 
 
 def near_range_end(reduction: Reduction, amplitudes: Array) -> bool:
     """Whether amplitudes are so large that they explain a breakdown of the reduced equations."""
-    return bool(reduction.modes and reduction._beyond(1.5 * amplitudes).any())
+    return bool(reduction.modes and frame_of(reduction).beyond(1.5 * amplitudes).any())
 
 
 def out_of_range(reduction: Reduction) -> OutOfRangeError:
     frame = 'try frame="isostable", ' if reduction.frame == "floquet" else ""
     return OutOfRangeError(
         "The reduced equations break down, because an amplitude reaches the end of the range "
-        f"{reduction._range_text} in which they hold. Weaken the coupling or noise, start closer "
-        f'to the cycle, {frame}or use level="dde".'
+        f"{frame_of(reduction).range_text} in which they hold. Weaken the coupling or noise, "
+        f'start closer to the cycle, {frame}or use level="dde".'
     )

@@ -9,18 +9,19 @@ import numpy as np
 
 from delaycc import limits
 from delaycc.engine.arrays import Array
-from delaycc.engine.integrator import Breakdown, Integrator, states_at, window_tail
+from delaycc.engine.floquet.pairing import Histories, Pairing
+from delaycc.engine.integrate.integrator import Breakdown, Integrator, states_at, window_tail
 from delaycc.errors import NoCycleError, OutOfRangeError, warn
+from delaycc.model.histories.history import as_history
 from delaycc.reduction.driver import reduce
-from delaycc.reduction.floquet_frame import floquet_frame
-from delaycc.reduction.locator import Locator
-from delaycc.reduction.pairing import Histories, Pairing
-from delaycc.reduction.result import Reduction
+from delaycc.reduction.frames.floquet import floquet_frame
+from delaycc.reduction.locate.locator import Locator
+from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.arguments import choice
-from delaycc.stages.cycle import Cycle, as_cycle
+from delaycc.stages.cycle import Cycle, as_cycle, solved_cycle
 from delaycc.stages.runs import stored_history
 from delaycc.stages.spectrum import checked_adjoint, trivial_mode
-from delaycc.symbolic.history import as_history
+from delaycc.stages.system import field_of
 
 _RTOL, _CHECK_RTOL = 1e-12, 1e-11  # the run that counts, and the one that shows its error
 _NEAR = 1e-3  # of the oscillation: from here on the phase's error, the square, falls steadily
@@ -48,9 +49,10 @@ def asymptotic_phase(reduction: Any, history: Any, method: str = "estimate") -> 
         return _wrapped(_direct(cycle, history), cycle.period)
     own = reduction if isinstance(reduction, Reduction) else reduce(reduction)
     found = own.locate(history)
-    if own._phase_correction is None:
+    correction = frame_of(own).phase_correction
+    if correction is None:
         return found.phase
-    shift = own._phase_correction(np.array([found.phase]), np.atleast_2d(found.amplitude))
+    shift = correction(np.array([found.phase]), np.atleast_2d(found.amplitude))
     return _wrapped(found.phase + float(shift[0]), own.period)
 
 
@@ -67,7 +69,7 @@ class _Run:
         past, state, rough = start
         self._cycle, self._locator, system = cycle, locator, cycle.system
         self._solver = Integrator(
-            system._field, system.model.state_names, past, state, rtol=rtol, rough=rough,
+            field_of(system), system.model.state_names, past, state, rtol=rtol, rough=rough,
             max_step=cycle.period / 4,
         )  # fmt: skip
 
@@ -93,7 +95,7 @@ class _Run:
         """The largest range of a state over the last period, in that state's unit."""
         times = self._solver.time - np.linspace(0, self._cycle.period, 400)
         ranges: Array = np.ptp(states_at(self._solver.past, times), axis=0)
-        return float((ranges / self._cycle._solved.orbit.scale).max())
+        return float((ranges / solved_cycle(self._cycle).orbit.scale).max())
 
 
 def _direct(cycle: Cycle, history: Any) -> float:
@@ -102,9 +104,9 @@ def _direct(cycle: Cycle, history: Any) -> float:
         raise NoCycleError(
             "This cycle is unstable, so it has no basin and no asymptotic phase. Use a stable one."
         )
-    solved, field, period = cycle._solved, cycle.system._field, cycle.period
+    solved, field, period = solved_cycle(cycle), field_of(cycle.system), cycle.period
     start = stored_history(as_history(cycle.system.model, history), field, _CHECK_RTOL)
-    frame = floquet_frame(solved.orbit, solved.equation, [checked_adjoint(trivial_mode(cycle))])
+    frame = floquet_frame(cycle, [checked_adjoint(trivial_mode(cycle))], 1)
     pairing = Pairing(solved, frame, field.reach(window_tail(_CHECK_RTOL)), 1.0)
     locator = Locator(pairing, pairing, 1.0, None)
     decay = -math.log(np.abs(solved.others).max(initial=1e-300))

@@ -15,16 +15,16 @@ from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import Array, merge_edges
 from delaycc.engine.differences import slope
 from delaycc.engine.grid import GridField
-from delaycc.engine.periodic import Mesh
+from delaycc.engine.periodic.piecewise import Mesh
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import DelayccError, warn
-from delaycc.stages.cycle import Cycle, as_cycle
+from delaycc.model.model import Model
+from delaycc.model.parameters import ByName
+from delaycc.model.reads import is_window
+from delaycc.model.values import evaluate
+from delaycc.printing.names import listing
+from delaycc.stages.cycle import Cycle, as_cycle, profile_of, solved_cycle
 from delaycc.stages.spectrum import checked_adjoint, trivial_mode
-from delaycc.symbolic.model import Model
-from delaycc.symbolic.names import listing
-from delaycc.symbolic.parameters import ByName
-from delaycc.symbolic.reads import is_window
-from delaycc.symbolic.values import evaluate
 
 _INACCURATE = 1e-6  # a derivative with a larger estimated error gets a warning
 _MEANINGLESS = 1e-2  # and with a larger one than this, it is NaN
@@ -47,7 +47,7 @@ def period_sensitivity(cycle: Any) -> Mapping[Any, float]:
     own = as_cycle(cycle)
     model = own.system.model
     response = checked_adjoint(trivial_mode(own)).adjoint
-    mesh = _common_mesh(own._shape.mesh, response.mesh)
+    mesh = _common_mesh(profile_of(own).mesh, response.mesh)
     weights = -own.period * response(mesh.nodes).T * mesh.weights
     slopes, errors = {}, {}
     for symbol, terms in _terms_by_parameter(model).items():
@@ -105,7 +105,7 @@ def _moved(
 
     A periodic function can be read ahead, so a delay may pass through 0 here.
     """
-    model, spacing = cycle.system.model, cycle._solved.orbit.linear_grid.spacing
+    model, spacing = cycle.system.model, solved_cycle(cycle).orbit.linear_grid.spacing
     code, given = _lowered(model.states, terms), dict(model._parameters.values)
     windows = [e.limits[0][1:] for term in terms for e in term.atoms(sp.Integral) if is_window(e)]
 
@@ -120,7 +120,7 @@ def _moved(
             grid = GridField(code.bind(parameters), spacing)
         except DelayccError:
             return None
-        result = grid.values(times, grid.taps(cycle._shape, times))
+        result = grid.values(times, grid.taps(profile_of(cycle), times))
         return result if np.isfinite(result).all() else None
 
     return values

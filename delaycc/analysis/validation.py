@@ -14,18 +14,19 @@ import sympy as sp
 
 from delaycc import limits
 from delaycc.engine.arrays import Array, frozen
-from delaycc.engine.integrator import Breakdown
+from delaycc.engine.integrate.integrator import Breakdown
 from delaycc.errors import ArgumentError, DelayccError, collected_warnings
+from delaycc.model.symbols import t
+from delaycc.printing.tables import html_table, text_table
 from delaycc.reduction.driver import reduce
-from delaycc.reduction.export import frequency_number
-from delaycc.reduction.location import Track
-from delaycc.reduction.result import Reduction
+from delaycc.reduction.equations.export import frequency_number
+from delaycc.reduction.locate.location import Track
+from delaycc.reduction.result import Reduction, frame_of
+from delaycc.results import Result
 from delaycc.stages.arguments import real, whole
-from delaycc.stages.display import html_table, text_table
+from delaycc.stages.cycle import profile_of, solved_cycle
 from delaycc.stages.forcing import perturbation
 from delaycc.stages.simulation import Trajectory, simulate
-from delaycc.stages.system import Result
-from delaycc.symbolic.symbols import t
 
 _RTOL = 1e-11  # of the simulations: errors down to about 1e-8 are then the reductions' own
 _TIMES = 600  # 599 is prime, so the times fall at all phases of a whole number of periods
@@ -140,7 +141,7 @@ def validate(
     limits.require(max(wanted or [0]), limits.ORDER, "orders of the series", "Ask for lower ones.")
     start, cycle = own.cycle.history(phase), own.cycle
     if duration is None:
-        decay = -math.log(np.abs(cycle._solved.others).max(initial=1e-300))
+        decay = -math.log(np.abs(solved_cycle(cycle).others).max(initial=1e-300))
         duration = own.period * np.clip(math.ceil(_RELAXATIONS / max(decay, 1e-9)), *_PERIODS)
     times = np.linspace(0, real(duration, "duration", 1e-300), _TIMES)
     with collected_warnings():  # `reduce` has already given those that concern this reduction
@@ -173,7 +174,7 @@ def _name(reduction: Reduction) -> str:
 def _moderate_sine(floquet: Reduction, times: Array, start: Any) -> dict[str, sp.Expr]:
     """A sine at the cycle's frequency, on the first state to which the phase responds."""
     cycle, names = floquet.cycle, floquet.system.model.state_names
-    responses = np.abs(floquet.response(cycle._shape.mesh.nodes)[:, 0]).max(axis=0)
+    responses = np.abs(floquet.response(profile_of(cycle).mesh.nodes)[:, 0]).max(axis=0)
     effects = responses * (cycle.maximum - cycle.minimum)
     state = int(np.argmax(effects > 1e-3 * effects.max()))
     wave = sp.sin(frequency_number(2 * np.pi / cycle.period) * t)
@@ -198,7 +199,7 @@ def _half_ranges(truth: Trajectory, reduction: Reduction) -> Array:
     """Of each state on the cycle. One that the input moves far more is measured by that."""
     cycle = reduction.cycle
     swing = np.maximum(cycle.maximum - cycle.minimum, np.ptp(truth.x, axis=0) / 3) / 2
-    return np.asarray(np.maximum(swing, 1e-6 * cycle._solved.orbit.scale))
+    return np.asarray(np.maximum(swing, 1e-6 * solved_cycle(cycle).orbit.scale))
 
 
 @dataclass(frozen=True)
@@ -237,7 +238,7 @@ class _Trial:
         except DelayccError as error:
             return self._failed(name, error)
         turns = np.round((run.phase - located.phase) / own.period)
-        flipped = np.where(np.nan_to_num(turns[:, None]) % 2, own._frame.coordinates.twists, 1)
+        flipped = np.where(np.nan_to_num(turns[:, None]) % 2, frame_of(own).coordinates.twists, 1)
         amplitudes = located.amplitude.reshape(times.size, own.modes) * flipped
         missed = np.linalg.norm(amplitudes - (0 if form == "phase" else run.x[:, 1:]), axis=1)
         if not located.valid.all():

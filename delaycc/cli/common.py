@@ -17,7 +17,7 @@ from delaycc.files import path_name, replacing, require_writable
 if TYPE_CHECKING:
     import sympy as sp
 
-    from delaycc.symbolic.model import Model
+    from delaycc.model.model import Model
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +31,7 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
 
 def model_from(arguments: argparse.Namespace) -> Model:
     """The model with the values of --set. What its file prints goes to stderr."""
-    from delaycc.symbolic.loading import load_model
+    from delaycc.model.readers.loading import load_model
 
     with redirect_stdout(sys.stderr):
         model = load_model(arguments.model)

@@ -22,7 +22,7 @@ from delaycc.files import replacing
 if TYPE_CHECKING:
     from delaycc.analysis.entrainment import Entrainment
     from delaycc.analysis.entrainment.states import LockedState
-    from delaycc.symbolic.model import Model
+    from delaycc.model.model import Model
 
 _PICTURES = (".png", ".pdf", ".svg")
 _GENTLE = 0.01  # of the ratio: the half width of the tongue at the default strength
@@ -94,7 +94,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _waveform(items: list[str] | None, model: Model) -> dict[str, Any]:
-    from delaycc.symbolic.symbols import theta
+    from delaycc.model.symbols import theta
 
     result = {}
     for item in items or ["sin(theta)"]:

@@ -11,9 +11,9 @@ from typing import Any
 import sympy as sp
 
 from delaycc.errors import ArgumentError
-from delaycc.symbolic.model import Model
-from delaycc.symbolic.names import suggestion
-from delaycc.symbolic.symbols import t
+from delaycc.model.model import Model
+from delaycc.model.symbols import t
+from delaycc.printing.names import suggestion
 
 _FUNCTIONS = (
     "sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh exp log sqrt erf "

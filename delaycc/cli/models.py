@@ -10,8 +10,8 @@ from __future__ import annotations
 import argparse
 
 from delaycc.errors import ArgumentError
-from delaycc.symbolic.bundled import bundled_files, bundled_models
-from delaycc.symbolic.names import suggestion
+from delaycc.model.readers.bundled import bundled_files, bundled_models
+from delaycc.printing.names import suggestion
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

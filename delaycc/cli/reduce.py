@@ -108,14 +108,15 @@ def _written(
     arguments: argparse.Namespace,
 ) -> str:  # fmt: skip
     from delaycc.output import plain, summary
-    from delaycc.reduction.result import EXPORT_TOLERANCE
+    from delaycc.reduction.equations.export import EXPORT_TOLERANCE, export_of
+    from delaycc.reduction.result import frame_of
 
     if arguments.format == "json":
         checks = {} if validation is None else {"validation": validation.errors}
         return common.as_json(summary.as_data(reduction) | checks)
     if arguments.format == "text":
-        export = reduction._export(
-            forcing, "nonlinear", accuracy.get("tol", EXPORT_TOLERANCE), None
+        export = export_of(
+            frame_of(reduction), forcing, "nonlinear", accuracy.get("tol", EXPORT_TOLERANCE), None
         )
         return summary.as_text(reduction, export) + (f"\n\n{validation}" if validation else "")
     if validation is not None:

@@ -18,7 +18,7 @@ from delaycc.errors import ArgumentError
 from delaycc.files import replacing
 
 if TYPE_CHECKING:
-    from delaycc.symbolic.model import Model
+    from delaycc.model.model import Model
 
 _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 
@@ -74,7 +74,7 @@ def _values(text: str, model: Model) -> list[float]:
     import numpy as np
 
     from delaycc.analysis.sweeps.plan import require_points
-    from delaycc.symbolic.values import evaluate
+    from delaycc.model.values import evaluate
 
     def number(part: str) -> float:
         return evaluate(common.expression_from(part, model), model.parameters)

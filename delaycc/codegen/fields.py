@@ -9,11 +9,13 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from delaycc.codegen.program import Code, Program
-from delaycc.engine.field import Field, Window
-from delaycc.engine.kernels import kernel_panels
-from delaycc.symbolic.reads import delay_of
-from delaycc.symbolic.symbols import t
-from delaycc.symbolic.values import evaluate
+from delaycc.engine.field import Field
+from delaycc.engine.reads.fixed import FixedDelays
+from delaycc.engine.reads.kernels import kernel_panels
+from delaycc.engine.reads.window import Window
+from delaycc.model.reads import delay_of
+from delaycc.model.symbols import t
+from delaycc.model.values import evaluate
 
 Parameters = Mapping[sp.Symbol, float]
 
@@ -46,7 +48,9 @@ class FieldCode:
         delays = np.array([evaluate(delay, parameters) for delay in self._delays], dtype=float)
         windows = tuple(window.bind(parameters) for window in self._windows)
         function = Program(self.code, parameters)
-        return Field(len(self._index), self._states, delays[self._which], function, windows)
+        return Field(
+            len(self._index), function, (FixedDelays(self._states, delays[self._which]), *windows)
+        )
 
 
 class _WindowCode:

@@ -12,9 +12,9 @@ from sympy.core.function import AppliedUndef
 from delaycc.codegen.removable import bernoulli, sinc, split_gating
 from delaycc.codegen.tape import Tape
 from delaycc.errors import ModelError
-from delaycc.symbolic.symbols import t
-from delaycc.symbolic.tables import Lookup
-from delaycc.symbolic.values import evaluate
+from delaycc.model.symbols import t
+from delaycc.model.tables import Lookup
+from delaycc.model.values import evaluate
 
 _DIRECT = {
     "exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "atan2",

@@ -16,8 +16,8 @@ from delaycc.codegen.lowering import Lowering
 from delaycc.codegen.series import SeriesPlan
 from delaycc.codegen.tape import SWITCHES
 from delaycc.engine.arrays import Array, cached
-from delaycc.engine.monomials import Monomials
-from delaycc.symbolic.values import evaluate
+from delaycc.engine.series.monomials import Monomials
+from delaycc.model.values import evaluate
 
 _GridFunction = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * 4)
 
@@ -80,7 +80,7 @@ class Code:
 
 
 class Program:
-    """`Code` with values for its parameters. It is what `engine.field.Function` describes."""
+    """`Code` with values for its parameters. It is what `engine.function.Function` describes."""
 
     def __init__(self, code: Code, parameters: Mapping[sp.Symbol, float]) -> None:
         self.code = code

@@ -15,7 +15,7 @@ import numpy as np
 from delaycc.codegen.derivatives import partials
 from delaycc.codegen.tape import COMPARISONS, Tape
 from delaycc.engine.arrays import Array
-from delaycc.engine.monomials import Monomials
+from delaycc.engine.series.monomials import Monomials
 
 _ALGEBRAIC = ("input", "add", "mul", "chain", "div", "select", "pow", "floor", *COMPARISONS)
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from delaycc.symbolic.tables import Table
+from delaycc.model.tables import Table
 
 SWITCHES = ("positive", "nonnegative")
 # A seam is "positive" between two formulas for one smooth function, so it is no switch.

@@ -61,17 +61,3 @@ def merge_edges(*meshes: Array) -> Array:
     kept: Array = edges[np.concatenate([[True], apart])]
     kept[0], kept[-1] = meshes[0][0], meshes[0][-1]
     return kept
-
-
-def sign_changes(
-    function: Callable[[Array], Array], points: Array, halvings: int
-) -> tuple[Array, Array]:
-    """Brackets, by bisection, about each change of sign that `points` show in any row."""
-    before = function(points) > 0
-    row, place = np.nonzero(np.diff(before))
-    low, high = points[place], points[place + 1]
-    for _ in range(halvings if place.size else 0):
-        middle = (low + high) / 2
-        same = (function(middle)[row, np.arange(place.size)] > 0) == before[row, place]
-        low, high = np.where(same, middle, low), np.where(same, high, middle)
-    return low, high

@@ -1,94 +1,76 @@
-"""The seam between a model and the engine: compiled functions, and how they read the past."""
+"""The seam between a model and the engine: a compiled function, and how it reads the past."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
 
-from delaycc.engine.arrays import Array
-from delaycc.engine.monomials import Monomials
+import numpy as np
 
-# Floquet modes grow into the past, so an endless kernel is followed far below round-off.
-NEGLIGIBLE = 1e-32
-_TAIL_ERROR = 1e-9  # the most that the rest may weigh along a mode
-
-
-class Function(Protocol):
-    """Compiled expressions in time and a vector of inputs.
-
-    On a grid, `times` has the shape (points,) and `inputs` (inputs, points). A switch is an extra
-    output whose sign changes wherever the others are not smooth.
-    """
-
-    outputs: int
-    switches: int
-
-    def pointwise(self) -> tuple[int, Array]:
-        """The address of `void f(double t, double* u, double* data, double* out)`, and its data.
-
-        It writes the outputs, then the switches.
-        """
-
-    def values(self, times: Array, inputs: Array) -> Array:
-        """The outputs and then the switches, one row each."""
-
-    def pattern(self) -> tuple[Array, Array]:
-        """The output and the input of each entry of the Jacobian."""
-
-    def derivatives(self, times: Array, inputs: Array) -> Array:
-        """The outputs and then the entries of the Jacobian, one row each."""
-
-    def series(self, basis: Monomials, times: Array, inputs: Array, derivatives: bool) -> Array:
-        """The outputs, and then the entries if asked, for inputs (inputs, terms, points)."""
-
-
-@dataclass(frozen=True, eq=False)
-class Window:
-    """A distributed delay: input number `place` of the field is ∫ integrand ds.
-
-    The integrand's inputs are s, the field's inputs `fixed`, and the states `sliding` at t − s.
-    The kernel is smooth between the `edges`, and `tails[i]` is the share of its weight beyond
-    `edges[i]`. `truncated` says that the last edge cuts off a negligible tail, and `kinked` that
-    the integrand has switches that depend on the state.
-    """
-
-    place: int
-    integrand: Function
-    fixed: Array
-    sliding: Array
-    edges: Array
-    tails: Array
-    truncated: bool
-    kinked: bool
-
-    def panels(self, tail: float) -> Array:
-        """The edges, without the part of the window that weighs less than `tail`."""
-        return self.edges[: max(1, int((self.tails > tail).sum())) + 1]
+from delaycc.engine.arrays import Array, cached
+from delaycc.engine.function import Function
+from delaycc.engine.reads.fixed import FixedDelays
+from delaycc.engine.reads.protocol import Read
+from delaycc.engine.reads.window import Window
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """x' = function(t, u), where u[k] = x[states[k]](t − delays[k]).
+    """x' = function(t, u), where the `reads` fill the inputs u from the past of x.
 
-    The first `size` inputs are the present state. `states[k]` is −1 where input k is a window.
+    The first read holds the fixed delays, and the first `size` inputs are the present state.
     """
 
     size: int
-    states: Array
-    delays: Array
     function: Function
-    windows: tuple[Window, ...] = ()
+    reads: tuple[Read, ...]
+
+    @property
+    def fixed(self) -> FixedDelays:
+        first = self.reads[0]
+        assert isinstance(first, FixedDelays)
+        return first
+
+    @cached
+    def windows(self) -> tuple[Window, ...]:
+        return tuple(read for read in self.reads if isinstance(read, Window))
+
+    @property
+    def distributed(self) -> bool:
+        """Whether some read needs a quadrature, whose error falls as its panels narrow."""
+        return bool(self.windows)
+
+    @property
+    def kinked_reads(self) -> bool:
+        """Whether some read has a switch inside it, which no stepper or mesh can locate."""
+        return any(read.kinked for read in self.reads)
 
     def reach(self, tail: float = 1e-16) -> float:
-        """How far back the field reads."""
-        return float(max([self.delays.max(), *(w.panels(tail)[-1] for w in self.windows)]))
+        """How far back the field reads, leaving out the share `tail` of each kernel's weight."""
+        return max(read.reach(tail) for read in self.reads)
+
+    def breakpoints(self) -> Array:
+        """The positive lags after which a discontinuity comes back, in rising order."""
+        lags = np.unique(np.concatenate([read.breakpoints() for read in self.reads]))
+        return lags[lags > 0]
 
     @property
     def lowest_rate(self) -> float:
         """Along exp(rate · t) with a lower rate, the tail cut from a kernel is not negligible."""
-        ends = [window.edges[-1] for window in self.windows if window.truncated]
-        return math.log(NEGLIGIBLE / _TAIL_ERROR) / max(ends) if ends else -math.inf
+        return max(read.lowest_rate for read in self.reads)
 
     def supports(self, rate: float) -> bool:
         return rate > self.lowest_rate
+
+    def embedding_lag(self, state: int) -> float | None:
+        """The longest fixed delay of a state, or else of any state, to draw the state against."""
+        sources, lags = self.fixed.sources, self.fixed.lags
+        for chosen in (sources == state, sources >= 0):
+            if lags[chosen].any():
+                return float(lags[chosen].max())
+        return None
+
+    def causal(self, period: float) -> Field:
+        """The same field on orbits of this period, with a period added to each negative delay."""
+        lags = self.fixed.lags
+        fixed = replace(self.fixed, lags=lags + period * (lags < 0))
+        return replace(self, reads=(fixed, *self.reads[1:]))

@@ -22,9 +22,14 @@ from numba.extending import intrinsic
 
 _log = logging.getLogger("delaycc")
 _F = TypeVar("_F", bound=Callable[..., Any])
-_SHARED_SOURCES = ("native.py", "past.py", "switching.py", "tableau.py")
+_SHARED_SOURCES = (
+    "native.py",
+    "integrate/past.py",
+    "integrate/switching.py",
+    "integrate/tableau.py",
+)
 _DIGEST = hashlib.sha256(
-    b"".join(Path(__file__).with_name(name).read_bytes() for name in _SHARED_SOURCES)
+    b"".join((Path(__file__).parent / name).read_bytes() for name in _SHARED_SOURCES)
 ).hexdigest()
 # Kernels allocate nothing, so numba's reference counting is off. `contract` allows fused
 # multiply-adds, and keeps NaN and infinity as they are.

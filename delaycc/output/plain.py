@@ -12,8 +12,8 @@ from sympy.core.function import AppliedUndef
 from sympy.printing.str import StrPrinter
 
 from delaycc.errors import ArgumentError
-from delaycc.symbolic.printer import ordered_terms
-from delaycc.symbolic.tables import Lookup
+from delaycc.model.tables import Lookup
+from delaycc.printing.printer import ordered_terms
 
 # Python's compiler recurses once for each + in a row, and fails at a few thousand.
 _LONGEST_SUM = 100

@@ -13,14 +13,16 @@ import sympy as sp
 
 from delaycc import __version__, plot
 from delaycc.files import PathName, require_writable, write_text
-from delaycc.output import mathml, summary
+from delaycc.model.symbols import fresh_name
+from delaycc.output import summary
 from delaycc.output.figures import drawn
 from delaycc.output.summary import MOST_SHOWN, Rows
+from delaycc.printing import mathml
+from delaycc.printing.latex import aligned, latex
 from delaycc.reduction.driver import reduce
-from delaycc.reduction.result import EXPORT_TOLERANCE, Reduction
+from delaycc.reduction.equations.export import EXPORT_TOLERANCE, export_of
+from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.system import System
-from delaycc.symbolic.latex import aligned, latex
-from delaycc.symbolic.symbols import fresh_name
 
 _MOST_EQUATIONS = 12  # of the model and of those derived from it; the rest repeat their pattern
 _MOST_PLOTTED_MODES = 4
@@ -39,7 +41,7 @@ def report(
     """
     require_writable(path)
     own = reduction if isinstance(reduction, Reduction) else reduce(reduction)
-    model, export = own.system.model, own._export(forcing, "nonlinear", tol, None)
+    model, export = own.system.model, export_of(frame_of(own), forcing, "nonlinear", tol, None)
     title = escape(model.name or "A delay oscillator")
     equations = export.readable()
     body = [

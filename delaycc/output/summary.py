@@ -8,10 +8,10 @@ from typing import Any
 
 from delaycc import __version__
 from delaycc.output.plain import equation_text
-from delaycc.reduction.export import Export
-from delaycc.reduction.result import Reduction
-from delaycc.stages.display import number, text_table
-from delaycc.symbolic.names import listing
+from delaycc.printing.names import listing
+from delaycc.printing.tables import number, text_table
+from delaycc.reduction.equations.export import Export
+from delaycc.reduction.result import Reduction, frame_of
 
 Rows = list[tuple[str, ...]]
 WIDTH = 100
@@ -27,7 +27,7 @@ def gap(reduction: Reduction) -> float | None:
 
 def mode_error(reduction: Reduction) -> float:
     """The largest estimated relative error of the kept modes and their adjoints."""
-    clusters = [mode._mode.cluster for mode in reduction.spectrum[: 1 + reduction.modes]]
+    clusters = [mode.cluster for mode in frame_of(reduction).kept]
     errors = (error for cluster in clusters for error in (cluster.error, cluster.adjoints[1]))
     return float(max(reduction.cycle.error, *errors))
 
@@ -57,7 +57,7 @@ def overview(reduction: Reduction) -> Rows:
             if kept == 1
             else f"|({listing(amplitudes)})| < {high:.4g}"
         )
-        title = "Free of poles" if reduction.frame == "floquet" else "Series trusted"
+        title = frame_of(reduction).range_title
         span = span if math.isfinite(min(-low, high)) else "any amplitude"
         rows.append((title, f"for {span}"))
     return rows

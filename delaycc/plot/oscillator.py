@@ -10,17 +10,16 @@ import numpy as np
 from sympy.core.function import AppliedUndef
 
 from delaycc.engine.arrays import Array
-from delaycc.engine.landmarks import fine_times
+from delaycc.engine.periodic.landmarks import fine_times
 from delaycc.errors import ArgumentError
+from delaycc.model.symbols import fresh_name, t
 from delaycc.plot.style import axes, label
-from delaycc.reduction.trajectory import ReducedTrajectory
+from delaycc.reduction.result import ReducedTrajectory
 from delaycc.stages.arguments import real, whole
-from delaycc.stages.cycle import Cycle, as_cycle
+from delaycc.stages.cycle import Cycle, as_cycle, profile_of
 from delaycc.stages.simulation import Trajectory
 from delaycc.stages.spectrum import FloquetMode, Spectrum, floquet, trivial_mode
-from delaycc.stages.system import System
-from delaycc.symbolic.reads import delay_of
-from delaycc.symbolic.symbols import fresh_name
+from delaycc.stages.system import System, field_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +36,7 @@ class StatePlane:
     """
 
     def __init__(self, own: Cycle, states: Any, delay: float | None) -> None:
-        system, field = own.system, own.system._field
+        system, field = own.system, field_of(own.system)
         count = 1 if field.reach() or delay is not None else 2
         chosen = list(range(count)) if states is None else _indices(system, states)
         if len(chosen) not in (1, 2):
@@ -46,9 +45,7 @@ class StatePlane:
         names = [label(system.model.state_names[state]) for state in self.states]
         if delay is None:
             # With no discrete delay, a quarter of the period opens the loop best.
-            lags = field.delays[(field.states == chosen[0]) & (field.delays > 0)]
-            lags = lags if lags.size else field.delays[(field.states >= 0) & (field.delays > 0)]
-            delay = 0.0 if len(chosen) == 2 else float(lags.max() if lags.size else own.period / 4)
+            delay = 0.0 if len(chosen) == 2 else field.embedding_lag(chosen[0]) or own.period / 4
         self.delay = real(delay, "delay", 0)
         named = [p for p, value in system.parameters.items() if value == self.delay]
         named = [p for p in named if any(_is_delay(p, rhs) for rhs in system.model.rhs)]
@@ -62,7 +59,7 @@ class StatePlane:
 
 
 def _is_delay(parameter: Any, rhs: Any) -> bool:
-    return any(delay_of(call) == parameter for call in rhs.atoms(AppliedUndef))
+    return any(call.args[0] == t - parameter for call in rhs.atoms(AppliedUndef))
 
 
 def _indices(system: System, states: Any) -> list[int]:
@@ -127,7 +124,7 @@ def cycle(
 
 
 def phases_for(own: Cycle) -> Array:
-    return np.union1d(np.linspace(0, own.period, _SMOOTH), fine_times(own._shape) % own.period)
+    return np.union1d(np.linspace(0, own.period, _SMOOTH), fine_times(profile_of(own)) % own.period)
 
 
 def multipliers(spectrum: Any, *, ax: Axes | None = None, **style: Any) -> Axes:

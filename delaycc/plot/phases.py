@@ -13,7 +13,7 @@ from delaycc.errors import ArgumentError
 from delaycc.plot.oscillator import StatePlane, phases_for
 from delaycc.plot.style import axes, label
 from delaycc.reduction.driver import reduce
-from delaycc.reduction.result import Reduction
+from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.arguments import choice, whole
 
 if TYPE_CHECKING:
@@ -53,12 +53,12 @@ def isochrons(
     curves = whole(count, "count", 0) + whole(isostables, "isostables", 0)
     limits.require(curves, limits.EXPONENTS, "curves", "Ask for fewer.")
     plane, direction = StatePlane(own.cycle, states, delay), np.eye(own.modes)[mode - 1]
-    unit = own._amplitude_unit
+    unit = frame_of(own).amplitude_unit
     low, high = np.clip(_SHOWN * np.array(own.amplitude_range), -unit, unit)
 
     def curve(phi: Any, r: Any) -> tuple[Any, Any]:
         phi, r = np.broadcast_arrays(phi, r)
-        return plane.points(lambda sigma: own._frame.state(phi, r[:, None] * direction, sigma))
+        return plane.points(lambda sigma: frame_of(own).state(phi, r[:, None] * direction, sigma))
 
     ax, phi = axes(ax), phases_for(own.cycle)
     levels = np.outer([low, high], np.linspace(0, 1, isostables + 1)[1:]).ravel()

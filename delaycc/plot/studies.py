@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from delaycc.analysis.branches import CycleBranch
+from delaycc.analysis.bifurcations.cycles import CycleBranch
 from delaycc.engine.arrays import Array
-from delaycc.engine.continuation import FOLD
-from delaycc.engine.stability import BRANCH_POINT, HOPF, PERIOD_DOUBLING, TORUS
+from delaycc.engine.branches.continuation import FOLD
+from delaycc.engine.branches.stability import BRANCH_POINT, HOPF, PERIOD_DOUBLING, TORUS
 from delaycc.errors import ArgumentError
 from delaycc.plot.style import axes, label, plain
 from delaycc.stages.arguments import choice

@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 from delaycc.errors import ArgumentError
-from delaycc.symbolic.names import typeset_name
+from delaycc.printing.names import typeset_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

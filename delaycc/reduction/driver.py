@@ -5,21 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from itertools import takewhile
-from typing import Any
+from typing import Any, TypeAlias
 
 from delaycc import limits
-from delaycc.engine.modes import Mode
+from delaycc.engine.floquet.modes import Mode
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, ConvergenceError, ModelError, NoCycleError, warn
-from delaycc.reduction import validity
-from delaycc.reduction.floquet_frame import floquet_frame
-from delaycc.reduction.frame import Frame
-from delaycc.reduction.isostable_frame import IsostableSeries, require_some_order
+from delaycc.printing.tables import number
+from delaycc.reduction.frames import validity
+from delaycc.reduction.frames.floquet import floquet_frame
+from delaycc.reduction.frames.frame import Frame
+from delaycc.reduction.frames.isostable import IsostableFrame
+from delaycc.reduction.frames.isostable_series import IsostableSeries, require_some_order
 from delaycc.reduction.result import Reduction
 from delaycc.stages.arguments import choice, real, whole
-from delaycc.stages.cycle import Cycle, as_cycle
-from delaycc.stages.display import number
+from delaycc.stages.cycle import Cycle, CycleLike, as_cycle, solved_cycle
 from delaycc.stages.spectrum import Spectrum, checked_adjoint, leading_modes
+
+# A reduction, a later result that has one, or anything that `reduce` takes.
+ReductionLike: TypeAlias = Reduction | CycleLike
 
 FRAMES = ("floquet", "isostable")
 CLEAR_GAP = 2.0  # a mode left out must decay this many times as fast as the last one kept
@@ -61,17 +65,18 @@ def reduce(
         _require_terms(modes, 1 if automatic else highest)
     own = as_cycle(cycle)
     if not own.stable:
+        multiplier = solved_cycle(own).others[0]
         raise NoCycleError(
-            f"This cycle is unstable, with the multiplier {number(own._solved.others[0], 5)}, so "
+            f"This cycle is unstable, with the multiplier {number(multiplier, 5)}, so "
             "solutions do not stay near it and it has no reduction. Reduce a stable cycle: "
             "dc.limit_cycle with no guess finds one."
         )
     notes: list[str] = []
     found, count = _choose_modes(own, modes, notes)
     _require_terms(count, 1 if automatic else highest)
-    kept, solved = [checked_adjoint(mode) for mode in found[: 1 + count]], own._solved
+    kept, solved = [checked_adjoint(mode) for mode in found[: 1 + count]], solved_cycle(own)
     if frame == "floquet" or not count:
-        numbers = floquet_frame(solved.orbit, solved.equation, kept)
+        numbers = floquet_frame(own, kept, highest)
     else:
         goal = (
             (real(1e-4 if tol is None else tol, "tol", 1e-14, 1), amplitude) if automatic else None
@@ -88,6 +93,12 @@ def reduce(
         warn(note)
     usable = list(takewhile(lambda mode: not mode.cluster.defective, found))
     return Reduction(Spectrum(own, usable), frame, highest, numbers, notes)
+
+
+def as_reduction(source: ReductionLike) -> Reduction:
+    """The reduction of a later result, or the default one of an earlier."""
+    source = getattr(source, "reduction", source)
+    return source if isinstance(source, Reduction) else reduce(source)
 
 
 def _require_terms(modes: int, order: int) -> None:
@@ -129,7 +140,9 @@ def _choose_modes(cycle: Cycle, wanted: int | None, notes: list[str]) -> tuple[l
                 f"clearly faster than the last one kept ({number(last.exponent, 4)}): the gap is "
                 f"only a factor of {gap:.3g}. Try modes={more}, and check with dc.validate."
             )
-    elif count and cycle._solved.equation.lowest_rate > _CLEAR_OF_TAIL * found[count].rate.real:
+    elif (
+        count and solved_cycle(cycle).equation.lowest_rate > _CLEAR_OF_TAIL * found[count].rate.real
+    ):
         notes.append(
             "The kernel's endless tail does not fade clearly faster than the last mode kept "
             f"({number(found[count].exponent, 4)}), so modes as slow may be missing. Write the "
@@ -146,13 +159,20 @@ def _isostable(
     notes: list[str],
 ) -> Frame:
     """The isostable frame at `order`, or at the lowest order up to it that meets a goal."""
-    orbit = cycle._solved.orbit
+    orbit = solved_cycle(cycle).orbit
     if orbit.kinked:
         raise ModelError(
             "The cycle crosses a kink of the model (Abs, Max, Min or Piecewise), so it has no "
             'power series. Use frame="floquet", or smooth the kink.'
         )
-    series = IsostableSeries(orbit, cycle._solved.equation, modes)
+    series = IsostableSeries(orbit, solved_cycle(cycle).equation, modes)
+
+    def frame_at(order: int) -> Frame:
+        terms = series.truncated(order)
+        return IsostableFrame(
+            terms.coordinates, terms.manifold, terms.response, cycle, tuple(modes), order
+        )
+
     if goal is None:
         series.extend(order)
         require_some_order(series)
@@ -160,7 +180,7 @@ def _isostable(
             notes.append(
                 f"The isostable series stops at order {series.order}, because {series.obstacle}."
             )
-        return series.frame(series.order)
+        return frame_at(series.order)
     (tolerance, amplitude), best = goal, (math.inf, 0)
     for trial in range(1, order + 1):
         if math.comb(trial + len(modes) - 1, trial) > limits.SERIES_TERMS or trial > best[1] + 5:
@@ -169,7 +189,7 @@ def _isostable(
         require_some_order(series)
         if series.order < trial:
             break
-        frame = series.frame(trial)
+        frame = frame_at(trial)
         size = (
             validity.natural_amplitude(frame) / 3
             if amplitude is None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -10,32 +10,31 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from delaycc.codegen.fields import FieldCode
-from delaycc.engine.arrays import Array, cached
-from delaycc.engine.monomials import monomials
+from delaycc.engine.arrays import Array, cached, frozen
 from delaycc.engine.threads import one_blas_thread
-from delaycc.errors import ArgumentError, warn
-from delaycc.reduction import code_export, location, phase_estimate, validity
-from delaycc.reduction.expansion import Expansion
-from delaycc.reduction.export import Equations, Export
-from delaycc.reduction.floquet_frame import floquet_frame, mean_nonlinearity
-from delaycc.reduction.frame import Frame
-from delaycc.reduction.locator import Locator
-from delaycc.reduction.native_equations import write_tables
-from delaycc.reduction.structure import FORMS, Structure, Writer
-from delaycc.reduction.trajectory import ReducedTrajectory, initial_point, simulate_reduced
-from delaycc.stages.arguments import choice, real, real_array
+from delaycc.errors import ArgumentError
+from delaycc.model.histories.record import History
+from delaycc.printing.latex import aligned, document
+from delaycc.reduction.equations import code_export
+from delaycc.reduction.equations.export import (
+    CODE_TOLERANCE,
+    EXPORT_TOLERANCE,
+    Equations,
+    Export,
+    export_of,
+    phase_formula,
+)
+from delaycc.reduction.equations.structure import FORMS
+from delaycc.reduction.equations.trajectory import initial_point, simulate_reduced
+from delaycc.reduction.frames.frame import Frame
+from delaycc.reduction.locate import location
+from delaycc.reduction.locate.locator import Locator
+from delaycc.results import Result
+from delaycc.stages.arguments import choice, output_times, real, real_array
 from delaycc.stages.cycle import Cycle
-from delaycc.stages.forcing import perturbation
+from delaycc.stages.runs import Dense
 from delaycc.stages.spectrum import Spectrum
-from delaycc.stages.system import Result, System, lowered
-from delaycc.symbolic.history import History
-from delaycc.symbolic.latex import aligned, document
-from delaycc.symbolic.symbols import fresh_name, t
-
-EXPORT_TOLERANCE = 1e-3
-CODE_TOLERANCE = 1e-8  # programs do not mind long series
-_HALVINGS = 2  # of the default amplitude, at most, to keep equations for people short
+from delaycc.stages.system import System
 
 
 class Reduction(Result):
@@ -71,33 +70,19 @@ class Reduction(Result):
     def modes(self) -> int:
         return self._frame.coordinates.count
 
-    @cached
+    @property
     def variables(self) -> tuple[str, ...]:
         """The names of the phase and the amplitudes in every export. None is the model's own."""
-        taken = set(self.system.model.names)
-        stem = fresh_name("R", taken)
-        names = [fresh_name("phi", taken)]
-        for k in range(self.modes):
-            names.append(
-                stem if self.modes == 1 else fresh_name(f"{stem}_{k + 1}", {*taken, *names})
-            )
-        return tuple(names)
+        return self._frame.variables
 
-    @cached
+    @property
     def amplitude_range(self) -> tuple[float, float]:
         """The amplitudes for which the equations hold; for several modes, ± the radius of a ball.
 
         In the Floquet frame, beyond it the equations have a pole at some phase. In the isostable
         frame, beyond it the residual of the delay equation on the manifold exceeds 5%.
         """
-        if not self.modes:
-            return 0.0, 0.0
-        if self.frame == "floquet":
-            low, high = validity.pole_range(self._frame)
-        else:
-            orbit = self.cycle._solved.orbit
-            low, high = validity.residual_range(orbit, self._frame, validity.TRUSTED_RESIDUAL)
-        return float(low), float(high)
+        return self._frame.amplitude_range
 
     @property
     def coefficients(self) -> Mapping[str, float]:
@@ -106,24 +91,7 @@ class Reduction(Result):
         With several modes, `a0_j` multiplies Rj, and `b0_i_j` does so in the equation for Ri;
         `a2_j_k` and `b2_i_j_k` multiply Rj Rk, and so on. With no mode it is empty.
         """
-        return MappingProxyType(self._coefficients)
-
-    @cached
-    def _coefficients(self) -> dict[str, float]:
-        if not self.modes:
-            return {}
-        shear, nonlinear = self._means
-        shear = shear.copy()
-        shear[1:, 1:] += self._frame.coordinates.linear.T  # the paper's b0 holds L q1, not ∂q1/∂φ
-        basis, result = monomials(self.modes, self._averaged_order), {}
-        for row in range(1 + self.modes):
-            for k, power in list(enumerate(basis.powers))[1:]:
-                degree = sum(power)
-                factors = [row] * (row > 0) + [j + 1 for j, p in enumerate(power) for _ in range(p)]
-                suffix = "".join(f"_{j}" for j in factors) if self.modes > 1 else ""
-                name = f"{'b' if row else 'a'}{degree if degree > 1 else 0}{suffix}"
-                result[name] = float(shear[k, row] if degree == 1 else nonlinear[k, row])
-        return result
+        return MappingProxyType(self._frame.coefficients)
 
     def state(self, phi: ArrayLike, R: ArrayLike = 0, sigma: ArrayLike = 0) -> Array:
         """The model's state at the time σ <= 0 before the point (φ, R).
@@ -137,17 +105,11 @@ class Reduction(Result):
 
     def response(self, phi: ArrayLike, R: ArrayLike = 0) -> Array:
         """How a unit kick to each state moves (φ, R), with the shape (..., 1 + modes, n)."""
-        frame, phi, amplitudes = self._frame, real_array(phi, "phi"), self._amplitudes(R)
-        rows = frame.response(phi, amplitudes)
-        if frame.shear is not None:
-            shear = frame.shear(phi, amplitudes)[..., None]
-            rows[..., :1, :] /= 1 + shear[..., :1, :]
-            rows[..., 1:, :] -= shear[..., 1:, :] * rows[..., :1, :]
-        return rows
+        return self._frame.kick_response(real_array(phi, "phi"), self._amplitudes(R))
 
     def history(self, phi: float, R: ArrayLike = 0) -> History:
         """The history at (φ, R), to start a simulation of the full equation from."""
-        point = initial_point(self, (phi, self._amplitudes(R)), 1 + self.modes)
+        point = initial_point(self._frame, (phi, self._amplitudes(R)), 1 + self.modes)
         return History(_OnManifold(self._frame, point))
 
     def locate(self, history: Any) -> location.Location:
@@ -157,18 +119,18 @@ class Reduction(Result):
         There is an `OutOfRangeError` if it has none, or in the isostable frame if the amplitude
         is outside `amplitude_range`. There is a warning if the point is far from the history.
         """
-        return location.locate(self, history)
+        return location.locate(self._frame, self._locator, history)
 
     def track(self, trajectory: Any, times: ArrayLike | None = None) -> location.Track:
         """`locate` along a trajectory or samples (times, values), by default at all its times.
 
         Times that cannot be located are NaN, and False in `.valid`.
         """
-        return location.track(self, trajectory, times)
+        return location.track(self._frame, self._locator, trajectory, times)
 
     def phase_formula(self, tol: float = 1e-6) -> sp.Expr:
         """The estimate of the asymptotic phase, in symbols that have the names in `variables`."""
-        return phase_estimate.formula(self, real(tol, "tol", 0, 0.5))
+        return phase_formula(self._frame, real(tol, "tol", 0, 0.5))
 
     def simulate(
         self,
@@ -180,7 +142,9 @@ class Reduction(Result):
         rtol: float = 1e-10,
     ) -> ReducedTrajectory:
         """Integrate the reduced equations from `initial` = (φ, R) at t = 0, at full accuracy."""
-        return simulate_reduced(self, times, initial, forcing, choice(form, "form", FORMS), rtol)
+        form, at = choice(form, "form", FORMS), output_times(times)
+        values, dense = simulate_reduced(self._frame, at, initial, forcing, form, rtol)
+        return ReducedTrajectory(self, at, values, dense)
 
     def equations(
         self,
@@ -222,7 +186,7 @@ class Reduction(Result):
     ) -> str:
         """`equations` as a module that needs only NumPy: `rhs(t, y)` for solve_ivp, and `state`."""
         export = self._export(forcing, form, tol, amplitude)
-        return code_export.python(self, export, forcing is None)
+        return code_export.python(export, self._kind, self.notes)
 
     def xppaut(
         self,
@@ -234,71 +198,23 @@ class Reduction(Result):
     ) -> str:
         """`equations` as the text of an XPPAUT .ode file."""
         export = self._export(forcing, form, tol, amplitude)
-        return code_export.xppaut(self, export, forcing is None)
+        return code_export.xppaut(export, self._kind, self.notes)
 
     def __repr__(self) -> str:
         modes = f"{self.modes} amplitude{'s' * (self.modes != 1)}"
-        frame = f"{self.frame} frame, order {self.order}"
-        return f"<Reduction: period {self.period:.10g}, {modes}, {frame}>"
+        return f"<Reduction: period {self.period:.10g}, {modes}, {self._kind}>"
 
     def _repr_latex_(self) -> str:
         return aligned(self._export(None, "nonlinear", EXPORT_TOLERANCE, None).readable())
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_locator"}
-
-    # What follows is for the rest of the package.
+    @property
+    def _kind(self) -> str:
+        return f"{self.frame} frame, order {self.order}"
 
     @cached
     def _locator(self) -> Locator:
         with one_blas_thread():
-            return location.locator_for(self)
-
-    @cached
-    def _phase_correction(self) -> Expansion | None:
-        """Φ − φ to second order in R, or None if the frame has no such term."""
-        if self._frame.shear is None:
-            return None
-        with one_blas_thread():
-            return phase_estimate.correction(self)
-
-    @cached
-    def _floquet(self) -> Frame:
-        """The Floquet frame of the same modes."""
-        if self.frame == "floquet":
-            return self._frame
-        solved, modes = self.cycle._solved, [mode._mode for mode in self.spectrum[: 1 + self.modes]]
-        with one_blas_thread():
-            return floquet_frame(solved.orbit, solved.equation, modes)
-
-    @property
-    def _averaged_order(self) -> int:
-        return max(3, self.order if self.frame == "floquet" else 0)
-
-    @cached
-    def _means(self) -> tuple[Array, Array]:
-        """Means of the Floquet frame's shear and of response @ F_nl, each (monomials, 1 + m)."""
-        frame, orbit = self._floquet, self.cycle._solved.orbit
-        assert frame.shear is not None
-        unit = self._amplitude_unit
-        return frame.shear.mean(), mean_nonlinearity(orbit, frame, self._averaged_order, unit)
-
-    @cached
-    def _amplitude_unit(self) -> float:
-        return validity.natural_amplitude(self._frame) if self.modes else 1.0
-
-    @property
-    def _range_text(self) -> str:
-        return "[{:.4g}, {:.4g}]".format(*self.amplitude_range)
-
-    def _beyond(self, amplitudes: Array) -> Array:
-        """Which of the amplitudes, of shape (..., modes), are outside `amplitude_range`."""
-        low, high = self.amplitude_range
-        size = (
-            amplitudes[..., 0] if amplitudes.shape[-1] == 1 else np.linalg.norm(amplitudes, axis=-1)
-        )
-        result: Array = (size < low) | (size > high)
-        return result
+            return location.locator_for(self._frame)
 
     def _amplitudes(self, R: ArrayLike) -> Array:
         """R with the modes as its last axis."""
@@ -314,45 +230,51 @@ class Reduction(Result):
             f"length; R has the shape {values.shape}."
         )
 
-    def _structure(
-        self,
-        writer: Writer,
-        variables: Sequence[sp.Expr],
-        number: Callable[[float], sp.Expr] = sp.Float,
-    ) -> Structure:
-        spacing = 2 * float(np.mean(self._frame.manifold.function.mesh.widths))
-        return Structure(
-            self.system.model, self._frame, spacing, writer, variables[0], variables[1:], number,
-            tabulate=writer is write_tables,
-        )  # fmt: skip
-
-    def _code(
-        self, forcing: Sequence[sp.Expr], form: str = "nonlinear", drift: bool = True
-    ) -> FieldCode:
-        """The equations under a canonical forcing, as a field in (φ, R), not yet bound."""
-        states = tuple(map(sp.Function, self.variables[: 1 if form == "phase" else None]))
-        structure = self._structure(write_tables, [state(t) for state in states])
-        forcing = [structure.on_manifold(term) for term in forcing]
-        return lowered(states, tuple(structure.right_hand_sides(forcing, form, drift=drift)))
-
     def _export(self, forcing: Any, form: str, tol: float, amplitude: float | None) -> Export:
-        terms = None if forcing is None else perturbation(self.system.model, forcing)
-        (low, high), halvings = self.amplitude_range, 0
-        if amplitude is None:
-            # A third of the oscillation's own size is "moderate", and the pole must stay clear.
-            amplitude = float(f"{min(self._amplitude_unit / 3, -0.8 * low, 0.8 * high) or 1:.2g}")
-            halvings = _HALVINGS if real(tol, "tol", 0, 0.5) >= EXPORT_TOLERANCE else 0
-        elif real(amplitude, "amplitude", 1e-300) > max(-low, high) > 0:
-            warn(
-                f"The equations hold only for amplitudes in {self._range_text}, not up to "
-                f"{amplitude:g}."
-            )
-        form, tol = choice(form, "form", FORMS), real(tol, "tol", 0, 0.5)
-        export = Export(self, terms, form, tol, amplitude)
-        for _ in range(halvings):
-            if export.is_long:
-                export = Export(self, terms, form, tol, export.amplitude / 2)
-        return export
+        return export_of(self._frame, forcing, form, tol, amplitude)
+
+
+def frame_of(reduction: Reduction) -> Frame:
+    """The numbers behind a reduction, for the rest of the package."""
+    return reduction._frame
+
+
+class ReducedTrajectory(Result):
+    """A solution of the reduced equations. The columns of `x` are φ and then the amplitudes.
+
+    The phase is not wrapped. Call it for (φ, R) at any time that it covers.
+    """
+
+    reduction: Reduction
+    t: Array
+    x: Array
+    _dense: Dense
+
+    def __init__(self, reduction: Reduction, times: Array, x: Array, dense: Dense) -> None:
+        self._set(reduction=reduction, t=frozen(times), x=frozen(x), _dense=dense)
+
+    def __call__(self, time: ArrayLike) -> Array:
+        return self._dense(time)
+
+    @property
+    def phase(self) -> Array:
+        return self.x[:, 0]
+
+    @property
+    def amplitude(self) -> Array:
+        """Of shape (times,) for one mode, and otherwise (times, modes)."""
+        return self.x[:, 1] if self.x.shape[1] == 2 else self.x[:, 1:]
+
+    @cached
+    def states(self) -> Array:
+        """The model's states rebuilt from (φ, R), with the shape (times, n)."""
+        amplitudes = np.zeros((self.t.size, self.reduction.modes))
+        amplitudes[:, : self.x.shape[1] - 1] = self.x[:, 1:]
+        return frozen(self.reduction._frame.state(self.phase, amplitudes))
+
+    def __repr__(self) -> str:
+        names = ", ".join(self.reduction.variables[: self.x.shape[1]])
+        return f"<ReducedTrajectory: {names} at {self.t.size} times up to {self.t[-1]:g}>"
 
 
 class _OnManifold:

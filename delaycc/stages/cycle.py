@@ -5,24 +5,25 @@ from __future__ import annotations
 import math
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from delaycc.engine import landmarks
 from delaycc.engine.arrays import Array, cached, frozen
-from delaycc.engine.cycles import Solved
 from delaycc.engine.grid import GridField
-from delaycc.engine.orbits import Orbit
-from delaycc.engine.periodic import Periodic
+from delaycc.engine.periodic import landmarks
+from delaycc.engine.periodic.orbits import Orbit
+from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.engine.search.cycles import Solved
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, ConvergenceError, ModelError, NoCycleError, warn
+from delaycc.model.histories.record import History
+from delaycc.printing.tables import html_table
+from delaycc.results import Result
 from delaycc.stages import guesses
 from delaycc.stages.arguments import real, real_array
-from delaycc.stages.display import html_table
-from delaycc.stages.system import Result, System, as_system
-from delaycc.symbolic.history import History
+from delaycc.stages.system import System, SystemLike, as_system, field_of
 
 DEFAULT_TOLERANCE = 1e-10
 _TIGHTEST = 1e-13  # a smaller tolerance gives this one: rounding allows no less
@@ -49,12 +50,12 @@ class Cycle(Result):
         orbit = solved.orbit
         self._set(
             system=system,
-            period=orbit.shape.period,
+            period=orbit.profile.period,
             tol=tol,
             stable=solved.stable,
             error=max(orbit.error, solved.trivial_error, 1e-14),
             _solved=solved,
-            _shape=orbit.shape,
+            _shape=orbit.profile,
             _recipe=(orbit.scale, orbit.error, orbit.grid.spacing),
         )
 
@@ -62,7 +63,7 @@ class Cycle(Result):
     def _solved(self) -> Solved:
         """For a cycle that was pickled or saved, and so lost its native code."""
         scale, error, spacing = self.__dict__["_recipe"]
-        grid = GridField(self.system._field, spacing)
+        grid = GridField(field_of(self.system), spacing)
         orbit = Orbit(grid, self._shape, scale, error, np.array([self.period]))
         if "_linearization" in self.__dict__:
             return Solved(orbit, *self.__dict__["_linearization"])
@@ -96,7 +97,7 @@ class Cycle(Result):
         """The history X0(phi + σ), to start a simulation on the cycle."""
         return History(partial(_from_phase, self._shape, real(phi, "phi")))
 
-    def _as_history(self) -> History:
+    def __history__(self) -> History:
         return self.history()
 
     def __repr__(self) -> str:
@@ -107,6 +108,20 @@ class Cycle(Result):
         columns = self.system.model.state_names, self.minimum, self.maximum
         rows = [(name, f"{a:.8g}", f"{b:.8g}") for name, a, b in zip(*columns, strict=True)]
         return html_table(repr(self)[1:-1], rows[:12], ("state", "minimum", "maximum"))
+
+
+# A cycle, a later result that has one, or anything from which `limit_cycle` can find one.
+CycleLike: TypeAlias = Cycle | SystemLike
+
+
+def solved_cycle(cycle: Cycle) -> Solved:
+    """The orbit behind a cycle, with its linearization, for the rest of the package."""
+    return cycle._solved
+
+
+def profile_of(cycle: Cycle) -> Periodic:
+    """X0 as a function of the phase. Unlike `solved_cycle`, it never has to be solved again."""
+    return cycle._shape
 
 
 def _from_phase(shape: Periodic, phi: float, sigma: Array) -> Array:
@@ -173,7 +188,7 @@ def limit_cycle(
 
 def finished(system: System, solved: Solved, tol: float, origin: Any = None) -> Cycle:
     """A solved cycle with its phase origin set, and a warning if it fell short of `tol`."""
-    shape = solved.orbit.shape
+    shape = solved.orbit.profile
     time = _origin(system, solved.orbit, origin)
     time -= shape.period * math.floor((time - shape.mesh.edges[0]) / shape.period)
     cycle = Cycle(system, solved.shifted(time), tol)
@@ -187,7 +202,7 @@ def finished(system: System, solved: Solved, tol: float, origin: Any = None) -> 
 
 
 def _origin(system: System, orbit: Orbit, origin: Any) -> float:
-    shape = orbit.shape
+    shape = orbit.profile
     values = shape(shape.mesh.nodes)
     swing = np.ptp(values, axis=0)
     # A state that decays to zero is rounding noise, far below the unit that the solver gave it.

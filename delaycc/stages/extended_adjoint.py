@@ -8,16 +8,18 @@ from __future__ import annotations
 import numpy as np
 
 from delaycc.engine.arrays import Array
-from delaycc.engine.modes import Cluster, Mode, _combine
-from delaycc.engine.monodromy import _first_mesh
-from delaycc.engine.normalization import normalized
-from delaycc.engine.periodic import Mesh, Periodic, adapt
-from delaycc.engine.relaxation import UNSETTLED, NoMoreModes, Relaxed, relaxed_modes
+from delaycc.engine.floquet.bilinear import BilinearForm
+from delaycc.engine.floquet.modes import Cluster, Mode
+from delaycc.engine.floquet.monodromy import _first_mesh
+from delaycc.engine.floquet.normalization import normalized
+from delaycc.engine.floquet.relaxation import UNSETTLED, NoMoreModes, Relaxed, relaxed_modes
+from delaycc.engine.periodic.piecewise import Mesh, Periodic, adapt
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ConvergenceError, warn
-from delaycc.stages.cycle import Cycle
-from delaycc.stages.display import number
+from delaycc.printing.tables import number
+from delaycc.stages.cycle import Cycle, profile_of, solved_cycle
 from delaycc.stages.spectrum import linear_tolerance, trivial_mode
+from delaycc.stages.system import field_of
 
 _TOLERANCE = 1e-9  # of the mesh. Relaxation stops at a few digits above round-off.
 _INACCURATE = 1e-6  # a mode with a larger estimated error gets a warning
@@ -28,7 +30,7 @@ _TRIVIAL = 1e-3  # the trivial multiplier of any cycle that was accepted is this
 @one_blas_thread()
 def extended_adjoint_modes(cycle: Cycle, count: int) -> tuple[list[Mode], str | None]:
     """At least `count` modes with no pair cut, or else fewer and the reason why."""
-    equation, field = cycle._solved.equation, cycle.system._field
+    equation, field = solved_cycle(cycle).equation, field_of(cycle.system)
     count = count if field.reach() else min(count, field.size)
     tolerance = max(_TOLERANCE, linear_tolerance(cycle))
     found: list[Relaxed] = []
@@ -44,7 +46,7 @@ def extended_adjoint_modes(cycle: Cycle, count: int) -> tuple[list[Mode], str | 
                         "they decay about as fast as the kernel's endless tail, or faster"
                     )
                 found.append(own)
-                total += len(own.shapes) * (2 if own.rate.imag else 1)
+                total += len(own.profiles) * (2 if own.rate.imag else 1)
                 # The unstable modes of a cycle come before the trivial one.
                 if total >= count and abs(own.multiplier) < 1 + _TRIVIAL:
                     break
@@ -62,10 +64,10 @@ def extended_adjoint_modes(cycle: Cycle, count: int) -> tuple[list[Mode], str | 
         raise ConvergenceError(
             'The extended adjoint method did not settle on the phase mode. Use method="monodromy".'
         )
-    modes = _modes(cycle, first, 0.0, [trivial_mode(cycle).shape], tolerance)
+    modes = _modes(cycle, first, 0.0, [trivial_mode(cycle).profile], tolerance)
     for own in found:
         if own is not first:
-            shapes = [normalized(p, cycle._shape, equation.layout.scale) for p in own.shapes]
+            shapes = [normalized(p, profile_of(cycle), equation.layout.scale) for p in own.profiles]
             modes += _modes(cycle, own, own.rate, shapes, tolerance)
     return modes, reason
 
@@ -79,23 +81,18 @@ def _modes(
     cycle: Cycle, own: Relaxed, rate: complex, shapes: list[Periodic], tolerance: float
 ) -> list[Mode]:
     """The modes of one multiplier, with their adjoints scaled so that ⟨qi*, qj⟩ = δij."""
-    equation, error = cycle._solved.equation, max(float(own.errors.max()), own.mismatch)
+    equation, error = solved_cycle(cycle).equation, max(float(own.errors.max()), own.mismatch)
     if error > max(_INACCURATE, 100 * tolerance):
         warn(
             f"The extended adjoint method gives the mode with the multiplier "
             f"{number(own.multiplier, 5)} only to about {error:.1g}. Compare it with "
             'method="monodromy".'
         )
-    collocation = equation.on(own.shapes[0].mesh)
-    nodes, weights = collocation.mesh.nodes, collocation.mesh.weights
-    gram = np.einsum(
-        "itk,jtk,t->ij",
-        [z(nodes) for z in own.adjoints],
-        [collocation.slope(rate, p) for p in shapes],
-        weights,
+    adjoints = BilinearForm(equation).biorthonormal(
+        own.adjoints, shapes, rate, own.profiles[0].mesh
     )
     cluster = Cluster(equation, np.full(len(shapes), rate), tuple(shapes), tolerance, error)
     # With its adjoints in place, the cluster never solves for them by the default method.
-    vars(cluster)["adjoints"] = tuple(_combine(own.adjoints, np.linalg.inv(gram).T)), error
+    vars(cluster)["adjoints"] = tuple(adjoints), error
     halves = [False, True] if rate.imag else [False]
     return [Mode(cluster, k, lower) for k in range(len(shapes)) for lower in halves]

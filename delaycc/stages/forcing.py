@@ -12,10 +12,10 @@ from sympy.core.function import AppliedUndef
 
 from delaycc.engine.arrays import Array
 from delaycc.errors import ModelError, OutOfRangeError
-from delaycc.symbolic.model import Model
-from delaycc.symbolic.symbols import t
-from delaycc.symbolic.tables import Lookup, sampled
-from delaycc.symbolic.values import evaluate
+from delaycc.model.model import Model
+from delaycc.model.symbols import t
+from delaycc.model.tables import Lookup, sampled
+from delaycc.model.values import evaluate
 
 
 def perturbation(model: Model, forcing: Any) -> tuple[sp.Expr, ...]:

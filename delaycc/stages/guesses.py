@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 
 from delaycc.engine.arrays import Array
-from delaycc.engine.cycles import Solved, solve_cycle
-from delaycc.engine.history import fit_past
-from delaycc.engine.past import Past
-from delaycc.engine.periodic import Mesh, Periodic, approximate
-from delaycc.engine.recurrence import Recurrences
-from delaycc.engine.search import EFFORT, RTOL, Search
-from delaycc.engine.starts import starts
+from delaycc.engine.integrate.history import fit_past
+from delaycc.engine.integrate.past import Past
+from delaycc.engine.periodic.piecewise import Mesh, Periodic, approximate
+from delaycc.engine.search.cycles import Solved, solve_cycle
+from delaycc.engine.search.driver import EFFORT, RTOL, Search
+from delaycc.engine.search.recurrence import Recurrences
+from delaycc.engine.search.starts import starts
 from delaycc.errors import ConvergenceError, DelayccError, ModelError, NoCycleError
+from delaycc.model.histories.history import as_history
+from delaycc.model.histories.record import History
 from delaycc.stages.runs import stored_history
-from delaycc.stages.simulation import Trajectory
-from delaycc.stages.system import System
-from delaycc.symbolic.history import History, as_history
+from delaycc.stages.simulation import Trajectory, dense_output
+from delaycc.stages.system import System, field_of
 
 _SMALLEST_STRIDE = 1 / 128  # of the way between two sets of parameters
 _SAME_BRANCH = 0.2  # a step that changes the period by more may have landed on another cycle
@@ -29,7 +30,7 @@ _LOOK_BACK = 40  # longest delays, in which a history given as a function may sh
 
 def from_history(system: System, history: Any, tolerance: float) -> Solved:
     """The stable cycle that attracts a history. With none at all, several are tried."""
-    field, model = system._field, system.model
+    field, model = field_of(system), system.model
     if history is not None or model.history is not None:
         past, state, _ = stored_history(as_history(model, history), field, RTOL)
         return Search(field, model.state_names, past, state, tolerance).run()
@@ -68,8 +69,8 @@ def from_cycle(system: System, known: System, shape: Periodic, tolerance: float)
         between = {symbol: a + share * (b - a) for symbol, (a, b) in changes.items()}
         try:
             target = system if share == 1 else system.with_parameters(between)
-            solved = solve_cycle(target._field, shape, tolerance)
-            if changes and abs(np.log(solved.orbit.shape.period / shape.period)) > _SAME_BRANCH:
+            solved = solve_cycle(field_of(target), shape, tolerance)
+            if changes and abs(np.log(solved.orbit.profile.period / shape.period)) > _SAME_BRANCH:
                 raise ConvergenceError("The period jumps.")
         except (ConvergenceError, NoCycleError):
             stride /= 2
@@ -78,7 +79,7 @@ def from_cycle(system: System, known: System, shape: Periodic, tolerance: float)
             continue
         if share == 1:
             return solved
-        done, stride, shape = share, 1.5 * stride, solved.orbit.shape
+        done, stride, shape = share, 1.5 * stride, solved.orbit.profile
 
 
 def from_oscillation(system: System, guess: Any, period: float | None, tolerance: float) -> Solved:
@@ -87,10 +88,10 @@ def from_oscillation(system: System, guess: Any, period: float | None, tolerance
     if period is not None and history.constant is None:
         if history.span < period * (1 - 1e-9):
             raise ModelError(f"The guess spans {history.span:g}, less than its period {period:g}.")
-        return solve_cycle(system._field, _last_period(history, period), tolerance)
+        return solve_cycle(field_of(system), _last_period(history, period), tolerance)
     for shape in _repeating_stretches(system, guess, history):
         with contextlib.suppress(ConvergenceError):
-            return solve_cycle(system._field, shape, tolerance)
+            return solve_cycle(field_of(system), shape, tolerance)
     return from_history(system, history, tolerance)
 
 
@@ -106,9 +107,9 @@ def _last_period(history: History, period: float) -> Periodic:
 def _repeating_stretches(system: System, guess: Any, history: History) -> Iterator[Periodic]:
     if history.constant is not None:
         return
-    reach, past = system._field.reach(1e-3), None
+    reach, past = field_of(system).reach(1e-3), None
     if isinstance(guess, Trajectory):
-        past = guess._dense.past
+        past = dense_output(guess).past
     else:
         span = history.span if np.isfinite(history.span) else _LOOK_BACK * (reach or 1.0)
         with (

@@ -12,12 +12,12 @@ import numpy as np
 from delaycc import limits
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
-from delaycc.engine.history import constant_past, fit_past
-from delaycc.engine.integrator import Integrator, states_at, window_tail
-from delaycc.engine.past import Past
+from delaycc.engine.integrate.history import constant_past, fit_past
+from delaycc.engine.integrate.integrator import Integrator, states_at, window_tail
+from delaycc.engine.integrate.past import Past
 from delaycc.errors import ArgumentError, LimitError, ModelError, OutOfRangeError
+from delaycc.model.histories.record import History
 from delaycc.stages.arguments import real, real_array
-from delaycc.symbolic.history import History
 
 TIGHTEST_RTOL = 1e-14  # rounding in the dense output allows no less
 _STEPS_BEFORE_FORECAST = 1_000_000

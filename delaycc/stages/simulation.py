@@ -12,15 +12,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from delaycc.engine.arrays import Array, frozen
-from delaycc.engine.integrator import Integrator
+from delaycc.engine.integrate.integrator import Integrator
 from delaycc.errors import ArgumentError, warn
+from delaycc.model.histories.history import as_history
+from delaycc.model.histories.record import History
+from delaycc.model.symbols import t
+from delaycc.printing.tables import html_table
+from delaycc.results import Result
 from delaycc.stages.arguments import output_times, real, whole
-from delaycc.stages.display import html_table
 from delaycc.stages.forcing import Forcing
 from delaycc.stages.runs import Dense, Tolerances, run, stored_history
-from delaycc.stages.system import Result, System, as_system
-from delaycc.symbolic.history import History, as_history
-from delaycc.symbolic.symbols import t
+from delaycc.stages.system import System, as_system, field_of, forced_code
 
 
 class Trajectory(Result):
@@ -41,7 +43,7 @@ class Trajectory(Result):
 
     def __call__(self, time: ArrayLike) -> Array:
         """The state, with the shape `time.shape + (n,)`. Before 0 it is the history."""
-        return self._dense(time, -np.inf if self.system._field.reach() else 0.0)
+        return self._dense(time, -np.inf if field_of(self.system).reach() else 0.0)
 
     def __getitem__(self, state: Any) -> Array:
         """One state at all of `t`."""
@@ -52,10 +54,10 @@ class Trajectory(Result):
         time, edges = real(time, "time"), self._dense.past.times
         self(time)
         # A step ends on every discontinuity, so the steps' edges are all the breaks there are.
-        recent = edges[(edges < time) & (edges > time - self.system._field.reach())]
+        recent = edges[(edges < time) & (edges > time - field_of(self.system).reach())]
         return History(partial(_shifted, self._dense, time), recent - time, time - edges[0])
 
-    def _as_history(self) -> History:
+    def __history__(self) -> History:
         return self.history(self.t[-1])
 
     def __repr__(self) -> str:
@@ -65,6 +67,11 @@ class Trajectory(Result):
         columns = self.system.model.state_names, self.x.min(axis=0), self.x.max(axis=0), self.x[-1]
         rows = [(name, *(f"{v:.6g}" for v in rest)) for name, *rest in zip(*columns, strict=True)]
         return html_table(repr(self)[1:-1], rows[:12], ("state", "least", "largest", "last"))
+
+
+def dense_output(trajectory: Trajectory) -> Dense:
+    """The stored solution behind a trajectory, for the rest of the package."""
+    return trajectory._dense
 
 
 def _shifted(dense: Dense, time: float, sigma: Array) -> Array:
@@ -115,9 +122,11 @@ def simulate_ensemble(
     tolerances = Tolerances.checked(rtol, atol, max_step, len(model.states))
     force = Forcing.of(model, forcing, end)
     field = (
-        compiled._field if forcing is None else compiled._forced(force.terms).bind(model.parameters)
+        field_of(compiled)
+        if forcing is None
+        else forced_code(model, force.terms).bind(model.parameters)
     )
-    if any(window.kinked for window in field.windows):
+    if field.kinked_reads:
         warn(
             "A distributed delay has a kink or a jump in the state under its integral. The "
             "quadrature does not locate those, so the error may exceed rtol. Compare two values of "

@@ -10,17 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from delaycc import limits
-from delaycc.engine import modes
 from delaycc.engine.arrays import Array, frozen
-from delaycc.engine.cycles import LEADING, MARGIN, Solved, trivial_index
-from delaycc.engine.monodromy import SMALLEST_MULTIPLIER, smallest_multiplier
-from delaycc.engine.periodic import approximate
+from delaycc.engine.floquet import modes
+from delaycc.engine.floquet.monodromy import SMALLEST_MULTIPLIER, smallest_multiplier
+from delaycc.engine.periodic.piecewise import approximate
+from delaycc.engine.search.cycles import LEADING, MARGIN, Solved, trivial_index
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import warn
+from delaycc.printing.tables import html_table, number
+from delaycc.results import Result
 from delaycc.stages.arguments import choice, real_array, whole
-from delaycc.stages.cycle import Cycle, as_cycle
-from delaycc.stages.display import html_table, number
-from delaycc.stages.system import Result, System
+from delaycc.stages.cycle import Cycle, as_cycle, profile_of, solved_cycle
+from delaycc.stages.system import System, field_of
 
 _INACCURATE = 1e-7  # a mode with a larger estimated error gets a warning
 
@@ -44,14 +45,14 @@ class FloquetMode(Result):
         """What makes the real function of a negative multiplier periodic."""
         if self._mode.twist > 0:
             return 1.0
-        result: Array = np.exp(sign * 1j * math.pi * phi / self._mode.shape.period)[..., None]
+        result: Array = np.exp(sign * 1j * math.pi * phi / self._mode.profile.period)[..., None]
         return result
 
     def eigenfunction(self, phi: ArrayLike, sigma: ArrayLike = 0) -> Array:
         """q(σ) at a phase, for σ <= 0. Both broadcast, and the last axis is the state."""
         phi, sigma = real_array(phi, "phi"), real_array(sigma, "sigma")
         factor = np.exp(self._mode.rate * sigma)[..., None] * self._untwist(phi, -1)
-        result: Array = factor * self._mode.shape(phi + sigma)
+        result: Array = factor * self._mode.profile(phi + sigma)
         return result
 
     def adjoint(self, phi: ArrayLike, s: ArrayLike = 0) -> Array:
@@ -121,14 +122,19 @@ class Spectrum(Result, Sequence[FloquetMode]):
         return html_table("Floquet spectrum", rows, ("mode", "exponent", "multiplier"))
 
 
+def modes_of_spectrum(spectrum: Spectrum) -> tuple[modes.Mode, ...]:
+    """The engine's modes behind a spectrum, for the rest of the package."""
+    return tuple(mode._mode for mode in spectrum)
+
+
 def linear_tolerance(cycle: Cycle) -> float:
-    return max(cycle.tol * MARGIN, min(cycle._solved.orbit.error, 1e-8))
+    return max(cycle.tol * MARGIN, min(solved_cycle(cycle).orbit.error, 1e-8))
 
 
 def trivial_mode(cycle: Cycle) -> modes.Mode:
     """The mode q0 = dX0/dt. It is kept with the cycle, and so is its adjoint once solved."""
     if "_trivial" not in cycle.__dict__:
-        solved, tolerance = cycle._solved, linear_tolerance(cycle)
+        solved, tolerance = solved_cycle(cycle), linear_tolerance(cycle)
         scale = solved.equation.layout.scale
         shape, error = approximate(
             solved.orbit.slope,
@@ -148,7 +154,7 @@ def trivial_mode(cycle: Cycle) -> modes.Mode:
 def leading_modes(cycle: Cycle, count: int) -> tuple[list[modes.Mode], str | None]:
     """At least `count` modes with no pair or cluster cut, or else fewer and the reason why."""
     limits.require(count, limits.EXPONENTS, "exponents", "Ask for fewer.")
-    solved = cycle._solved
+    solved = solved_cycle(cycle)
     if count > LEADING and solved.multipliers.values.size >= LEADING:
         solved = max(Solved.of(solved.orbit, cycle.tol, count), solved, key=lambda s: s.others.size)
     found = solved.multipliers
@@ -159,11 +165,13 @@ def leading_modes(cycle: Cycle, count: int) -> tuple[list[modes.Mode], str | Non
     for members in modes.group(found, skip=trivial_index(found)):
         if len(result) >= count:
             break
-        own = modes.modes_of(solved.equation, found, members, cycle._shape, linear_tolerance(cycle))
+        own = modes.modes_of(
+            solved.equation, found, members, profile_of(cycle), linear_tolerance(cycle)
+        )
         if not own:
             break
         result += own
-    field = cycle.system._field
+    field = field_of(cycle.system)
     exists = count if field.reach() else field.size
     return result, reason if len(result) < min(count, exists) else None
 

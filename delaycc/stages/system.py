@@ -6,7 +6,7 @@ import os
 import reprlib
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import sympy as sp
 
@@ -14,24 +14,10 @@ from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import cached
 from delaycc.engine.field import Field
 from delaycc.errors import ArgumentError
-from delaycc.stages.display import attribute_table
-from delaycc.symbolic import derivation
-from delaycc.symbolic.loading import load_model
-from delaycc.symbolic.model import Model
-
-
-class Result:
-    """The base of every result: it cannot be changed once it is made."""
-
-    def _set(self, **attributes: Any) -> None:
-        self.__dict__.update(attributes)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"A {type(self).__name__} cannot be changed. Compute a new one.")
-
-    def _repr_html_(self) -> str | None:
-        """A table for notebooks, unless the result shows as mathematics."""
-        return None if hasattr(self, "_repr_latex_") else attribute_table(self)
+from delaycc.model import derivation
+from delaycc.model.model import Model
+from delaycc.model.readers.loading import load_model
+from delaycc.results import Result
 
 
 @lru_cache(maxsize=64)
@@ -78,11 +64,6 @@ class System(Result):
     def adjoint_equations(self) -> list[sp.Eq]:
         return derivation.adjoint_equations(self.model)
 
-    def _forced(self, forcing: Sequence[sp.Expr]) -> FieldCode:
-        """The code of the model plus a canonical forcing. Bind it to values for all its symbols."""
-        rhs = tuple(f if g == 0 else f + g for f, g in zip(self.model.rhs, forcing, strict=True))
-        return lowered(self.states, rhs)
-
     def __reduce__(self) -> tuple[Any, ...]:
         return System, (self.model,)
 
@@ -91,6 +72,28 @@ class System(Result):
 
     def _repr_latex_(self) -> str:
         return self.model._repr_latex_()
+
+
+class HasSystem(Protocol):
+    """A later result, which stands for the system that it was made from."""
+
+    @property
+    def system(self) -> System: ...
+
+
+# A system, a model, the path of a model file, a bundled model's name, or any later result.
+SystemLike: TypeAlias = System | Model | str | os.PathLike[str] | HasSystem
+
+
+def field_of(system: System) -> Field:
+    """The native field behind a system, for the rest of the package."""
+    return system._field
+
+
+def forced_code(model: Model, forcing: Sequence[sp.Expr]) -> FieldCode:
+    """The code of a model plus a canonical forcing. Bind it to values for all its symbols."""
+    rhs = tuple(f if g == 0 else f + g for f, g in zip(model.rhs, forcing, strict=True))
+    return lowered(model.states, rhs)
 
 
 def as_system(source: object) -> System:

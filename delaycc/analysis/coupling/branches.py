@@ -15,20 +15,20 @@ from sympy.core.function import AppliedUndef
 from delaycc.analysis.coupling.orbits import STRENGTH, Ring
 from delaycc.analysis.coupling.pairs import phase_difference, same_state
 from delaycc.analysis.coupling.terms import Terms
-from delaycc.engine import continuation
 from delaycc.engine.arrays import Array, frozen
-from delaycc.engine.continuation import Branch, Point, Steps
+from delaycc.engine.branches import continuation
+from delaycc.engine.branches.continuation import Branch, Point, Steps
+from delaycc.engine.branches.orbits import Directed, Orbits
+from delaycc.engine.branches.stability import BRANCH_POINT
 from delaycc.engine.field import Field
-from delaycc.engine.orbit_branches import Directed, Orbits
-from delaycc.engine.orbits import Family
-from delaycc.engine.periodic import Periodic
-from delaycc.engine.stability import BRANCH_POINT
+from delaycc.engine.periodic.orbits import Family
+from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.errors import ArgumentError, ConvergenceError, NoCycleError, OutOfRangeError, warn
+from delaycc.model.parameters import name_of
+from delaycc.model.reads import reads_of
+from delaycc.model.symbols import fresh_name, t
+from delaycc.results import Result
 from delaycc.stages.arguments import real, real_array
-from delaycc.stages.system import Result
-from delaycc.symbolic.parameters import name_of
-from delaycc.symbolic.reads import delay_of, reads_of
-from delaycc.symbolic.symbols import fresh_name, t
 
 if TYPE_CHECKING:
     from delaycc.analysis.coupling.result import Coupling
@@ -116,16 +116,16 @@ def _with_delay_symbol(terms: Terms) -> tuple[Terms, sp.Symbol]:
     """The coupling with a parameter in place of the one delay at which it reads the neighbour."""
     reads = [read for e in terms.expressions for read in reads_of(e)]
     theirs = [read for read in reads if read.has(*terms.others)]
-    delays = {delay_of(read) if isinstance(read, AppliedUndef) else None for read in theirs}
-    if len(delays) > 1 or None in delays:
+    times = {read.args[0] if isinstance(read, AppliedUndef) else None for read in theirs}
+    if len(times) > 1 or None in times:
         raise ArgumentError(
             'The coupling reads the neighbour at more than one delay, so "delay" is ambiguous. '
             "Name the one to vary with dc.couple(..., parameters={d: 1.0}), and pass its name."
         )
-    (delay,) = delays
+    (time,) = times
     symbol = sp.Symbol(fresh_name("d", {*terms.model.names, *map(str, terms.values)}))
-    if delay != 0:
-        theirs = [r for r in reads if isinstance(r, AppliedUndef) and delay_of(r) == delay]
+    if time != t:
+        theirs = [r for r in reads if isinstance(r, AppliedUndef) and r.args[0] == time]
     moved = {read: read.func(t - symbol) for read in theirs}
     expressions = tuple(e.xreplace(moved) for e in terms.expressions)
     return Terms(
@@ -157,7 +157,6 @@ class _Tracer:
         self.problem = Orbits(
             ring.family(Family(self.field, units, True)),
             ring.scale,
-            drift=ring.drift,
             stability=ring.stability,
         )
         self.found: list[Branch[Directed]] = []
@@ -175,14 +174,14 @@ class _Tracer:
         period, value = numbers.tolist()
         field = self.ring.field({STRENGTH: self.strength or 0.0, self.symbol: value})
         # A step may overshoot a delay of 0. On a periodic orbit, a period more is the same.
-        return replace(field, delays=field.delays + period * (field.delays < 0)), period
+        return field.causal(period), period
 
     def sine(self, point: Point[Directed]) -> float:
         psi = phase_difference(self.ring, point.solution.orbit)
         return math.sin(2 * math.pi * psi / self.coupling.period)
 
     def swing(self, point: Point[Directed]) -> float:
-        shape = point.solution.orbit.shape
+        shape = point.solution.orbit.profile
         return float((np.ptp(shape(shape.mesh.nodes), axis=0) / self.ring.scale).max())
 
     def trace(self, start: Point[Directed]) -> None:
@@ -218,15 +217,15 @@ class _Tracer:
         for psi in coupling._interaction.locked()[0]:
             if psi not in (0, free / 2) or psi not in covered:
                 with contextlib.suppress(ConvergenceError, NoCycleError, OutOfRangeError):
-                    shape = ring.follow([0.0, psi], strength, coupling._interaction).shape
+                    shape = ring.follow([0.0, psi], strength, coupling._interaction).profile
                     self.trace(self.problem.start(shape, np.array([shape.period, value])))
 
     def switch(self, point: Point[Directed]) -> None:
         """Start on the branch that a state in phase or in antiphase sheds, by parting the units."""
         orbit = point.solution.orbit
-        apart, lead = self.ring.parting(orbit.shape), _PARTED * self.coupling.period / (2 * np.pi)
+        apart, lead = self.ring.parting(orbit.profile), _PARTED * self.coupling.period / (2 * np.pi)
         guess, direction = (
-            Periodic(apart.mesh, orbit.shape.series + lead * apart.series),
+            Periodic(apart.mesh, orbit.profile.series + lead * apart.series),
             (apart, np.zeros(2)),
         )
         with contextlib.suppress(ConvergenceError):
@@ -247,7 +246,7 @@ class _Tracer:
             self.report(branch)
             points = branch.points
             psi = np.array([phase_difference(self.ring, p.solution.orbit) for p in points])
-            periods = np.array([p.solution.orbit.shape.period for p in points]) / self.ring.turns
+            periods = np.array([p.solution.orbit.profile.period for p in points]) / self.ring.turns
             own = PairBranch(
                 frozen(np.clip([p.parameter for p in points], self.low, self.high)), frozen(psi),
                 frozen(free / periods), frozen([p.stability.stable for p in points]),

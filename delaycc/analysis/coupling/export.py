@@ -9,11 +9,11 @@ import sympy as sp
 
 from delaycc import limits
 from delaycc.analysis.coupling.units import Unit
-from delaycc.reduction.export import Equations, Export, differential_equations
-from delaycc.reduction.fourier_series import rounded
-from delaycc.reduction.result import Reduction
-from delaycc.symbolic.model import Model
-from delaycc.symbolic.symbols import fresh_name, t
+from delaycc.model.model import Model
+from delaycc.model.symbols import fresh_name, t
+from delaycc.reduction.equations.export import Equations, Export, differential_equations, export_of
+from delaycc.reduction.equations.fourier_series import rounded
+from delaycc.reduction.result import Reduction, frame_of
 
 if TYPE_CHECKING:
     from delaycc.analysis.coupling.network import Network
@@ -97,9 +97,12 @@ def network_equations(
 
 def _written_unit(reduction: Reduction, tol: float, amplitude: float | None) -> tuple[Unit, Export]:
     """The reduced unit in Fourier series."""
-    model, checked = reduction.system.model, reduction._export({}, "nonlinear", tol, amplitude)
+    model, checked = (
+        reduction.system.model,
+        export_of(frame_of(reduction), {}, "nonlinear", tol, amplitude),
+    )
     marks = [sp.Dummy() for _ in model.states]
-    export = Export(reduction, marks, "nonlinear", checked.tolerance, checked.amplitude)
+    export = Export(frame_of(reduction), marks, "nonlinear", checked.tolerance, checked.amplitude)
     equations = export.equations()
     structure = export.structure(export.write_series, equations.variables)
 

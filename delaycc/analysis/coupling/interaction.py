@@ -9,10 +9,11 @@ import numpy as np
 from delaycc.analysis.coupling.terms import Terms
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.grid import GridField
-from delaycc.engine.landmarks import fine_times
-from delaycc.engine.periodic import DEGREE, Mesh, Periodic
+from delaycc.engine.periodic.landmarks import fine_times
+from delaycc.engine.periodic.piecewise import DEGREE, Mesh, Periodic
 from delaycc.errors import ModelError, warn
-from delaycc.reduction.result import Reduction
+from delaycc.reduction.result import Reduction, frame_of
+from delaycc.stages.cycle import profile_of
 
 _TOLERANCE = 1e-11  # of the integrand's size: about that of the phase response
 _ROUGH = 1e-6  # an error above this gets a warning
@@ -32,7 +33,7 @@ class Interaction:
 
     def __init__(self, reduction: Reduction, terms: Terms) -> None:
         self._reduction, self._terms, self.period = reduction, terms, reduction.period
-        cycle = reduction.cycle._shape
+        cycle = profile_of(reduction.cycle)
         self._grid = GridField(terms.field, float(np.mean(cycle.mesh.widths)))
         points = 2 ** math.ceil(math.log2(DEGREE * self.period / cycle.mesh.widths.min()))
         shifts, points = 32, min(max(points, 128), 2**14)
@@ -60,10 +61,10 @@ class Interaction:
 
     def _sample(self, shifts: int, points: int) -> tuple[Array, float, float]:
         """H at equal steps, its change without every other point, and the integrand's size."""
-        grid, cycle = self._grid, self._reduction.cycle._shape
+        grid, cycle = self._grid, profile_of(self._reduction.cycle)
         phi = np.arange(points) * self.period / points
         response = self._reduction.response(phi)[:, 0].T
-        taps = cycle.read(phi, grid.states % cycle.size, -grid.delays)
+        taps = frame_of(self._reduction).taps(grid, phi)[:, 0]
         theirs = grid.states >= cycle.size
         halves, size = np.empty((shifts, 2)), 0.0
         for k in range(shifts):

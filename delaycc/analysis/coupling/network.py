@@ -19,12 +19,11 @@ from delaycc.analysis.sensitivity import period_sensitivity
 from delaycc.engine.arrays import Array, cached, frozen
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, warn
-from delaycc.reduction.export import Equations
-from delaycc.reduction.result import EXPORT_TOLERANCE
+from delaycc.model.model import Model
+from delaycc.printing.latex import aligned
+from delaycc.reduction.equations.export import EXPORT_TOLERANCE, Equations
+from delaycc.results import Result
 from delaycc.stages.arguments import choice, output_times, real
-from delaycc.stages.system import Result
-from delaycc.symbolic.latex import aligned
-from delaycc.symbolic.model import Model
 
 if TYPE_CHECKING:
     from delaycc.analysis.coupling.result import Coupling

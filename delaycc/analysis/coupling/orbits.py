@@ -15,16 +15,18 @@ from delaycc.analysis.coupling.terms import Terms
 from delaycc.analysis.coupling.units import Unit
 from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import Array, cached
-from delaycc.engine.cycles import LEADING, jumps
+from delaycc.engine.branches.stability import Stability
 from delaycc.engine.field import Field
+from delaycc.engine.floquet.monodromy import Multipliers, multipliers
 from delaycc.engine.grid import GridField
-from delaycc.engine.linear import LinearDDE
-from delaycc.engine.monodromy import Multipliers, multipliers
-from delaycc.engine.orbits import Family, Orbit, Plane, solve_orbit, variational_equation
-from delaycc.engine.periodic import Mesh, Periodic, approximate
-from delaycc.engine.stability import Stability
+from delaycc.engine.periodic.linear import LinearDDE
+from delaycc.engine.periodic.orbits import Family, Orbit, Plane, solve_orbit
+from delaycc.engine.periodic.piecewise import Mesh, Periodic, approximate
+from delaycc.engine.periodic.variational import variational_equation
+from delaycc.engine.search.cycles import LEADING, jumps
 from delaycc.errors import ConvergenceError, ModelError, NoCycleError, OutOfRangeError
-from delaycc.reduction.result import Reduction
+from delaycc.reduction.result import Reduction, frame_of
+from delaycc.stages.cycle import profile_of, solved_cycle
 from delaycc.stages.system import lowered
 
 STRENGTH = sp.Dummy("K")
@@ -49,15 +51,17 @@ class Ring:
     def __init__(self, reduction: Reduction, terms: Terms, level: str, count: int) -> None:
         self.reduction, self.terms, self.level, self.count = reduction, terms, level, count
         self.unit = Unit.of(reduction, level)
-        self.drift: Array | None = None
+        self.winding: Array | None = None
         self.turns, self.signs = 1, np.ones(len(self.unit.variables))
-        scale = reduction.cycle._solved.orbit.scale
+        scale = solved_cycle(reduction.cycle).orbit.scale
         if level == "reduced":
-            self.signs[1:] = reduction._frame.coordinates.twists
+            self.signs[1:] = frame_of(reduction).coordinates.twists
             self.turns = 1 if self.signs.min() > 0 else 2
             winds = np.arange(self.signs.size) == 0
-            self.drift = np.tile(winds * self.turns * reduction.period, count)
-            scale = np.where(winds, reduction.period / (2 * np.pi), reduction._amplitude_unit)
+            self.winding = np.tile(winds * self.turns * reduction.period, count)
+            scale = np.where(
+                winds, reduction.period / (2 * np.pi), frame_of(reduction).amplitude_unit
+            )
         self.scale = np.tile(scale, count)
         _refuse_jumps(reduction, terms)
 
@@ -82,12 +86,16 @@ class Ring:
 
     def family(self, family: Family) -> Family:
         """The family with units for the reduced variables, which may well be constant."""
-        return family if self.drift is None else replace(family, floor=self.scale)
+        return (
+            family
+            if self.winding is None
+            else replace(family, floor=self.scale, winding=self.winding)
+        )
 
     def uncoupled(self, phases: Sequence[float]) -> Periodic:
         """The orbit of free units that have these phases at t = 0."""
-        cycle = self.reduction.cycle._shape
-        if self.drift is None:
+        cycle = profile_of(self.reduction.cycle)
+        if self.winding is None:
             return _side_by_side(self.reduction, phases)
         mesh = Mesh(np.linspace(0, self.turns * cycle.period, 1 + self.turns * 4))
         values = np.outer(phases, np.arange(self.signs.size) == 0).ravel()
@@ -95,13 +103,13 @@ class Ring:
 
     def solve(self, guess: Periodic, strength: float) -> Orbit:
         family = self.family(Family.cycles(self.field({STRENGTH: strength}), guess.period))
-        return solve_orbit(family, guess, np.array([guess.period]), TOLERANCE, drift=self.drift)
+        return solve_orbit(family, guess, np.array([guess.period]), TOLERANCE)
 
     def parting(self, shape: Periodic) -> Periodic:
         """The change in a pair's orbit when the second unit's lead grows by 1."""
         slope = shape.derivative().series
-        if self.drift is not None:
-            slope[:, 0] += self.drift / shape.period
+        if self.winding is not None:
+            slope[:, 0] += self.winding / shape.period
         return Periodic(shape.mesh, slope * np.repeat([-0.5, 0.5], self.signs.size))
 
     def start(self, phases: Sequence[float], strength: float) -> Orbit:
@@ -120,7 +128,7 @@ class Ring:
             plane = Plane(self.parting(guess).map(lambda s: s / self.scale**2), np.zeros(2))
             with contextlib.suppress(ConvergenceError):
                 numbers = np.array([guess.period, 0.0])
-                guess = solve_orbit(family, guess, numbers, _PINNED, plane, self.drift).shape
+                guess = solve_orbit(family, guess, numbers, _PINNED, plane).profile
         return self.solve(guess, strength)
 
     def follow(self, phases: Sequence[float], strength: float, interaction: Interaction) -> Orbit:
@@ -147,27 +155,26 @@ class Ring:
             if self.margin(orbit) < 0:
                 raise OutOfRangeError(
                     f"At a total strength of {at:.4g} the locked state's amplitudes are at the end "
-                    f"of the range {self.reduction._range_text} in which the reduced equations "
-                    'hold. Weaken the coupling, or use level="dde".'
+                    f"of the range {frame_of(self.reduction).range_text} in which the reduced "
+                    'equations hold. Weaken the coupling, or use level="dde".'
                 )
             if share == 1:
                 return orbit
-            shape, reached = orbit.shape, share
+            shape, reached = orbit.profile, share
             step = min(2 * step, max(first, reached / 4))
 
     def margin(self, orbit: Orbit) -> float:
         """How far an orbit's amplitudes stay inside the range of the reduced equations."""
         if self.level == "dde" or not self.reduction.modes:
             return 1.0
-        values = orbit.shape(orbit.shape.mesh.nodes).reshape(-1, self.signs.size)[:, 1:]
+        values = orbit.profile(orbit.profile.mesh.nodes).reshape(-1, self.signs.size)[:, 1:]
         sizes = values if self.reduction.modes == 1 else np.linalg.norm(values, axis=1)
         clear = _CLEAR_OF_POLE if self.reduction.frame == "floquet" else 1.0
         low, high = clear * np.array(self.reduction.amplitude_range)
         return float(min(sizes.min() - low, high - sizes.max()))
 
     def linearized(self, orbit: Orbit) -> LinearDDE:
-        drift = None if self.drift is None else np.resize(self.drift, orbit.shape.size)
-        return variational_equation(orbit, max(TOLERANCE, orbit.error), drift)
+        return variational_equation(orbit, max(TOLERANCE, orbit.error))
 
     def multipliers(self, equation: LinearDDE, count: int, trivial: bool) -> Array:
         """The leading multipliers of one turn, and all that are unstable.
@@ -220,7 +227,7 @@ class Ring:
 
 
 def _side_by_side(reduction: Reduction, phases: Sequence[float]) -> Periodic:
-    cycle, scale = reduction.cycle._shape, reduction.cycle._solved.orbit.scale
+    cycle, scale = profile_of(reduction.cycle), solved_cycle(reduction.cycle).orbit.scale
     return approximate(
         lambda times: np.hstack([cycle(times + phase) for phase in phases]), cycle.mesh, 1e-8,
         lambda fitted: fitted.errors(np.tile(scale, len(phases))),

@@ -12,10 +12,11 @@ import numpy as np
 from delaycc.analysis.coupling.interaction import Interaction
 from delaycc.analysis.coupling.orbits import NEUTRAL, Ring
 from delaycc.engine.arrays import Array, frozen
-from delaycc.engine.matching import Matcher
-from delaycc.engine.orbits import Orbit
+from delaycc.engine.periodic.matching import Matcher
+from delaycc.engine.periodic.orbits import Orbit
 from delaycc.errors import ConvergenceError, NoCycleError, OutOfRangeError, warn
-from delaycc.stages.display import attribute_table
+from delaycc.printing.tables import attribute_table
+from delaycc.stages.cycle import profile_of, solved_cycle
 
 if TYPE_CHECKING:
     from delaycc.analysis.coupling.result import Coupling
@@ -84,11 +85,11 @@ def averaged_states(interaction: Interaction, strength: float) -> list[LockedPai
 
 def phase_difference(ring: Ring, orbit: Orbit) -> float:
     """How far the second unit leads, in [0, T), as a share of the orbit's period times T."""
-    shape, free = orbit.shape, ring.reduction.period
+    shape, free = orbit.profile, ring.reduction.period
     if ring.level == "reduced":
         psi = np.diff(shape.mean()[:: ring.signs.size])[0]
     else:
-        matcher = Matcher(ring.reduction.cycle._shape, ring.scale[: ring.signs.size])
+        matcher = Matcher(profile_of(ring.reduction.cycle), ring.scale[: ring.signs.size])
         values = shape(np.arange(matcher.samples) * shape.period / matcher.samples)
         psi = np.diff(matcher.shifts(np.array(np.split(values, 2, axis=1))))[0]
     nearest = round(2 * psi / free) / 2
@@ -99,14 +100,14 @@ def same_state(ring: Ring, a: Orbit, b: Orbit) -> bool:
     """Whether the orbits are one, up to a shift in time and an exchange of the units."""
     free = ring.reduction.period
     first, second = (abs(phase_difference(ring, orbit) / free - 0.5) for orbit in (a, b))
-    return max(abs(first - second), abs(a.shape.period / b.shape.period - 1)) < 10 * _SAME
+    return max(abs(first - second), abs(a.profile.period / b.profile.period - 1)) < 10 * _SAME
 
 
 def _doubtful(ring: Ring, interaction: Interaction, strength: float) -> Array:
     """Phase differences at which the pull that averaging finds is no larger than its error."""
     free, slowest = (
         interaction.period,
-        np.abs(ring.reduction.cycle._solved.others).max(initial=1e-3),
+        np.abs(solved_cycle(ring.reduction.cycle).others).max(initial=1e-3),
     )
     memory = interaction.delay + free * (1 / (2 * np.pi) - 1 / np.log(slowest))
     psi = free * np.array(_EXTRA_SEEDS)
@@ -150,6 +151,6 @@ def locked_states(coupling: Coupling, strength: float, level: str) -> list[Locke
         exponents = ring.exponents(ring.linearized(orbit), _EXPONENTS, trivial=True)
         psi = phase_difference(ring, orbit)
         states.append(
-            _state(free, min(psi, free - psi), orbit.shape.period / ring.turns, exponents)
+            _state(free, min(psi, free - psi), orbit.profile.period / ring.turns, exponents)
         )
     return with_mirrors(states, free)

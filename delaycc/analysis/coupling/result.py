@@ -18,18 +18,19 @@ from delaycc.analysis.coupling.pairs import LockedPair, locked_states
 from delaycc.analysis.coupling.synchrony import InPhase
 from delaycc.analysis.coupling.terms import Terms
 from delaycc.analysis.coupling.units import LEVELS
-from delaycc.analysis.paths import OfReduction, as_reduction
+from delaycc.analysis.paths import OfReduction
 from delaycc.engine.arrays import Array, cached
-from delaycc.engine.monomials import monomials
+from delaycc.engine.series.expansion import Expansion
+from delaycc.engine.series.monomials import monomials
 from delaycc.engine.threads import one_blas_thread
-from delaycc.reduction.expansion import Expansion
-from delaycc.reduction.export import FULL_ACCURACY, frequency_number
-from delaycc.reduction.fourier_series import FourierSeries
-from delaycc.reduction.result import EXPORT_TOLERANCE, Reduction
+from delaycc.model.pickling import portable
+from delaycc.model.symbols import fresh_name
+from delaycc.printing.latex import aligned
+from delaycc.reduction.driver import as_reduction
+from delaycc.reduction.equations.export import EXPORT_TOLERANCE, FULL_ACCURACY, frequency_number
+from delaycc.reduction.equations.fourier_series import FourierSeries
+from delaycc.reduction.result import Reduction
 from delaycc.stages.arguments import choice, real, real_array, whole
-from delaycc.symbolic.latex import aligned
-from delaycc.symbolic.pickling import portable
-from delaycc.symbolic.symbols import fresh_name
 
 
 class Coupling(OfReduction):

@@ -18,11 +18,12 @@ from delaycc.analysis.paths import (
     sampling_times,
 )
 from delaycc.engine.arrays import Array, cached, frozen
-from delaycc.engine.history import constant_past
-from delaycc.engine.integrator import Breakdown, Integrator
+from delaycc.engine.integrate.history import constant_past
+from delaycc.engine.integrate.integrator import Breakdown, Integrator
 from delaycc.errors import ArgumentError
+from delaycc.model.histories.record import History
+from delaycc.reduction.result import frame_of
 from delaycc.stages.runs import run, stored_history
-from delaycc.symbolic.history import History
 
 if TYPE_CHECKING:
     from delaycc.analysis.coupling.network import Network
@@ -86,15 +87,15 @@ def simulate_network(
 
     def history(sigma: Array) -> Array:
         phase = phi + sigma[:, None]
-        past = reduction._frame.coordinates.advanced(R, sigma[:, None]) if modes else R
+        past = frame_of(reduction).coordinates.advanced(R, sigma[:, None]) if modes else R
         if level == "dde":
-            return reduction._frame.state(phase, past).reshape(sigma.size, -1)
+            return frame_of(reduction).state(phase, past).reshape(sigma.size, -1)
         past = np.broadcast_to(past, (*phase.shape, modes))
         return np.concatenate([phase[..., None], past], axis=2).reshape(sigma.size, -1)
 
     options: dict[str, Any] = {"rtol": rtol}
     if level != "dde":  # a phase grows without bound, so its tolerance is absolute
-        units = [period / (2 * np.pi), *[reduction._amplitude_unit] * (len(names) - 1)]
+        units = [period / (2 * np.pi), *[frame_of(reduction).amplitude_unit] * (len(names) - 1)]
         options = {"rtol": 1e-14, "atol": rtol * np.tile(units, count)}
     if level == "averaged":
         network._check_averaging()
@@ -117,8 +118,5 @@ def simulate_network(
         raise
     if level == "averaged":
         values += at[:, None, None]
-    result = NetworkTrajectory(
-        reduction, level, times, *matched(reduction, level, times, at, values, phi)
-    )
-    result._set(network=network)
-    return result
+    phase, rest = matched(reduction, level, times, at, values, phi)
+    return NetworkTrajectory(reduction, level, frozen(times), phase, rest, network)

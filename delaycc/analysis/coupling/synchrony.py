@@ -20,11 +20,13 @@ import numpy as np
 from delaycc.analysis.coupling.orbits import NEUTRAL, STRENGTH, TOLERANCE
 from delaycc.engine.arrays import Array, cached, frozen
 from delaycc.engine.grid import GridField
-from delaycc.engine.linear import Layout, LinearDDE
-from delaycc.engine.orbits import Orbit
-from delaycc.engine.periodic import stack
+from delaycc.engine.periodic.linear import LinearDDE
+from delaycc.engine.periodic.orbits import Orbit
+from delaycc.engine.periodic.piecewise import stack
 from delaycc.errors import ConvergenceError
-from delaycc.stages.system import Result, lowered
+from delaycc.results import Result
+from delaycc.stages.cycle import solved_cycle
+from delaycc.stages.system import lowered
 
 if TYPE_CHECKING:
     from delaycc.analysis.coupling.result import Coupling
@@ -41,42 +43,43 @@ class InPhase:
         coupling, ring = self._coupling, self._coupling._ring(self._level, 1)
         if self._total and not coupling._terms.diffusive:
             return ring.follow([0.0], self._total, coupling._interaction)
-        free = coupling.cycle._solved.orbit
+        free = solved_cycle(coupling.cycle).orbit
         if self._level == "dde":
             return free
-        return replace(free, shape=ring.uncoupled([0.0]), scale=ring.scale)
+        return replace(free, profile=ring.uncoupled([0.0]), scale=ring.scale, winding=ring.winding)
 
     @property
     def period(self) -> float:
         coupling = self._coupling
         if self._level == "averaged":
             return coupling.period / (1 + self._total * float(coupling.interaction(0.0)))
-        return self._orbit.shape.period / coupling._ring(self._level, 1).turns
+        return self._orbit.profile.period / coupling._ring(self._level, 1).turns
 
     @cached
     def _parts(self) -> tuple[LinearDDE, Array]:
         """The entries of DF + Kg D1G and of D2G together, and which are the second."""
         ring, orbit = self._coupling._ring(self._level, 1), self._orbit
         code = lowered(ring.unit.copy(0) + ring.unit.copy(1), tuple(ring.sides(0, 1)))
-        twice = orbit.shape.map(lambda series: np.tile(series, 2))
+        twice = orbit.profile.map(lambda series: np.tile(series, 2))
 
         def linearized(strength: float) -> LinearDDE:
             grid = GridField(
                 code.bind({**ring.terms.values, STRENGTH: strength}), orbit.grid.spacing
             )
             error = max(orbit.error, TOLERANCE)
+            winding = None if orbit.winding is None else np.tile(orbit.winding, 2)
             return ring.linearized(
-                Orbit(grid, twice, np.tile(orbit.scale, 2), error, orbit.numbers)
+                Orbit(grid, twice, np.tile(orbit.scale, 2), error, orbit.numbers, winding)
             )
 
         # The equations are affine in the strength, so any strength but 0 gives D2G.
-        whole, n = linearized(self._total), orbit.shape.size
+        whole, n = linearized(self._total), orbit.profile.size
         layout, theirs = whole.layout, whole.layout.columns >= n
         both = stack([whole.coefficients, (whole if self._total else linearized(1.0)).coefficients])
         coefficients = both.map(lambda series: np.where(
             theirs, series[..., theirs.size :] / (self._total or 1.0), series[..., : theirs.size]
         ))  # fmt: skip
-        layout = Layout(layout.rows, layout.columns % n, layout.delays, layout.scale[:n])
+        layout = replace(layout, columns=layout.columns % n, scale=layout.scale[:n])
         return replace(whole, layout=layout, coefficients=coefficients), theirs
 
     def exponents(self, weight: complex, count: int, trivial: bool = False) -> Array:
@@ -97,7 +100,7 @@ class InPhase:
         scale = np.tile(own.scale, 2 if weight.imag else 1)
         transverse = replace(
             equation,
-            layout=Layout(rows, columns, own.delays[entries], scale),
+            layout=own.rearranged(entries, rows, columns, scale),
             coefficients=equation.coefficients.map(lambda series: series[..., entries] * factors),
             shifts=np.zeros(entries.size),
         )

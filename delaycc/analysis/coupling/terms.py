@@ -13,13 +13,13 @@ from sympy.core.function import AppliedUndef, UndefinedFunction
 from delaycc.engine.arrays import cached
 from delaycc.engine.field import Field
 from delaycc.errors import ModelError
+from delaycc.model.canonical import TIME, Canonicaliser
+from delaycc.model.model import Model
+from delaycc.model.parameters import ParameterSet, entries, name_of
+from delaycc.model.states import States
+from delaycc.model.values import as_expression
+from delaycc.printing.names import suggestion
 from delaycc.stages.system import lowered
-from delaycc.symbolic.canonical import TIME, Canonicaliser
-from delaycc.symbolic.model import Model
-from delaycc.symbolic.names import suggestion
-from delaycc.symbolic.parameters import ParameterSet, entries, name_of
-from delaycc.symbolic.states import States
-from delaycc.symbolic.values import as_expression
 
 _OPEN = "other("
 

@@ -14,10 +14,10 @@ from typing import Any
 import sympy as sp
 
 from delaycc.analysis.coupling.terms import other, renamed
-from delaycc.reduction.native_equations import write_tables
-from delaycc.reduction.result import Reduction
-from delaycc.symbolic.model import Model
-from delaycc.symbolic.symbols import t
+from delaycc.model.model import Model
+from delaycc.model.symbols import t
+from delaycc.reduction.equations.native import native_structure
+from delaycc.reduction.result import Reduction, frame_of
 
 LEVELS = ("averaged", "reduced", "dde")
 States = Sequence[Any]
@@ -43,7 +43,7 @@ class Unit:
         if level == "dde":
             return cls(model, model.states, present, lambda g: list(map(sp.Add, model.rhs, g)))
         variables = tuple(map(sp.Function, reduction.variables))
-        structure = reduction._structure(write_tables, [variable(t) for variable in variables])
+        structure = native_structure(frame_of(reduction), [variable(t) for variable in variables])
         driven = partial(structure.right_hand_sides, form="nonlinear")
         return cls(model, variables, tuple(map(structure.on_manifold, present)), driven)
 

@@ -14,10 +14,10 @@ from delaycc.analysis.coupling.terms import renamed
 from delaycc.analysis.coupling.units import Unit
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
-from delaycc.engine.network import Block, difference_field, network_field
+from delaycc.engine.integrate.network import Block, difference_field, network_field
+from delaycc.model.reads import reads_of
+from delaycc.model.symbols import t
 from delaycc.stages.system import lowered
-from delaycc.symbolic.reads import reads_of
-from delaycc.symbolic.symbols import t
 
 if TYPE_CHECKING:
     from delaycc.analysis.coupling.network import Network

@@ -10,9 +10,9 @@ import numpy as np
 from delaycc.analysis.entrainment.averaging import averaged_force
 from delaycc.analysis.entrainment.waveform import Waveform
 from delaycc.engine.arrays import Array, cached
-from delaycc.engine.monomials import Monomials, monomials
+from delaycc.engine.series.monomials import Monomials, monomials
 from delaycc.errors import ArgumentError
-from delaycc.reduction.result import Reduction
+from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.arguments import real
 
 EXPONENT = "lambda1"
@@ -39,19 +39,13 @@ class Averaged:
 
     @classmethod
     def of(cls, reduction: Reduction, waveform: Waveform, locking: tuple[int, int]) -> Averaged:
-        frame, modes, (n, m) = reduction._frame, reduction.modes, locking
+        frame, modes, (n, m) = frame_of(reduction), reduction.modes, locking
         basis = monomials(modes, reduction.order if modes else 0)
-        free, inertia = np.zeros((2, len(basis), 1 + modes))
-        inertia[0, 0] = 1
-        if frame.shear is not None:
-            shear, nonlinear = reduction._means
-            inertia[1 : 1 + modes], free[:] = shear[1:], nonlinear[: len(basis)]
-        if modes:
-            free[1 : 1 + modes, 1:] += frame.coordinates.linear.T
+        free, inertia = frame.averaged_terms(basis)
         # With a negative multiplier the functions have the period 2T, and n odd averages over it.
         cover = 2 if (frame.coordinates.twists < 0).any() else 1
         step, turns = (cover * m, n) if n % cover else (m, n // cover)
-        size, span = typical_amplitude(reduction), cover * reduction.period
+        size, span = frame_of(reduction).typical_amplitude, cover * reduction.period
         rows = np.append(2 * np.pi / reduction.period, np.full(modes, 1 / size))
         weights = np.outer(size**basis.degrees, rows)
         force = averaged_force(frame, waveform, basis, span, step, turns, weights)
@@ -124,7 +118,9 @@ class Averaged:
     ) -> Averaged:
         """The equations with other values for some of the paper's coefficients."""
         modes, own = reduction.modes, self.first_harmonics(spacing)
-        names = np.array(list(reduction.coefficients) if reduction._frame.shear else [], dtype=str)
+        names = np.array(
+            list(reduction.coefficients) if frame_of(reduction).shear else [], dtype=str
+        )
         names = names.reshape(1 + modes, -1).T[: len(self.basis) - 1]
         own |= {name: reduction.coefficients[name] for name in names.ravel().tolist()}
         if modes == 1:
@@ -147,10 +143,3 @@ class Averaged:
         force[k, 0] = [own[f"g{i}2"] - 1j * own[f"g{i}1"] for i in range(1 + modes)]
         force = force[: np.flatnonzero(force.any(axis=(1, 2))).max(initial=0) + 1]
         return replace(self, free=free, inertia=inertia, force=force)
-
-
-def typical_amplitude(reduction: Reduction) -> float:
-    """A large amplitude: the size of the oscillation, or less if the series ends before that."""
-    if reduction.frame == "floquet" or not reduction.modes:
-        return reduction._amplitude_unit
-    return min(reduction._amplitude_unit, max(map(abs, reduction.amplitude_range)) or np.inf)

@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from delaycc.analysis.entrainment.averaged import Averaged, typical_amplitude
+from delaycc.analysis.entrainment.averaged import Averaged
 from delaycc.analysis.entrainment.levels import POLE, RANGE, SUPPRESSED, Level
-from delaycc.engine.algebraic_branches import Zero, Zeros, wrapped
 from delaycc.engine.arrays import Array
-from delaycc.engine.continuation import Branch, Limits, Point, Steps
-from delaycc.engine.stability import Stability
+from delaycc.engine.branches.continuation import Branch, Limits, Point, Steps
+from delaycc.engine.branches.stability import Stability
+from delaycc.engine.branches.zeros import Zero, Zeros, wrapped
 from delaycc.errors import ConvergenceError
-from delaycc.reduction.validity import directions
+from delaycc.reduction.frames.validity import directions
+from delaycc.reduction.result import frame_of
 
 if TYPE_CHECKING:
     from delaycc.analysis.entrainment.result import Entrainment
@@ -38,12 +39,12 @@ class AveragedLevel(Level):
         super().__init__(entrainment, strength)
         self.equations, modes = equations, self.reduction.modes
         ratio = max(equations.width(strength), _LEAST_UNIT * equations.natural)
-        amplitudes = [typical_amplitude(self.reduction)] * modes
+        amplitudes = [frame_of(self.reduction).typical_amplitude] * modes
         units = np.array([entrainment._spacing / (2 * np.pi), *amplitudes, ratio])
         periods = np.append(equations.period, np.zeros(1 + modes))
         balance = partial(equations.balance, strength=strength)
         self.problem = Zeros(balance, units, periods, self._stability)
-        self._twists = np.concatenate([[1], self.reduction._frame.coordinates.twists, [1]])
+        self._twists = np.concatenate([[1], frame_of(self.reduction).coordinates.twists, [1]])
         self._mirrored = equations.period > 1.5 * entrainment._spacing
 
     def _stability(self, zero: Zero) -> Stability:
@@ -120,10 +121,10 @@ class AveragedLevel(Level):
                 points = points[lengths >= 1e-7]
         points = np.vstack(landed)
         sizes = np.linalg.norm(points[:, 1:-1], axis=1)
-        keep = (sizes <= self.reduction._amplitude_unit) & (points[:, -1] > 0)
+        keep = (sizes <= frame_of(self.reduction).amplitude_unit) & (points[:, -1] > 0)
         keep &= equations.denominator(points[:, 1:-1]) > 1e3 * _AT_POLE
         if self.reduction.frame == "isostable" and modes:
-            keep &= ~self.reduction._beyond(points[:, 1:-1])
+            keep &= ~frame_of(self.reduction).beyond(points[:, 1:-1])
         nearest_first: Array = points[keep][np.argsort(sizes[keep], kind="stable")]
         return nearest_first
 

@@ -9,10 +9,10 @@ import numpy as np
 from delaycc import limits
 from delaycc.analysis.entrainment.waveform import TURN, Waveform, inner_points
 from delaycc.engine.arrays import Array
-from delaycc.engine.monomials import Monomials
-from delaycc.engine.periodic import DEGREE, TO_LEGENDRE
+from delaycc.engine.periodic.piecewise import DEGREE, TO_LEGENDRE
+from delaycc.engine.series.monomials import Monomials
 from delaycc.errors import ModelError, warn
-from delaycc.reduction.frame import Frame
+from delaycc.reduction.frames.frame import Frame
 
 _RESOLVED = 1e-10  # of the integrand: the responses themselves are no more accurate
 _ROUGH = 1e-6  # of the integrand: a larger error of the average is reported
@@ -66,7 +66,7 @@ def _harmonics(
     response = np.zeros((len(basis), phi.size, *known.shape[2:]))
     response[: known.shape[1]] = known.swapaxes(0, 1)
     spectrum = _transform(response, 1)
-    taps = _manifold_taps(frame, waveform, basis, phi) if waveform.reads_state else None
+    taps = frame.taps(waveform.grid, phi, basis) if waveform.reads_state else None
     mesh, degrees = waveform.mesh, np.arange(DEGREE + 1)
     waves = turns * np.arange(len(spectrum[::step]))[:, None]
     terms, sizes = np.zeros(spectrum[::step].shape[:3], dtype=complex), np.zeros(1)
@@ -92,17 +92,6 @@ def _transform(values: Array, axis: int) -> Array:
     )
     terms[0] /= 2
     return terms
-
-
-def _manifold_taps(frame: Frame, waveform: Waveform, basis: Monomials, phi: Array) -> Array:
-    """What the force reads of the state at (φ, R), as series of shape (taps, monomials, phases)."""
-    grid = waveform.grid
-    taps = np.zeros((grid.states.size, len(basis), phi.size))
-    for delay in np.unique(grid.delays):
-        terms, own = frame.manifold.terms(phi - delay)[:, : len(basis)], grid.delays == delay
-        earlier = basis.substitution(frame.coordinates.flow(-delay))[: terms.shape[1]]
-        taps[own] = np.einsum("pak,ab->kbp", terms[..., grid.states[own]], earlier)
-    return taps
 
 
 def _products(

@@ -11,12 +11,21 @@ import numpy as np
 from delaycc.analysis.entrainment.levels import POLE, RANGE, SUPPRESSED, Level
 from delaycc.analysis.entrainment.states import LockedState, LockedStates
 from delaycc.engine.arrays import Array, cached, frozen
-from delaycc.engine.continuation import FOLD, SAME_POINT, STALLED, TOO_LONG, Branch, Point, cut
-from delaycc.engine.pieces import clip, with_bifurcations
-from delaycc.engine.stability import HOPF, TORUS
+from delaycc.engine.branches.continuation import (
+    FOLD,
+    SAME_POINT,
+    STALLED,
+    TOO_LONG,
+    Branch,
+    Point,
+    cut,
+)
+from delaycc.engine.branches.pieces import clip, with_bifurcations
+from delaycc.engine.branches.stability import HOPF, TORUS
 from delaycc.errors import warn
-from delaycc.stages.display import text_table
-from delaycc.stages.system import Result
+from delaycc.printing.tables import text_table
+from delaycc.reduction.result import frame_of
+from delaycc.results import Result
 
 if TYPE_CHECKING:
     from delaycc.analysis.entrainment.result import Entrainment
@@ -237,13 +246,13 @@ def _warn_of_range(level: Level, where: str) -> None:
 def _warn_if_detached(level: Level, curves: Sequence[Branch[Any]], used: Sequence[bool]) -> None:
     """The Floquet frame's equations can have free cycles of their own, and those lock too."""
     reduction = level.reduction
-    if level.name == "dde" or reduction._frame.shear is None or len(curves) < 2:
+    if level.name == "dde" or frame_of(reduction).shear is None or len(curves) < 2:
         return
     nearest = np.array([
         min(np.linalg.norm(LockedState(level, point).amplitude) for point in curve.points)
         for curve in curves
     ])  # fmt: skip
-    detached = nearest > nearest.min() + _DETACHED * reduction._amplitude_unit
+    detached = nearest > nearest.min() + _DETACHED * frame_of(reduction).amplitude_unit
     if (detached & used).any():
         warn(
             "Some of these locked states are on a separate branch that never comes near the cycle: "
@@ -258,7 +267,7 @@ def _notes(level: Level, curves: Sequence[Branch[Any]]) -> tuple[str, ...]:
         POLE: "1 + a0*R reaches 0, the pole of the equations"
         if level.name == "averaged"
         else "the denominator of the phase equation nears 0 at some phase, which is its pole",
-        RANGE: f"the amplitude leaves the range {reduction._range_text} of the series"
+        RANGE: f"the amplitude leaves the range {frame_of(reduction).range_text} of the series"
         if reduction.frame == "isostable"
         else "the amplitude is several times the size of the cycle",
         SUPPRESSED: "it is unstable and less than half the size of the cycle",

@@ -9,8 +9,8 @@ import sympy as sp
 
 from delaycc.analysis.entrainment.averaged import Averaged
 from delaycc.engine.arrays import Array
-from delaycc.reduction.export import frequency_number
-from delaycc.reduction.fourier_series import FourierSeries, digits_for, rounded
+from delaycc.reduction.equations.export import frequency_number
+from delaycc.reduction.equations.fourier_series import FourierSeries, digits_for, rounded
 
 
 def right_hand_sides(

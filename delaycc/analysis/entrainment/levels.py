@@ -9,8 +9,19 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from delaycc.engine.arrays import Array, cached
-from delaycc.engine.continuation import Branch, Gap, Limits, Point, Problem, Steps, passes, trace
-from delaycc.engine.periodic import Periodic
+from delaycc.engine.branches.continuation import (
+    Branch,
+    Gap,
+    Limits,
+    Point,
+    Problem,
+    Steps,
+    passes,
+    trace,
+)
+from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.reduction.result import frame_of
+from delaycc.stages.cycle import solved_cycle
 
 if TYPE_CHECKING:
     from delaycc.analysis.entrainment.result import Entrainment
@@ -99,7 +110,7 @@ class Level(ABC):
     def margin(self, amplitudes: Array) -> float:
         """How far amplitudes of shape (points, modes) are inside their range, as a part of it."""
         reduction = self.reduction
-        high = FARTHEST * reduction._amplitude_unit
+        high = FARTHEST * frame_of(reduction).amplitude_unit
         low, high = (-high, high) if reduction.frame == "floquet" else reduction.amplitude_range
         sizes = amplitudes[:, 0] if reduction.modes == 1 else (amplitudes**2).sum(axis=1) ** 0.5
         room = float(min(high - sizes.max(), sizes.min() - low) / (high - low + 1e-300))
@@ -120,14 +131,14 @@ class Level(ABC):
 
     def size(self, amplitudes: Array) -> float:
         """That size, for the manifold at constant amplitudes."""
-        powers, products = self.reduction._frame.manifold.basis.at(amplitudes), self._products
+        powers, products = frame_of(self.reduction).manifold.basis.at(amplitudes), self._products
         return float(np.sqrt(max(powers @ products @ powers, 0) / products[0, 0]))
 
     @cached
     def _products(self) -> Array:
         """The covariances of the manifold's terms over the phase, summed over the states."""
-        manifold = self.reduction._frame.manifold
-        mesh, scale = manifold.function.mesh, self.reduction.cycle._solved.orbit.scale
+        manifold = frame_of(self.reduction).manifold
+        mesh, scale = manifold.function.mesh, solved_cycle(self.reduction.cycle).orbit.scale
         terms = (manifold.terms(mesh.nodes) - manifold.mean()) / scale
         result: Array = np.tensordot(terms * mesh.weights[:, None, None], terms, ((0, 2), (0, 2)))
         return result

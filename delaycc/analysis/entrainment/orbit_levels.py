@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -10,20 +9,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from delaycc.analysis.entrainment.averaged import typical_amplitude
 from delaycc.analysis.entrainment.levels import POLE, RANGE, SUPPRESSED, Level, roughly
 from delaycc.analysis.entrainment.waveform import TURN
 from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import Array, cached
-from delaycc.engine.continuation import Branch, Limits, Point, Steps, between
+from delaycc.engine.branches.continuation import Branch, Limits, Point, Steps, between
+from delaycc.engine.branches.orbits import Directed, Orbits
+from delaycc.engine.branches.stability import Stability
 from delaycc.engine.field import Field
-from delaycc.engine.integrator import Integrator
-from delaycc.engine.landmarks import fine_times
-from delaycc.engine.orbit_branches import Directed, Orbits, propagator
-from delaycc.engine.orbits import Family, Orbit, state_units
-from delaycc.engine.periodic import Mesh, Periodic, approximate
-from delaycc.engine.stability import Stability
+from delaycc.engine.integrate.integrator import Integrator
+from delaycc.engine.periodic.breaks import with_echoes
+from delaycc.engine.periodic.landmarks import fine_times
+from delaycc.engine.periodic.orbits import Family, Orbit, state_units
+from delaycc.engine.periodic.piecewise import Mesh, Periodic, approximate
+from delaycc.engine.periodic.variational import propagator
 from delaycc.errors import ConvergenceError, LimitError
+from delaycc.reduction.result import frame_of
+from delaycc.stages.cycle import solved_cycle
 from delaycc.stages.runs import run, stored_history
 
 if TYPE_CHECKING:
@@ -36,8 +38,6 @@ _LEAST_UNIT = 0.02  # of the ratio: a seed may be off by some of these, however 
 _SEEDS = 4  # from each branch of the averaged equations
 _RAMP = (1 / 16, 1 / 4, 1 / 2, 3 / 4, 1)  # of the strength, for a seed that starts on the cycle
 _NEAR_POLE = 0.05  # of the Floquet frame's denominator, at its least along an orbit
-_ECHOES = 3  # delays after which the kink from a jump of the force gets an edge of the mesh
-_MOST_ECHOES = 40
 _TRANSIENT = 40  # cycles that a simulation runs for before its end is tried as a seed
 _SAMPLES = 128  # in each cycle, to count the cycles of an orbit
 _SETTLED = 0.05  # of the swing: the change over one period, below which that is worth it
@@ -57,9 +57,9 @@ class OrbitLevel(Level):
         natural = self.beats / self.turns
         width = entrainment._computed.width(strength)
         unit = max(min(width, natural / 4), _LEAST_UNIT * natural, (window[1] - window[0]) / 32)
-        family = Family(self._forced, np.array([unit]), free=False)
         breaks = self._breaks if entrainment._waveform.breaks.size else None
-        self.problem = self._problem(Orbits(family, np.empty(0), _TOLERANCE, breaks=breaks))
+        family = Family(self._forced, np.array([unit]), free=False, breaks=breaks)
+        self.problem = self._problem(Orbits(family, np.empty(0), _TOLERANCE))
 
     def _counts(self) -> tuple[int, int]:
         return self.entrainment.locking
@@ -86,11 +86,11 @@ class OrbitLevel(Level):
 
     def _breaks(self, numbers: Array) -> Array:
         own = self.entrainment._waveform.breaks / TURN
-        result: Array = (own + np.arange(self.beats)[:, None]).ravel() / self.beats
-        return result
+        jumps = (own + np.arange(self.beats)[:, None]).ravel() / self.beats
+        return with_echoes(jumps, *self._forced(numbers))
 
     def solution(self, point: Point[Directed]) -> Periodic:
-        return point.solution.orbit.shape
+        return point.solution.orbit.profile
 
     def solve(self, solution: Periodic, ratio: float) -> Point[Directed]:
         return self.problem.start(solution, np.array([ratio]))
@@ -107,13 +107,13 @@ class OrbitLevel(Level):
     def images(self, point: Point[Directed]) -> list[Point[Directed]]:
         """The same orbit, some periods of the force later."""
         own, images = point.solution, []
-        drift = 0 if self.problem.drift is None else self.problem.drift
+        winding = 0 if own.orbit.winding is None else own.orbit.winding
         for k in range(1, self.entrainment.locking[1]):
             shape, tangent = (
                 Periodic(Mesh(f.mesh.edges - f.period * k / self.beats), f.series)
-                for f in (own.orbit.shape, own.shape)
+                for f in (own.orbit.profile, own.profile)
             )
-            images.append(_with_shapes(point, _raised(shape, drift * k / self.beats), tangent))
+            images.append(_with_shapes(point, _raised(shape, winding * k / self.beats), tangent))
         return images
 
     def seeds(self, known: list[Branch[Any]]) -> Iterator[Point[Directed]]:
@@ -135,7 +135,7 @@ class OrbitLevel(Level):
         """The orbit across the averaged tangent from (ψ, R, ratio), with the ratio left free."""
         sizes = [
             self.entrainment._spacing / TURN,
-            *[typical_amplitude(self.reduction)] * (start.size - 2),
+            *[frame_of(self.reduction).typical_amplitude] * (start.size - 2),
         ]
         slow, nudge, numbers = start[:-1], 1e-3 * tangent[:-1] * sizes, start[-1:]
         shape = self._fitted(lambda fractions: self._guess(slow, fractions))
@@ -144,7 +144,7 @@ class OrbitLevel(Level):
         try:
             for level in ramp:
                 point = level.problem.start(shape, numbers, direction)
-                shape, numbers = point.solution.orbit.shape, point.solution.orbit.numbers
+                shape, numbers = point.solution.orbit.profile, point.solution.orbit.numbers
         except (ConvergenceError, LimitError):
             return []
         return [point]
@@ -172,7 +172,7 @@ class ReducedLevel(OrbitLevel):
 
     @cached
     def _twists(self) -> Array:
-        return np.append(1, self.reduction._frame.coordinates.twists)
+        return np.append(1, frame_of(self.reduction).coordinates.twists)
 
     @property
     def _code(self) -> FieldCode:
@@ -183,10 +183,11 @@ class ReducedLevel(OrbitLevel):
         turn = reduction.period * np.eye(1 + reduction.modes)[0]
         scale = [
             self.entrainment._spacing / TURN,
-            *[typical_amplitude(reduction)] * reduction.modes,
+            *[frame_of(reduction).typical_amplitude] * reduction.modes,
         ]
         return replace(
-            plain, scale=np.array(scale), drift=self.turns * turn, stability=self._stability,
+            plain, scale=np.array(scale), stability=self._stability,
+            family=replace(plain.family, winding=self.turns * turn),
             periods=turn * (2 if (self._twists < 0).any() else 1),
         )  # fmt: skip
 
@@ -195,7 +196,7 @@ class ReducedLevel(OrbitLevel):
 
     def _stability(self, orbit: Orbit) -> Stability:
         part = self.entrainment.locking[0] / self.turns
-        matrix = propagator(orbit, self.problem.scale, part, self.problem.drift)
+        matrix = propagator(orbit, self.problem.scale, part)
         flips = self._twists[:, None] if part < 1 else 1
         return Stability.of_multipliers(np.linalg.eigvals(flips * matrix))
 
@@ -208,18 +209,18 @@ class ReducedLevel(OrbitLevel):
         for own in [point, *images]:
             shape, tangent = (
                 f.map(lambda series: series * self._twists)
-                for f in (own.solution.orbit.shape, own.solution.shape)
+                for f in (own.solution.orbit.profile, own.solution.profile)
             )
             images.append(_with_shapes(own, _raised(shape, turn), tangent))
         return images
 
     def limits(self) -> Limits[Directed]:
         limits: dict[str, Callable[[Point[Directed]], float]] = dict(between(*self.window))
-        shear = self.reduction._frame.shear
+        shear = frame_of(self.reduction).shear
         if self.reduction.modes:
             limits[RANGE] = lambda point: self.margin(self._path(point)[1])
             limits[SUPPRESSED] = lambda point: self.vigour(
-                point, self.size(point.solution.orbit.shape.mean()[1:])
+                point, self.size(point.solution.orbit.profile.mean()[1:])
             )
         if shear is not None:
             limits[POLE] = lambda point: roughly(
@@ -228,7 +229,7 @@ class ReducedLevel(OrbitLevel):
         return limits
 
     def _path(self, point: Point[Directed]) -> tuple[Array, Array]:
-        shape = point.solution.orbit.shape
+        shape = point.solution.orbit.profile
         times = fine_times(shape)
         values = shape(times)
         return values[:, 0] + self.turns * self.reduction.period * times / shape.period, values[
@@ -245,43 +246,25 @@ class FullLevel(OrbitLevel):
 
     def _problem(self, plain: Orbits) -> Orbits:
         """A shift along the cycle by a radian of ψ has the length 1, as at the other levels."""
-        cycle = self.reduction.cycle._solved.orbit
-        mesh, scale = cycle.shape.mesh, state_units(cycle.shape)
+        cycle = solved_cycle(self.reduction.cycle).orbit
+        mesh, scale = cycle.profile.mesh, state_units(cycle.profile)
         speed = np.sqrt(mesh.weights @ ((cycle.slope(mesh.nodes) / scale) ** 2).sum(axis=1))
-        if plain.breaks is not None and self._forced(np.ones(1))[0].windows:
+        if plain.family.breaks is not None and self._forced(np.ones(1))[0].distributed:
             plain = replace(plain, tolerance=_KINKED_TOLERANCE)
         return replace(plain, scale=scale * speed * self.entrainment._spacing / TURN)
 
     def _guess(self, slow: Array, fractions: Array) -> Array:
         phi = slow[0] + self.turns * self.reduction.period * fractions
-        return self.reduction._frame.state(phi, slow[1:])
-
-    def _breaks(self, numbers: Array) -> Array:
-        """The jumps of the force, and the kinks that the delays carry on from them."""
-        own = found = super()._breaks(numbers)
-        lags = self._lags * numbers[0] / (self.beats * self.reduction.period)
-        for depth in range(1, _ECHOES + 1 if lags.size else 1):
-            sums = [sum(some) for some in itertools.combinations_with_replacement(lags, depth)]
-            echoes = np.add.outer(own, sums).ravel()
-            if echoes.size > _MOST_ECHOES:
-                break
-            apart = np.abs((echoes[:, None] - found + 0.5) % 1 - 0.5).min(axis=1) > 1e-6
-            found = np.append(found, echoes[apart])
-        return found
-
-    @cached
-    def _lags(self) -> Array:
-        field = self._forced(np.ones(1))[0]
-        return np.unique(field.delays)[1:]
+        return frame_of(self.reduction).state(phi, slow[1:])
 
     def limits(self) -> Limits[Directed]:
         return {**between(*self.window), SUPPRESSED: lambda p: self.vigour(p, self._size(p))}
 
     def _size(self, point: Point[Directed]) -> float:
         """The orbit's standard deviation, as a part of the cycle's."""
-        cycle, shape = self.reduction.cycle._solved.orbit, point.solution.orbit.shape
+        cycle, shape = solved_cycle(self.reduction.cycle).orbit, point.solution.orbit.profile
         spreads = []
-        for own in shape, cycle.shape:
+        for own in shape, cycle.profile:
             deviations = (own(own.mesh.nodes) - own.mean()) / cycle.scale
             spreads.append(np.sqrt(own.mesh.weights @ (deviations**2).sum(axis=1)))
         return float(spreads[0] / spreads[1])
@@ -289,7 +272,7 @@ class FullLevel(OrbitLevel):
     def attractors(self, ratio: float) -> Iterator[Point[Directed]]:
         """Orbits that simulations from two phases of the cycle have come close to."""
         (field, period), reduction = self._forced(np.array([ratio])), self.reduction
-        names, scale = reduction.system.model.state_names, reduction.cycle._solved.orbit.scale
+        names, scale = reduction.system.model.state_names, solved_cycle(reduction.cycle).orbit.scale
         end = period * max(2, np.ceil(_TRANSIENT * reduction.period / period))
         for phase in 0, self.entrainment._spacing / 2:
             past, state, _ = stored_history(reduction.cycle.history(phase), field, 1e-6)
@@ -311,7 +294,7 @@ class FullLevel(OrbitLevel):
 
         Near the ratio 1/2, say, an orbit of two cycles has the period of the force too.
         """
-        cycle = self.reduction.cycle._solved.orbit
+        cycle = solved_cycle(self.reduction.cycle).orbit
         if turns in (0, self.turns):
             return False
         count = _SAMPLES * max(turns, self.turns)
@@ -322,7 +305,7 @@ class FullLevel(OrbitLevel):
 
         def likeness(rounds: int) -> float:
             """The covariance with that many rounds, at the best shift in time."""
-            products = (spectrum(shape, 1) * spectrum(cycle.shape, rounds).conj()).sum(axis=1)
+            products = (spectrum(shape, 1) * spectrum(cycle.profile, rounds).conj()).sum(axis=1)
             return float(np.fft.irfft(np.append(0, products)).max())
 
         return likeness(turns) > likeness(self.turns)
@@ -337,5 +320,5 @@ def _raised(shape: Periodic, offset: Array | float) -> Periodic:
 def _with_shapes(point: Point[Directed], shape: Periodic, tangent: Periodic) -> Point[Directed]:
     own = point.solution
     return replace(
-        point, solution=replace(own, orbit=replace(own.orbit, shape=shape), shape=tangent)
+        point, solution=replace(own, orbit=replace(own.orbit, profile=shape), profile=tangent)
     )

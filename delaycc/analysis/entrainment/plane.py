@@ -10,6 +10,7 @@ from delaycc.analysis.entrainment.averaged_level import AveragedLevel
 from delaycc.analysis.entrainment.levels import FARTHEST
 from delaycc.engine.arrays import Array, frozen
 from delaycc.errors import OutOfRangeError
+from delaycc.reduction.result import frame_of
 
 _GRID = 301  # points each way: the nullclines' vertices are then moved onto the exact curves
 _TOLERANCE = 1e-10
@@ -34,7 +35,7 @@ def valid_amplitudes(level: AveragedLevel) -> tuple[float, float]:
     """The amplitudes for which the averaged equations of one mode hold."""
     if level.reduction.frame == "isostable":
         return level.reduction.amplitude_range
-    far, slope = FARTHEST * level.reduction._amplitude_unit, level.equations.inertia[1, 0]
+    far, slope = FARTHEST * frame_of(level.reduction).amplitude_unit, level.equations.inertia[1, 0]
     pole = (_NEAR_POLE - 1) / slope if abs(slope) * far > 1 else None
     return (-far, far) if pole is None else (pole, far) if pole < 0 else (-far, pole)
 

@@ -13,7 +13,7 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from delaycc.analysis.entrainment import export, plane
-from delaycc.analysis.entrainment.averaged import Averaged, typical_amplitude
+from delaycc.analysis.entrainment.averaged import Averaged
 from delaycc.analysis.entrainment.averaged_level import AveragedLevel
 from delaycc.analysis.entrainment.branches import Branches, Tongue, states_at
 from delaycc.analysis.entrainment.levels import Level
@@ -22,18 +22,20 @@ from delaycc.analysis.entrainment.states import LockedStates
 from delaycc.analysis.entrainment.waveform import TURN, Waveform
 from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import Array, cached
-from delaycc.engine.continuation import Branch
+from delaycc.engine.branches.continuation import Branch
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, LimitError
+from delaycc.model.pickling import portable
+from delaycc.model.symbols import fresh_name, t
+from delaycc.printing.latex import aligned, document
 from delaycc.reduction.driver import reduce
-from delaycc.reduction.export import FULL_ACCURACY, Equations, differential_equations
-from delaycc.reduction.result import Reduction
-from delaycc.reduction.trajectory import initial_point
+from delaycc.reduction.equations.export import FULL_ACCURACY, Equations, differential_equations
+from delaycc.reduction.equations.native import reduced_code
+from delaycc.reduction.equations.trajectory import initial_point
+from delaycc.reduction.result import Reduction, frame_of
+from delaycc.results import Result
 from delaycc.stages.arguments import choice, output_times, real, real_array, whole
-from delaycc.stages.system import Result
-from delaycc.symbolic.latex import aligned, document
-from delaycc.symbolic.pickling import portable
-from delaycc.symbolic.symbols import fresh_name, t
+from delaycc.stages.system import forced_code
 
 LEVELS = ("averaged", "reduced", "dde")
 EXPORT_TOLERANCE = 1e-6  # near a fold, a locked state moves a thousand times more than this
@@ -168,13 +170,13 @@ class Entrainment(Result):
                 f"A phase plane needs one amplitude, not {self.reduction.modes}. "
                 "Plot its branches, or reduce with modes=1."
             )
-        size = 1.5 * self.reduction._amplitude_unit
+        size = 1.5 * frame_of(self.reduction).amplitude_unit
         amplitudes = _pair((-size, size) if amplitudes is None else amplitudes, "amplitudes")
         return plane.nullclines(self._flow(strength), _ratio(ratio, "ratio"), amplitudes)
 
     def simulate(self, times: ArrayLike, initial: Any, strength: float, ratio: float) -> Array:
         """(ψ, R) of the averaged equations from `initial` at t = 0, as (len(times), 1 + modes)."""
-        start = initial_point(self.reduction, initial, 1 + self.reduction.modes)
+        start = initial_point(frame_of(self.reduction), initial, 1 + self.reduction.modes)
         return plane.trajectory(
             self._flow(strength), _ratio(ratio, "ratio"), start, output_times(times)
         )
@@ -208,11 +210,11 @@ class Entrainment(Result):
 
     @cached
     def _reduced_code(self) -> FieldCode:
-        return self.reduction._code(self._terms)
+        return reduced_code(frame_of(self.reduction), self._terms)
 
     @cached
     def _full_code(self) -> FieldCode:
-        return self.reduction.system._forced(self._terms)
+        return forced_code(self.reduction.system.model, self._terms)
 
     def _flow(self, strength: float) -> AveragedLevel:
         return AveragedLevel(self, real(strength, "strength"), self._averaged)
@@ -262,7 +264,7 @@ class Entrainment(Result):
         rhs, error = export.right_hand_sides(self._averaged, variables, strength, speed, tolerance)
         note = f"Terms left out of the averaged force: at most {error:.1e} of its largest term."
         equations = differential_equations(variables, rhs)
-        return Equations(equations, error, typical_amplitude(self.reduction), note)
+        return Equations(equations, error, frame_of(self.reduction).typical_amplitude, note)
 
 
 def entrain(reduction: Any, waveform: Mapping[Any, Any], *, locking: Any = (1, 1)) -> Entrainment:

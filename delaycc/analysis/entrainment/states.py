@@ -11,15 +11,17 @@ from numpy.typing import ArrayLike
 
 from delaycc.analysis.entrainment.levels import Level
 from delaycc.engine.arrays import Array, cached, frozen
-from delaycc.engine.continuation import Point
-from delaycc.engine.landmarks import extrema
-from delaycc.engine.periodic import Mesh, Periodic, approximate
+from delaycc.engine.branches.continuation import Point
+from delaycc.engine.periodic.landmarks import extrema
+from delaycc.engine.periodic.piecewise import Mesh, Periodic, approximate
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ConvergenceError, OutOfRangeError, collected_warnings
+from delaycc.model.histories.record import History
+from delaycc.printing.tables import html_table, number, text_table
+from delaycc.reduction.result import frame_of
+from delaycc.results import Result
 from delaycc.stages.arguments import choice, real_array
-from delaycc.stages.display import html_table, number, text_table
-from delaycc.stages.system import Result
-from delaycc.symbolic.history import History
+from delaycc.stages.cycle import solved_cycle
 
 if TYPE_CHECKING:
     from delaycc.analysis.entrainment.result import Entrainment
@@ -93,7 +95,7 @@ class LockedState(Result):
         if isinstance(own, Periodic) and self.level == "dde":
             return own(times)
         slow = own(times) if isinstance(own, Periodic) else own
-        return self.entrainment.reduction._frame.state(
+        return frame_of(self.entrainment.reduction).state(
             slow[..., 0] + self._speed * times, slow[..., 1:]
         )
 
@@ -142,7 +144,7 @@ class LockedState(Result):
         if isinstance(own, Periodic):
             own = self._located() if self.level == "dde" else own.mean()
         turns = np.ceil(own[0] / spacing - 0.5)
-        twists = self.entrainment.reduction._frame.coordinates.twists
+        twists = frame_of(self.entrainment.reduction).coordinates.twists
         return np.append(own[0] - turns * spacing, own[1:] * np.where(turns % 2, twists, 1))
 
     def _past(self, time: float, sigma: Array) -> Array:
@@ -164,7 +166,7 @@ class LockedState(Result):
             return np.full(1 + reduction.modes, np.nan)
         amplitudes = np.array([np.ravel(place.amplitude)[: reduction.modes] for place in found])
         twists, turns = (
-            reduction._frame.coordinates.twists,
+            frame_of(reduction).coordinates.twists,
             np.rint((psi[:-1] - raw) / reduction.period),
         )
         amplitudes = (amplitudes * np.where(turns[:, None] % 2, twists, 1)).mean(axis=0)
@@ -172,7 +174,7 @@ class LockedState(Result):
 
     @cached
     def _extrema(self) -> tuple[Array, Array]:
-        shape, cycle = self._solution, self.entrainment.reduction.cycle._solved.orbit
+        shape, cycle = self._solution, solved_cycle(self.entrainment.reduction.cycle).orbit
         if not isinstance(shape, Periodic) or self.level != "dde":
             mesh = (
                 shape.mesh if isinstance(shape, Periodic) else Mesh(np.linspace(0, self.period, 5))

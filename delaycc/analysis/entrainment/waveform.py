@@ -11,19 +11,19 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from delaycc.engine.arrays import Array, cached
-from delaycc.engine.cycles import jumps
 from delaycc.engine.grid import GridField
-from delaycc.engine.landmarks import fine_times
-from delaycc.engine.periodic import Mesh, Periodic, adapt
+from delaycc.engine.periodic.landmarks import fine_times
+from delaycc.engine.periodic.piecewise import Mesh, Periodic, adapt
+from delaycc.engine.search.cycles import jumps
 from delaycc.errors import DelayccError, ModelError
-from delaycc.stages.cycle import Cycle
+from delaycc.model.calculus import derivative
+from delaycc.model.model import Model
+from delaycc.model.reads import reads_of
+from delaycc.model.symbols import fresh_name, t, theta
+from delaycc.model.tables import Lookup
+from delaycc.model.values import as_expression
+from delaycc.stages.cycle import Cycle, solved_cycle
 from delaycc.stages.system import lowered
-from delaycc.symbolic.calculus import derivative
-from delaycc.symbolic.model import Model
-from delaycc.symbolic.reads import reads_of
-from delaycc.symbolic.symbols import fresh_name, t, theta
-from delaycc.symbolic.tables import Lookup
-from delaycc.symbolic.values import as_expression
 
 TURN = 2 * np.pi
 _SCAN = 2**14  # angles at which to look for jumps: each switch may flip this often in a turn
@@ -44,7 +44,7 @@ class Waveform:
 
     def __init__(self, cycle: Cycle, given: Any) -> None:
         model = self._model = cycle.system.model
-        self._orbit = cycle._solved.orbit
+        self._orbit = solved_cycle(cycle).orbit
         self.angle, self.strength, self.ratio = (
             sp.Symbol(fresh_name(name, model.names)) for name in ("theta", "strength", "ratio")
         )
@@ -112,12 +112,12 @@ class Waveform:
         code = lowered(
             self._model.states, tuple(e.xreplace({self.angle: angle}) for e in expressions)
         )
-        spacing = 2 * float(np.mean(self._orbit.shape.mesh.widths))
+        spacing = 2 * float(np.mean(self._orbit.profile.mesh.widths))
         return GridField(code.bind({**self._model.parameters, self.angle: at}), spacing)
 
     def _on_cycle(self, grid: GridField, angles: Array, switches: bool = False) -> Array:
         """The grid's outputs or switches, with the shape (rows, phases, angles)."""
-        shape, count = self._orbit.shape, _PHASES if self.reads_state else 1
+        shape, count = self._orbit.profile, _PHASES if self.reads_state else 1
         taps = grid.taps(shape, (np.arange(count) + 0.3) * shape.period / count)
         evaluate = grid.switches if switches else grid.values
         values = evaluate(np.tile(angles, count), taps.repeat(angles.size, axis=1))
@@ -195,7 +195,7 @@ class Waveform:
         """Whether the cycle crosses a switch of the force. One at which it jumps is refused."""
         if not (self.reads_state and self.grid.field.function.switches):
             return False
-        shape, crossed = self._orbit.shape, False
+        shape, crossed = self._orbit.profile, False
         times = fine_times(shape)
         for angle in self.mesh.points[:, [3, 8, 13]].ravel()[:: 1 + self.mesh.widths.size // 8]:
             grid = self._on_grid([self.linear[i] for i in self.forced], self.angle, angle)

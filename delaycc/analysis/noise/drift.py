@@ -18,16 +18,16 @@ from delaycc.analysis.paths import NEAR_POLE
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
-from delaycc.engine.integrator import Integrator
+from delaycc.engine.integrate.integrator import Integrator
 from delaycc.errors import warn
-from delaycc.reduction.native_equations import write_tables
-from delaycc.reduction.result import Reduction
-from delaycc.stages.cycle import Cycle
+from delaycc.model.histories.record import History
+from delaycc.model.symbols import t
+from delaycc.model.tables import Lookup, lookup
+from delaycc.reduction.equations.native import native_structure, reduced_code, write_tables
+from delaycc.reduction.result import Reduction, frame_of
+from delaycc.stages.cycle import Cycle, profile_of, solved_cycle
 from delaycc.stages.runs import run, stored_history
-from delaycc.stages.system import lowered
-from delaycc.symbolic.history import History
-from delaycc.symbolic.symbols import t
-from delaycc.symbolic.tables import Lookup, lookup
+from delaycc.stages.system import field_of, lowered
 
 # Of a state's swing and of a radian. The second difference is off by its square, and by the
 # integrator's tolerance over its square.
@@ -69,23 +69,24 @@ class _Flow:
 
 def settling_time(cycle: Cycle) -> float:
     """How long a solution from near the cycle takes to be on it."""
-    slowest = np.abs(cycle._solved.others).max(initial=1e-3)
-    return float(cycle.period * _DECAY / -np.log(slowest) + cycle.system._field.reach(1e-6))
+    slowest = np.abs(solved_cycle(cycle).others).max(initial=1e-3)
+    return float(cycle.period * _DECAY / -np.log(slowest) + field_of(cycle.system).reach(1e-6))
 
 
 def _mean_curvature(reduction: Reduction, sources: Sources, level: str) -> float:
     """The mean over the cycle of ½ Σk D²Θ[gk, gk], for the equations of one level."""
     cycle, period, model = reduction.cycle, reduction.period, reduction.system.model
-    scale, radian = cycle._solved.orbit.scale, period / (2 * np.pi)
+    scale, radian = solved_cycle(cycle).orbit.scale, period / (2 * np.pi)
     if level == "dde":
-        shape = cycle._shape
-        flow = _Flow(cycle.system._field, model.state_names, shape, shape.derivative(), scale)
+        shape = profile_of(cycle)
+        flow = _Flow(field_of(cycle.system), model.state_names, shape, shape.derivative(), scale)
     else:
         along = np.eye(1 + reduction.modes)[0]
         flow = _Flow(
-            reduction._code([sp.S.Zero] * scale.size).bind(model.parameters), reduction.variables,
+            reduced_code(frame_of(reduction), [sp.S.Zero] * scale.size).bind(model.parameters),
+            reduction.variables,
             lambda phi: np.outer(phi, along), lambda phi: np.outer(np.ones_like(phi), along),
-            np.where(along, radian, reduction._amplitude_unit),
+            np.where(along, radian, frame_of(reduction).amplitude_unit),
         )  # fmt: skip
     times, vectors = (
         settling_time(cycle) + np.linspace(0, period, 33)[:-1],
@@ -125,7 +126,7 @@ def frequency_shift(reduction: Reduction, sources: Sources) -> float:
     drift = on_cycle(reduction.cycle, [sources.drift])
     direct = mean_of(
         lambda phi: (reduction.response(phi)[:, :1] * drift(phi)).sum(axis=2),
-        reduction._frame.response.function.mesh,
+        frame_of(reduction).response.function.mesh,
     )
     return float(direct[0]) + _mean_curvature(reduction, sources, "dde")
 
@@ -142,7 +143,7 @@ def reduced_field(reduction: Reduction, sources: Sources, shift: float) -> Field
     model, n = sources.model, len(sources.drift)
     states = tuple(map(sp.Function, reduction.variables))
     y = [state(t) for state in states]
-    structure = reduction._structure(write_tables, y)
+    structure = native_structure(frame_of(reduction), y)
     drift = sp.Matrix(
         structure.right_hand_sides([structure.on_manifold(e) for e in sources.drift], "nonlinear")
     )
@@ -157,9 +158,9 @@ def reduced_field(reduction: Reduction, sources: Sources, shift: float) -> Field
     grid = GridField(lowered(states, (drift[0] - 1,)).bind(model.parameters))
     rest = np.eye(len(y))[:, :1]
     own = mean_of(
-        lambda phi: grid.values(phi, rest * phi).T, reduction._frame.response.function.mesh
+        lambda phi: grid.values(phi, rest * phi).T, frame_of(reduction).response.function.mesh
     )[0]
-    if (shear := reduction._frame.shear) is not None:
+    if (shear := frame_of(reduction).shear) is not None:
         own += _mean_curvature(reduction, sources, "reduced")  # here φ is not the asymptotic phase
         # NaN at the frame's pole, so that no step can leap over it unseen.
         drift[0] += sp.Piecewise((0, 1 + write_tables("", shear[0], y[0], y[1:]) > NEAR_POLE))

@@ -13,15 +13,16 @@ from numpy.typing import ArrayLike
 from delaycc.analysis.noise import drift
 from delaycc.analysis.noise.simulation import NoisyPaths, simulate_paths
 from delaycc.analysis.noise.sources import Sources, mean_of, on_cycle
-from delaycc.analysis.paths import OfReduction, as_reduction
+from delaycc.analysis.paths import OfReduction
 from delaycc.engine.arrays import Array, cached, frozen
 from delaycc.engine.field import Field
 from delaycc.errors import ArgumentError, NoCycleError
-from delaycc.reduction.result import Reduction
+from delaycc.model.pickling import portable
+from delaycc.reduction.driver import as_reduction
+from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.arguments import choice, output_times, whole
-from delaycc.stages.cycle import Cycle, as_cycle
+from delaycc.stages.cycle import Cycle, as_cycle, profile_of
 from delaycc.stages.spectrum import phase_response
-from delaycc.symbolic.pickling import portable
 
 
 class Noise(OfReduction):
@@ -75,8 +76,8 @@ class Noise(OfReduction):
             result: Array = pushes @ pushes.swapaxes(1, 2)
             return result
 
-        source = mean_of(products, reduction._frame.response.function.mesh)
-        covariance = solve_continuous_lyapunov(reduction._frame.coordinates.linear, -source)
+        source = mean_of(products, frame_of(reduction).response.function.mesh)
+        covariance = solve_continuous_lyapunov(frame_of(reduction).coordinates.linear, -source)
         return float(covariance[0, 0]) if reduction.modes == 1 else frozen(covariance)
 
     @cached
@@ -120,7 +121,7 @@ def _diffusion(cycle: Cycle, sources: Sources) -> float:
         result: Array = ((vectors(phi) @ response(phi)[:, :, None]) ** 2).sum(axis=1)
         return result
 
-    return float(mean_of(squares, cycle._shape.mesh)[0] / 2)
+    return float(mean_of(squares, profile_of(cycle).mesh)[0] / 2)
 
 
 def noise(reduction: Any, strengths: Any, calculus: str = "ito", shared: bool = False) -> Noise:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import sympy as sp
@@ -18,16 +18,16 @@ from delaycc.analysis.paths import (
     require_before_pole,
     sampling_times,
 )
-from delaycc.engine.arrays import Array, sum_into
-from delaycc.engine.integrator import Breakdown
-from delaycc.engine.matching import Matcher
-from delaycc.engine.stochastic import Sampler
+from delaycc.engine.arrays import Array, frozen, sum_into
+from delaycc.engine.integrate.integrator import Breakdown
+from delaycc.engine.integrate.stochastic import Sampler
+from delaycc.engine.periodic.matching import Matcher
 from delaycc.errors import warn
-from delaycc.reduction.result import Reduction
-from delaycc.reduction.trajectory import initial_point
+from delaycc.reduction.equations.trajectory import initial_point
+from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.arguments import real
-from delaycc.stages.cycle import Cycle
-from delaycc.stages.system import lowered
+from delaycc.stages.cycle import Cycle, profile_of, solved_cycle
+from delaycc.stages.system import field_of, lowered
 
 if TYPE_CHECKING:
     from delaycc.analysis.noise.result import Noise
@@ -54,7 +54,7 @@ class NoisyPaths(Paths):
 
 
 def _default_step(reduction: Reduction) -> float:
-    equation = reduction.cycle._solved.equation
+    equation = solved_cycle(reduction.cycle).equation
     layout, period = equation.layout, reduction.period
     entries = np.abs(equation.at(equation.coefficients.mesh.nodes)) * layout.ratios[:, None]
     fastest = sum_into(layout.rows, entries, layout.scale.size).max()
@@ -69,10 +69,12 @@ def _pace(cycle: Cycle, step: float) -> float:
     Its error of some 1e-5 would add up in the phase, and hide what weak noise does to the mean
     frequency. So the paths are read on a clock that is corrected by this factor.
     """
-    matcher, period = Matcher(cycle._shape, cycle._solved.orbit.scale), cycle.period
+    matcher, period = Matcher(profile_of(cycle), solved_cycle(cycle).orbit.scale), cycle.period
     turn = np.arange(matcher.samples) * period / matcher.samples
     times = settling_time(cycle) + np.append(turn, turn + _TIMED_PERIODS * period)
-    sampler = Sampler(cycle.system._field, cycle.system.model.state_names, cycle._shape, step)
+    sampler = Sampler(
+        field_of(cycle.system), cycle.system.model.state_names, profile_of(cycle), step
+    )
     values = sampler.path(times, np.random.default_rng(0))
     first, last = matcher.shifts(values.reshape(2, turn.size, -1))
     return 1 + math.remainder(last - first, period) / (_TIMED_PERIODS * period)
@@ -83,7 +85,7 @@ def simulate_paths(
 ) -> NoisyPaths:
     reduction, sources, model = noise.reduction, noise._sources, noise.system.model
     size, default = 1 + reduction.modes, _default_step(reduction)
-    start = np.zeros(size) if initial is None else initial_point(reduction, initial, size)
+    start = np.zeros(size) if initial is None else initial_point(frame_of(reduction), initial, size)
     step = default if step is None else real(step, "step", 1e-300)
     names = model.state_names if level == "dde" else reduction.variables
     at = sampling_times(reduction, level, times, len(names))
@@ -122,6 +124,6 @@ def simulate_paths(
                 raise out_of_range(reduction) from None
             raise
         parts.append(matched(reduction, level, times, at, values, np.full(len(streams), start[0])))
-    result = NoisyPaths(reduction, level, times, *map(np.hstack, zip(*parts, strict=True)))
-    result._set(noise=noise, seed=seeds.entropy, step=step)
-    return result
+    phase, rest = map(np.hstack, zip(*parts, strict=True))
+    entropy = cast(int, seeds.entropy)
+    return NoisyPaths(reduction, level, frozen(times), phase, rest, noise, entropy, step)

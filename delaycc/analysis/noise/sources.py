@@ -12,16 +12,16 @@ from sympy.core.function import AppliedUndef
 
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.grid import GridField
-from delaycc.engine.periodic import Mesh, Periodic, approximate
+from delaycc.engine.periodic.piecewise import Mesh, Periodic, approximate
 from delaycc.errors import ArgumentError, ModelError
+from delaycc.model.calculus import derivative
+from delaycc.model.canonical import TIME
+from delaycc.model.model import Model
+from delaycc.model.reads import is_present, is_window
+from delaycc.model.symbols import t
 from delaycc.stages.arguments import choice
-from delaycc.stages.cycle import Cycle
+from delaycc.stages.cycle import Cycle, profile_of
 from delaycc.stages.system import lowered
-from delaycc.symbolic.calculus import derivative
-from delaycc.symbolic.canonical import TIME
-from delaycc.symbolic.model import Model
-from delaycc.symbolic.reads import delay_of, is_window
-from delaycc.symbolic.values import evaluate
 
 CALCULI = ("ito", "stratonovich")
 _TOLERANCE = 1e-11  # of a mean over the cycle: about that of the responses in it
@@ -83,9 +83,9 @@ class Sources:
             if is_window(read):
                 inner = self._by_present(read.function, state, read.variables[0])
                 return sp.S.Zero if inner == 0 else sp.Integral(inner, *read.limits)
-            if read.func != state or delay_of(read) == lag:
+            if read.func != state or (lag is not None and read.args[0] == t - lag):
                 return sp.S.Zero
-            return sp.Integer(int(evaluate(delay_of(read), self.model.parameters) == 0))
+            return sp.Integer(int(is_present(read, self.model.parameters)))
 
         slope = derivative(expression, change) if expression.has(AppliedUndef) else sp.S.Zero
         if slope.has(sp.DiracDelta):
@@ -98,7 +98,7 @@ class Sources:
 
 def on_cycle(cycle: Cycle, rows: Sequence[Sequence[sp.Expr]]) -> Callable[[Array], Array]:
     """Vectors of expressions as a function of the phase, with the shape (phases, rows, n)."""
-    model, shape = cycle.system.model, cycle._shape
+    model, shape = cycle.system.model, profile_of(cycle)
     code = lowered(model.states, tuple(term for row in rows for term in row))
     grid = GridField(code.bind(model.parameters), float(np.mean(shape.mesh.widths)))
 

@@ -13,19 +13,15 @@ import sympy as sp
 from delaycc import __version__
 from delaycc.analysis.sweeps.plan import Plan
 from delaycc.analysis.sweeps.points import Record
-from delaycc.errors import DelayccError, warn
-from delaycc.files import FileAccessError, path_name, require_writable, write_text
-from delaycc.stages.system import System
-from delaycc.symbolic.history import as_history
-from delaycc.symbolic.tables import TableRef
+from delaycc.errors import CheckpointError, FileAccessError, warn
+from delaycc.files import path_name, require_writable, write_text
+from delaycc.model.histories.history import as_history
+from delaycc.model.tables import TableRef
+from delaycc.stages.system import System, field_of
 
 FORMAT, VERSION = "delaycc sweep checkpoint", 1
 _HISTORY_SAMPLES = 33
 _KEPT = "It was left as it is. Give another path, or delete the file to start again."
-
-
-class CheckpointError(DelayccError):
-    """A file is not a checkpoint of this sweep."""
 
 
 class Checkpoint:
@@ -154,7 +150,7 @@ def _history(plan: Plan) -> Any:
     if given is None or type(given) is tuple:
         return given and [_tree(expression) for expression in given]
     history = as_history(plan.model, None)
-    span = min(history.span, System(plan.model)._field.reach(1e-3))
+    span = min(history.span, field_of(System(plan.model)).reach(1e-3))
     values = history.function(np.linspace(-span, 0, _HISTORY_SAMPLES))
     return [f"{value:.8g}" for value in values.ravel()]
 

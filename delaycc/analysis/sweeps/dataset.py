@@ -14,17 +14,13 @@ import numpy as np
 from delaycc import __version__
 from delaycc.analysis.sweeps.plan import Plan
 from delaycc.analysis.sweeps.points import EXPONENTS, Record
-from delaycc.errors import DelayccError
+from delaycc.errors import MissingExtraError
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 _PROMISED = ("period", "status")  # these keep their names even against a parameter's
 _LONGEST_NAME = 200  # bytes: netCDF allows 256, and a suffix may follow
-
-
-class MissingExtraError(DelayccError, ImportError):
-    """An optional package is not installed."""
 
 
 def require_extra(package: str) -> None:

@@ -13,8 +13,8 @@ import numpy as np
 from delaycc import limits
 from delaycc.engine.arrays import Array
 from delaycc.errors import ArgumentError
+from delaycc.model.model import Model
 from delaycc.stages.arguments import real_array
-from delaycc.symbolic.model import Model
 
 # A long chunk has few cold starts. Short ones share out evenly, and a kill loses little.
 _SHORTEST_CHUNK, _LONGEST_CHUNK, _FEWEST_CHUNKS = 4, 32, 32

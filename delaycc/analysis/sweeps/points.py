@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from delaycc.analysis.sweeps.plan import Plan
-from delaycc.engine.cycles import Solved, solve_cycle
-from delaycc.engine.periodic import Mesh, Periodic
+from delaycc.engine.periodic.piecewise import Mesh, Periodic
+from delaycc.engine.search.cycles import Solved, solve_cycle
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import DelayccError, ModelError, NoCycleError, collected_warnings
 from delaycc.reduction.driver import reduce
 from delaycc.stages import guesses
-from delaycc.stages.cycle import Cycle, finished
-from delaycc.stages.system import System
+from delaycc.stages.cycle import Cycle, finished, profile_of, solved_cycle
+from delaycc.stages.system import System, field_of
 
 OK = "ok"
 EXPONENTS = 3  # beside the trivial one, or as many as there are modes if that is more
@@ -99,8 +99,8 @@ def _stable_cycle(system: System, near: Sequence[Cycle | None], cold: bool, tol:
     neighbour, further, *_ = *near, None, None
     if neighbour is not None:
         with contextlib.suppress(*_FAILURES):
-            solved = solve_cycle(system._field, _predicted(system, neighbour, further), tol)
-            jump = abs(math.log(solved.orbit.shape.period / neighbour.period))
+            solved = solve_cycle(field_of(system), _predicted(system, neighbour, further), tol)
+            jump = abs(math.log(solved.orbit.profile.period / neighbour.period))
             if solved.stable and jump < _SAME_BRANCH:
                 return solved
         with contextlib.suppress(*_FAILURES if cold else ()):
@@ -114,14 +114,14 @@ def _predicted(system: System, near: Cycle, further: Cycle | None) -> Periodic:
     That saves one of Newton's iterations.
     """
     if further is None:
-        return near._shape
+        return profile_of(near)
     new, last, old = (
         np.array(list(one.parameters.values())) for one in (system, near.system, further.system)
     )
-    times = near._shape.mesh.points.ravel()
-    values, stretch = near._shape(times), near.period / further.period
-    change = values - further._shape(times / stretch)
-    small = (np.abs(change) <= _SAME_BRANCH * near._solved.orbit.scale).all()
+    times = profile_of(near).mesh.points.ravel()
+    values, stretch = profile_of(near)(times), near.period / further.period
+    change = values - profile_of(further)(times / stretch)
+    small = (np.abs(change) <= _SAME_BRANCH * solved_cycle(near).orbit.scale).all()
     if not (small and np.allclose(new - last, last - old, rtol=0.3, atol=0)):
-        return near._shape
-    return Periodic.from_points(Mesh(near._shape.mesh.edges * stretch), values + change)
+        return profile_of(near)
+    return Periodic.from_points(Mesh(profile_of(near).mesh.edges * stretch), values + change)

@@ -16,7 +16,7 @@ from typing import Any
 
 from delaycc.analysis.sweeps.plan import Plan
 from delaycc.analysis.sweeps.points import Record, solve_chunk, solve_sent_chunk
-from delaycc.errors import ArgumentError, DelayccError, ModelError
+from delaycc.errors import ArgumentError, ModelError, WorkersLostError
 
 # Workers take a few seconds to start, so a small sweep goes to them only if it proves slow.
 _SMALL_SWEEP, _PATIENCE = 128, 3.0
@@ -26,10 +26,6 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 
 Chunks = dict[int, list[int]]  # by their first point; a finished one is taken out
 Keep = Callable[[list[Record]], None]
-
-
-class WorkersLostError(DelayccError):
-    """The workers of a sweep ended, or could not run its chunks."""
 
 
 def as_executor(executor: Any) -> Any:

@@ -20,7 +20,7 @@ from delaycc.output.storage.results import Record
 from delaycc.reduction.result import Reduction
 
 if TYPE_CHECKING:
-    from delaycc.analysis.branches import CycleBranch
+    from delaycc.analysis.bifurcations.cycles import CycleBranch
     from delaycc.analysis.noise import Noise
 
 _SCALARS = (str, int, float, bool)
@@ -85,7 +85,7 @@ def write_branch(branch: CycleBranch) -> Record:
 
 
 def read_branch(entry: Entry) -> CycleBranch:
-    from delaycc.analysis.branches import CycleBranch
+    from delaycc.analysis.bifurcations.cycles import CycleBranch
 
     system, values = results.read_system(entry), entry["values"].array(None)
     name, count = system.model.parameter(entry["parameter"].text()).name, values.size

@@ -18,8 +18,8 @@ from numpy.lib import format as npy
 
 from delaycc import __version__, limits
 from delaycc.engine.arrays import Array
-from delaycc.errors import DelayccError, LimitError
-from delaycc.files import FileAccessError, PathName, path_name, replacing
+from delaycc.errors import DelayccError, FileAccessError, FileFormatError, LimitError
+from delaycc.files import PathName, path_name, replacing
 
 VERSION = 1
 DOCUMENT = "result.json"
@@ -28,10 +28,6 @@ LARGEST_DOCUMENT = 200_000_000
 _NOT_FINITE = ("inf", "-inf", "nan")
 _TYPES = {"f": "<f8", "c": "<c16", "i": "<i8", "u": "<i8", "b": "|b1"}
 _DATE = (1980, 1, 1, 0, 0, 0)  # the earliest in a zip; a fixed one makes equal results equal files
-
-
-class FileFormatError(DelayccError):
-    """A file is not one that `save` wrote, or is damaged, or is from a later release."""
 
 
 class Damaged(Exception):

@@ -13,9 +13,9 @@ from sympy.core.function import AppliedUndef
 
 from delaycc import limits
 from delaycc.errors import ArgumentError
+from delaycc.model.tables import Lookup, Table, lookup
+from delaycc.model.values import evaluate
 from delaycc.output.storage.archive import Entry
-from delaycc.symbolic.tables import Lookup, Table, lookup
-from delaycc.symbolic.values import evaluate
 
 _UNARY = (
     "exp log sin cos tan sec csc cot sinc asin acos atan asec acsc acot sinh cosh tanh sech csch "

@@ -8,14 +8,14 @@ import numpy as np
 import sympy as sp
 
 from delaycc.errors import ArgumentError, warn
+from delaycc.model.histories.history import as_history, normal_history
+from delaycc.model.histories.sources import Samples, Spline
+from delaycc.model.model import Model, _assemble
+from delaycc.model.parameters import _ASSUMPTIONS, ParameterSet
+from delaycc.model.symbols import t
 from delaycc.output.storage.archive import Entry
 from delaycc.output.storage.expressions import assumptions, read_assumptions, read_tree, tree
-from delaycc.stages.system import System
-from delaycc.symbolic.history import as_history, normal_history
-from delaycc.symbolic.history_sources import Samples, Spline
-from delaycc.symbolic.model import Model, _assemble
-from delaycc.symbolic.parameters import _ASSUMPTIONS, ParameterSet
-from delaycc.symbolic.symbols import t
+from delaycc.stages.system import System, field_of
 
 # Samples stand in for a function if their spline is this close to it, relative to each state's
 # size: a tenth of the default tolerance of a simulation.
@@ -63,7 +63,7 @@ def _write_history(model: Model) -> dict[str, Any] | None:
 def _sampled(model: Model) -> tuple[Any, ...]:
     """Samples of a history that is code, over as long a time as the model reads."""
     history = as_history(model, None)
-    span = min(history.span, System(model)._field.reach())
+    span = min(history.span, field_of(System(model)).reach())
     if not span or history.constant is not None:
         return tuple(map(sp.Float, history.function(np.zeros(1))[0]))
     for count in _SAMPLE_COUNTS:

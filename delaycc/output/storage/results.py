@@ -10,24 +10,26 @@ from typing import Any, TypeVar
 
 from delaycc import limits
 from delaycc.engine.arrays import Array
-from delaycc.engine.modes import Cluster, Mode
-from delaycc.engine.monomials import monomials
-from delaycc.engine.past import Past
-from delaycc.engine.periodic import DEGREE, Mesh, Periodic
-from delaycc.engine.tableau import TERMS
+from delaycc.engine.floquet.modes import Cluster, Mode
+from delaycc.engine.integrate.past import Past
+from delaycc.engine.integrate.tableau import TERMS
+from delaycc.engine.periodic.piecewise import DEGREE, Mesh, Periodic
+from delaycc.engine.series.coordinates import Coordinates
+from delaycc.engine.series.expansion import Expansion
+from delaycc.engine.series.monomials import monomials
 from delaycc.output.storage.archive import Entry
 from delaycc.output.storage.models import read_model, write_model
-from delaycc.reduction.coordinates import Coordinates
 from delaycc.reduction.driver import FRAMES
-from delaycc.reduction.expansion import Expansion
-from delaycc.reduction.frame import Frame
-from delaycc.reduction.result import Reduction
-from delaycc.reduction.trajectory import ReducedTrajectory
-from delaycc.stages.cycle import Cycle
+from delaycc.reduction.frames.floquet import FloquetFrame
+from delaycc.reduction.frames.frame import Frame, Saved
+from delaycc.reduction.frames.isostable import IsostableFrame
+from delaycc.reduction.result import ReducedTrajectory, Reduction, frame_of
+from delaycc.results import Result
+from delaycc.stages.cycle import Cycle, profile_of, solved_cycle
 from delaycc.stages.runs import Dense
 from delaycc.stages.simulation import Trajectory
-from delaycc.stages.spectrum import Spectrum
-from delaycc.stages.system import Result, System
+from delaycc.stages.spectrum import Spectrum, modes_of_spectrum
+from delaycc.stages.system import System
 
 Record = dict[str, Any]
 _R = TypeVar("_R", bound=Result)
@@ -103,7 +105,7 @@ def write_orbit(cycle: Cycle) -> Record:
     scale, mesh_error, spacing = cycle.__dict__["_recipe"]
     return {
         "period": cycle.period, "stable": cycle.stable, "error": cycle.error, "tol": cycle.tol,
-        "states": write_periodic(cycle._shape), "scale": scale, "mesh_error": mesh_error,
+        "states": write_periodic(profile_of(cycle)), "scale": scale, "mesh_error": mesh_error,
         "quadrature_panel": spacing,
     }  # fmt: skip
 
@@ -124,7 +126,7 @@ def read_orbit(entry: Entry, system: System) -> Cycle:
 
 
 def write_spectrum(spectrum: Spectrum) -> Record:
-    modes = [mode._mode for mode in spectrum]
+    modes = modes_of_spectrum(spectrum)
     clusters = list(dict.fromkeys(mode.cluster for mode in modes))
     return {
         "cycle": write_cycle(spectrum.cycle),
@@ -139,7 +141,7 @@ def write_spectrum(spectrum: Spectrum) -> Record:
 def _write_eigenspace(cluster: Cluster) -> Record:
     adjoints, error = cluster.__dict__.get("adjoints", ((), None))
     return {
-        "rates": cluster.rates, "functions": list(map(write_periodic, cluster.shapes)),
+        "rates": cluster.rates, "functions": list(map(write_periodic, cluster.profiles)),
         "tol": cluster.tolerance, "error": cluster.error,
         "adjoints": list(map(write_periodic, adjoints)) or None, "adjoint_error": error,
     }  # fmt: skip
@@ -169,7 +171,7 @@ def _read_eigenspace(entry: Entry, cycle: Cycle) -> Cluster:
         return tuple(read_periodic(item, size, cycle.period, "fc") for item in items)
 
     tolerance, error = entry["tol"].finite(1e-17), entry["error"].finite(0)
-    cluster = Cluster(cycle._solved.equation, rates, functions("functions"), tolerance, error)
+    cluster = Cluster(solved_cycle(cycle).equation, rates, functions("functions"), tolerance, error)
     if entry["adjoints"]:
         cluster.__dict__["adjoints"] = functions("adjoints"), entry["adjoint_error"].finite(0)
     return cluster
@@ -181,11 +183,11 @@ def write_reduction(reduction: Reduction) -> Record:
             return None
         return {"degree": function.basis.order, **write_periodic(function.function)}
 
-    frame = reduction._frame
+    frame = frame_of(reduction)
     return {
         "spectrum": write_spectrum(reduction.spectrum), "frame": reduction.frame,
         "order": reduction.order, "amplitudes": reduction.modes, "notes": reduction.notes,
-        "coefficients": reduction.__dict__.get("_coefficients"),
+        "coefficients": frame.known_coefficients,
         "amplitude_range": reduction.amplitude_range, "manifold": series(frame.manifold),
         "response": series(frame.response), "shear": series(frame.shear),
     }  # fmt: skip
@@ -194,7 +196,7 @@ def write_reduction(reduction: Reduction) -> Record:
 def read_reduction(entry: Entry) -> Reduction:
     spectrum, frame = read_spectrum(entry["spectrum"]), entry["frame"].text(FRAMES)
     count, size = entry["amplitudes"].whole(0, len(spectrum) - 1), len(spectrum.system.states)
-    modes = [mode._mode for mode in spectrum[1 : 1 + count]]
+    modes = modes_of_spectrum(spectrum)[1 : 1 + count]
     whole_pairs = sum(bool(mode.rate.imag) for mode in modes) == 2 * sum(m.conjugate for m in modes)
     entry["amplitudes"].require(whole_pairs, "a number that splits no pair")
 
@@ -206,17 +208,19 @@ def read_reduction(entry: Entry) -> Reduction:
             basis, read_periodic(entry[key], len(basis) * math.prod(shape), period), shape
         )
 
-    sheared = entry["shear"] or (frame == "floquet" and count)
-    numbers = Frame(
-        Coordinates(modes), series("manifold", size), series("response", 1 + count, size),
-        series("shear", 1 + count) if sheared else None,
-    )  # fmt: skip
     order = entry["order"].whole(1, limits.ORDER)
-    reduction = Reduction(spectrum, frame, order, numbers, entry["notes"].texts())
-    reduction._set(amplitude_range=tuple(end.number() for end in entry["amplitude_range"].items(2)))
-    if entry["coefficients"]:
-        reduction._set(_coefficients=read_numbers(entry["coefficients"]))
-    return reduction
+    low, high = (end.number() for end in entry["amplitude_range"].items(2))
+    coefficients = read_numbers(entry["coefficients"]) if entry["coefficients"] else None
+    kind: type[Frame] = (
+        {"floquet": FloquetFrame, "isostable": IsostableFrame}[frame] if count else Frame
+    )
+    numbers = kind(
+        Coordinates(modes), series("manifold", size), series("response", 1 + count, size),
+        spectrum.cycle, modes_of_spectrum(spectrum)[: 1 + count], order,
+        series("shear", 1 + count) if kind is FloquetFrame else None,
+        Saved((low, high), coefficients),
+    )  # fmt: skip
+    return Reduction(spectrum, frame, order, numbers, entry["notes"].texts())
 
 
 def read_numbers(entry: Entry) -> dict[str, float]:

@@ -1,0 +1,1 @@
+"""Continuation, and the problems whose branches it follows."""

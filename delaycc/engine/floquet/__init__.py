@@ -1,0 +1,1 @@
+"""Floquet theory: the monodromy operator, modes, adjoints and the bilinear form."""

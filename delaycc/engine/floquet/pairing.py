@@ -1,0 +1,237 @@
+"""The bilinear form between a frame's responses and histories.
+
+At the point (φ, R), let z(s) = exp(−Λs) response(φ + s, exp(Λs) R), and let Ae(s) be entry e of the
+Jacobian along the same solution. The pairing with a history y is
+
+    ⟨z, y⟩ = z(0) y(0) + Σe ∫ z(s) Ae(s) y(s − τe) ds     over 0 < s < τe.
+
+In the Floquet frame neither z nor A depends on R, and this is the form of Kotani et al.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from delaycc import limits
+from delaycc.engine.arrays import Array
+from delaycc.engine.floquet.bilinear import BilinearForm, gauss_rules
+from delaycc.engine.grid import GridField
+from delaycc.engine.integrate.integrator import states_at
+from delaycc.engine.integrate.past import Past
+from delaycc.engine.periodic.linear import Layout, LinearDDE
+from delaycc.engine.periodic.orbits import Orbit
+from delaycc.engine.periodic.piecewise import DEGREE, Mesh, Periodic, approximate
+from delaycc.engine.periodic.variational import variational_equation
+from delaycc.engine.search.cycles import Solved
+from delaycc.engine.series.expansion import Expansion
+from delaycc.engine.series.manifold import SlowManifold
+from delaycc.engine.series.monomials import monomials
+
+# Each factor is resolved on a panel, so their product needs about as many points as one of them.
+NODES, WEIGHTS = legendre.leggauss(10)
+TO_SERIES = np.linalg.inv(legendre.legvander(NODES, NODES.size - 1))
+# The integral of each node's Lagrange polynomial, from +1.
+_INTEGRALS = legendre.legint(TO_SERIES, lbnd=1)
+_JACOBIAN_TOLERANCE = 1e-9  # that of the isostable series, from which it is made
+_NUMBERS_AT_ONCE = 1_000_000  # larger batches only take more memory
+
+
+@dataclass(frozen=True, eq=False)
+class Histories:
+    """Stretches of one stored solution. Number p ends at `ends[p]`, in the state `states[p]`."""
+
+    past: Past
+    ends: Array
+    states: Array
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+    def __getitem__(self, which: Array | slice) -> Histories:
+        return Histories(self.past, self.ends[which], self.states[which])
+
+    def at(self, owners: Array, sigma: Array) -> Array:
+        """History owners[k] at sigma[k] < 0, with the shape (k, n)."""
+        return states_at(self.past, np.maximum(self.ends[owners] + sigma, self.past.times[0]))
+
+    def batches(self, length: float, panels: float, width: int) -> Iterator[slice]:
+        """Slices that bound the memory, for `width` numbers a node and `panels` more panels."""
+        times = self.past.times
+        pieces = np.searchsorted(times, self.ends) - np.searchsorted(times, self.ends - length)
+        cost = (pieces.max(initial=0) + panels + 1) * NODES.size * width
+        step = max(1, int(_NUMBERS_AT_ONCE // cost))
+        return (slice(start, start + step) for start in range(0, len(self), step))
+
+
+def _repeated(mesh: Mesh, low: float, high: float) -> Array:
+    """The edges of a periodic mesh from `low` to `high`, and a little beyond."""
+    first, last = (np.array([low, high]) - mesh.edges[0]) // mesh.period
+    edges: Array = np.add.outer(np.arange(first, last + 2) * mesh.period, mesh.edges[:-1])
+    return edges.ravel()
+
+
+def _read(function: Expansion, parts: Array, phi: Array, amplitudes: Array) -> Array:
+    """Some flat components of an expansion, with the shape (points, parts)."""
+    terms = len(function.basis)
+    components = (np.arange(terms)[:, None] * (function.function.size // terms) + parts).ravel()
+    if terms <= 2:
+        values = function.function.read(phi, components, np.zeros(components.size)).T
+        if terms == 1:
+            return values
+        return np.asarray(values[:, : parts.size] + amplitudes * values[:, parts.size :])
+    # With many terms, one matrix product for each interval is several times quicker.
+    mesh, series = function.function.mesh, function.function.series[:, :, components]
+    local = (phi - mesh.edges[0]) % mesh.period + mesh.edges[0]
+    interval = np.searchsorted(mesh.edges[1:-1], local, side="right")
+    order = np.argsort(interval, kind="stable")
+    interval, amplitudes = interval[order], amplitudes[order].T
+    x = 2 * (local[order] - mesh.edges[interval]) / mesh.widths[interval] - 1
+    polynomials, powers = legendre.legvander(x, DEGREE).T, np.ones((terms, phi.size))
+    for a, power in enumerate(function.basis.powers[1:], 1):
+        k = int(np.argmax(power))
+        lower = function.basis.index[tuple(p - (j == k) for j, p in enumerate(power))]
+        np.multiply(powers[lower], amplitudes[k], out=powers[a])
+    result = np.empty((phi.size, parts.size))
+    starts = [*np.flatnonzero(np.diff(interval, prepend=-1)), phi.size]
+    for own in map(slice, starts, starts[1:]):
+        values = series[interval[own.start]].T @ polynomials[:, own]
+        values = values.reshape(terms, parts.size, -1)
+        result[order[own]] = np.einsum("ap,akp->kp", powers[:, own], values).T
+    return result
+
+
+class Pairing:
+    """The pairing in one frame. It reads `reach` into the past, and leaves out longer delays.
+
+    `amplitude` is a typical size of R. `groups` has each delay, and the entries that have it.
+    """
+
+    def __init__(self, solved: Solved, frame: SlowManifold, reach: float, amplitude: float) -> None:
+        orbit, equation = _with_few_delays(solved, frame)
+        self.frame, self.layout, self.period = frame, equation.layout, equation.period
+        self.groups = BilinearForm(equation).integrals(reach)
+        self.reach = self.groups[-1][0] if self.groups else 0.0
+        self._jacobian = (
+            _jacobian_on_manifold(orbit, self.layout, frame, amplitude)
+            if frame.response.basis.order and self.groups
+            else Expansion(monomials(frame.modes, 0), equation.coefficients, self.layout.rows.shape)
+        )
+        span = -self.reach - self.period, self.reach + 2 * self.period
+        ahead = [_repeated(f.function.mesh, *span) for f in (frame.response, self._jacobian)]
+        self._ahead = np.unique(np.concatenate(ahead))
+        self._behind = _repeated(frame.manifold.function.mesh, *span)
+        self._density = (self._ahead.size + self._behind.size) / np.ptp(self._behind)
+
+    def advanced(self, amplitudes: Array, time: Array) -> Array:
+        """exp(Λ time[k]) amplitudes[k, ...], where the last axis is the mode."""
+        own = self.frame.coordinates
+        factors = np.exp(time.reshape(-1, *[1] * (amplitudes.ndim - 1)) * own.rates)
+        if not np.iscomplexobj(own.matrix):
+            return np.asarray(amplitudes * factors)
+        return np.asarray(((amplitudes @ own.matrix.T * factors) @ own.inverse.T).real)
+
+    def kernel(self, entries: Array, phi: Array, amplitudes: Array, s: Array) -> Array:
+        """z(s) Ae(s) for some entries, with the shape (points, entries, 1 + m)."""
+        response, (rows, n) = self.frame.response, self.frame.response.shape
+        later = self.advanced(amplitudes, s) if response.basis.order else amplitudes
+        parts = (self.layout.rows[entries, None] + n * np.arange(rows)).ravel()
+        z = _read(response, parts, phi + s, later).reshape(s.size, entries.size, rows)
+        z[..., 1:] = self.advanced(z[..., 1:], -s)
+        result: Array = z * _read(self._jacobian, entries, phi + s, later)[..., None]
+        return result
+
+    @property
+    def delayed_states(self) -> Array:
+        """The states whose past the equation reads."""
+        return np.unique(self.layout.columns[self.layout.delays > 0])
+
+    def on_panels(self, phases: Array, nodes: Array, edges: Array) -> Array:
+        """The integrals as weights on a history's values at the Gauss nodes of equal panels.
+
+        The shape is (phases, nodes, delayed states, 1 + m). The response must not depend on R.
+        """
+        columns, rows = self.delayed_states, self.frame.response.shape[0]
+        shape = phases.size, nodes.size, columns.size, rows
+        limits.require(
+            math.prod(shape), limits.MATRIX_ENTRIES, "matrix entries", "Reduce a smaller model."
+        )
+        tensor, half = np.zeros(shape), self.reach / max(edges.size - 1, 1) / 2
+        for delay, entries in self.groups:
+            # A delay may end inside a panel. The kernel goes on smoothly there, to s < 0.
+            ends = np.clip((-delay - edges[:-1]) / half - 1, -1, 1)
+            weights = -half * (legendre.legval(ends, _INTEGRALS) * (ends < 1)).T.ravel()
+            used = np.flatnonzero(weights)
+            phi, s = np.broadcast_arrays(phases[:, None], nodes[used] + delay)
+            kernel = self.kernel(entries, phi.ravel(), np.empty(0), s.ravel())
+            kernel = kernel.reshape(*phi.shape, -1, rows) * weights[used, None, None]
+            for k, column in enumerate(np.searchsorted(columns, self.layout.columns[entries])):
+                tensor[:, used, column] += kernel[:, :, k]
+        return tensor
+
+    def __call__(self, histories: Histories, phi: Array, amplitudes: Array) -> Array:
+        """⟨z, history − manifold⟩ at one point (φ, R) for each history, of shape (points, 1 + m).
+
+        The phases lie between −T and 2T.
+        """
+        frame = self.frame
+        now = histories.states - frame.manifold(phi, amplitudes)
+        result: Array = np.einsum("pin,pn->pi", frame.response(phi, amplitudes), now)
+        for delay, entries in self.groups:
+            columns = self.layout.columns[entries]
+            width = len(frame.manifold.basis) * entries.size * result.shape[1] + now.shape[1]
+            for part in histories.batches(delay, self._density * delay, width):
+                own = histories[part]
+                owners, s, weights = gauss_rules(
+                    NODES.size,
+                    delay,
+                    (self._ahead, phi[part]),
+                    (self._behind, phi[part] - delay),
+                    (own.past.times, own.ends - delay),
+                )
+                at, sizes, sigma = phi[part][owners], amplitudes[part][owners], s - delay
+                deviation = own.at(owners, sigma)[:, columns] - _read(
+                    frame.manifold, columns, at + sigma, self.advanced(sizes, sigma)
+                )
+                terms = np.einsum(
+                    "pei,pe->pi", self.kernel(entries, at, sizes, s), deviation * weights[:, None]
+                )
+                result[part] += np.add.reduceat(terms, np.searchsorted(owners, np.arange(len(own))))
+        return result
+
+
+def _with_few_delays(solved: Solved, frame: SlowManifold) -> tuple[Orbit, LinearDDE]:
+    """The linearization, with each distributed delay resolved only as finely as the frame needs.
+
+    The cycle's own quadrature may be much finer, for the sake of fast modes, and here each of its
+    nodes costs an integral.
+    """
+    orbit, field = solved.orbit, solved.orbit.grid.field
+    spacing = min(float(np.mean(f.function.mesh.widths)) for f in (frame.manifold, frame.response))
+    spacing = max(spacing, float(np.mean(orbit.profile.mesh.widths)) / 2)
+    if not field.distributed or field.kinked_reads or spacing < 2 * orbit.linear_grid.spacing:
+        return orbit, solved.equation
+    orbit = replace(orbit, grid=GridField(orbit.grid.field, spacing))
+    return orbit, variational_equation(orbit, max(_JACOBIAN_TOLERANCE / 100, orbit.error))
+
+
+def _jacobian_on_manifold(
+    orbit: Orbit, layout: Layout, frame: SlowManifold, amplitude: float
+) -> Expansion:
+    """The entries of the Jacobian along the solutions on the manifold, as series in R."""
+    grid, manifold, basis = orbit.linear_grid, frame.manifold, frame.manifold.basis
+    weights = np.outer(amplitude**basis.degrees, layout.ratios).ravel()
+
+    def entries(times: Array) -> Array:
+        return grid.series(basis, times, frame.taps(grid, times), True)[1].T
+
+    def errors(fitted: Periodic) -> Array:
+        tail, height = fitted.tails()
+        return np.asarray((tail * weights).max(axis=1) / (height * weights).max())
+
+    function = approximate(entries, manifold.function.mesh, _JACOBIAN_TOLERANCE, errors)[0]
+    return Expansion(basis, function, layout.rows.shape)

@@ -1,0 +1,1 @@
+"""Initial value problems: the steppers, the stored past, and its discontinuities."""

@@ -1,0 +1,1 @@
+"""Periodic problems: piecewise polynomials, the operator M(λ), and Newton's method."""

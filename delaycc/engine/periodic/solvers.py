@@ -1,0 +1,196 @@
+"""Linear algebra for collocation matrices: dense, sparse or matrix-free, by their size."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from delaycc.engine.arrays import Array
+from delaycc.engine.periodic.piecewise import DEGREE
+from delaycc.errors import ConvergenceError
+
+Solve = Callable[[Array], Array]
+_DENSE = 400  # unknowns: below this, dense LU beats the bookkeeping of sparse LU
+_DENSE_IF_FULL = 3000  # the same, for the nearly full matrices of distributed delays
+_FEW_STATES = 8  # with more, delays fill in a sparse LU as (states × nodes)²
+_LARGEST_FALLBACK = 30_000  # unknowns for which sparse LU is still affordable if GMRES fails
+_KRYLOV_TOLERANCE = 1e-13
+_KRYLOV_VECTORS = 300
+
+
+class Singular(ConvergenceError, internal=True):
+    """A linear system has no unique solution."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "A linear system is singular to working precision. The cycle may be at a bifurcation: "
+            "move a parameter away from it."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """A matrix on the unknowns of one period, ordered by node and then by state.
+
+    An entry with turns[e] = k reads its column k periods earlier. Repeated entries add up.
+    """
+
+    states: int
+    size: int
+    rows: Array
+    columns: Array
+    turns: Array
+    values: Array
+
+    def where(self, keep: Array) -> Entries:
+        parts = (part[keep] for part in (self.rows, self.columns, self.turns, self.values))
+        return Entries(self.states, self.size, *parts)
+
+    def dense(self, border: int = 0, width: int | None = None) -> Array:
+        """The matrix in Fortran order, with room for a border."""
+        height = self.size + border
+        width = height if width is None else width
+        places = self.columns * height + self.rows
+        matrix: Array = np.bincount(places, self.values.real, height * width)
+        if self.values.dtype.kind == "c":
+            matrix = matrix + 1j * np.bincount(places, self.values.imag, height * width)
+        return matrix.reshape(width, height).T
+
+    def sparse(self, width: int | None = None) -> Any:
+        from scipy.sparse import csr_array
+
+        shape = self.size, self.size if width is None else width
+        return csr_array((self.values, (self.rows, self.columns)), shape=shape)
+
+    @property
+    def small(self) -> bool:
+        full = self.values.size > 0.2 * self.size**2
+        return self.size <= (_DENSE_IF_FULL if full and self.states <= _FEW_STATES else _DENSE)
+
+
+def factor(matrix: Entries, columns: Array | None = None, rows: Array | None = None) -> Solve:
+    """A solver for the matrix with a border of k columns and k rows.
+
+    `columns` has the shape (size, k), and `rows` (k, size + k). The solver takes and returns
+    arrays of shape (size + k,) or (size + k, any), which are real if the matrix is.
+    """
+    size = matrix.size
+    if columns is None or rows is None:
+        columns, rows = np.empty((size, 0)), np.empty((0, size))
+    if matrix.small:
+        dense = matrix.dense(len(rows))
+        dense[:size, size:], dense[size:] = columns, rows
+        return _dense_solver(dense)
+    if matrix.states <= _FEW_STATES:
+        return _bordered_sparse_solver(matrix, columns, rows)
+    return _krylov_solver(matrix, columns, rows)
+
+
+def causal_solver(matrix: Entries) -> Solve:
+    """A solver for entries that read only the present period: it steps forward in time."""
+    if matrix.small:
+        return _dense_solver(matrix.dense())
+    sparse = matrix.sparse()
+    if matrix.states <= _FEW_STATES:
+        return _sparse_solver(sparse, "NATURAL")
+    block = DEGREE * matrix.states
+    steps = []
+    for start in range(0, matrix.size, block):
+        band = sparse[start : start + block]
+        steps.append((start, band[:, :start], _sparse_solver(band[:, start : start + block])))
+
+    def solve(right: Array) -> Array:
+        result = np.zeros(right.shape, dtype=np.result_type(right, matrix.values))
+        for start, earlier, own in steps:
+            known = right[start : start + block] - earlier @ result[:start]
+            result[start : start + block] = own(known)
+        return result
+
+    return solve
+
+
+def _dense_solver(matrix: Array) -> Solve:
+    getrf, getrs = lapack.get_lapack_funcs(("getrf", "getrs"), (matrix,))
+    factors, pivots, info = getrf(matrix, overwrite_a=True)
+    if info:
+        raise Singular
+    return lambda right: np.asarray(getrs(factors, pivots, right)[0])
+
+
+def _sparse_solver(matrix: Any, ordering: str = "COLAMD") -> Solve:
+    from scipy.sparse.linalg import splu
+
+    try:
+        factors = splu(matrix.tocsc(), permc_spec=ordering)
+    except RuntimeError:
+        raise Singular from None
+    return lambda right: np.asarray(factors.solve(np.asarray(right, dtype=matrix.dtype)))
+
+
+def _bordered_sparse_solver(matrix: Entries, columns: Array, rows: Array) -> Solve:
+    from scipy.sparse import block_array
+
+    if not len(rows):
+        return _sparse_solver(matrix.sparse())
+    # A full row chosen early as a pivot would fill the factors, so the border's rows are shrunk.
+    size = matrix.size
+    shrink = np.concatenate([np.ones(size), 1e-6 / np.abs(rows).max(axis=1)])
+    rows = rows * shrink[size:, None]
+    whole = block_array([[matrix.sparse(), columns], [rows[:, :size], rows[:, size:]]]).tocsc()
+    once = _sparse_solver(whole)
+
+    def solve(right: Array) -> Array:
+        right = (right.T * shrink).T
+        result = once(right)
+        refined: Array = result + once(right - whole @ result)
+        return refined
+
+    return solve
+
+
+def _krylov_solver(matrix: Entries, columns: Array, rows: Array) -> Solve:
+    """GMRES, preconditioned by stepping through one period.
+
+    What is left is the identity less the monodromy operator, which is compact, so the number of
+    iterations is about the number of multipliers that are not tiny.
+    """
+    from scipy.sparse.linalg import LinearOperator, gmres
+
+    size, total = matrix.size, matrix.size + len(rows)
+    step = causal_solver(matrix.where(matrix.turns == 0))
+    earlier = matrix.where(matrix.turns > 0).sparse()
+    stepped = step(columns) if len(rows) else columns
+    lengths = np.linalg.norm(stepped, axis=0) + 1e-300
+    weights = 1 / np.linalg.norm(rows / np.append(np.ones(size), lengths), axis=1)
+    fallback = cache(lambda: _bordered_sparse_solver(matrix, columns, rows))
+
+    def apply(vector: Array) -> Array:
+        inner, outer = vector[:size], vector[size:] / lengths
+        top = inner + step(earlier @ inner) + stepped @ outer
+        return np.concatenate([top, weights * (rows @ np.append(inner, outer))])
+
+    operator = LinearOperator((total, total), apply, dtype=matrix.values.dtype)
+
+    def solve(right: Array) -> Array:
+        target = np.concatenate([step(right[:size]), weights * right[size:]])
+        result, _ = gmres(
+            operator, target, rtol=_KRYLOV_TOLERANCE, restart=_KRYLOV_VECTORS, maxiter=1
+        )
+        if not np.linalg.norm(apply(result) - target) <= 1e3 * _KRYLOV_TOLERANCE * np.linalg.norm(
+            target
+        ):
+            if size > _LARGEST_FALLBACK:
+                raise ConvergenceError(
+                    "GMRES did not converge on this large model: it has too many slow modes, or "
+                    "the order is too high. Lower the order, or reduce a smaller part of the "
+                    "model."
+                )
+            return fallback()(right)
+        return np.append(result[:size], result[size:] / lengths)
+
+    return lambda right: np.apply_along_axis(solve, 0, right)

@@ -1,0 +1,93 @@
+"""The equation for small deviations from a periodic orbit."""
+
+from __future__ import annotations
+
+from functools import reduce
+
+import numpy as np
+
+from delaycc.engine.arrays import Array, sum_into
+from delaycc.engine.periodic.breaks import APART, BEFORE_JUMP
+from delaycc.engine.periodic.linear import Layout, LinearDDE
+from delaycc.engine.periodic.orbits import Orbit, layout_of
+from delaycc.engine.periodic.piecewise import DEGREE, DIFFERENCE, Mesh, Periodic, approximate
+from delaycc.errors import ConvergenceError
+
+
+def variational_equation(orbit: Orbit, tolerance: float) -> LinearDDE:
+    """The equation for small deviations from an orbit."""
+    grid, shape = orbit.linear_grid, orbit.profile
+
+    def entries(times: Array) -> Array:
+        values = orbit.jacobian(times).T
+        if not np.isfinite(values).all():
+            raise ConvergenceError(
+                "The derivative of the right-hand side is infinite or NaN on the cycle, as that of "
+                "sqrt(x) is at 0, so the cycle has no linearization. Smooth that term."
+            )
+        return values
+
+    layout = layout_of(grid, orbit.scale)
+    layout = layout_of(
+        grid, _balanced(layout, np.abs(entries(shape.mesh.nodes)).max(axis=0), shape)
+    )
+
+    def errors(fitted: Periodic) -> Array:
+        # An error in A acts through its integral, and one in a large A relative to A.
+        tail, height = fitted.tails()
+        reach = np.maximum(height, 1 / (fitted.mesh.widths[:, None] * layout.ratios))
+        result: Array = (tail / reach).max(axis=1, initial=0)
+        return result
+
+    coefficients, _ = approximate(entries, shape.mesh, tolerance, errors)
+    shifts = np.zeros(layout.rows.size)
+    return LinearDDE(layout, coefficients, shifts, grid.field.lowest_rate, grid.widest_panel)
+
+
+def _balanced(layout: Layout, sizes: Array, shape: Periodic) -> Array:
+    """Units for deviations. A state that rests at zero has no unit from the cycle.
+
+    It gets the size at which it would move another state by that state's unit in a period.
+    """
+    scale = layout.scale.copy()
+    resting = np.abs(shape.series).max(axis=(0, 1)) < 1e-6 * scale
+    for _ in range(int(resting.sum())):
+        acts = resting[layout.columns] & ~resting[layout.rows] & (sizes > 0)
+        if not acts.any():
+            break
+        units = np.full(scale.size, np.inf)
+        np.minimum.at(units, layout.columns[acts], scale[layout.rows[acts]] / sizes[acts])
+        scale = np.where(np.isfinite(units), units / shape.period, scale)
+        resting &= ~np.isfinite(units)
+    return scale
+
+
+def equation_with_jumps(orbit: Orbit, scale: Array) -> LinearDDE:
+    """The same for an orbit with breaks, with each interval's left end read from its own side."""
+    grid, mesh = orbit.linear_grid, orbit.profile.mesh.split(2)
+    times = mesh.points.copy()
+    times[:, 0] += 2 * BEFORE_JUMP * mesh.period
+    coefficients = Periodic.from_points(mesh, orbit.jacobian(times.ravel()).T)
+    layout = layout_of(grid, scale)
+    shifts = np.zeros(layout.rows.size)
+    return LinearDDE(layout, coefficients, shifts, grid.field.lowest_rate, grid.widest_panel)
+
+
+def propagator(orbit: Orbit, units: Array, part: float = 1.0) -> Array:
+    """The matrix that carries a deviation through a part of the period, if there is no delay.
+
+    It solves Y' = A(t) Y by collocation, on each half of each interval of the orbit's mesh.
+    Deviations are in `units`, without which states of unlike size would spoil the pivoting.
+    """
+    edges, n = orbit.profile.mesh.edges, orbit.profile.size
+    end = edges[0] + part * orbit.profile.period
+    mesh = Mesh(np.append(edges[edges < end - APART * orbit.profile.period], end)).split(2)
+    layout, nodes = layout_of(orbit.linear_grid, orbit.scale), np.arange(DEGREE)
+    slopes = sum_into(layout.rows * n + layout.columns, orbit.jacobian(mesh.nodes), n * n)
+    slopes = slopes.T.reshape(-1, DEGREE, n, n) * mesh.widths[:, None, None, None] / 2
+    slopes *= units / units[:, None]
+    matrices = np.tile(np.kron(DIFFERENCE[:, 1:], np.eye(n)), (mesh.widths.size, 1, 1))
+    matrices.reshape(-1, DEGREE, n, DEGREE, n)[:, nodes, :, nodes] -= slopes.swapaxes(0, 1)
+    steps = np.linalg.solve(matrices, -np.kron(DIFFERENCE[:, :1], np.eye(n))[None])[:, -n:]
+    result: Array = reduce(np.matmul, steps[::-1])
+    return result

@@ -1,0 +1,66 @@
+"""What every kind of read gives: its value, linearization, power series and breakpoints.
+
+A field is x' = function(t, u). Each input u[k] is filled by one read. For periodic problems a read
+is put on a grid, where it becomes a rule on taps. A tap is one state at one delay.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol
+
+from delaycc.engine.arrays import Array
+from delaycc.engine.function import Function
+
+# evaluate(function, times, inputs) gives the outputs, and then the Jacobian if that was asked for.
+# Inputs and results have the shape (rows, terms, points), with one term unless they are series.
+Evaluate = Callable[[Function, Array, Array], Array]
+# multiply(a, b) is the product of arrays (rows, terms, points) and (terms, points) as series.
+Multiply = Callable[[Array, Array], Array]
+
+
+class Rule(Protocol):
+    """A read on a grid. Its tap k is the state `states[k]` at the delay `delays[k]`."""
+
+    @property
+    def states(self) -> Array: ...
+
+    @property
+    def delays(self) -> Array: ...
+
+    @property
+    def widest_panel(self) -> float:
+        """The widest panel of its quadrature, or 0 if it is exact."""
+
+    def fill(self, evaluate: Evaluate, times: Array, taps: Array, inputs: Array) -> Array:
+        """Write its values, or their power series, into `inputs`. Returns what `entries` needs."""
+
+    def pattern(self, rows: Array, sources: Array) -> tuple[Array, Array]:
+        """The output and the tap of its entries, from the pattern of the function's Jacobian."""
+
+    def entries(self, multiply: Multiply, sources: Array, outer: Array, inner: Array) -> Array:
+        """Its entries of the field's Jacobian, by the chain rule.
+
+        `outer` is the function's Jacobian, and `inner` is what `fill` returned.
+        """
+
+
+class Read(Protocol):
+    """One way of reading the past."""
+
+    @property
+    def lowest_rate(self) -> float:
+        """It is accurate along solutions exp(rate · t) with a higher rate than this."""
+
+    @property
+    def kinked(self) -> bool:
+        """Whether it has switches of its own that depend on the state."""
+
+    def reach(self, tail: float) -> float:
+        """How far back it reads, leaving out the share `tail` of a kernel's weight."""
+
+    def breakpoints(self) -> Array:
+        """The lags after which a discontinuity of the solution comes back through it."""
+
+    def on_grid(self, spacing: float, first: int) -> Rule:
+        """Its rule, with panels no wider than `spacing`, and with taps numbered from `first`."""

@@ -1,0 +1,1 @@
+"""Power series in the amplitudes, with coefficients that are periodic in the phase."""

@@ -1,0 +1,1 @@
+"""What the user wrote: equations, parameters, delays and histories, in canonical form."""

@@ -1,0 +1,42 @@
+"""The types of the arguments in which users give parts of a model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias, runtime_checkable
+
+import sympy as sp
+from numpy.typing import ArrayLike
+
+from delaycc.model.histories.record import History
+
+
+@runtime_checkable
+class HistorySource(Protocol):
+    """A result that can serve as a history, such as a cycle or a trajectory."""
+
+    def __history__(self) -> History: ...
+
+
+# A number, or a SymPy expression.
+ExpressionLike: TypeAlias = sp.Expr | float
+# A state, as x, x(t) or its name.
+StateKey: TypeAlias = sp.FunctionClass | sp.Expr | str
+# A parameter, as its symbol or its name.
+ParameterKey: TypeAlias = sp.Expr | str
+# The keys of these mappings are states or parameters. They are typed loosely because a mapping is
+# invariant in its key, so that a plain dict[str, ...] would not be accepted otherwise.
+ParameterValues: TypeAlias = Mapping[Any, ExpressionLike | ArrayLike]
+# The term that is added to each state's equation: an expression, or samples (times, values).
+ForcingLike: TypeAlias = Mapping[Any, ExpressionLike | tuple[ArrayLike, ArrayLike]]
+# One value or expression in t for all states or for each, samples (times, values), a function of
+# time, or a result.
+HistoryLike: TypeAlias = (
+    ExpressionLike
+    | ArrayLike
+    | Sequence[ExpressionLike]
+    | Mapping[Any, ExpressionLike]
+    | Callable[[float], ArrayLike]
+    | History
+    | HistorySource
+)

@@ -1,0 +1,265 @@
+"""The one walk that checks an expression and brings it to canonical form.
+
+In canonical form, `t` is the only time, each parameter has one symbol, and a state appears as
+x(t - d) with a constant d, or as x(t - s) under an integral over lags s from a to b.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from delaycc import limits
+from delaycc.errors import ModelError
+from delaycc.model.lags import Lag, lag_of, refuse_varying, window_in_lags
+from delaycc.model.parameters import ELEMENTS, ByName, ParameterSet
+from delaycc.model.states import States, is_time, state_and_order
+from delaycc.model.symbols import fresh_name, t
+from delaycc.model.values import as_expression, evaluate
+from delaycc.printing.names import suggestion
+
+# What an expression depends on, as bits. TIME is explicit time, or another free variable.
+TIME, STATE, BOUND, RATE = 1, 2, 4, 8
+
+
+class Form(NamedTuple):
+    """A canonical expression, and the bits for what it depends on."""
+
+    expr: sp.Basic
+    uses: int
+
+
+class Canonicaliser:
+    """Brings expressions to canonical form, and records the symbols and lags that they use."""
+
+    def __init__(
+        self,
+        states: States,
+        parameters: ParameterSet,
+        extra: Iterable[sp.Symbol] = (),
+        rates: Mapping[str, sp.Symbol] | None = None,
+    ) -> None:
+        """`rates` stand for the states' highest derivatives. They mark a model being defined,
+        where the first symbol met for a parameter becomes its own."""
+        self._states, self._parameters, self._rates = states, parameters, rates or {}
+        self._values = ByName(parameters.values, parameters.symbols)
+        self._extra = {symbol.name: symbol for symbol in extra}
+        self._symbols = {} if rates else parameters.symbols.copy()
+        self._memo: dict[sp.Basic, Form] = {}
+        self._bound: dict[str, sp.Symbol] = {}
+        self._where = ""
+        self._reads = 0
+        self.used: list[sp.Expr] = []
+        self.bound_names: set[str] = set()
+        self.lags: dict[tuple[sp.Expr, ...], Lag] = {}
+
+    def __call__(self, value: object, where: str) -> Form:
+        """The canonical form of `value`. `where` is a phrase such as "the equation for x"."""
+        self._where = where
+        return self._visit(as_expression(value, where[0].upper() + where[1:]))
+
+    def _visit(self, expr: sp.Basic) -> Form:
+        form = self._memo.get(expr)
+        if form is None:
+            form = self._memo[expr] = self._convert(expr)
+        return form
+
+    def _visit_end(self, expr: sp.Basic) -> Form:
+        """An end of a range or a side of a comparison, which may be infinite."""
+        return Form(expr, 0) if expr in (sp.oo, -sp.oo) else self._visit(expr)
+
+    def _convert(self, expr: sp.Basic) -> Form:
+        if isinstance(expr, AppliedUndef):
+            return self._read(expr, 0)
+        if isinstance(expr, sp.Symbol):
+            return self._symbol(expr, expr.name)
+        if isinstance(expr, ELEMENTS):
+            return self._symbol(expr, str(expr))
+        if not expr.args:
+            return self._constant(expr)
+        if isinstance(expr, sp.Integral):
+            return self._integral(expr)
+        if isinstance(expr, sp.Sum | sp.Product):
+            return self._visit(self._written_out(expr))
+        if isinstance(expr, sp.Derivative | sp.Subs):
+            return self._derivative(expr)
+        visit = self._visit_end if expr.is_Relational else self._visit
+        args, uses, changed = [], 0, False
+        for arg in expr.args:
+            new, more = visit(arg)
+            args.append(new)
+            uses |= more
+            changed = changed or (new is not arg and new != arg)
+        return Form(expr.func(*args) if changed else expr, uses)
+
+    def _constant(self, expr: sp.Basic) -> Form:
+        if expr is sp.I:
+            raise ModelError(
+                f"There is a complex number in {self._where}. Write real equations for the real "
+                "and imaginary parts. For a parameter named I, use sympy.Symbol('I')."
+            )
+        if expr is sp.zoo or (expr.is_Number and not math.isfinite(expr)):
+            raise ModelError(
+                f"There is a number that is not finite, {expr}, in {self._where}. "
+                "Look for a NaN in your data or a division by zero."
+            )
+        return Form(expr, 0)
+
+    def _symbol(self, symbol: sp.Expr, name: str) -> Form:
+        if name in self._bound:
+            return Form(self._bound[name], BOUND)
+        if name == "t":
+            return Form(t, TIME)
+        known = name in self._parameters.symbols
+        if name in self._extra and (symbol == self._extra[name] or not known):
+            return Form(self._extra[name], TIME)
+        if known:
+            own = symbol if isinstance(symbol, sp.Symbol) else self._parameters.symbols[name]
+            self.used += [self._symbols.setdefault(name, own), symbol]
+            return Form(self._symbols[name], 0)
+        if name in self._states.positions:
+            raise ModelError(f"{name} in {self._where} is a state. Write {name}(t).")
+        hint = suggestion(name, self._parameters.symbols)
+        raise ModelError(
+            f"The parameter {name} in {self._where} has no value. Add it to the model's "
+            f"parameters, as in parameters={{{name!r}: 1.0}}."
+            + (f" {hint}" if hint.endswith("?") else "")
+        )
+
+    def _read(self, call: sp.Expr, order: int) -> Form:
+        """The derivative of the given order of a state, at the time that `call` names."""
+        name, where = call.func.__name__, self._where
+        if name not in self._states.positions:
+            if name in self._parameters.symbols:
+                raise ModelError(f"{call} in {where} calls the parameter {name}. Write {name}.")
+            raise ModelError(
+                f"{call} in {where} is not a state: there is no equation for {name}. Add one, or "
+                f"write the function out. Among the states: {suggestion(name, self._states.names)}"
+            )
+        if len(call.args) != 1:
+            raise ModelError(f"{call} in {where} must have one argument, as in {name}(t - tau).")
+        self._reads += 1
+        limits.require(self._reads, limits.DELAYED_TERMS, "delayed terms", "Use a smaller model.")
+        time, uses = self._visit(call.args[0])
+        refuse_varying(call, where, state=bool(uses & STATE), time=False)
+        time, delay = lag_of(time, call, where)
+        if not (uses & BOUND and delay in self._bound.values()):
+            self._require_constant(delay, call)
+            self._record(Lag((delay,), call, where))
+        chain = self._states.chains.get(name, [self._states.positions[name]])
+        if order < len(chain):
+            function = self._states.functions[chain[order]]
+            same = function == call.func and time == call.args[0]
+            return Form(call if same else function(time), STATE | uses & BOUND)
+        if time != t:
+            raise ModelError(
+                f"The derivative of {call} in {where} makes this a neutral equation. "
+                "NotIsolated delays are not supported yet."
+            )
+        if order > len(chain) or name not in self._rates:
+            raise ModelError(
+                f"The derivative of {call} in {where} is not a state of the model. "
+                "Write it in terms of the states."
+            )
+        return Form(self._rates[name], STATE | RATE)
+
+    def _require_constant(self, lag: sp.Expr, source: sp.Expr) -> None:
+        uses = 0
+        for term in sp.Add.make_args(lag):
+            uses |= self._visit_end(term).uses
+        refuse_varying(source, self._where, state=bool(uses & STATE), time=bool(uses & TIME))
+        if uses & BOUND:
+            raise ModelError(
+                f"{source} in {self._where} is not at the same lag as the other states under its "
+                "integral. Each must be at t - s or at a fixed delay: split the integral."
+            )
+
+    def _record(self, lag: Lag) -> None:
+        if lag.ends not in self.lags:
+            lag.check(self._values)
+            self.lags[lag.ends] = lag
+
+    def _derivative(self, expr: sp.Expr) -> Form:
+        if parsed := state_and_order(expr):
+            return self._read(expr.expr, parsed[1])
+        if isinstance(expr, sp.Subs) and isinstance(expr.expr, sp.Derivative):
+            inner = expr.expr
+            if isinstance(inner.expr, AppliedUndef) and inner.expr.args == tuple(expr.variables):
+                return self._read(inner.expr.func(*expr.point), int(inner.derivative_count))
+        done = expr.xreplace({s: t for s in expr.free_symbols if is_time(s)}).doit(deep=False)
+        if done == expr or (isinstance(done, sp.Derivative) and not state_and_order(done)):
+            raise ModelError(f"Cannot work out {expr} in {self._where}. Write it out.")
+        return self._visit(done)
+
+    def _written_out(self, expr: Any) -> sp.Expr:
+        """A sum or product with its outermost range written out."""
+        *inner, (index, first, last) = expr.limits
+        if not (first.is_Integer and last.is_Integer and last >= first - 1):
+            raise ModelError(
+                f"The range of {expr} in {self._where} must run upward between two integers. "
+                "Use Python integers for its ends, not parameters."
+            )
+        limits.require(int(last - first), limits.DELAYED_TERMS, "terms", "Use a shorter sum.")
+        body = expr.func(expr.function, *inner) if inner else expr.function
+        terms = [body.subs(index, k) for k in range(first, last + 1)]
+        return sp.Add(*terms) if isinstance(expr, sp.Sum) else sp.Mul(*terms)
+
+    def _integral(self, expr: Any) -> Form:
+        where = self._where
+        if any(len(limit) != 3 for limit in expr.limits):
+            raise ModelError(
+                f"{expr} in {where} has no limits. Write Integral(x(t - s), (s, 0, tau))."
+            )
+        *inner, (variable, *ends) = expr.limits
+        reads = expr.function.has(AppliedUndef)
+        if reads and (inner or self._bound):
+            raise ModelError(
+                f"{expr} in {where} is a multiple integral over the past. Write it as a single "
+                "integral, or give the inner one a state of its own."
+            )
+        low, high = (self._visit_end(end) for end in ends)
+        refuse_varying(expr, where, state=bool((low.uses | high.uses) & STATE), time=False)
+        body = sp.Integral(expr.function, *inner) if inner else expr.function
+        own = self._variable(variable)
+        namesakes = {
+            s for s in body.free_symbols if type(s) is sp.Symbol and s.name == str(variable)
+        }
+        body = body.xreplace(dict.fromkeys({variable} | namesakes, own))
+        if not reads:
+            body, uses = self._under(own, body)
+            uses = (uses if self._bound else uses & ~BOUND) | low.uses | high.uses
+            return Form(sp.Integral(body, (own, low.expr, high.expr)), uses)
+
+        def constant(part: sp.Expr) -> float:
+            self._require_constant(part, expr)
+            return evaluate(part, self._values)
+
+        body = body.xreplace({s: t for s in body.free_symbols if is_time(s)})
+        lag = own if own.is_nonpositive is not True and own == variable else sp.Symbol(own.name)
+        body, start, end, scale = window_in_lags(body, own, low.expr, high.expr, lag, constant)
+        start, end = self._visit_end(start).expr, self._visit_end(end).expr
+        self._record(Lag((start, end), expr, where))
+        body, uses = self._under(lag, body)
+        if uses & TIME:
+            # Time may cancel, as in exp(a*u)*exp(-a*t) with u = t - s.
+            other = self._under(lag, sp.powsimp(sp.expand_mul(body)))
+            body, uses = (body, uses) if other.uses & TIME else other
+        window = self._visit(scale).expr * sp.Integral(body, (lag, start, end))
+        return Form(window, uses & ~BOUND)
+
+    def _variable(self, variable: sp.Symbol) -> sp.Symbol:
+        """A variable of integration whose name means nothing else."""
+        groups = (self._parameters.symbols, self._states.positions, self._extra, self._bound, ["t"])
+        if type(variable) is not sp.Symbol or any(variable.name in group for group in groups):
+            variable = sp.Symbol(fresh_name("s", [name for group in groups for name in group]))
+        self.bound_names.add(variable.name)
+        return variable
+
+    def _under(self, variable: sp.Symbol, body: sp.Expr) -> Form:
+        outer = self._memo, self._bound
+        self._memo, self._bound = {}, self._bound | {variable.name: variable}
+        form = self._visit(body)
+        self._memo, self._bound = outer
+        return form

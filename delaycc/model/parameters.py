@@ -1,0 +1,240 @@
+"""A model's parameters: their values, the definitions of derived ones, and their assumptions."""
+
+import graphlib
+import math
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from sympy.core.function import AppliedUndef
+from sympy.matrices.expressions.matexpr import MatrixElement
+
+from delaycc.errors import ModelError
+from delaycc.model.values import as_expression, evaluate
+from delaycc.printing.names import suggestion
+
+ELEMENTS = (sp.Indexed, MatrixElement)
+
+# What each assumption asks of a value. Zero passes as the limit of a positive or negative value,
+# so that a delay or a gain declared positive can be switched off.
+_ASSUMPTIONS: dict[str, Callable[[float], bool]] = {
+    "positive": lambda value: value >= 0,
+    "nonnegative": lambda value: value >= 0,
+    "negative": lambda value: value <= 0,
+    "nonpositive": lambda value: value <= 0,
+    "even": lambda value: value % 2 == 0,
+    "odd": lambda value: value % 2 == 1,
+    "integer": lambda value: value % 1 == 0,
+    "zero": lambda value: value == 0,
+    "imaginary": lambda value: False,
+    "infinite": lambda value: False,
+}
+
+
+def name_of(key: object) -> str | None:
+    """The name of a parameter that is given as a string, a symbol or an entry such as W[0, 1]."""
+    if isinstance(key, str):
+        return str(key)
+    if isinstance(key, sp.Symbol):
+        return str(key.name)
+    return str(key) if isinstance(key, ELEMENTS) else None
+
+
+def assumptions_of(symbol: sp.Expr) -> tuple[str, ...]:
+    """The assumptions on `symbol` that a real value can contradict."""
+    facts = symbol.assumptions0
+    return tuple(fact for fact in _ASSUMPTIONS if facts.get(fact))
+
+
+def check_assumptions(name: str, facts: Iterable[str], value: float) -> None:
+    """Refuse a value for which SymPy's simplifications, such as |a| = a, would be wrong."""
+    for fact in facts:
+        if not _ASSUMPTIONS[fact](value):
+            raise ModelError(
+                f"The parameter {name} is {value:g}, but its symbol is declared {fact}, and SymPy "
+                f"may have simplified the equations on that ground. Change the value, or remove "
+                f"{fact}=True from the symbol."
+            )
+
+
+def entries(given: object) -> Iterator[tuple[Any, float | sp.Expr]]:
+    """Each key of a user's mapping with its value or definition. An array gives its entries."""
+    if not isinstance(given, Mapping):
+        raise ModelError(
+            f"The parameters are a {type(given).__name__}. Give a mapping, such as {{tau: 1.5}}."
+        )
+    for key, value in given.items():
+        if isinstance(key, sp.IndexedBase | sp.MatrixSymbol):
+            array = np.array(value, dtype=object)
+            shape = array.shape if key.shape is None else tuple(key.shape)
+            if array.ndim == 0 or array.shape != shape:
+                raise ModelError(f"The value of {key} must be an array of its shape.")
+            yield from entries({key[index]: entry for index, entry in np.ndenumerate(array)})
+        elif name_of(key) is None:
+            raise ModelError(f"{key!r} cannot be a parameter. Use a sympy.Symbol or its name.")
+        else:
+            yield key, _value(key, value)
+
+
+def _value(key: object, value: object) -> float | sp.Expr:
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
+    expr = as_expression(value, f"The value of the parameter {key}")
+    if not expr.is_Number and expr.has(AppliedUndef):
+        raise ModelError(
+            f"The parameter {key} is {expr}, which is not constant. Write it into the equations."
+        )
+    if expr.free_symbols:
+        return expr.xreplace({entry: sp.Symbol(str(entry)) for entry in expr.atoms(*ELEMENTS)})
+    try:
+        number = evaluate(expr, {})
+    except ModelError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise ModelError(f"The parameter {key} is {value}. Give it a finite real value.")
+    return number
+
+
+class ByName(Mapping[sp.Symbol, Any]):
+    """A read-only mapping from symbols, in which a name or any symbol of that name is a key too."""
+
+    __slots__ = ("_data", "_symbols")
+
+    def __init__(self, data: dict[sp.Symbol, Any], symbols: Mapping[str, sp.Symbol]) -> None:
+        self._data = data
+        self._symbols = symbols
+
+    def __getitem__(self, key: object) -> Any:
+        try:
+            return self._data[self._symbols[name_of(key) or ""]]
+        except KeyError:
+            raise KeyError(key) from None
+
+    def __iter__(self) -> Iterator[sp.Symbol]:
+        return iter(self._data)
+
+    def __len__(self) -> int:
+        return len(self._data)
+
+    def __repr__(self) -> str:
+        return repr(self._data)
+
+
+class ParameterSet:
+    """The parameters of one model. Nothing in it changes after it is made."""
+
+    def __init__(
+        self,
+        symbols: dict[str, sp.Symbol],
+        values: dict[sp.Symbol, float],
+        definitions: dict[sp.Symbol, sp.Expr],
+        facts: dict[sp.Symbol, tuple[str, ...]],
+    ) -> None:
+        """Compute derived values, in the order of `definitions`, and check the assumptions."""
+        self.symbols, self.values = symbols, values
+        self.definitions, self.facts = definitions, facts
+        for symbol, definition in definitions.items():
+            try:
+                values[symbol] = evaluate(definition, values)
+            except ModelError as error:
+                raise ModelError(f"The parameter {symbol} has no value: {error}") from None
+        for symbol, assumed in facts.items():
+            check_assumptions(symbol.name, assumed, values[symbol])
+
+    @classmethod
+    def parse(cls, given: object) -> "ParameterSet":
+        """The parameters in a user's mapping."""
+        symbols: dict[str, sp.Symbol] = {}
+        changes = list(entries(given))
+        for key, _ in changes:
+            name = name_of(key) or ""
+            if name == "t":
+                raise ModelError("t is time, and cannot be a parameter. Choose another name.")
+            symbols.setdefault(name, key if isinstance(key, sp.Symbol) else sp.Symbol(name))
+        empty = cls(symbols, dict.fromkeys(symbols.values(), math.nan), {}, {})
+        return empty.changed(changes).as_used(key for key, _ in changes if not isinstance(key, str))
+
+    def symbol(self, key: object) -> sp.Symbol:
+        """The model's own symbol for a name, or for another symbol of that name."""
+        name = name_of(key) or str(key)
+        if name in self.symbols:
+            return self.symbols[name]
+        for other, symbol in self.symbols.items():
+            # Python rewrites a keyword such as ϕ or µ in this normal form.
+            if unicodedata.normalize("NFKC", other) == name:
+                return symbol
+        raise ModelError(f"The model has no parameter {name}. {suggestion(name, self.symbols)}")
+
+    def changed(self, changes: Iterable[tuple[object, float | sp.Expr]]) -> "ParameterSet":
+        """A copy with new values or definitions. A value replaces a definition."""
+        values, definitions, facts = self.values.copy(), self.definitions.copy(), self.facts
+        seen: dict[sp.Symbol, float | sp.Expr] = {}
+        for key, value in changes:
+            symbol = self.symbol(key)
+            if seen.setdefault(symbol, value) != value:
+                raise ModelError(
+                    f"The parameter {symbol} is given twice, as {seen[symbol]} and as {value}. "
+                    "Symbols of one name are one parameter: keep one value, or rename one symbol."
+                )
+            if isinstance(value, float):
+                values[symbol] = value
+                definitions.pop(symbol, None)
+            else:
+                definitions[symbol] = self._definition(symbol, value)
+                facts = self._facts_with(facts, value.free_symbols)
+        if not all(isinstance(value, float) for value in seen.values()):
+            definitions = _in_order(definitions)
+        return ParameterSet(self.symbols, values, definitions, facts)
+
+    def as_used(self, used: Iterable[sp.Expr]) -> "ParameterSet":
+        """A copy that takes the first of `used` for each name, and the assumptions of them all."""
+        used = list(used)
+        symbols = self.symbols | {
+            symbol.name: symbol for symbol in reversed(used) if isinstance(symbol, sp.Symbol)
+        }
+        new = {old: symbols[name] for name, old in self.symbols.items()}
+        return ParameterSet(
+            symbols,
+            {new[old]: value for old, value in self.values.items()},
+            {new[old]: expr.xreplace(new) for old, expr in self.definitions.items()},
+            {new[old]: facts for old, facts in self._facts_with(self.facts, used).items()},
+        )
+
+    def _facts_with(
+        self, facts: dict[sp.Symbol, tuple[str, ...]], used: Iterable[sp.Expr]
+    ) -> dict[sp.Symbol, tuple[str, ...]]:
+        facts = facts.copy()
+        for variant in used:
+            if assumed := assumptions_of(variant):
+                symbol = self.symbol(variant)
+                facts[symbol] = tuple(dict.fromkeys(facts.get(symbol, ()) + assumed))
+        return facts
+
+    def _definition(self, symbol: sp.Symbol, expr: sp.Expr) -> sp.Expr:
+        for name in sorted(other.name for other in expr.free_symbols):
+            if name == "t":
+                raise ModelError(
+                    f"The parameter {symbol} is {expr}, which depends on time. "
+                    "Write it into the equations, or give it as a forcing."
+                )
+            if name not in self.symbols:
+                raise ModelError(
+                    f"The parameter {symbol} is defined by {name}, which has no value. "
+                    f"Add {name} to the parameters."
+                )
+        return expr.xreplace({other: self.symbols[other.name] for other in expr.free_symbols})
+
+
+def _in_order(definitions: dict[sp.Symbol, sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
+    """The definitions, each after those that it uses."""
+    uses = {symbol: sorted(expr.free_symbols, key=str) for symbol, expr in definitions.items()}
+    try:
+        order = list(graphlib.TopologicalSorter(uses).static_order())
+    except graphlib.CycleError as error:
+        circle = " -> ".join(map(str, error.args[1]))
+        raise ModelError(
+            f"The parameters are defined in a circle: {circle}. Give one of them a number."
+        ) from None
+    return {symbol: definitions[symbol] for symbol in order if symbol in definitions}

@@ -1,0 +1,114 @@
+"""Running a Python file however an editor saved it, with the files beside it importable."""
+
+import ast
+import codecs
+import contextlib
+import io
+import sys
+import threading
+import tokenize
+from collections.abc import Iterator
+from importlib import machinery
+from pathlib import Path
+from types import ModuleType
+
+from delaycc.model.readers.slips import GUARDS, guard_calls
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_MODULE = "__delaycc_model__"
+# The import system is shared by all threads, and is changed while a file runs.
+_IMPORTS = threading.RLock()
+
+
+def read_source(path: str | Path) -> str:
+    """The text of a file: by its byte-order mark, as UTF-8, as it declares, or as Windows-1252."""
+    data = Path(path).read_bytes()
+    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
+    if not encodings and 0 in data[:2]:
+        encodings.append("utf-16-be" if data[0] == 0 else "utf-16-le")
+    with contextlib.suppress(SyntaxError):
+        declared = tokenize.detect_encoding(io.BytesIO(data).readline)[0]
+        encodings += ["utf-8", declared]
+    for encoding in encodings:
+        with contextlib.suppress(UnicodeError, LookupError):
+            text = data.decode(encoding)
+            break
+    else:
+        text = data.decode("cp1252", errors="replace")
+    # Some Windows tools end a file with Ctrl-Z, or put a second mark before the first.
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _execute(path: str, module: ModuleType) -> None:
+    tree = guard_calls(ast.parse(read_source(path), path))
+    vars(module).update(GUARDS)
+    exec(compile(tree, path, "exec", dont_inherit=True), vars(module))
+
+
+class _Loader(machinery.SourceFileLoader):
+    """Reads the source every time, and leaves no bytecode in the user's folder."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        _execute(self.path, module)
+
+
+def run_file(path: Path) -> ModuleType:
+    """Run a file as a module that is not `__main__`, and that stays out of `sys.modules`."""
+    module = ModuleType(_MODULE)
+    module.__file__ = str(path)
+    with _IMPORTS, _importing_from(path.parent):
+        sys.modules[_MODULE] = module
+        _execute(str(path), module)
+    return module
+
+
+@contextlib.contextmanager
+def _importing_from(folder: Path) -> Iterator[None]:
+    """Import afresh from `folder`, so that two models' files of one name are never mixed up."""
+    entry = str(folder)
+    namesakes = [file.stem for file in folder.glob("*.py") if _is_users(file.stem)]
+    hidden = {name: sys.modules.pop(name) for name in (_MODULE, *namesakes) if name in sys.modules}
+    before = set(sys.modules)
+    sys.path.insert(0, entry)
+    sys.path_importer_cache[entry] = machinery.FileFinder(
+        entry, (machinery.ExtensionFileLoader, machinery.EXTENSION_SUFFIXES), (_Loader, [".py"])
+    )
+    try:
+        yield
+    finally:
+        new = set(sys.modules) - before
+        local = {name for name in new if name == _MODULE or _lies_in(sys.modules[name], folder)}
+        for name in new:
+            if name.partition(".")[0] in local:
+                del sys.modules[name]
+        sys.modules.update(hidden)
+        sys.path_importer_cache.pop(entry, None)
+        with contextlib.suppress(ValueError):
+            sys.path.remove(entry)
+
+
+def _is_users(name: str) -> bool:
+    """Whether a module of this name was imported from a user's file, not from an installation."""
+    file = getattr(sys.modules.get(name), "__file__", None)
+    if file is None or name in ("__main__", "delaycc") or name in sys.stdlib_module_names:
+        return False
+    return not is_installed(file)
+
+
+def is_installed(file: str) -> bool:
+    """Whether a file belongs to an installed package."""
+    return not {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
+
+
+def _lies_in(module: ModuleType, folder: Path) -> bool:
+    spec = getattr(module, "__spec__", None)
+    if spec is None or "." in spec.name:
+        return False
+    places = spec.submodule_search_locations or [spec.origin]
+    return any(place and Path(place).parent == folder for place in places)

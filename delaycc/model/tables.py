@@ -1,0 +1,131 @@
+"""Functions that are known as numbers, such as measured light levels, inside SymPy expressions."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import sympy as sp
+from numpy.typing import ArrayLike, NDArray
+
+from delaycc.errors import ArgumentError, ModelError
+from delaycc.model.symbols import t
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A piecewise polynomial: on piece i, Σk coefficients[i, k] u^k, with u from −1 to 1.
+
+    A periodic table repeats. Any other is NaN outside its edges. `rough` is the lowest
+    derivative that jumps at the edges, and is None if the pieces join smoothly.
+    """
+
+    edges: NDArray[Any]
+    coefficients: NDArray[Any]
+    periodic: bool = False
+    rough: int | None = None
+
+    @cached_property
+    def packed(self) -> NDArray[Any]:
+        """The table as native code reads it: pieces, terms, periodic, edges, coefficients."""
+        head = [*self.coefficients.shape, self.periodic]
+        return np.concatenate([head, self.edges, self.coefficients.ravel()])
+
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(self.packed.tobytes()).hexdigest()
+
+    def derivative(self) -> Table:
+        powers = np.arange(self.coefficients.shape[1])
+        slopes = self.coefficients * powers * (2 / np.diff(self.edges))[:, None]
+        return Table(self.edges, np.roll(slopes, -1, axis=1), self.periodic)
+
+
+class TableRef(sp.AtomicExpr):  # type: ignore[misc]
+    """The leaf of an expression that holds a `Table`."""
+
+    is_commutative = True
+    is_number = False
+    table: Table
+
+    def __new__(cls, table: Table) -> TableRef:
+        leaf: TableRef = super().__new__(cls)
+        leaf.table = table
+        return leaf
+
+    def __getnewargs__(self) -> tuple[Table]:
+        return (self.table,)
+
+    def _hashable_content(self) -> tuple[str]:
+        return (self.table.digest,)
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"data_{self.table.digest[:4]}"
+
+    def _latex(self, printer: Any) -> str:
+        return rf"\mathrm{{data}}_{{\mathrm{{{self.table.digest[:4]}}}}}"
+
+
+class Lookup(sp.Function):  # type: ignore[misc]
+    """`Lookup(TableRef(table), argument)` is the table's value at the argument."""
+
+    nargs = 2
+    is_real = True
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"{printer._print(self.args[0])}({printer._print(self.args[1])})"
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        name, argument = (printer._print(part) for part in self.args)
+        return rf"{name}\left({argument}\right)" + (f"^{{{exp}}}" if exp else "")
+
+
+def lookup(table: Table, argument: sp.Expr) -> sp.Expr:
+    return Lookup(TableRef(table), argument)
+
+
+def sampled(
+    times: ArrayLike, values: ArrayLike, kind: Literal["linear", "cubic", "previous"] = "linear"
+) -> sp.Expr:
+    """An expression in `t` that interpolates measured data, for use in a forcing.
+
+    `kind` joins the samples with straight lines, with a cubic spline, or holds each value until
+    the next. The data are never extrapolated: they must cover the time that is simulated.
+
+    >>> light = sampled([0, 6, 12, 24], [0, 1, 1, 0])
+    """
+    try:
+        if np.iscomplexobj(times) or np.iscomplexobj(values):
+            raise TypeError
+        edges, heights = np.array(times, dtype=float), np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError("Sampled data must be two sequences of real numbers.") from None
+    if edges.ndim != 1 or edges.shape != heights.shape or edges.size < 2:
+        raise ModelError(
+            f"Sampled data need one value for each time, and two or more of each; the times have "
+            f"shape {edges.shape} and the values {heights.shape}."
+        )
+    if not (known := np.isfinite(edges) & np.isfinite(heights)).all():
+        raise ModelError(f"Sample {np.argmin(known)} is NaN or infinite. Remove it or fill it in.")
+    if not (rising := np.diff(edges) > 0).all():
+        raise ModelError(
+            f"The times of sampled data must increase, and sample {np.argmin(rising) + 1} does "
+            "not. Sort the data and remove repeated times."
+        )
+    if kind == "previous":
+        table = Table(edges, heights[:-1, None], rough=0)
+    elif kind == "linear":
+        pieces = np.column_stack([heights[1:] + heights[:-1], np.diff(heights)]) / 2
+        table = Table(edges, pieces, rough=1)
+    elif kind == "cubic":
+        from scipy.interpolate import CubicSpline
+
+        spline, half = CubicSpline(edges, heights), np.diff(edges) / 2
+        terms = [spline(edges[:-1] + half, k) * half**k / f for k, f in enumerate((1, 1, 2, 6))]
+        table = Table(edges, np.column_stack(terms), rough=3)
+    else:
+        raise ArgumentError(f'kind must be "linear", "cubic" or "previous", not {kind!r}.')
+    return lookup(table, t)

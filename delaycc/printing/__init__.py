@@ -1,0 +1,1 @@
+"""LaTeX, MathML, plain text and tables, in which a user's text stays text."""

@@ -1,0 +1,38 @@
+"""LaTeX that compiles with pdflatex and amsmath, and fits the page of an article."""
+
+from collections.abc import Sequence
+
+import sympy as sp
+
+from delaycc.printing.linebreaks import lines, width
+from delaycc.printing.names import escape_text
+from delaycc.printing.printer import latex
+
+__all__ = ["aligned", "document", "escape_text", "latex"]
+
+# The 345 pt text of a 10 pt article, less the equals sign and the indent of a continued line.
+_ROOM = 325.0
+# A display of more rows than this may break across pages. Shorter ones go without the command
+# for it, which the renderers in notebooks do not all know.
+_ROWS_KEPT_TOGETHER = 12
+
+
+def aligned(equations: Sequence[sp.Eq], notes: Sequence[str] = ()) -> str:
+    """An `align*` with long right-hand sides broken, and each note as plain text under it."""
+    lefts = [latex(equation.lhs) for equation in equations]
+    room = max(_ROOM - max(map(width, lefts), default=0.0), _ROOM / 2)
+    rows = []
+    for left, equation in zip(lefts, equations, strict=True):
+        first, *rest = lines(equation.rhs, room)
+        rows += [f"{left} &= {first}", *(rf"&\quad {{}}{line}" for line in rest)]
+    end = r" \displaybreak[0]\\" if len(rows) > _ROWS_KEPT_TOGETHER else r" \\"
+    display = "\n".join([r"\begin{align*}", f"{end}\n".join(rows), r"\end{align*}"])
+    text = "\n".join(rf"{{\raggedright\noindent {escape_text(note)}\par}}" for note in notes)
+    return "\n".join(filter(None, [display if rows else "", text]))
+
+
+def document(body: str, title: str | None = None) -> str:
+    """A standalone document about `body`, which is LaTeX. The title is plain text."""
+    heading = [rf"\section*{{{escape_text(title)}}}"] if title else []
+    preamble = [r"\documentclass{article}", r"\usepackage{amsmath}", r"\allowdisplaybreaks"]
+    return "\n".join([*preamble, r"\begin{document}", *heading, body, r"\end{document}", ""])

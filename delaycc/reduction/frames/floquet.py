@@ -1,0 +1,137 @@
+"""The frame of Kotani et al. (2020): X = X0(φ) + Σ Rj qj(φ), projected on the adjoints."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from delaycc.engine.arrays import Array, cached
+from delaycc.engine.floquet.bilinear import BilinearForm
+from delaycc.engine.floquet.modes import Mode
+from delaycc.engine.series.coordinates import Coordinates
+from delaycc.engine.series.expansion import Expansion
+from delaycc.engine.series.monomials import Monomials, monomials
+from delaycc.engine.threads import one_blas_thread
+from delaycc.reduction.frames.frame import Frame
+from delaycc.reduction.frames.nonlinear import PRODUCT_TOLERANCE, mean_nonlinearity
+from delaycc.reduction.frames.phase_correction import phase_correction
+from delaycc.reduction.frames.validity import pole_range
+from delaycc.stages.cycle import Cycle, solved_cycle
+
+# The paper's coefficients go up to this power of R, so they are given even at a lower order.
+PAPER_ORDER = 3
+# A branch is followed up to this many times the oscillation's own size.
+_FARTHEST = 4.0
+# Beyond this part of the way to the pole, the phase moves in jerks.
+_CLEAR_OF_POLE = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class FloquetFrame(Frame):
+    """The manifold is linear in R, and the response does not depend on R.
+
+    The shear is Σj Rj ⟨qi*, ∂qj/∂φ⟩. The equations have a pole where 1 + shear[0] vanishes, and
+    that ends their range.
+    """
+
+    shear: Expansion
+
+    range_title = "Free of poles"
+    alternative = 'frame="isostable"'
+
+    @property
+    def label(self) -> str:
+        return "floquet"
+
+    def _find_range(self) -> tuple[float, float]:
+        return pole_range(self.shear, self.amplitude_unit)
+
+    @property
+    def branch_range(self) -> tuple[float, float]:
+        return -_FARTHEST * self.amplitude_unit, _FARTHEST * self.amplitude_unit
+
+    @property
+    def branch_end(self) -> str:
+        return "the amplitude is several times the size of the cycle"
+
+    @property
+    def smooth_range(self) -> tuple[float, float]:
+        low, high = self.amplitude_range
+        return _CLEAR_OF_POLE * low, _CLEAR_OF_POLE * high
+
+    @property
+    def has_pole(self) -> bool:
+        return True
+
+    def denominator(self, phi: Array, amplitudes: Array) -> Array:
+        return 1 + self.shear(phi, amplitudes)[..., 0]
+
+    def kick_response(self, phi: Array, amplitudes: Array) -> Array:
+        rows, shear = self.response(phi, amplitudes), self.shear(phi, amplitudes)[..., None]
+        rows[..., :1, :] /= 1 + shear[..., :1, :]
+        rows[..., 1:, :] -= shear[..., 1:, :] * rows[..., :1, :]
+        return rows
+
+    def averaged_terms(self, basis: Monomials) -> tuple[Array, Array]:
+        free, inertia = super().averaged_terms(basis)
+        inertia[1 : 1 + self.modes] = self.shear.mean()[1:]
+        return free + self._mean_nonlinearity[: len(basis)], inertia
+
+    @cached
+    def _mean_nonlinearity(self) -> Array:
+        order = max(PAPER_ORDER, self.order)
+        return mean_nonlinearity(self.orbit, self, order, self.amplitude_unit)
+
+    @cached
+    def phase_correction(self) -> Expansion:
+        with one_blas_thread():
+            return phase_correction(self.orbit, self)
+
+    @cached
+    def coefficients(self) -> Mapping[str, float]:
+        if self.saved.coefficients is not None:
+            return self.saved.coefficients
+        linear = self.shear.mean()
+        linear[1:, 1:] += self.coordinates.linear.T  # The paper's b0 holds L q1, not ∂q1/∂φ.
+        basis, result = monomials(self.modes, max(PAPER_ORDER, self.order)), {}
+        for row in range(1 + self.modes):
+            for k, power in enumerate(basis.powers[1:], 1):
+                means = linear if sum(power) == 1 else self._mean_nonlinearity
+                result[_coefficient_name(row, power)] = float(means[k, row])
+        return result
+
+
+def _coefficient_name(row: int, power: tuple[int, ...]) -> str:
+    """The name of the coefficient of R^power in the equation `row`, which is 0 for the phase."""
+    degree = sum(power)
+    name = ("b" if row else "a") + str(degree if degree > 1 else 0)
+    if len(power) == 1:
+        return name
+    equation = [row] if row else []
+    factors = [mode for mode, count in enumerate(power, 1) for _ in range(count)]
+    return name + "".join(f"_{index}" for index in equation + factors)
+
+
+def floquet_frame(cycle: Cycle, kept: Sequence[Mode], order: int) -> Frame:
+    """The frame of the modes `kept`, which start with the trivial one and may hold no other."""
+    solved, coordinates = solved_cycle(cycle), Coordinates(kept[1:])
+    profiles = [solved.orbit.profile, *(mode.profile for mode in kept[1:])]
+    manifold = Expansion.of(coordinates, min(1, coordinates.count), profiles)
+    response = Expansion.of(coordinates, 0, [mode.adjoint for mode in kept], rows=True)
+    if not coordinates.count:
+        return Frame(coordinates, manifold, response, cycle, tuple(kept), order)
+
+    form = BilinearForm(solved.equation)
+    # A product of two modes cannot be resolved as finely as the modes themselves.
+    tolerance = max(PRODUCT_TOLERANCE, 100 * kept[0].cluster.tolerance)
+    linear = [
+        form.with_slope(left.adjoint, right.profile, left.rate, right.rate, tolerance)
+        for right in kept[1:]
+        for left in kept
+    ]
+    constant = [linear[0].map(np.zeros_like)] * len(kept)
+    terms = Expansion.of(coordinates, 1, constant + linear, rows=True)
+    shear = Expansion(terms.basis, terms.function, (len(kept),))
+    return FloquetFrame(coordinates, manifold, response, cycle, tuple(kept), order, shear)

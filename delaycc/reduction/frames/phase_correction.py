@@ -1,0 +1,71 @@
+"""The estimate of the asymptotic phase in the Floquet frame: Φ = φ + h(φ, R), to second order.
+
+Free of forcing, φ' = 1 + f(φ, R) + O(R³), where f is the quadratic part of q0*(0) · F_nl. So
+
+    h(φ, R) = ∫ f(φ + s, exp(Λs) R) ds over s > 0,
+
+and in the coordinates c, each term of h solves hα' + (α·λ) hα = −fα.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from delaycc.engine.arrays import Array
+from delaycc.engine.floquet.modes import plain
+from delaycc.engine.periodic.linear import ordinary_solver
+from delaycc.engine.periodic.orbits import Orbit
+from delaycc.engine.periodic.piecewise import Mesh, Periodic, adapt, approximate
+from delaycc.engine.series.expansion import Expansion, in_real_coordinates
+from delaycc.engine.series.manifold import SlowManifold
+from delaycc.engine.series.monomials import monomials
+from delaycc.reduction.frames.nonlinear import nonlinear_part, nonlinear_series
+from delaycc.reduction.frames.validity import directions, natural_amplitude
+
+_TOLERANCE = 1e-9  # that of f itself
+# At a kink f has delta functions. They show as bumps at this part of the natural amplitude, which
+# is small enough to leave an error of about its square in h away from the kink.
+_PROBE = 1e-3
+
+
+def phase_correction(orbit: Orbit, frame: SlowManifold) -> Expansion:
+    """h(φ, R), a scalar, for a Floquet frame that has an amplitude."""
+    own, basis = frame.coordinates, monomials(frame.coordinates.count, 2)
+    drift = _fitted(orbit, frame) if orbit.kinked else nonlinear_series(orbit, frame, 2)[0].function
+    # In reversed time the equations are damped, which is what Radau's method is good at.
+    backward = drift.map(lambda series: series @ basis.substitution(own.inverse)).reversed()
+    rates = basis.exponents @ own.rates
+
+    def attempt(mesh: Mesh) -> tuple[Periodic, Array]:
+        forcing = backward(mesh.nodes)
+        collocation = ordinary_solver(mesh)
+        values = np.zeros_like(forcing)
+        for k in np.flatnonzero(basis.degrees == 2):
+            solve = collocation.solver(plain(-rates[k]))
+            parts = np.array([forcing[:, k].real, forcing[:, k].imag])[..., None]
+            real, imaginary = solve(parts, np.empty((2, 0)))[0][..., 0]
+            values[:, k] = real + 1j * imaginary if np.iscomplexobj(values) else real
+        fitted = Periodic.from_nodes(mesh, in_real_coordinates(own, basis, values, 1, None))
+        tail, height = fitted.tails()
+        return fitted, tail.max(axis=1) / (height.max() + 1e-300)
+
+    return Expansion(basis, adapt(backward.mesh, attempt, _TOLERANCE)[0].reversed(), ())
+
+
+def _fitted(orbit: Orbit, frame: SlowManifold) -> Periodic:
+    """The terms of f from its values at a small amplitude, for a cycle that crosses a kink."""
+    basis, size = monomials(frame.modes, 2), _PROBE * natural_amplitude(frame)
+    rays = np.vstack([directions(frame.modes), -directions(frame.modes)])
+    fit = np.linalg.pinv(basis.at(rays) * (basis.degrees == 2)) / size**2
+
+    def values(phi: Array) -> Array:
+        parts = [nonlinear_part(orbit, frame, phi, size * ray)[:, 0] for ray in rays]
+        terms: Array = (fit @ parts).T
+        return terms
+
+    def errors(fitted: Periodic) -> Array:
+        tail, height = (part.max(axis=1) * fitted.mesh.widths for part in fitted.tails())
+        return np.asarray(tail / (height.sum() + 1e-300))
+
+    mesh = max(frame.response.function.mesh, frame.manifold.function.mesh, key=lambda m: m.period)
+    return approximate(values, mesh, _PROBE**2 / 10, errors)[0]

@@ -1,0 +1,123 @@
+"""The amplitudes for which a frame can be trusted."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from delaycc.engine.arrays import Array, subdivide
+from delaycc.engine.grid import GridField
+from delaycc.engine.periodic.orbits import Orbit
+from delaycc.engine.series.expansion import Expansion
+from delaycc.engine.series.manifold import SlowManifold
+
+# The residual at which the isostable series is no longer trusted, as a part of each state's top
+# speed on the cycle. See docs/frames.md for the errors that were measured at this limit.
+TRUSTED_RESIDUAL = 0.05
+_BATCH = 20_000  # values of taps to evaluate at once
+_LADDER = 2.0 ** np.arange(-24, 7)  # amplitudes to try, in units of the cycle's own size
+
+
+def directions(modes: int) -> Array:
+    """Unit vectors that sample the space of amplitudes; for one mode, −1 and +1."""
+    if modes == 2:
+        angles = np.arange(12) * np.pi / 6
+        return np.column_stack([np.cos(angles), np.sin(angles)])
+    extra = np.random.default_rng(0).normal(size=(8 * (modes - 1), modes))
+    return np.vstack(
+        [-np.eye(modes), np.eye(modes), extra / np.linalg.norm(extra, axis=1, keepdims=True)]
+    )
+
+
+def natural_amplitude(frame: SlowManifold) -> float:
+    """The amplitude at which the deviation is as large as the oscillation, in some state."""
+    terms = frame.manifold.degrees(0, 1).terms(frame.manifold.function.mesh.nodes)
+    swing, sizes = np.ptp(terms[:, 0], axis=0) / 2, np.abs(terms[:, 1:]).max(axis=0)
+    # Each mode has a maximum of 1 in its leading state.
+    leads = np.argmax(np.abs(terms[:, 1:]).max(axis=0) > 1e-3, axis=1)
+    own = swing[leads] / sizes[np.arange(len(sizes)), leads]
+    own = own[own > 1e-9 * swing.max() / sizes.max()]
+    return float(own.min() if own.size else swing.max() / sizes.max())
+
+
+def pole_range(shear: Expansion, unit: float) -> tuple[float, float]:
+    """Where the Floquet frame's denominator, 1 + shear[0], is positive at every phase."""
+    mesh = shear.function.mesh
+    slopes = shear[0].terms(subdivide(mesh.edges, np.full(mesh.widths.size, 64)))[:, 1:]
+    if slopes.shape[1] > 1:
+        steepest = np.linalg.norm(slopes, axis=1).max(keepdims=True)
+        slopes = np.array([steepest, -steepest])
+    floor = 1e-9 / unit  # a slope below this is rounding noise
+    return (
+        -1 / slopes.max() if slopes.max() > floor else -np.inf,
+        -1 / slopes.min() if slopes.min() < -floor else np.inf,
+    )
+
+
+class Residual:
+    """How far x = W(θ + t, exp(Λt) R) is from solving the delay equation, at the worst phase."""
+
+    def __init__(self, orbit: Orbit, frame: SlowManifold) -> None:
+        grid = orbit.linear_grid
+        # A quadrature of its own, so that the residual shows the error of the one that was used.
+        self._grid = GridField(grid.field, 0.7 * grid.spacing) if grid.field.distributed else grid
+        manifold, own = frame.manifold, frame.coordinates
+        edges = manifold.function.mesh.edges
+        self._phi = phi = subdivide(edges, np.full(edges.size - 1, 7))[:-1]
+        self._basis, self._taps = manifold.basis, frame.taps(self._grid, phi)
+        self._by_phase = manifold.by_phase().terms(phi)
+        self._by_amplitude = np.array(
+            [manifold.by_amplitude(k).terms(phi) for k in range(own.count)]
+        )
+        self._linear = own.linear
+        speed, period = np.abs(self._by_phase[:, 0]).max(axis=0), orbit.profile.period
+        # A state that barely moves on the cycle is measured by how far the modes move it.
+        modes = np.abs(manifold.terms(phi)[:, 1 : 1 + own.count]).max(axis=(0, 1))
+        reach = modes * natural_amplitude(frame) / period
+        speed = np.where(speed < 0.1 * reach, 2 * np.pi * reach, speed)
+        self._speed = np.maximum(speed, 1e-3 * orbit.scale / period)
+        self.batch = max(1, _BATCH // self._taps[:, 0].size)
+
+    def __call__(self, amplitudes: Array) -> Array:
+        """The relative residual at each of some amplitudes, of shape (count, modes)."""
+        with np.errstate(all="ignore"):  # far out, the series overflows
+            here = self._basis.at(amplitudes)
+            taps = (here @ self._taps).reshape(len(self._taps), -1)
+            values = self._grid.values(np.tile(self._phi, len(amplitudes)), taps)
+            slopes = np.tensordot(here, self._by_phase, (1, 1))
+            for rates, terms in zip(self._linear @ amplitudes.T, self._by_amplitude, strict=True):
+                slopes += np.tensordot(here * rates[:, None], terms, (1, 1))
+            misses = np.abs(slopes - values.T.reshape(slopes.shape)) / self._speed
+        worst: Array = np.nan_to_num(misses.max(axis=(1, 2)), nan=np.inf, posinf=np.inf)
+        return worst
+
+
+def residual_range(orbit: Orbit, frame: SlowManifold, tolerance: float) -> tuple[float, float]:
+    """The amplitudes up to which the residual stays within the tolerance.
+
+    With one mode this is an interval. With more it is ± the radius of a ball.
+    """
+    residual, rays = Residual(orbit, frame), directions(frame.coordinates.count)
+    unit = natural_amplitude(frame)
+
+    def passed(sizes: Array, rays: Array) -> int:
+        """How many of the sizes pass, in every direction, before the first that fails."""
+        points = (sizes[:, None, None] * rays).reshape(-1, rays.shape[1])
+        for start in range(0, len(points), residual.batch):
+            fails = residual(points[start : start + residual.batch]) > tolerance
+            if fails.any():
+                return (start + int(fails.argmax())) // len(rays)
+        return sizes.size
+
+    def end(rays: Array) -> float:
+        sizes = unit * _LADDER
+        for _ in range(3):
+            good = passed(sizes, rays)
+            if good in (0, sizes.size):
+                return float(sizes[-1]) if good else 0.0
+            sizes = np.linspace(sizes[good - 1], sizes[good], 9)
+        return float(sizes[0])
+
+    if rays.shape[1] == 1:
+        return -end(rays[:1]), end(rays[1:])
+    radius = end(rays)
+    return -radius, radius

@@ -1,0 +1,1 @@
+"""From a history of the full equation to its phase and amplitudes."""

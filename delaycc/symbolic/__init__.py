@@ -1,1 +1,0 @@
-"""The model, its checks, and what SymPy derives from it."""
