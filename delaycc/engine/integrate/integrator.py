@@ -44,6 +44,9 @@ class Integrator:
     `past` covers the field's reach before 0, `rough` lists its discontinuities, and `stops` has
     rows (time, level) for those of the forcing. With `atol` None, each state's absolute tolerance
     is a small part of the largest size that it has had, which suits any units.
+
+    `steps_per_call` limits the steps of one `advance`, for a field whose work is not measured by
+    its reads. With more than `most_tracked` distinct lags, discontinuities are not passed on.
     """
 
     def __init__(
@@ -58,7 +61,10 @@ class Integrator:
         max_step: float = math.inf,
         rough: Array | None = None,
         stops: Array | None = None,
+        steps_per_call: int | None = None,
+        most_tracked: int | None = None,
     ) -> None:
+        self._steps_per_call = steps_per_call
         n, self._names = field.size, names
         self._field = field
         self._reader, self._data = _reader(field, rtol)
@@ -68,6 +74,8 @@ class Integrator:
         lags = field.breakpoints()
         lags = lags[lags <= self._reach]
         depth = max(d for d in range(_ORDER) if math.comb(lags.size + d, d) <= _MOST_SUMS)
+        if most_tracked is not None and lags.size > most_tracked:
+            depth = 0
         arriving = (np.empty(0) if rough is None else rough)[:, None] + lags
         arriving = arriving[arriving > 0][:_QUEUE]
         stops = np.vstack([
@@ -147,6 +155,8 @@ class Integrator:
 
     def advance(self, end: float, steps: int = limits.STEPS) -> bool:
         """Take some steps, up to a total of `steps`. Returns whether `end` was reached."""
+        if self._steps_per_call is not None:
+            steps = min(steps, self.count("steps") + self._steps_per_call)
         if self.count("count") == self._past.rates.size:
             self._resize(0, 2 * self.count("count"))
         status = stepper.advance(
