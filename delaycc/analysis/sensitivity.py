@@ -18,7 +18,7 @@ from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.piecewise import Mesh
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import DelayccError, warn
-from delaycc.model.model import Model
+from delaycc.model.model import Model, parameters_of
 from delaycc.model.parameters import ByName
 from delaycc.model.reads import is_window
 from delaycc.model.values import evaluate
@@ -106,7 +106,7 @@ def _moved(
     A periodic function can be read ahead, so a delay may pass through 0 here.
     """
     model, spacing = cycle.system.model, solved_cycle(cycle).orbit.linear_grid.spacing
-    code, given = _lowered(model.states, terms), dict(model._parameters.values)
+    code, given = _lowered(model.states, terms), dict(parameters_of(model).values)
     windows = [e.limits[0][1:] for term in terms for e in term.atoms(sp.Integral) if is_window(e)]
 
     def values(value: float) -> Array | None:

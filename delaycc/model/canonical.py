@@ -156,7 +156,7 @@ class Canonicaliser:
         if time != t:
             raise ModelError(
                 f"The derivative of {call} in {where} makes this a neutral equation. "
-                "NotIsolated delays are not supported yet."
+                "Neutral delays are not supported yet."
             )
         if order > len(chain) or name not in self._rates:
             raise ModelError(
@@ -263,3 +263,22 @@ class Canonicaliser:
         form = self._visit(body)
         self._memo, self._bound = outer
         return form
+
+
+def canonical_forms(
+    states: States,
+    parameters: ParameterSet,
+    given: Mapping[int, object],
+    what: str,
+    extra: Iterable[sp.Symbol] = (),
+) -> dict[int, Form]:
+    """The canonical form of an expression for each of some states, by position."""
+    canonical = Canonicaliser(states, parameters, extra)
+    forms = {
+        position: canonical(value, f"{what} {states.names[position]}")
+        for position, value in given.items()
+    }
+    if canonical.used:
+        # This refuses a symbol whose assumptions the parameter's value breaks.
+        parameters.as_used(canonical.used)
+    return forms

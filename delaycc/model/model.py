@@ -1,16 +1,17 @@
 """The model: equations, parameters and a history, checked and in canonical form."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy as sp
 
 from delaycc.errors import ModelError, warn
-from delaycc.model.canonical import Canonicaliser, Form
+from delaycc.model.canonical import Form, canonical_forms
 from delaycc.model.equations import FirstOrder, first_order
 from delaycc.model.histories.history import normal_history
 from delaycc.model.parameters import ByName, ParameterSet, entries
 from delaycc.model.pickling import portable
+from delaycc.model.states import States
 from delaycc.model.symbols import t
 from delaycc.printing.names import listing
 
@@ -121,7 +122,9 @@ class Model:
         parameters = self._parameters.changed(changes)
         for lag in self._system.lags:
             lag.check(parameters.values)
-        return _assemble(self._system, parameters, self._history, self._name, self._description)
+        return assemble(
+            ModelParts(self._system, parameters, self._history, self._name, self._description)
+        )
 
     def perturbation(
         self, forcing: Mapping[Any, object] | None, extra: Iterable[sp.Symbol] = ()
@@ -139,7 +142,7 @@ class Model:
                 f"A forcing is a mapping from state to expression, such as {{{names[0]}: sin(t)}}."
             )
         given = self._system.states.by_position(forcing, "The forcing")
-        for position, form in self._canonical(given, "the forcing on", extra).items():
+        for position, form in canonical_terms(self, given, "the forcing on", extra).items():
             terms[position] = form.expr
         for name, chain in self._system.states.chains.items():
             if chain[0] in given and chain[-1] not in given:
@@ -154,27 +157,13 @@ class Model:
     def _canonical(
         self, given: Mapping[int, object], what: str, extra: Iterable[sp.Symbol] = ()
     ) -> dict[int, Form]:
-        """Further expressions for the states at some positions, checked as the equations were."""
-        canonical = Canonicaliser(self._system.states, self._parameters, extra)
-        forms = {
-            position: canonical(value, f"{what} {self.state_names[position]}")
-            for position, value in given.items()
-        }
-        if canonical.used:
-            self._parameters.as_used(canonical.used)  # refuses assumptions that the values break
-        return forms
-
-    def _labelled(self, name: str | None, description: str | None) -> "Model":
-        """A copy that takes this name and description where it has none."""
-        labels = self._name or name, self._description or description
-        return _assemble(self._system, self._parameters, self._history, *labels)
+        return canonical_terms(self, given, what, extra)
 
     def _equation(self, position: int) -> sp.Eq:
         return sp.Eq(sp.Derivative(self.states[position](t), t), self.rhs[position], evaluate=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        parts = self._system, self._parameters, self._history, self._name, self._description
-        return portable(_assemble, *parts)
+        return portable(assemble, parts_of(self))
 
     def __repr__(self) -> str:
         values = [f"{name}={value:g}" for name, value in self._parameters.values.items()]
@@ -198,14 +187,46 @@ class Model:
         return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"
 
 
-def _assemble(
-    system: FirstOrder,
-    parameters: ParameterSet,
-    history: object,
-    name: str | None,
-    description: str | None,
-) -> Model:
+class ModelParts(NamedTuple):
+    """All that a model holds, already checked. `history` is None or in its normal form."""
+
+    system: FirstOrder
+    parameters: ParameterSet
+    history: object
+    name: str | None
+    description: str | None
+
+
+def parts_of(model: Model) -> ModelParts:
+    """The parts of a model, from which `assemble` makes it again."""
+    return ModelParts(
+        model._system, model._parameters, model._history, model._name, model._description
+    )
+
+
+def assemble(parts: ModelParts) -> Model:
+    """The model with these parts. Nothing is checked again."""
     model = object.__new__(Model)
-    model._system, model._parameters, model._history = system, parameters, history
-    model._name, model._description = name, description
+    model._system, model._parameters, model._history, model._name, model._description = parts
     return model
+
+
+def states_of(model: Model) -> States:
+    """The model's states, with their positions and their chains of derivatives."""
+    return model._system.states
+
+
+def parameters_of(model: Model) -> ParameterSet:
+    """The model's parameters, with their values, definitions and assumptions."""
+    return model._parameters
+
+
+def canonical_terms(
+    model: Model, given: Mapping[int, object], what: str, extra: Iterable[sp.Symbol] = ()
+) -> dict[int, Form]:
+    """Further expressions for the states at some positions, checked as the equations were.
+
+    `what` stands before a state's name in a message, as in "the noise on". The symbols in `extra`
+    may appear, beside time, states and parameters.
+    """
+    return canonical_forms(model._system.states, model._parameters, given, what, extra)

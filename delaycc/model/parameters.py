@@ -19,7 +19,7 @@ ELEMENTS = (sp.Indexed, MatrixElement)
 
 # What each assumption asks of a value. Zero passes as the limit of a positive or negative value,
 # so that a delay or a gain declared positive can be switched off.
-_ASSUMPTIONS: dict[str, Callable[[float], bool]] = {
+VALUE_CHECKS: dict[str, Callable[[float], bool]] = {
     "positive": lambda value: value >= 0,
     "nonnegative": lambda value: value >= 0,
     "negative": lambda value: value <= 0,
@@ -45,13 +45,13 @@ def name_of(key: object) -> str | None:
 def assumptions_of(symbol: sp.Expr) -> tuple[str, ...]:
     """The assumptions on `symbol` that a real value can contradict."""
     facts = symbol.assumptions0
-    return tuple(fact for fact in _ASSUMPTIONS if facts.get(fact))
+    return tuple(fact for fact in VALUE_CHECKS if facts.get(fact))
 
 
 def check_assumptions(name: str, facts: Iterable[str], value: float) -> None:
     """Refuse a value for which SymPy's simplifications, such as |a| = a, would be wrong."""
     for fact in facts:
-        if not _ASSUMPTIONS[fact](value):
+        if not VALUE_CHECKS[fact](value):
             raise ModelError(
                 f"The parameter {name} is {value:g}, but its symbol is declared {fact}, and SymPy "
                 f"may have simplified the equations on that ground. Change the value, or remove "

@@ -6,7 +6,7 @@ import traceback
 from pathlib import Path
 
 from delaycc.errors import DelayccError, LimitError, ModelError
-from delaycc.model.model import Model
+from delaycc.model.model import Model, assemble, parts_of
 from delaycc.model.readers.bundled import bundled_files, bundled_models, first_line
 from delaycc.model.readers.python_source import is_installed, read_source, run_file
 from delaycc.printing.names import listing, suggestion
@@ -62,7 +62,8 @@ def load_model(path_or_bundled_name: str | os.PathLike[str]) -> Model:
             f"{path} holds several models ({listing(models)}). Name the one to use `model`."
         )
     model = models.get("model") or next(iter(models.values()))
-    return model._labelled(path.stem, first_line(module.__doc__))
+    description = model.description or first_line(module.__doc__)
+    return assemble(parts_of(model)._replace(name=model.name or path.stem, description=description))
 
 
 def _locate(source: object) -> Path:

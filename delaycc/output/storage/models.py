@@ -10,8 +10,8 @@ import sympy as sp
 from delaycc.errors import ArgumentError, warn
 from delaycc.model.histories.history import as_history, normal_history
 from delaycc.model.histories.sources import Samples, Spline
-from delaycc.model.model import Model, _assemble
-from delaycc.model.parameters import _ASSUMPTIONS, ParameterSet
+from delaycc.model.model import Model, assemble, parameters_of, parts_of, states_of
+from delaycc.model.parameters import VALUE_CHECKS, ParameterSet
 from delaycc.model.symbols import t
 from delaycc.output.storage.archive import Entry
 from delaycc.output.storage.expressions import assumptions, read_assumptions, read_tree, tree
@@ -31,13 +31,13 @@ def write_model(model: Model) -> dict[str, Any]:
             "derivatives": [model.state_names[position] for position in chain[1:]],
             "rhs": tree(model.rhs[chain[-1]]),
         }
-        for name, chain in model._system.states.chains.items()
+        for name, chain in states_of(model).chains.items()
     ]
     parameters = [
         {
             "name": symbol.name,
             "assumptions": assumptions(symbol),
-            "must_be": model._parameters.facts.get(symbol, ()),
+            "must_be": parameters_of(model).facts.get(symbol, ()),
             "value": value,
             "definition": tree(model.definitions[symbol]) if symbol in model.definitions else None,
         }
@@ -99,17 +99,18 @@ def read_model(entry: Entry) -> Model:
         symbol = sp.Symbol(parameter["name"].text(), **read_assumptions(parameter["assumptions"]))
         definition = parameter["definition"]
         values[symbol] = read_tree(definition, {}) if definition else parameter["value"].finite()
-        facts[symbol.name] = tuple(fact.text(_ASSUMPTIONS) for fact in parameter["must_be"].items())
+        facts[symbol.name] = tuple(fact.text(VALUE_CHECKS) for fact in parameter["must_be"].items())
     model = Model({left: read_tree(rhs, states) for left, rhs in sides.items()}, values)
     entry["equations"].require(model.state_names == tuple(states), f"for {model.state_names}")
-    own = model._parameters
-    required = own.facts | {own.symbols[name]: fact for name, fact in facts.items() if fact}
-    return _assemble(
-        model._system,
-        ParameterSet(own.symbols, own.values, own.definitions, required),
-        _read_history(entry["history"], model) if entry["history"] else None,
-        *(entry[key].text() if entry[key] else None for key in ("name", "description")),
+    parsed = parameters_of(model)
+    required = parsed.facts | {parsed.symbols[name]: fact for name, fact in facts.items() if fact}
+    parts = parts_of(model)._replace(
+        parameters=ParameterSet(parsed.symbols, parsed.values, parsed.definitions, required),
+        history=_read_history(entry["history"], model) if entry["history"] else None,
+        name=entry["name"].text() if entry["name"] else None,
+        description=entry["description"].text() if entry["description"] else None,
     )
+    return assemble(parts)
 
 
 def _read_history(entry: Entry, model: Model) -> object:
