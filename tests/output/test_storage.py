@@ -141,7 +141,7 @@ def test_every_operation(name):
 
 
 def test_the_manual_lists_every_kind_and_node():
-    manual = (Path(__file__).parents[2] / "docs" / "saving.md").read_text("utf-8")
+    manual = (Path(__file__).parents[2] / "docs/how-to/saving.md").read_text("utf-8")
     assert [name for name in (*KINDS, *OPERATIONS, *CONSTANTS) if f"`{name}`" not in manual] == []
 
 

@@ -14,7 +14,7 @@ import pytest
 import delaycc
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -52,11 +52,12 @@ def test_the_links_of_a_page_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    paths = [page.relative_to(ROOT).as_posix() for page in PAGES[1:]]
+    assert [path for path in paths if path not in readme] == []
 
 
 def test_the_reference_lists_every_public_name():
-    text = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs/reference/interface.md").read_text(encoding="utf-8")
     assert [name for name in delaycc.__all__ if not re.search(rf"\b{name}\b", text)] == []
 
 

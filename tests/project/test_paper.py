@@ -1,4 +1,4 @@
-"""docs/paper.md states what the code computes, and its figures can be drawn."""
+"""The page on the paper states what the code computes, and its figures can be drawn."""
 
 import re
 import runpy
@@ -35,7 +35,7 @@ def computed(name):
 
 @pytest.mark.parametrize("name", ["cubic", "gene"])
 def test_the_table_is_right_to_its_last_digit(name):
-    page = (DOCS / "paper.md").read_text(encoding="utf-8").replace("−", "-")
+    page = (DOCS / "tutorial/paper.md").read_text(encoding="utf-8").replace("−", "-")
     rows, values = re.findall(rf"\| {name} \| `(.+?)` \| \S+ \| (\S+) \|", page), computed(name)
     assert len(rows) >= 12
     for quantity, text in rows:
@@ -45,7 +45,7 @@ def test_the_table_is_right_to_its_last_digit(name):
 
 def test_a_figure_and_the_video_are_drawn(tmp_path):
     matplotlib.use("agg")
-    script = runpy.run_path(str(DOCS / "paper_figures.py"))
+    script = runpy.run_path(str(DOCS / "figures/paper_figures.py"))
     figure = script["figure_1"](dc.reduce("cubic"))
     script["plt"].close(figure)
     assert "-0.029044" in figure.axes[2].get_title()

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import delaycc as dc
 
-IMAGES = Path(__file__).with_name("images")
+IMAGES = Path(__file__).resolve().parents[1] / "images"
 KICK = 1e-5
 
 

@@ -22,4 +22,4 @@ if __name__ == "__main__":
         )
     axes[2].set(title="locked states", xticks=[0.9905, 0.991, 0.9915, 0.992])
     axes[2].legend(loc="center right", fontsize="small", handlelength=1.2)
-    figure.savefig(Path(__file__).parent / "images" / "overview.png", dpi=100)
+    figure.savefig(Path(__file__).resolve().parents[1] / "images" / "overview.png", dpi=100)

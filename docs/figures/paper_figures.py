@@ -1,6 +1,6 @@
 """Redraw the six figures and the video of Kotani et al. (2020) with delaycc's public interface.
 
-python docs/paper_figures.py [FOLDER]      the default is docs/images
+python docs/figures/paper_figures.py [FOLDER]      the default is docs/images
 """
 
 import sys
@@ -242,4 +242,4 @@ def main(folder):
 
 if __name__ == "__main__":
     matplotlib.use("agg")
-    main(Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent / "images")
+    main(Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).resolve().parents[1] / "images")
