@@ -11,8 +11,19 @@ from typing import ClassVar
 
 
 class DelayccError(Exception):
-    """The base of every refusal. The message names the cause and the next step."""
+    """The base of every refusal. The message names the cause and the next step.
 
+    Examples
+    --------
+    >>> import delaycc as dc
+    >>> try:
+    ...     dc.load_model("no_such_model")
+    ... except dc.DelayccError as error:
+    ...     print(type(error).__name__)
+    ModelError
+    """
+
+    # An internal kind keeps its true module and name here, because pickle needs them.
     _home: ClassVar[tuple[str, str] | None] = None
 
     def __init_subclass__(cls, *, internal: bool = False) -> None:
@@ -21,8 +32,10 @@ class DelayccError(Exception):
         It means nothing to users, so a traceback shows it under the name of its documented base.
         """
         if internal:
-            cls._home, base = (cls.__module__, cls.__name__), cls.__bases__[0]
-            cls.__name__, cls.__qualname__ = base.__name__, base.__qualname__
+            cls._home = (cls.__module__, cls.__name__)
+            base = cls.__bases__[0]
+            cls.__name__ = base.__name__
+            cls.__qualname__ = base.__qualname__
             cls.__module__ = base.__module__
 
     def __reduce__(self) -> str | tuple[object, ...]:
@@ -42,15 +55,21 @@ class ModelError(DelayccError):
 
 
 class ArgumentError(DelayccError, ValueError):
-    """An argument has a value that the function cannot use."""
+    """An argument has a value that the function cannot use. It is a `ValueError` too."""
 
 
 class LimitError(DelayccError):
-    """The work is past one of the limits in `delaycc.limits`."""
+    """The work is past one of the limits in `delaycc.limits`.
+
+    The message gives the size that is needed, the limit, and a way to need less.
+    """
 
 
 class NoCycleError(DelayccError):
-    """The model has no isolated limit cycle here, or none that is stable."""
+    """The model has no isolated limit cycle here, or none that is stable.
+
+    The message says what the solution does instead, such as decay, blow up or wander.
+    """
 
 
 class ConvergenceError(DelayccError):
@@ -62,7 +81,7 @@ class OutOfRangeError(DelayccError):
 
 
 class FileAccessError(DelayccError, OSError):
-    """A file cannot be read or written."""
+    """A file cannot be read or written. It is an `OSError` too."""
 
 
 class FileFormatError(DelayccError):
@@ -74,7 +93,7 @@ class CheckpointError(DelayccError):
 
 
 class MissingExtraError(DelayccError, ImportError):
-    """An optional package is not installed."""
+    """An optional package is not installed. It is an `ImportError` too."""
 
 
 class WorkersLostError(DelayccError):
@@ -82,7 +101,10 @@ class WorkersLostError(DelayccError):
 
 
 class DelayccWarning(UserWarning):
-    """A result is less accurate or less complete than was asked for."""
+    """A result is less accurate or less complete than was asked for.
+
+    To have these raised as errors, call `warnings.simplefilter("error", DelayccWarning)`.
+    """
 
 
 _collector: ContextVar[list[str] | None] = ContextVar("delaycc warnings", default=None)
@@ -91,7 +113,8 @@ _collector: ContextVar[list[str] | None] = ContextVar("delaycc warnings", defaul
 @contextlib.contextmanager
 def collected_warnings() -> Iterator[list[str]]:
     """Keep this thread's warnings in a list. `warnings.catch_warnings` is not safe on threads."""
-    token = _collector.set(messages := list[str]())
+    messages: list[str] = []
+    token = _collector.set(messages)
     try:
         yield messages
     finally:
@@ -100,14 +123,17 @@ def collected_warnings() -> Iterator[list[str]]:
 
 def warn(message: str) -> None:
     """Issue a `DelayccWarning` that points at the caller's line, outside this package."""
-    if (messages := _collector.get()) is not None:
+    messages = _collector.get()
+    if messages is not None:
         messages.append(message)
         return
     package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and (
         frame.f_code.co_filename.startswith(package)
         or frame.f_globals.get("__name__") in ("contextlib", "functools")
     ):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, DelayccWarning, stacklevel=level)

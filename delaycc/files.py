@@ -36,6 +36,7 @@ def require_writable(path: PathName) -> None:
 
 
 def _is_stream(name: str) -> bool:
+    """Whether a path that is no folder is a pipe or a device, which cannot be replaced."""
     return os.path.exists(name) and not os.path.isfile(name)
 
 

@@ -6,7 +6,6 @@ import math
 from collections import ChainMap
 from collections.abc import Callable, Mapping
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -23,52 +22,89 @@ from delaycc.model.parameters import ByName
 from delaycc.model.reads import is_window
 from delaycc.model.values import evaluate
 from delaycc.printing.names import listing
-from delaycc.stages.cycle import Cycle, as_cycle, profile_of, solved_cycle
+from delaycc.stages.cycle import Cycle, CycleLike, as_cycle, profile_of, solved_cycle
 from delaycc.stages.spectrum import checked_adjoint, trivial_mode
 
-_INACCURATE = 1e-6  # a derivative with a larger estimated error gets a warning
-_MEANINGLESS = 1e-2  # and with a larger one than this, it is NaN
+# A derivative with a larger estimated relative error than this gets a warning.
+_INACCURATE = 1e-6
+# With a larger error than this, not even two digits are known, and the derivative is NaN.
+_MEANINGLESS = 1e-2
 
 # A cycle's neighbours in a study have the same terms, which are then compiled once.
 _lowered = lru_cache(maxsize=256)(FieldCode)
 
 
 @one_blas_thread()
-def period_sensitivity(cycle: Any) -> Mapping[Any, float]:
-    """dT/dp for every independent parameter p, by symbol or by name.
+def period_sensitivity(cycle: CycleLike) -> ByName[float]:
+    """The derivative of the period T by every independent parameter p.
 
     dT/dp = −∫ Z(t) · ∂F/∂p dt over one period, where Z is the phase response and F the right-hand
     side on the cycle. Delays, the limits of windows and the parameters of kernels are included.
     A derived parameter follows those that define it. No other cycle is solved for.
 
+    Parameters
+    ----------
+    cycle : CycleLike
+        A cycle or a later result, or a system or model whose cycle is then found.
+
+    Returns
+    -------
+    mapping
+        dT/dp for each independent parameter, by symbol or by name. Where the equations have no
+        derivative by a parameter, it is NaN, and there is a warning.
+
+    Raises
+    ------
+    NoCycleError
+        If a cycle has to be found, and there is none.
+
+    Examples
+    --------
     >>> round(period_sensitivity("gene")["tau"], 6)
     2.260152
     """
-    own = as_cycle(cycle)
-    model = own.system.model
-    response = checked_adjoint(trivial_mode(own)).adjoint
-    mesh = _common_mesh(profile_of(own).mesh, response.mesh)
-    weights = -own.period * response(mesh.nodes).T * mesh.weights
-    slopes, errors = {}, {}
+    cycle = as_cycle(cycle)
+    model = cycle.system.model
+    response = checked_adjoint(trivial_mode(cycle)).adjoint
+    mesh = _common_mesh(profile_of(cycle).mesh, response.mesh)
+    # The weights have the shape (n, nodes), and dT/dp is the sum of their products with ∂F/∂p.
+    weights = -cycle.period * response(mesh.nodes).T * mesh.weights
+    slopes: dict[sp.Symbol, float] = {}
+    errors: dict[sp.Symbol, float] = {}
     for symbol, terms in _terms_by_parameter(model).items():
-        slopes[symbol], errors[symbol] = 0.0, 0.0
-        if terms:
-            rows = weights[list(terms)]
-            moved = _moved(own, symbol, tuple(sp.Add(*row) for row in terms.values()), mesh.nodes)
-            change, errors[symbol] = slope(moved, model.parameters[symbol], np.abs(rows))
-            known = errors[symbol] <= _MEANINGLESS
-            slopes[symbol] = float((rows * change).sum()) + 0.0 if known else math.nan
-    if missing := [symbol.name for symbol, one in slopes.items() if math.isnan(one)]:
+        if not terms:
+            slopes[symbol] = 0.0
+            continue
+        rows = weights[list(terms)]
+        sums = tuple(sp.Add(*row) for row in terms.values())
+        function = _terms_on_cycle(cycle, symbol, sums, mesh.nodes)
+        change, errors[symbol] = slope(function, model.parameters[symbol], np.abs(rows))
+        if errors[symbol] <= _MEANINGLESS:
+            # Adding zero turns -0.0 into 0.0.
+            slopes[symbol] = float((rows * change).sum()) + 0.0
+        else:
+            slopes[symbol] = math.nan
+    _warn_of_doubts(slopes, errors)
+    return ByName(slopes, {symbol.name: symbol for symbol in slopes})
+
+
+def _warn_of_doubts(slopes: Mapping[sp.Symbol, float], errors: Mapping[sp.Symbol, float]) -> None:
+    missing = [symbol.name for symbol, value in slopes.items() if math.isnan(value)]
+    if missing:
         warn(
             f"The sensitivity to {listing(missing, 8)} is NaN: the equations have no derivative by "
             "it at this value, as sqrt(p) has none at 0, and x**p none where x is negative."
         )
-    if rough := {s.name: e for s, e in errors.items() if _INACCURATE < e <= _MEANINGLESS}:
+    inaccurate = {
+        symbol.name: error
+        for symbol, error in errors.items()
+        if _INACCURATE < error <= _MEANINGLESS
+    }
+    if inaccurate:
         warn(
-            f"The sensitivity to {listing(list(rough), 8)} has an estimated relative error of "
-            f"{max(rough.values()):.1g}, because the equations are not smooth in it."
+            f"The sensitivity to {listing(inaccurate, 8)} has an estimated relative error of "
+            f"{max(inaccurate.values()):.1g}, because the equations are not smooth in it."
         )
-    return ByName(slopes, {symbol.name: symbol for symbol in slopes})
 
 
 def _common_mesh(first: Mesh, second: Mesh) -> Mesh:
@@ -98,15 +134,18 @@ def _terms_by_parameter(model: Model) -> dict[sp.Symbol, dict[int, list[sp.Expr]
     return found
 
 
-def _moved(
+def _terms_on_cycle(
     cycle: Cycle, symbol: sp.Symbol, terms: tuple[sp.Expr, ...], times: Array
 ) -> Callable[[float], Array | None]:
     """The terms on the cycle as a function of one parameter's value, or None where they have none.
 
-    A periodic function can be read ahead, so a delay may pass through 0 here.
+    The values have the shape (terms, times). A periodic function can be read ahead, so a delay may
+    pass through 0 here.
     """
-    model, spacing = cycle.system.model, solved_cycle(cycle).orbit.linear_grid.spacing
-    code, given = _lowered(model.states, terms), dict(parameters_of(model).values)
+    model = cycle.system.model
+    spacing = solved_cycle(cycle).orbit.linear_grid.spacing
+    code = _lowered(model.states, terms)
+    given = dict(parameters_of(model).values)
     windows = [e.limits[0][1:] for term in terms for e in term.atoms(sp.Integral) if is_window(e)]
 
     def values(value: float) -> Array | None:

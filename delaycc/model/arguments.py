@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import sympy as sp
@@ -27,6 +27,10 @@ ParameterKey: TypeAlias = sp.Expr | str
 # The keys of these mappings are states or parameters. They are typed loosely because a mapping is
 # invariant in its key, so that a plain dict[str, ...] would not be accepted otherwise.
 ParameterValues: TypeAlias = Mapping[Any, ExpressionLike | ArrayLike]
+# An expression for each of some states.
+Expressions: TypeAlias = Mapping[Any, ExpressionLike]
+# Each state with its derivative, or equations. An expression by itself is equal to zero.
+EquationsLike: TypeAlias = Expressions | sp.Eq | sp.Expr | Iterable[sp.Eq | sp.Expr]
 # The term that is added to each state's equation: an expression, or samples (times, values).
 ForcingLike: TypeAlias = Mapping[Any, ExpressionLike | tuple[ArrayLike, ArrayLike]]
 # One value or expression in t for all states or for each, samples (times, values), a function of
@@ -35,7 +39,7 @@ HistoryLike: TypeAlias = (
     ExpressionLike
     | ArrayLike
     | Sequence[ExpressionLike]
-    | Mapping[Any, ExpressionLike]
+    | Expressions
     | Callable[[float], ArrayLike]
     | History
     | HistorySource

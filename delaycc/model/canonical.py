@@ -14,14 +14,19 @@ from sympy.core.function import AppliedUndef
 from delaycc import limits
 from delaycc.errors import ModelError
 from delaycc.model.lags import Lag, lag_of, refuse_varying, window_in_lags
-from delaycc.model.parameters import ELEMENTS, ByName, ParameterSet
+from delaycc.model.parameters import ELEMENTS, ParameterSet
 from delaycc.model.states import States, is_time, state_and_order
 from delaycc.model.symbols import fresh_name, t
 from delaycc.model.values import as_expression, evaluate
 from delaycc.printing.names import suggestion
 
-# What an expression depends on, as bits. TIME is explicit time, or another free variable.
-TIME, STATE, BOUND, RATE = 1, 2, 4, 8
+# These bits say what an expression depends on. TIME is explicit time or another free variable,
+# STATE is a state at any time, BOUND is a variable of integration, and RATE is the highest
+# derivative of a state.
+TIME = 1
+STATE = 2
+BOUND = 4
+RATE = 8
 
 
 class Form(NamedTuple):
@@ -41,10 +46,15 @@ class Canonicaliser:
         extra: Iterable[sp.Symbol] = (),
         rates: Mapping[str, sp.Symbol] | None = None,
     ) -> None:
-        """`rates` stand for the states' highest derivatives. They mark a model being defined,
-        where the first symbol met for a parameter becomes its own."""
-        self._states, self._parameters, self._rates = states, parameters, rates or {}
-        self._values = ByName(parameters.values, parameters.symbols)
+        """`extra` are further free symbols, and `rates` stand for the highest derivatives.
+
+        Rates are given only while a model is being defined. The first symbol that is then met for
+        a parameter becomes the model's symbol for it.
+        """
+        self._states = states
+        self._parameters = parameters
+        self._rates = rates or {}
+        self._values = parameters.by_name
         self._extra = {symbol.name: symbol for symbol in extra}
         self._symbols = {} if rates else parameters.symbols.copy()
         self._memo: dict[sp.Basic, Form] = {}
@@ -63,7 +73,8 @@ class Canonicaliser:
     def _visit(self, expr: sp.Basic) -> Form:
         form = self._memo.get(expr)
         if form is None:
-            form = self._memo[expr] = self._convert(expr)
+            form = self._convert(expr)
+            self._memo[expr] = form
         return form
 
     def _visit_end(self, expr: sp.Basic) -> Form:
@@ -86,7 +97,9 @@ class Canonicaliser:
         if isinstance(expr, sp.Derivative | sp.Subs):
             return self._derivative(expr)
         visit = self._visit_end if expr.is_Relational else self._visit
-        args, uses, changed = [], 0, False
+        args = []
+        uses = 0
+        changed = False
         for arg in expr.args:
             new, more = visit(arg)
             args.append(new)
@@ -116,8 +129,8 @@ class Canonicaliser:
         if name in self._extra and (symbol == self._extra[name] or not known):
             return Form(self._extra[name], TIME)
         if known:
-            own = symbol if isinstance(symbol, sp.Symbol) else self._parameters.symbols[name]
-            self.used += [self._symbols.setdefault(name, own), symbol]
+            candidate = symbol if isinstance(symbol, sp.Symbol) else self._parameters.symbols[name]
+            self.used += [self._symbols.setdefault(name, candidate), symbol]
             return Form(self._symbols[name], 0)
         if name in self._states.positions:
             raise ModelError(f"{name} in {self._where} is a state. Write {name}(t).")
@@ -130,7 +143,8 @@ class Canonicaliser:
 
     def _read(self, call: sp.Expr, order: int) -> Form:
         """The derivative of the given order of a state, at the time that `call` names."""
-        name, where = call.func.__name__, self._where
+        name = call.func.__name__
+        where = self._where
         if name not in self._states.positions:
             if name in self._parameters.symbols:
                 raise ModelError(f"{call} in {where} calls the parameter {name}. Write {name}.")
@@ -152,7 +166,7 @@ class Canonicaliser:
         if order < len(chain):
             function = self._states.functions[chain[order]]
             same = function == call.func and time == call.args[0]
-            return Form(call if same else function(time), STATE | uses & BOUND)
+            return Form(call if same else function(time), STATE | (uses & BOUND))
         if time != t:
             raise ModelError(
                 f"The derivative of {call} in {where} makes this a neutral equation. "
@@ -182,7 +196,8 @@ class Canonicaliser:
             self.lags[lag.ends] = lag
 
     def _derivative(self, expr: sp.Expr) -> Form:
-        if parsed := state_and_order(expr):
+        parsed = state_and_order(expr)
+        if parsed:
             return self._read(expr.expr, parsed[1])
         if isinstance(expr, sp.Subs) and isinstance(expr.expr, sp.Derivative):
             inner = expr.expr
@@ -207,6 +222,7 @@ class Canonicaliser:
         return sp.Add(*terms) if isinstance(expr, sp.Sum) else sp.Mul(*terms)
 
     def _integral(self, expr: Any) -> Form:
+        """An integral. If it reads states, its variable is changed to their lag."""
         where = self._where
         if any(len(limit) != 3 for limit in expr.limits):
             raise ModelError(
@@ -217,35 +233,40 @@ class Canonicaliser:
         if reads and (inner or self._bound):
             raise ModelError(
                 f"{expr} in {where} is a multiple integral over the past. Write it as a single "
-                "integral, or give the inner one a state of its own."
+                "integral, or give the inner one a state of its bound."
             )
         low, high = (self._visit_end(end) for end in ends)
         refuse_varying(expr, where, state=bool((low.uses | high.uses) & STATE), time=False)
         body = sp.Integral(expr.function, *inner) if inner else expr.function
-        own = self._variable(variable)
+        bound = self._variable(variable)
         namesakes = {
             s for s in body.free_symbols if type(s) is sp.Symbol and s.name == str(variable)
         }
-        body = body.xreplace(dict.fromkeys({variable} | namesakes, own))
+        body = body.xreplace(dict.fromkeys({variable} | namesakes, bound))
         if not reads:
-            body, uses = self._under(own, body)
-            uses = (uses if self._bound else uses & ~BOUND) | low.uses | high.uses
-            return Form(sp.Integral(body, (own, low.expr, high.expr)), uses)
+            body, uses = self._under(bound, body)
+            if not self._bound:
+                uses &= ~BOUND
+            uses |= low.uses | high.uses
+            return Form(sp.Integral(body, (bound, low.expr, high.expr)), uses)
 
         def constant(part: sp.Expr) -> float:
             self._require_constant(part, expr)
             return evaluate(part, self._values)
 
         body = body.xreplace({s: t for s in body.free_symbols if is_time(s)})
-        lag = own if own.is_nonpositive is not True and own == variable else sp.Symbol(own.name)
-        body, start, end, scale = window_in_lags(body, own, low.expr, high.expr, lag, constant)
+        # A lag is not negative, so the user's symbol stands for it only if its assumptions allow.
+        keeps_symbol = bound == variable and bound.is_nonpositive is not True
+        lag = bound if keeps_symbol else sp.Symbol(bound.name)
+        body, start, end, scale = window_in_lags(body, bound, low.expr, high.expr, lag, constant)
         start, end = self._visit_end(start).expr, self._visit_end(end).expr
         self._record(Lag((start, end), expr, where))
         body, uses = self._under(lag, body)
         if uses & TIME:
             # Time may cancel, as in exp(a*u)*exp(-a*t) with u = t - s.
-            other = self._under(lag, sp.powsimp(sp.expand_mul(body)))
-            body, uses = (body, uses) if other.uses & TIME else other
+            combined = self._under(lag, sp.powsimp(sp.expand_mul(body)))
+            if not combined.uses & TIME:
+                body, uses = combined
         window = self._visit(scale).expr * sp.Integral(body, (lag, start, end))
         return Form(window, uses & ~BOUND)
 
@@ -258,8 +279,10 @@ class Canonicaliser:
         return variable
 
     def _under(self, variable: sp.Symbol, body: sp.Expr) -> Form:
+        """The form of an integrand. A name may mean something else in it, so the memo is new."""
         outer = self._memo, self._bound
-        self._memo, self._bound = {}, self._bound | {variable.name: variable}
+        self._memo = {}
+        self._bound = self._bound | {variable.name: variable}
         form = self._visit(body)
         self._memo, self._bound = outer
         return form

@@ -9,7 +9,7 @@ from sympy.core.function import AppliedUndef
 from sympy.matrices.exceptions import NonInvertibleMatrixError
 
 from delaycc.errors import ModelError
-from delaycc.model.canonical import RATE, TIME, Canonicaliser
+from delaycc.model.canonical import RATE, TIME, Canonicaliser, Form
 from delaycc.model.lags import Lag
 from delaycc.model.parameters import ParameterSet
 from delaycc.model.states import States, state_and_order
@@ -20,7 +20,10 @@ _FORMS = "Give a mapping {x: right-hand side}, or a list of sympy.Eq(x(t).diff(t
 
 
 class FirstOrder(NamedTuple):
-    """The part of a model that does not change with the values of its parameters."""
+    """The part of a model that does not change with the values of its parameters.
+
+    `lags` are the delays and windows that depend on parameters, to be checked when those change.
+    """
 
     states: States
     rhs: tuple[sp.Expr, ...]
@@ -45,33 +48,39 @@ def first_order(given: object, parameters: ParameterSet) -> tuple[FirstOrder, Pa
     states = States(orders, parameters.symbols)
     rates = {name: sp.Dummy(name) for name in states.chains}
     canonical = Canonicaliser(states, parameters, rates=rates)
-    solved, implicit, uses = {}, {}, 0
+    solved = {}
+    implicit = {}
+    uses = 0
     for state, left, right in equations:
-        rate, where = rates[state.__name__], f"the equation for {state.__name__}"
+        rate = rates[state.__name__]
+        where = f"the equation for {state.__name__}"
         right_form = canonical(right, where)
-        left_form = (rate, 0) if left is None else canonical(left, where)
-        uses |= right_form.uses | left_form[1]
-        if left_form[0] == rate and not right_form.uses & RATE:
+        left_form = Form(rate, 0) if left is None else canonical(left, where)
+        uses |= right_form.uses | left_form.uses
+        if left_form.expr == rate and not right_form.uses & RATE:
             solved[rate] = right_form.expr
         else:
-            implicit[rate] = left_form[0] - right_form.expr
+            implicit[rate] = left_form.expr - right_form.expr
     if implicit:
         solved |= _solve({rate: residual.xreplace(solved) for rate, residual in implicit.items()})
     rhs = []
     for name, chain in states.chains.items():
         rhs += [*(states.functions[position](t) for position in chain[1:]), solved[rates[name]]]
+    lags = [lag for lag in canonical.lags.values() if not all(end.is_number for end in lag.ends)]
     system = FirstOrder(
-        states,
-        tuple(rhs),
-        tuple(lag for lag in canonical.lags.values() if not all(e.is_number for e in lag.ends)),
-        frozenset(("t", *states.names, *parameters.symbols, *canonical.bound_names)),
-        not uses & TIME,
+        states=states,
+        rhs=tuple(rhs),
+        lags=tuple(lags),
+        names=frozenset(("t", *states.names, *parameters.symbols, *canonical.bound_names)),
+        is_autonomous=not uses & TIME,
     )
     return system, parameters.as_used(canonical.used)
 
 
 def _from_mapping(given: Mapping[Any, object]) -> tuple[list[_Equation], dict[Any, int]]:
-    equations, orders, names = [], {}, set()
+    equations = []
+    orders = {}
+    names = set()
     for key, right in given.items():
         parsed = state_and_order(key)
         if parsed is None and isinstance(key, sp.Symbol):
@@ -111,20 +120,29 @@ def _from_list(given: object) -> tuple[list[_Equation], dict[Any, int]]:
             f"There are {len(sides)} equations for the derivatives of {len(orders)} states "
             f"({listing(orders)}). Give one equation for each state."
         )
-    # An equation is for its first highest derivative that is free, by rising number of choices.
-    owners: dict[int, str] = {}
-    free = dict.fromkeys(orders)
     choices = [[name for name, order in named if order == orders[name]] for named in found]
-    for row in sorted(range(len(sides)), key=lambda row: len(choices[row])):
-        if left_over := [name for name in choices[row] if name in free]:
-            owners[row] = left_over[0]
-            del free[left_over[0]]
-    spare = iter(free)
     equations = [
-        _Equation(functions[owners.get(row) or next(spare)], left, right)
-        for row, (left, right) in enumerate(sides)
+        _Equation(functions[name], left, right)
+        for name, (left, right) in zip(_assign_states(choices, orders), sides, strict=True)
     ]
     return equations, {eq.state: orders[eq.state.__name__] for eq in equations}
+
+
+def _assign_states(choices: list[list[str]], names: Iterable[str]) -> list[str]:
+    """The state that each equation is for, given those whose highest derivatives it holds.
+
+    The equations with the fewest choices go first, and each takes its first choice that is still
+    free. An equation that is left with none takes a state that is left over.
+    """
+    assigned: dict[int, str] = {}
+    free = dict.fromkeys(names)
+    for row in sorted(range(len(choices)), key=lambda row: len(choices[row])):
+        available = [name for name in choices[row] if name in free]
+        if available:
+            assigned[row] = available[0]
+            del free[available[0]]
+    left_over = iter(free)
+    return [assigned.get(row) or next(left_over) for row in range(len(choices))]
 
 
 def _sides(given: object) -> Iterator[tuple[sp.Expr, sp.Expr]]:
@@ -160,7 +178,7 @@ def _derivatives(side: sp.Expr) -> list[tuple[Any, int]]:
     for derivative in side.atoms(sp.Derivative):
         plain = isinstance(derivative.expr, AppliedUndef)
         parts = [derivative] if plain else derivative.doit().atoms(sp.Derivative)
-        found += [parsed for part in parts if (parsed := state_and_order(part))]
+        found += filter(None, map(state_and_order, parts))
     return sorted(found, key=lambda parsed: (-parsed[1], parsed[0].__name__))
 
 

@@ -85,7 +85,8 @@ def window_in_lags(
         time = t + variable - high
     else:
         time = t - variable + low
-    slope, rest = sp.expand(time.diff(variable)), time.xreplace({variable: sp.S.Zero})
+    slope = sp.expand(time.diff(variable))
+    rest = time.xreplace({variable: sp.S.Zero})
     if slope.has(variable) or constant(slope) == 0:
         raise ModelError(
             f"The time {time} under an integral is not linear in {variable}. "
@@ -99,9 +100,11 @@ def window_in_lags(
     scale = -1 / slope
     first, last = constant(start), constant(end)
     if first > last or (first == last and direction < 0):
-        start, end, scale = end, start, -scale
+        start, end = end, start
+        scale = -scale
     inverse = {variable: (t - rest - lag) / slope}
     reads = {other: sp.expand(other.xreplace(inverse)) for other in times}
     if times:
-        reads[time] = t - lag  # exactly, even if the slope is a Float
+        # This is set directly, so that it is exact even if the slope is a Float.
+        reads[time] = t - lag
     return body.xreplace(inverse | reads), start, end, scale

@@ -6,26 +6,53 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from delaycc.errors import ModelError, warn
+from delaycc.model.arguments import (
+    EquationsLike,
+    ExpressionLike,
+    Expressions,
+    HistoryLike,
+    ParameterKey,
+    ParameterValues,
+    StateKey,
+)
 from delaycc.model.canonical import Form, canonical_forms
 from delaycc.model.equations import FirstOrder, first_order
-from delaycc.model.histories.history import normal_history
+from delaycc.model.histories.forms import Scope, checked_form
 from delaycc.model.parameters import ByName, ParameterSet, entries
 from delaycc.model.pickling import portable
 from delaycc.model.states import States
 from delaycc.model.symbols import t
+from delaycc.printing.latex import notebook_display
 from delaycc.printing.names import listing
-
-# A notebook shows this many equations and parameters; more would stall the page.
-_MOST_SHOWN = 20
 
 
 class Model:
     """A delay differential equation, with the values of its parameters and a history.
 
-    `equations` maps each state to its time derivative, or is a list of `sympy.Eq`. `parameters`
-    maps symbols or names to numbers, or to expressions of other parameters. `history` gives the
-    states for t <= 0. A model never changes; `with_parameters` makes a new one.
+    A model never changes; `with_parameters` makes a new one.
 
+    Parameters
+    ----------
+    equations : mapping, or list of sympy.Eq
+        Each state with its time derivative, or the equations themselves. An equation of higher
+        order adds states for the derivatives, named xdot, xddot and so on.
+    parameters : mapping, optional
+        Each symbol or name with a number, or with an expression of other parameters.
+    history : HistoryLike, optional
+        The states for t <= 0: a number or an expression in t (for all states, or one for each in
+        a sequence or mapping), a function of time, samples (times, values), or a result.
+    name, description : str, optional
+        A short name, and one line on what the model describes.
+
+    Raises
+    ------
+    ModelError
+        If an equation, a parameter or the history is malformed or not supported.
+    LimitError
+        If there are more states or delayed terms than the stated limits allow.
+
+    Examples
+    --------
     >>> x, tau = sp.Function("x"), sp.Symbol("tau")
     >>> Model({x: 1.8 * x(t) * (1 - x(t - tau))}, {tau: 1}, history=0.5)
     <Model: states x; tau=1>
@@ -35,21 +62,22 @@ class Model:
 
     def __init__(
         self,
-        equations: object,
-        parameters: Mapping[Any, object] | None = None,
-        history: object = None,
+        equations: EquationsLike,
+        parameters: ParameterValues | None = None,
+        history: HistoryLike | None = None,
         *,
         name: str | None = None,
         description: str | None = None,
     ) -> None:
         if not all(isinstance(text, str | None) for text in (name, description)):
             raise ModelError("A model's name and description must be strings.")
-        self._name, self._description = name, description
+        self._name = name
+        self._description = description
         given = ParameterSet.parse({} if parameters is None else parameters)
         self._system, self._parameters = first_order(equations, given)
-        self._history: object = None
+        self._history: HistoryLike | None = None
         if history is not None:
-            self._history = normal_history(self, history)
+            self._history = checked_form(Scope(self._system.states, self._parameters), history)
 
     @property
     def name(self) -> str | None:
@@ -62,8 +90,8 @@ class Model:
         return self._description
 
     @property
-    def states(self) -> tuple[Any, ...]:
-        """The states as SymPy functions. One added for a derivative follows its own state."""
+    def states(self) -> tuple[sp.FunctionClass, ...]:
+        """The states as SymPy functions. One added for a derivative of x comes after x."""
         return self._system.states.functions
 
     @property
@@ -82,17 +110,17 @@ class Model:
         return [self._equation(position) for position in range(len(self.rhs))]
 
     @property
-    def parameters(self) -> Mapping[Any, float]:
+    def parameters(self) -> ByName[float]:
         """The value of every parameter, derived ones too, by symbol or by name."""
-        return ByName(self._parameters.values, self._parameters.symbols)
+        return self._parameters.by_name
 
     @property
-    def definitions(self) -> Mapping[Any, sp.Expr]:
+    def definitions(self) -> ByName[sp.Expr]:
         """The expression of each derived parameter, after those that it uses."""
         return ByName(self._parameters.definitions, self._parameters.symbols)
 
     @property
-    def history(self) -> object:
+    def history(self) -> HistoryLike | None:
         """None, one expression for each state, a pair (times, values), or the object given."""
         return self._history
 
@@ -106,18 +134,68 @@ class Model:
         """Whether t appears only as the time at which a state is read."""
         return self._system.is_autonomous
 
-    def index(self, state: object) -> int:
-        """The position of a state, given as x, x(t) or "x"."""
+    def index(self, state: StateKey) -> int:
+        """The position of a state.
+
+        Parameters
+        ----------
+        state : function, expression or str
+            The state, as x, x(t) or "x". An added state may be given as x(t).diff(t).
+
+        Returns
+        -------
+        int
+            Its position in `states`, and along the last axis of every array of states.
+
+        Raises
+        ------
+        ModelError
+            If the model has no such state.
+        """
         return self._system.states.index(state)
 
-    def parameter(self, key: object) -> sp.Symbol:
-        """The model's symbol for a parameter, given as a symbol or a name."""
+    def parameter(self, key: ParameterKey) -> sp.Symbol:
+        """The model's symbol for a parameter.
+
+        Parameters
+        ----------
+        key : sympy.Symbol or str
+            The parameter's name, or any symbol of that name.
+
+        Returns
+        -------
+        sympy.Symbol
+            The symbol that appears in `rhs`, with its assumptions.
+
+        Raises
+        ------
+        ModelError
+            If the model has no such parameter.
+        """
         return self._parameters.symbol(key)
 
     def with_parameters(
-        self, mapping: Mapping[Any, object] | None = None, /, **values: object
+        self, mapping: ParameterValues | None = None, /, **values: ExpressionLike
     ) -> "Model":
-        """The same equations with other values. Derived parameters follow, unless they are set."""
+        """The same equations with other values of the parameters.
+
+        Parameters
+        ----------
+        mapping : mapping, optional
+            New values or definitions, by symbol or by name.
+        **values : float or sympy.Expr
+            The same, by keyword.
+
+        Returns
+        -------
+        Model
+            A new model. Derived parameters follow those that define them, unless they are set.
+
+        Raises
+        ------
+        ModelError
+            If a name is unknown, or a value breaks an assumption or makes a delay negative.
+        """
         changes = [*entries({} if mapping is None else mapping), *entries(values)]
         parameters = self._parameters.changed(changes)
         for lag in self._system.lags:
@@ -127,11 +205,26 @@ class Model:
         )
 
     def perturbation(
-        self, forcing: Mapping[Any, object] | None, extra: Iterable[sp.Symbol] = ()
+        self, forcing: Expressions | None, extra: Iterable[sp.Symbol] = ()
     ) -> tuple[sp.Expr, ...]:
-        """The canonical term G that `forcing` adds to the derivative of each state.
+        """The term G that a forcing adds to the derivative of each state.
 
-        The symbols in `extra` may appear in it, beside time, states and parameters.
+        Parameters
+        ----------
+        forcing : mapping or None
+            Some states, each with an expression in time, states and parameters.
+        extra : iterable of sympy.Symbol, optional
+            Further symbols that may appear in the expressions.
+
+        Returns
+        -------
+        tuple of sympy.Expr
+            One term for each state, in canonical form. It is 0 for a state that is not forced.
+
+        Raises
+        ------
+        ModelError
+            If the forcing names an unknown state or symbol, or is not supported.
         """
         terms = [sp.S.Zero] * len(self.rhs)
         if forcing is None:
@@ -168,23 +261,12 @@ class Model:
     def __repr__(self) -> str:
         values = [f"{name}={value:g}" for name, value in self._parameters.values.items()]
         parts = [f"states {listing(self.state_names, 6)}", listing(values, 8)]
-        return f"<Model{' ' + self._name if self._name else ''}: {'; '.join(filter(None, parts))}>"
+        title = f"Model {self._name}" if self._name else "Model"
+        return f"<{title}: {'; '.join(filter(None, parts))}>"
 
     def _repr_latex_(self) -> str:
-        from delaycc.printing.latex import latex
-
-        shown = map(self._equation, range(min(len(self.rhs), _MOST_SHOWN)))
-        rows = [f"{latex(equation.lhs)} &= {latex(equation.rhs)}" for equation in shown]
-        if len(self.rhs) > _MOST_SHOWN:
-            rows.append(rf"&\text{{and {len(self.rhs) - _MOST_SHOWN} more equations}}")
-        items = list(self._parameters.values.items())
-        values = [
-            f"{latex(symbol)} = {latex(sp.Float(value, 6))}"
-            for symbol, value in items[:_MOST_SHOWN]
-        ]
-        if values:
-            rows.append("&" + r",\; ".join(values + [r"\dots"] * (len(items) > _MOST_SHOWN)))
-        return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"
+        equations = map(self._equation, range(len(self.rhs)))
+        return notebook_display(equations, len(self.rhs), self._parameters.values)
 
 
 class ModelParts(NamedTuple):
@@ -192,7 +274,7 @@ class ModelParts(NamedTuple):
 
     system: FirstOrder
     parameters: ParameterSet
-    history: object
+    history: HistoryLike | None
     name: str | None
     description: str | None
 

@@ -4,7 +4,7 @@ import graphlib
 import math
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import sympy as sp
@@ -15,7 +15,9 @@ from delaycc.errors import ModelError
 from delaycc.model.values import as_expression, evaluate
 from delaycc.printing.names import suggestion
 
+# The entries of arrays, such as W[0, 1], each of which is a parameter.
 ELEMENTS = (sp.Indexed, MatrixElement)
+Value = TypeVar("Value")
 
 # What each assumption asks of a value. Zero passes as the limit of a positive or negative value,
 # so that a delay or a gain declared positive can be switched off.
@@ -97,16 +99,16 @@ def _value(key: object, value: object) -> float | sp.Expr:
     return number
 
 
-class ByName(Mapping[sp.Symbol, Any]):
+class ByName(Mapping[sp.Symbol, Value]):
     """A read-only mapping from symbols, in which a name or any symbol of that name is a key too."""
 
     __slots__ = ("_data", "_symbols")
 
-    def __init__(self, data: dict[sp.Symbol, Any], symbols: Mapping[str, sp.Symbol]) -> None:
+    def __init__(self, data: dict[sp.Symbol, Value], symbols: Mapping[str, sp.Symbol]) -> None:
         self._data = data
         self._symbols = symbols
 
-    def __getitem__(self, key: object) -> Any:
+    def __getitem__(self, key: object) -> Value:
         try:
             return self._data[self._symbols[name_of(key) or ""]]
         except KeyError:
@@ -123,7 +125,11 @@ class ByName(Mapping[sp.Symbol, Any]):
 
 
 class ParameterSet:
-    """The parameters of one model. Nothing in it changes after it is made."""
+    """The parameters of one model. Nothing in it changes after it is made.
+
+    `symbols` has the symbol for each name, and `values` the number for each symbol. `definitions`
+    has the expressions of the derived ones, and `facts` the assumptions that a value must meet.
+    """
 
     def __init__(
         self,
@@ -133,8 +139,10 @@ class ParameterSet:
         facts: dict[sp.Symbol, tuple[str, ...]],
     ) -> None:
         """Compute derived values, in the order of `definitions`, and check the assumptions."""
-        self.symbols, self.values = symbols, values
-        self.definitions, self.facts = definitions, facts
+        self.symbols = symbols
+        self.values = values
+        self.definitions = definitions
+        self.facts = facts
         for symbol, definition in definitions.items():
             try:
                 values[symbol] = evaluate(definition, values)
@@ -142,6 +150,11 @@ class ParameterSet:
                 raise ModelError(f"The parameter {symbol} has no value: {error}") from None
         for symbol, assumed in facts.items():
             check_assumptions(symbol.name, assumed, values[symbol])
+
+    @property
+    def by_name(self) -> ByName[float]:
+        """The values, by symbol or by name."""
+        return ByName(self.values, self.symbols)
 
     @classmethod
     def parse(cls, given: object) -> "ParameterSet":
@@ -157,7 +170,7 @@ class ParameterSet:
         return empty.changed(changes).as_used(key for key, _ in changes if not isinstance(key, str))
 
     def symbol(self, key: object) -> sp.Symbol:
-        """The model's own symbol for a name, or for another symbol of that name."""
+        """The model's symbol for a name, or for another symbol of that name."""
         name = name_of(key) or str(key)
         if name in self.symbols:
             return self.symbols[name]
@@ -169,7 +182,9 @@ class ParameterSet:
 
     def changed(self, changes: Iterable[tuple[object, float | sp.Expr]]) -> "ParameterSet":
         """A copy with new values or definitions. A value replaces a definition."""
-        values, definitions, facts = self.values.copy(), self.definitions.copy(), self.facts
+        values = self.values.copy()
+        definitions = self.definitions.copy()
+        facts = self.facts
         seen: dict[sp.Symbol, float | sp.Expr] = {}
         for key, value in changes:
             symbol = self.symbol(key)

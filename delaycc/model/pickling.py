@@ -28,7 +28,7 @@ def portable(build: Callable[..., object], *args: object) -> tuple[Any, ...]:
         raise ModelError(
             f"A Python function in the model or its history cannot be pickled ({error}). "
             "Give the history as an expression in t, or as samples."
-        ) from error
+        ) from None
     return _rebuild, (build, stream.getvalue())
 
 

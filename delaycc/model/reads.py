@@ -26,7 +26,9 @@ def is_window(expr: sp.Basic) -> bool:
 
 def reads_of(expr: sp.Basic) -> list[sp.Expr]:
     """The distinct calls x(t - d) and distributed delays in `expr`, not looking inside either."""
-    found, seen, pending = [], set(), [expr]
+    found = []
+    seen = set()
+    pending = [expr]
     while pending:
         node = pending.pop()
         if node in seen:

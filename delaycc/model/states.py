@@ -24,7 +24,8 @@ def state_and_order(key: Any) -> tuple[Any, int] | None:
     if isinstance(key, sp.Derivative) and all(
         is_time(variable) and count.is_Integer for variable, count in key.variable_count
     ):
-        key, order = key.expr, int(key.derivative_count)
+        order = int(key.derivative_count)
+        key = key.expr
     if isinstance(key, AppliedUndef) and len(key.args) == 1 and is_time(key.args[0]):
         return key.func, order
     if isinstance(key, str) and key:

@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 import sympy as sp
 
-from delaycc.printing.names import typeset_name
+from delaycc.printing.typesetting import typeset_name
 
 t = sp.Symbol("t")
 theta = sp.Symbol("theta")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -36,9 +37,11 @@ class Table:
 
     @cached_property
     def digest(self) -> str:
+        """A hash of the contents, by which SymPy tells two tables apart."""
         return hashlib.sha256(self.packed.tobytes()).hexdigest()
 
     def derivative(self) -> Table:
+        """The derivative by the argument, on the same pieces."""
         powers = np.arange(self.coefficients.shape[1])
         slopes = self.coefficients * powers * (2 / np.diff(self.edges))[:, None]
         return Table(self.edges, np.roll(slopes, -1, axis=1), self.periodic)
@@ -84,6 +87,7 @@ class Lookup(sp.Function):  # type: ignore[misc]
 
 
 def lookup(table: Table, argument: sp.Expr) -> sp.Expr:
+    """The expression for the table's value at `argument`."""
     return Lookup(TableRef(table), argument)
 
 
@@ -92,11 +96,55 @@ def sampled(
 ) -> sp.Expr:
     """An expression in `t` that interpolates measured data, for use in a forcing.
 
-    `kind` joins the samples with straight lines, with a cubic spline, or holds each value until
-    the next. The data are never extrapolated: they must cover the time that is simulated.
+    The data are never extrapolated: they must cover the time that is simulated.
 
+    Parameters
+    ----------
+    times : array_like of shape (m,)
+        Two or more times that rise strictly.
+    values : array_like of shape (m,)
+        The value at each time.
+    kind : {"linear", "cubic", "previous"}, optional
+        Join the samples with straight lines or a cubic spline, or hold each until the next.
+
+    Returns
+    -------
+    sympy.Expr
+        A function of `t`, which may be part of a larger expression.
+
+    Raises
+    ------
+    ModelError
+        If the data are not finite and real, differ in length, or are not in order.
+    ArgumentError
+        If `kind` is none of the three.
+
+    Examples
+    --------
     >>> light = sampled([0, 6, 12, 24], [0, 1, 1, 0])
+    >>> light.free_symbols
+    {t}
     """
+    edges, heights = _checked_samples(times, values)
+    if kind == "previous":
+        table = Table(edges, heights[:-1, None], rough=0)
+    elif kind == "linear":
+        pieces = np.column_stack([heights[1:] + heights[:-1], np.diff(heights)]) / 2
+        table = Table(edges, pieces, rough=1)
+    elif kind == "cubic":
+        from scipy.interpolate import CubicSpline
+
+        # The coefficients are those of the spline's Taylor series about the middle of each piece.
+        spline = CubicSpline(edges, heights)
+        half = np.diff(edges) / 2
+        terms = [spline(edges[:-1] + half, k) * half**k / math.factorial(k) for k in range(4)]
+        table = Table(edges, np.column_stack(terms), rough=3)
+    else:
+        raise ArgumentError(f'kind must be "linear", "cubic" or "previous", not {kind!r}.')
+    return lookup(table, t)
+
+
+def _checked_samples(times: ArrayLike, values: ArrayLike) -> tuple[NDArray[Any], NDArray[Any]]:
     try:
         if np.iscomplexobj(times) or np.iscomplexobj(values):
             raise TypeError
@@ -108,24 +156,13 @@ def sampled(
             f"Sampled data need one value for each time, and two or more of each; the times have "
             f"shape {edges.shape} and the values {heights.shape}."
         )
-    if not (known := np.isfinite(edges) & np.isfinite(heights)).all():
-        raise ModelError(f"Sample {np.argmin(known)} is NaN or infinite. Remove it or fill it in.")
-    if not (rising := np.diff(edges) > 0).all():
+    finite = np.isfinite(edges) & np.isfinite(heights)
+    if not finite.all():
+        raise ModelError(f"Sample {np.argmin(finite)} is NaN or infinite. Remove it or fill it in.")
+    rising = np.diff(edges) > 0
+    if not rising.all():
         raise ModelError(
             f"The times of sampled data must increase, and sample {np.argmin(rising) + 1} does "
             "not. Sort the data and remove repeated times."
         )
-    if kind == "previous":
-        table = Table(edges, heights[:-1, None], rough=0)
-    elif kind == "linear":
-        pieces = np.column_stack([heights[1:] + heights[:-1], np.diff(heights)]) / 2
-        table = Table(edges, pieces, rough=1)
-    elif kind == "cubic":
-        from scipy.interpolate import CubicSpline
-
-        spline, half = CubicSpline(edges, heights), np.diff(edges) / 2
-        terms = [spline(edges[:-1] + half, k) * half**k / f for k, f in enumerate((1, 1, 2, 6))]
-        table = Table(edges, np.column_stack(terms), rough=3)
-    else:
-        raise ArgumentError(f'kind must be "linear", "cubic" or "previous", not {kind!r}.')
-    return lookup(table, t)
+    return edges, heights

@@ -3,14 +3,18 @@
 import math
 import reprlib
 from collections.abc import Mapping
+from typing import Any
 
 import sympy as sp
 from sympy.core.function import UndefinedFunction
 
 from delaycc.errors import ModelError
 
+# SymPy works with more digits than a double has, so that the result is rounded only once.
+_DIGITS = 20
 
-def as_expression(value: object, what: str) -> sp.Expr:
+
+def as_expression(value: Any, what: str) -> sp.Expr:
     """`value` as a scalar SymPy expression. A string is refused, never parsed."""
     if isinstance(value, sp.Expr) and not value.is_Matrix:
         return value
@@ -22,7 +26,8 @@ def as_expression(value: object, what: str) -> sp.Expr:
             "Give a number or a SymPy expression, without quotes."
         )
     try:
-        number = value.item() if getattr(value, "shape", None) == () else value  # type: ignore[attr-defined]
+        # A NumPy scalar, or an array with no axes, gives up its Python number.
+        number = value.item() if getattr(value, "shape", None) == () else value
         expr = sp.sympify(number, strict=True)
     except (sp.SympifyError, TypeError, ValueError, AttributeError):
         expr = None
@@ -54,14 +59,15 @@ def evaluate(expr: sp.Expr, values: Mapping[sp.Symbol, float]) -> float:
         value = math.nan
     if not math.isfinite(value):
         at = ", ".join(sorted(f"{s} = {values[s]:g}" for s in expr.free_symbols if s in values))
+        where = f" at {at}" if at else ""
         raise ModelError(
-            f"{expr} is not a finite real number{' at ' + at if at else ''}. "
-            "Change it, or the values in it."
+            f"{expr} is not a finite real number{where}. Change it, or the values in it."
         )
     return value
 
 
 def _evaluate(expr: sp.Expr, values: Mapping[sp.Symbol, float]) -> float:
+    """The value in plain floats, which for arithmetic is far quicker than SymPy."""
     if expr.is_Symbol:
         return float(values[expr])
     if expr.is_Rational:
@@ -80,14 +86,12 @@ def _evaluate(expr: sp.Expr, values: Mapping[sp.Symbol, float]) -> float:
 
 
 def _evaluate_with_sympy(expr: sp.Expr, values: Mapping[sp.Symbol, float]) -> float:
-    # More digits than a double has, so that the result is rounded once.
-    digits = 20
-    known = {symbol: sp.Float(values[symbol], digits) for symbol in expr.free_symbols}
+    known = {symbol: sp.Float(values[symbol], _DIGITS) for symbol in expr.free_symbols}
     number = expr.subs(known) if expr.has(sp.Integral, sp.Sum) else expr.xreplace(known)
     if not number.has(sp.Integral):
-        return float(number.evalf(digits))
+        return float(number.evalf(_DIGITS))
     try:
-        return float(number.evalf(digits, strict=True))
+        return float(number.evalf(_DIGITS, strict=True))
     except sp.PrecisionExhausted:
         # Quadrature stalls on a kink or a singular end, where a closed form often exists.
-        return float(number.doit().evalf(digits, strict=True))
+        return float(number.doit().evalf(_DIGITS, strict=True))

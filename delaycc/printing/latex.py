@@ -1,20 +1,23 @@
 """LaTeX that compiles with pdflatex and amsmath, and fits the page of an article."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
 
 import sympy as sp
 
+from delaycc.printing.escaping import escape_text
 from delaycc.printing.linebreaks import lines, width
-from delaycc.printing.names import escape_text
 from delaycc.printing.printer import latex
 
-__all__ = ["aligned", "document", "escape_text", "latex"]
+__all__ = ["aligned", "document", "escape_text", "latex", "notebook_display"]
 
-# The 345 pt text of a 10 pt article, less the equals sign and the indent of a continued line.
+# A 10 pt article has 345 pt of text. The equals sign and the indent of a line take the rest.
 _ROOM = 325.0
 # A display of more rows than this may break across pages. Shorter ones go without the command
 # for it, which the renderers in notebooks do not all know.
 _ROWS_KEPT_TOGETHER = 12
+# A notebook shows this many equations and parameters; more would stall the page.
+_MOST_SHOWN = 20
 
 
 def aligned(equations: Sequence[sp.Eq], notes: Sequence[str] = ()) -> str:
@@ -36,3 +39,21 @@ def document(body: str, title: str | None = None) -> str:
     heading = [rf"\section*{{{escape_text(title)}}}"] if title else []
     preamble = [r"\documentclass{article}", r"\usepackage{amsmath}", r"\allowdisplaybreaks"]
     return "\n".join([*preamble, r"\begin{document}", *heading, body, r"\end{document}", ""])
+
+
+def notebook_display(
+    equations: Iterable[sp.Eq], count: int, values: Mapping[sp.Symbol, float]
+) -> str:
+    """The first few of `count` equations, and under them the first few parameters' values."""
+    rows = [f"{latex(eq.lhs)} &= {latex(eq.rhs)}" for eq in islice(equations, _MOST_SHOWN)]
+    if count > _MOST_SHOWN:
+        rows.append(rf"&\text{{and {count - _MOST_SHOWN} more equations}}")
+    settings = [
+        f"{latex(symbol)} = {latex(sp.Float(value, 6))}"
+        for symbol, value in islice(values.items(), _MOST_SHOWN)
+    ]
+    if len(values) > _MOST_SHOWN:
+        settings.append(r"\dots")
+    if settings:
+        rows.append("&" + r",\; ".join(settings))
+    return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"

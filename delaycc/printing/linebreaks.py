@@ -7,12 +7,12 @@ import sympy as sp
 
 from delaycc.printing.printer import latex, ordered_terms
 
-# Stands before a factor: a thin space within a line, and a multiplication sign at the start of one.
+# This mark stands before a factor. It becomes a thin space, or × at the start of a line.
 _TIMES = "\0"
-# Stands before a term that is itself broken, which reads best from the start of a line.
+# This mark stands before a term that is itself broken, and so reads best from the start of a line.
 _OPENS = "\1"
 
-# Widths in points of 10 pt Computer Modern, rounded up. A sign includes the space about it.
+# The widths are in points of 10 pt Computer Modern, rounded up. A sign includes its spacing.
 _TOKENS_OF_WIDTH = {
     0.0: r"\left \right \limits \mathit \mathrm \text \textit \ensuremath \dot \hat \bar \tilde",
     2.0: r"\Bigl \Bigr \Big \operatorname \,",
@@ -27,7 +27,16 @@ _TOKENS_OF_WIDTH = {
     22.0: r"\sinh \cosh \tanh \max \min \sqrt \int \quad",
 }
 _WIDTHS = {token: size for size, tokens in _TOKENS_OF_WIDTH.items() for token in tokens.split()}
-_LETTER, _COMMAND, _FRACTION, _SCRIPT = 5.8, 7.0, 2.4, 0.82
+# Any other letter or command has one of these widths, and a fraction adds a margin to its parts.
+_LETTER = 5.8
+_COMMAND = 7.0
+_FRACTION = 2.4
+# A subscript or a superscript is narrower by this factor.
+_SCRIPT = 0.82
+# A piece fills this share of a line at most, which leaves room for the signs and brackets that
+# enclosing terms attach to it.
+_PIECE_SHARE = 0.85
+_RELATIONS = {"==": "=", "!=": r"\neq", "<=": r"\leq", ">=": r"\geq"}
 _TOKEN = re.compile(r"\\(?:begin|end)\{\w+\}|\\[a-zA-Z]+|\\.|\S")
 
 
@@ -71,8 +80,7 @@ def lines(expr: sp.Basic, room: float) -> list[str]:
         return [whole]
     result: list[str] = []
     used = float("inf")
-    # A piece leaves room for the signs and brackets that enclosing terms attach to it.
-    for piece in _pieces(expr, 0.85 * room):
+    for piece in _pieces(expr, _PIECE_SHARE * room):
         if piece.startswith(_OPENS) and used > room / 3:
             used = float("inf")
         piece = piece.replace(_OPENS, "")
@@ -108,9 +116,7 @@ def _pieces(expr: sp.Basic, room: float) -> list[str]:
     if isinstance(expr, sp.Piecewise):
         return _cases(expr, room)
     if isinstance(expr, sp.Rel):
-        sign = {"==": "=", "!=": r"\neq", "<=": r"\leq", ">=": r"\geq"}.get(
-            expr.rel_op, expr.rel_op
-        )
+        sign = _RELATIONS.get(expr.rel_op, expr.rel_op)
         return _pieces(expr.lhs, room) + _wrap(sign, _pieces(expr.rhs, room), "")
     if isinstance(expr, sp.Abs):
         return _wrap(r"\Bigl|", _pieces(expr.args[0], room), r"\Bigr|")
@@ -182,7 +188,8 @@ def _call(expr: sp.Basic, room: float) -> list[str]:
     args = expr.pargs if isinstance(expr, sp.Heaviside) else expr.args
     name = {sp.Heaviside: "H", sp.Max: "max", sp.Min: "min"}.get(expr.func, expr.func.__name__)
     if isinstance(expr, sp.DiracDelta):
-        head, args = r"\delta" + "".join(f"^{{({order})}}" for order in args[1:]), args[:1]
+        head = r"\delta" + "".join(f"^{{({order})}}" for order in args[1:])
+        args = args[:1]
     elif expr.func.__module__ and expr.func.__module__.startswith("sympy.") and name.isalnum():
         head = rf"\operatorname{{{name}}}"
     else:

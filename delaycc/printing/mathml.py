@@ -12,10 +12,11 @@ from latex2mathml.converter import convert_to_element
 from sympy.core.function import AppliedUndef
 
 from delaycc.printing.linebreaks import lines
-from delaycc.printing.names import typeset_name
 from delaycc.printing.printer import latex
+from delaycc.printing.typesetting import typeset_name
 
-_ROOM = 470.0  # the width of the page's text, in the points in which `lines` measures
+# This is the width of the page's text, in the points in which `lines` measures.
+_ROOM = 470.0
 _LOW_BRACKETS = re.compile(r"\\left\(((?:(?!\\(?:left|right|frac|int|begin)).)*)\\right\)")
 
 
@@ -31,7 +32,8 @@ def mathml(source: str, names: Sequence[str] = ()) -> str:
     for element in root.iter():
         # The converter leaves character references in its tree, and escapes nothing when it writes.
         text = html.unescape(element.text or "")
-        if text in (r"\{", r"\}"):  # left as they are after \Bigl
+        # The converter keeps the backslash of a brace that follows \Bigl.
+        if text in (r"\{", r"\}"):
             text = text[1:]
         elif text == "Ω":
             element.set("mathvariant", "normal")

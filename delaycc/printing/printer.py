@@ -6,7 +6,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.printing.latex import LatexPrinter
 
-from delaycc.printing.names import typeset_name
+from delaycc.printing.typesetting import typeset_name
 
 
 def latex(expr: object) -> str:

@@ -7,22 +7,29 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+# A longer array would not fit on a line, so only its shape is shown.
+_MOST_ENTRIES = 6
+
 
 def number(value: complex, digits: int = 8) -> str:
     """A real or complex number as people write it."""
     text = f"{value.real + 0.0:.{digits}g}"
-    return (
-        f"{text} {'-+'[int(value.imag > 0)]} {abs(value.imag):.{digits}g}i" if value.imag else text
-    )
+    if not value.imag:
+        return text
+    sign = "+" if value.imag > 0 else "-"
+    return f"{text} {sign} {abs(value.imag):.{digits}g}i"
 
 
 def text_table(rows: Iterable[Sequence[object]]) -> str:
+    """Rows as lines of text, in columns that are aligned on the left."""
     cells = [[str(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
 def html_table(caption: str, rows: Iterable[Sequence[object]], head: Sequence[str] = ()) -> str:
+    """Rows as an HTML table, in which every cell and the caption are escaped."""
+
     def line(tag: str, cells: Sequence[object]) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(str(c))}</{tag}>" for c in cells) + "</tr>"
 
@@ -36,7 +43,7 @@ def attribute_table(result: object) -> str:
     for name, value in vars(result).items():
         if name.startswith("_"):
             continue
-        if isinstance(value, np.ndarray) and value.size > 6:
+        if isinstance(value, np.ndarray) and value.size > _MOST_ENTRIES:
             rows.append((name, f"array of shape {value.shape}"))
         elif isinstance(value, np.ndarray) and value.dtype.kind in "fc":
             rows.append((name, ", ".join(map(number, value.ravel()))))

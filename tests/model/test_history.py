@@ -64,9 +64,9 @@ def test_scalar_functions_survive_a_pickle(history):
     np.testing.assert_allclose(result.function(SIGMA), np.sin(SIGMA)[:, None], rtol=1e-15)
 
 
-@pytest.mark.parametrize("own", [[5, 7], [t, 7], lambda sigma: [sigma, 7]])
-def test_a_missing_state_takes_the_models_own(own):
-    result = as_history(Model(EQUATIONS, history=own), {x: 1})
+@pytest.mark.parametrize("default", [[5, 7], [t, 7], lambda sigma: [sigma, 7]])
+def test_a_missing_state_takes_the_models_history(default):
+    result = as_history(Model(EQUATIONS, history=default), {x: 1})
     assert result.function(SIGMA).tolist() == [[1, 7]] * 3
 
 

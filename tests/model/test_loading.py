@@ -7,9 +7,11 @@ import sys
 import pytest
 import sympy as sp
 
-from delaycc import ModelError, load_model, t
+from delaycc import Model, ModelError, load_model, t
 from delaycc.model.histories.history import as_history
-from delaycc.model.readers.loading import bundled_models
+from delaycc.model.readers.bundled import bundled_models
+from delaycc.model.readers.decoding import decode
+from delaycc.model.readers.loading import READERS
 
 HEAD = """import math
 import numpy as np
@@ -189,3 +191,19 @@ def test_listing_the_bundled_models_does_not_import_sympy():
 from delaycc.model.readers.bundled import bundled_models
 assert "gene" in bundled_models() and "sympy" not in sys.modules"""
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_format_is_one_entry_in_the_table_of_readers(tmp_path, monkeypatch):
+    def read_rate(path):
+        return Model({"x": int(decode(path.read_bytes()))})
+
+    monkeypatch.setitem(READERS, ".rate", read_rate)
+    (tmp_path / "upper.RATE").write_bytes("3\r\n".encode("utf-16"))
+    write(tmp_path, "4", "lower.rate")
+    model = load_model(tmp_path / "upper.RATE")
+    assert (model.name, model.rhs) == ("upper", (3,))
+    assert load_model(tmp_path / "lower").rhs == (4,)
+
+
+def test_a_file_with_another_suffix_is_python(tmp_path):
+    assert load_model(write(tmp_path, f"{HEAD}m = Model({{x: 5}})", "m.txt")).rhs == (5,)

@@ -6,6 +6,7 @@ import math
 import os
 import pickle
 import shutil
+import traceback
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -175,9 +176,9 @@ def test_a_cycle_and_its_spectrum(again):
     assert (cycle.period, cycle.error) == (spectrum.cycle.period, spectrum.cycle.error)
     assert_array_equal(cycle(PHASES), spectrum.cycle(PHASES))
     assert_array_equal(loaded.exponents, spectrum.exponents)
-    for own, other in zip(loaded, spectrum, strict=True):
-        assert_array_equal(own.eigenfunction(PHASES, -0.3), other.eigenfunction(PHASES, -0.3))
-        assert_allclose(own.adjoint(PHASES), other.adjoint(PHASES), atol=1e-9)
+    for mode, other in zip(loaded, spectrum, strict=True):
+        assert_array_equal(mode.eigenfunction(PHASES, -0.3), other.eigenfunction(PHASES, -0.3))
+        assert_allclose(mode.adjoint(PHASES), other.adjoint(PHASES), atol=1e-9)
     assert dc.reduce(cycle).coefficients["a0"] == pytest.approx(0.3309950567, rel=1e-8)
 
 
@@ -218,7 +219,7 @@ def test_entrainment(again):
     loaded = again(entrainment)
     assert loaded.coefficients == entrainment.coefficients
     assert loaded.equations() == entrainment.equations()
-    phases = [[state.phase for state in own.locked_states(0.1, 1)] for own in (loaded, entrainment)]
+    phases = [[state.phase for state in one.locked_states(0.1, 1)] for one in (loaded, entrainment)]
     assert phases[0] == phases[1] != []
 
 
@@ -487,3 +488,13 @@ def test_version_1_is_read_by_following_the_manual():
     edges, series = (np.load(io.BytesIO(files[states[key]])) for key in ("edges", "legendre"))
     time = edges[0] + 0.3 * (edges[1] - edges[0])
     assert np.polynomial.legendre.legval(-0.4, series[0, :, 0]) == pytest.approx(np.sin(time))
+
+
+@pytest.mark.parametrize("place", ["version", "content.equations", "content.parameters.0.value"])
+def test_a_damaged_file_shows_one_documented_error(place, tmp_path):
+    with pytest.raises(dc.FileFormatError, match="is damaged") as caught:
+        dc.load(edited(tmp_path, "model", place, "wrong"))
+    shown = "".join(traceback.format_exception(caught.value))
+    assert type(caught.value) is dc.FileFormatError
+    assert shown.count("Traceback") == 1
+    assert "Damaged" not in shown

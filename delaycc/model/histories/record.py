@@ -12,11 +12,26 @@ Array = NDArray[np.float64]
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """The states at the times σ <= 0.
+    """The states at the times σ <= 0, from which a simulation starts.
 
-    `function` takes an array of shape (m,) to one of shape (m, n). Its value at 0 is the initial
-    value, and may differ from its limit from the left. `breaks` are the times at which it is known
-    not to be smooth, and it is known back to -`span`. `constant` is its value, if it has only one.
+    Results make these, as `cycle.history(phi)` does. Any `history` argument accepts one.
+
+    Attributes
+    ----------
+    function : callable
+        Takes times of shape (m,) to states of shape (m, n). Its value at 0 is the initial value,
+        and may differ from its limit from the left.
+    breaks : ndarray
+        The times at which it is known not to be smooth. By default there are none.
+    span : float
+        The history is known back to σ = -span. By default it has no end.
+    constant : ndarray of shape (n,), or None
+        Its value, if that is the same at every time.
+
+    Examples
+    --------
+    >>> History(lambda sigma: np.cos(sigma)[:, None], span=2)
+    <History: back to -2, with 0 known breaks>
     """
 
     function: Callable[[Array], Array]

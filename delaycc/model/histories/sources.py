@@ -24,16 +24,21 @@ _ROUNDING = 1e-9
 _DIGITS = 17
 
 
+def _holds_text(array: NDArray[Any]) -> bool:
+    if array.dtype == object:
+        return any(isinstance(item, str) for item in array.flat)
+    return array.dtype.kind in "SU"
+
+
 def _real_array(value: object, what: str) -> Array:
+    """`value` as finite real numbers. Text is refused, though NumPy would parse it."""
     try:
-        array = np.asarray(value)
-        if array.dtype.kind in "SU" or any(
-            isinstance(item, str) for item in (array.flat if array.dtype == object else ())
-        ):
-            raise TypeError
-        array = array.astype(complex)
+        given = np.asarray(value)
+        array = None if _holds_text(given) else given.astype(complex)
     except (TypeError, ValueError):
-        raise ModelError(f"{what} is {reprlib.repr(value)}. Give real numbers.") from None
+        array = None
+    if array is None:
+        raise ModelError(f"{what} is {reprlib.repr(value)}. Give real numbers.")
     if not np.isfinite(array).all() or array.imag.any():
         raise ModelError(f"{what} is {reprlib.repr(value)}. Give finite real numbers.")
     return np.array(array.real)
@@ -71,7 +76,8 @@ class Samples(NamedTuple):
                 f"The history's values have the shape {values.shape}. Give {(len(times), count)}: "
                 "a row for each time, and a column for each state."
             )
-        times.flags.writeable = values.flags.writeable = False
+        times.flags.writeable = False
+        values.flags.writeable = False
         return cls(times, values)
 
 
@@ -116,6 +122,7 @@ class Pointwise:
             except DelayccError:
                 raise
             except Exception as error:
+                # The cause is kept, because its traceback shows the line in the user's function.
                 raise ModelError(
                     f"{what} raised {type(error).__name__}: {error}. "
                     "It must take one time, at or before 0, and return the states."
@@ -144,7 +151,9 @@ class Formulas:
         names: tuple[str, ...],
         base: Callable[[Array], Array] | None,
     ) -> None:
-        self._constants, self._names, self._base = constants, names, base
+        self._constants = constants
+        self._names = names
+        self._base = base
         self._varying = {place: _numeric(expr, parameters) for place, expr in varying.items()}
 
     @cached_property
@@ -163,11 +172,11 @@ class Formulas:
             try:
                 with np.errstate(all="ignore"):
                     column = np.asarray(self._functions[expr](sigma), dtype=complex)
-            except (NameError, NotImplementedError, TypeError, ValueError) as error:
+            except (NameError, NotImplementedError, TypeError, ValueError):
                 raise ModelError(
                     f"The history of {self._names[position]}, {expr}, cannot be evaluated with "
                     "NumPy. Give it as a Python function of time, or as samples (times, values)."
-                ) from error
+                ) from None
             bad = np.broadcast_to(~np.isfinite(column) | (column.imag != 0), sigma.shape)
             if bad.any():
                 raise ModelError(

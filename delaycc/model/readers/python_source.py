@@ -1,7 +1,6 @@
-"""Running a Python file however an editor saved it, with the files beside it importable."""
+"""Running a Python file, with the files beside it importable."""
 
 import ast
-import codecs
 import contextlib
 import io
 import sys
@@ -12,37 +11,22 @@ from importlib import machinery
 from pathlib import Path
 from types import ModuleType
 
+from delaycc.model.readers.decoding import decode
 from delaycc.model.readers.slips import GUARDS, guard_calls
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 _MODULE = "__delaycc_model__"
 # The import system is shared by all threads, and is changed while a file runs.
 _IMPORTS = threading.RLock()
 
 
 def read_source(path: str | Path) -> str:
-    """The text of a file: by its byte-order mark, as UTF-8, as it declares, or as Windows-1252."""
+    """The text of a Python file, which may declare its encoding in a comment."""
     data = Path(path).read_bytes()
-    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
-    if not encodings and 0 in data[:2]:
-        encodings.append("utf-16-be" if data[0] == 0 else "utf-16-le")
-    with contextlib.suppress(SyntaxError):
+    try:
         declared = tokenize.detect_encoding(io.BytesIO(data).readline)[0]
-        encodings += ["utf-8", declared]
-    for encoding in encodings:
-        with contextlib.suppress(UnicodeError, LookupError):
-            text = data.decode(encoding)
-            break
-    else:
-        text = data.decode("cp1252", errors="replace")
-    # Some Windows tools end a file with Ctrl-Z, or put a second mark before the first.
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    except SyntaxError:
+        declared = None
+    return decode(data, declared)
 
 
 def _execute(path: str, module: ModuleType) -> None:
@@ -107,6 +91,7 @@ def is_installed(file: str) -> bool:
 
 
 def _lies_in(module: ModuleType, folder: Path) -> bool:
+    """Whether a top-level module or package was found directly in `folder`."""
     spec = getattr(module, "__spec__", None)
     if spec is None or "." in spec.name:
         return False

@@ -1,14 +1,26 @@
-"""`save` and `load`. The format is set out in docs/saving.md, and every release must read it."""
+"""`save` and `load`. The format is set out in the manual, and every release must read it."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from delaycc.errors import ArgumentError
 from delaycc.files import PathName, path_name, require_writable
 from delaycc.output.storage import analyses, archive, models, results
+
+if TYPE_CHECKING:
+    import xarray
+
+    import delaycc as dc
+
+# These are the classes in `KINDS`.
+Savable: TypeAlias = (
+    "dc.Model | dc.System | dc.Trajectory | dc.Cycle | dc.Spectrum | dc.Reduction"
+    " | dc.ReducedTrajectory | dc.Entrainment | dc.Coupling | dc.Noise | dc.CycleBranch"
+    " | xarray.Dataset"
+)
 
 
 class _Kind(NamedTuple):
@@ -37,32 +49,92 @@ KINDS = {
 }
 
 
-def save(result: object, path: PathName) -> None:
+def save(result: Savable, path: PathName) -> None:
     """Write a model or a result, with all that it was made from, to one file for `load`.
 
-    The file is replaced only when the new one is complete.
+    Parameters
+    ----------
+    result : Model or result
+        A Model, System, Trajectory, Cycle, Spectrum, Reduction, ReducedTrajectory, Entrainment,
+        Coupling, Noise or CycleBranch, or the Dataset of a sweep.
+    path : str or path
+        The file, by custom with the suffix .dcc. It is replaced only when the new one is complete.
 
-    >>> from delaycc import reduce
-    >>> save(reduce("gene"), "gene.dcc")  # doctest: +SKIP
+    Raises
+    ------
+    ArgumentError
+        If the result is of another kind, or its model holds something that a file cannot.
+    FileAccessError
+        If the file cannot be written.
+    LimitError
+        If the file would be larger than the stated limits allow.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from delaycc import load_model
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(load_model("gene"), f"{folder}/gene.dcc")
+    ...     os.listdir(folder)
+    ['gene.dcc']
     """
-    own = [
-        c.__name__ for c in type(result).__mro__ if c.__module__.startswith(("delaycc.", "xarray."))
-    ]
-    kinds = [kind for kind in KINDS if KINDS[kind].name in own]
-    if not kinds:
-        hint = " The result comes first, and then the path." * isinstance(result, str | os.PathLike)
-        raise ArgumentError(
-            f"A {type(result).__name__} cannot be saved.{hint} Save the result that it came "
-            f"from, which must be one of: {', '.join(kind.name for kind in KINDS.values())}."
-        )
+    kind = _kind_of(result)
     require_writable(path)
-    archive.write(path, kinds[0], KINDS[kinds[0]].write(result))
+    archive.write(path, kind, KINDS[kind].write(result))
 
 
-def load(path: PathName) -> Any:
-    """The model or result that `save` wrote. Nothing in the file is run as code."""
+def _kind_of(result: object) -> str:
+    """The key in `KINDS` for a result. Classes go by name, so that xarray need not be imported."""
+    class_names = [
+        cls.__name__
+        for cls in type(result).__mro__
+        if cls.__module__.startswith(("delaycc.", "xarray."))
+    ]
+    for key, kind in KINDS.items():
+        if kind.name in class_names:
+            return key
+    is_path = isinstance(result, str | os.PathLike)
+    hint = " The result comes first, and then the path." if is_path else ""
+    raise ArgumentError(
+        f"A {type(result).__name__} cannot be saved.{hint} Save the result that it came "
+        f"from, which must be one of: {', '.join(kind.name for kind in KINDS.values())}."
+    )
+
+
+def load(path: PathName) -> Savable:
+    """The model or result that `save` wrote. Nothing in the file is run as code.
+
+    Parameters
+    ----------
+    path : str or path
+        A file that was saved by this release or an earlier one.
+
+    Returns
+    -------
+    Model or result
+        An object of the class that was saved.
+
+    Raises
+    ------
+    FileAccessError
+        If the file cannot be read.
+    FileFormatError
+        If `save` did not write it, or it is damaged, or it is from a later release.
+    LimitError
+        If its content is larger than the stated limits allow.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from delaycc import load_model
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(load_model("gene"), f"{folder}/gene.dcc")
+    ...     load(f"{folder}/gene.dcc").name
+    'gene'
+    """
     with archive.opened(path) as document:
         kind = document["kind"].text()
         if kind not in KINDS:
             raise archive.newer(path_name(path), document, f"holds a {kind[:40]!r}")
-        return KINDS[kind].read(document["content"])
+        result: Savable = KINDS[kind].read(document["content"])
+        return result

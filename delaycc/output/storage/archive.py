@@ -11,7 +11,7 @@ import zipfile
 import zlib
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
@@ -27,10 +27,25 @@ DOCUMENT = "result.json"
 LARGEST_DOCUMENT = 200_000_000
 _NOT_FINITE = ("inf", "-inf", "nan")
 _TYPES = {"f": "<f8", "c": "<c16", "i": "<i8", "u": "<i8", "b": "|b1"}
-_DATE = (1980, 1, 1, 0, 0, 0)  # the earliest in a zip; a fixed one makes equal results equal files
+# This is the earliest date in a zip. With a fixed date, equal results give equal files.
+_DATE = (1980, 1, 1, 0, 0, 0)
+_ZIP_SIGNATURE = b"PK\x03\x04"
+# This many bytes are allowed for the header of a .npy file, which in practice takes 128.
+_ARRAY_HEADER = 256
+# Bad content raises one of these while it is unpacked, parsed, or made into a result.
+_SIGNS_OF_DAMAGE = (
+    DelayccError,
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    RuntimeError,
+    ValueError,
+    TypeError,
+    ArithmeticError,
+)
 
 
-class Damaged(Exception):
+class Damaged(FileFormatError, internal=True):
     """Some content breaks the format. `opened` adds the file's name and the advice."""
 
 
@@ -52,12 +67,13 @@ def write(path: PathName, kind: str, content: Mapping[str, Any]) -> None:
 
     head = {"format": "delaycc", "version": VERSION, "package_version": __version__, "kind": kind}
     document = json.dumps(head | {"content": plain(content)}, allow_nan=False)
-    _require_size(len(document), sum(array.nbytes + 256 for array in arrays.values()))
+    _require_size(len(document), sum(array.nbytes + _ARRAY_HEADER for array in arrays.values()))
     with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
         archive.writestr(zipfile.ZipInfo(DOCUMENT, _DATE), document, zipfile.ZIP_DEFLATED)
         for name, array in arrays.items():
             entry = zipfile.ZipInfo(name, _DATE)
-            entry.file_size = array.nbytes  # from which zipfile decides on 64-bit sizes
+            # From this size, zipfile decides whether the entry needs 64-bit fields.
+            entry.file_size = array.nbytes
             with archive.open(entry, "w") as member:
                 npy.write_array(member, array, (1, 0), allow_pickle=False)
 
@@ -72,43 +88,62 @@ def _require_size(document: int, arrays: int) -> None:
 def opened(path: PathName) -> Iterator[Entry]:
     """The document of a file. Whatever is wrong with its content becomes a `FileFormatError`."""
     name = path_name(path)
-    foreign = FileFormatError(
-        f"{name} is not a file that delaycc.save wrote. Read a model's .py file with load_model."
-    )
     try:
         with open(name, "rb") as file:
-            if not b"PK\x03\x04".startswith(start := file.read(4)):
-                raise foreign
-            if not zipfile.is_zipfile(file):
-                raise Damaged("it is cut short" if start else "it is empty")
+            _require_zip(file, name)
             with zipfile.ZipFile(file) as archive:
-                found = [m for m in archive.namelist() if posixpath.basename(m) == DOCUMENT]
-                if len(found) != 1:
-                    raise foreign
-                members = _Members(archive, posixpath.dirname(found[0]))
-                head = json.loads(members.read(DOCUMENT))
-                if not isinstance(head, dict) or head.get("format") != "delaycc":
-                    raise foreign
-                document = Entry(head, "", members)
-                if (version := document["version"].whole(1)) > VERSION:
-                    raise newer(name, document, f"has format version {version}")
-                yield document
+                yield _document(archive, name)
+    except Damaged as error:
+        raise _damaged(name, str(error)) from None
     except (FileFormatError, LimitError, ImportError):
         raise
-    except (
-        Damaged, DelayccError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError,
-        ValueError, TypeError, ArithmeticError,
-    ) as error:  # fmt: skip
-        cause = "it is nested too deeply" if isinstance(error, RecursionError) else str(error)
-        raise FileFormatError(
-            f"{name} is damaged: {cause.rstrip('.')[:300]}. Copy it again from its source, or "
-            "compute and save the result again."
-        ) from None
+    except RecursionError:
+        raise _damaged(name, "it is nested too deeply") from None
+    except _SIGNS_OF_DAMAGE as error:
+        raise _damaged(name, str(error)) from None
     except OSError as error:
         raise FileAccessError(f"Cannot read {name}: {error.strerror or error}.") from None
 
 
+def _require_zip(file: BinaryIO, name: str) -> None:
+    start = file.read(len(_ZIP_SIGNATURE))
+    if not _ZIP_SIGNATURE.startswith(start):
+        raise _foreign(name)
+    if not zipfile.is_zipfile(file):
+        raise Damaged("it is cut short" if start else "it is empty")
+
+
+def _document(archive: zipfile.ZipFile, name: str) -> Entry:
+    """The archive's one document, if it has our format in a version that this release reads."""
+    found = [member for member in archive.namelist() if posixpath.basename(member) == DOCUMENT]
+    if len(found) != 1:
+        raise _foreign(name)
+    members = _Members(archive, posixpath.dirname(found[0]))
+    head = json.loads(members.read(DOCUMENT))
+    if not isinstance(head, dict) or head.get("format") != "delaycc":
+        raise _foreign(name)
+    document = Entry(head, "", members)
+    version = document["version"].whole(1)
+    if version > VERSION:
+        raise newer(name, document, f"has format version {version}")
+    return document
+
+
+def _foreign(name: str) -> FileFormatError:
+    return FileFormatError(
+        f"{name} is not a file that delaycc.save wrote. Read a model's .py file with load_model."
+    )
+
+
+def _damaged(name: str, cause: str) -> FileFormatError:
+    return FileFormatError(
+        f"{name} is damaged: {cause.rstrip('.')[:300]}. Copy it again from its source, or "
+        "compute and save the result again."
+    )
+
+
 def newer(name: str, document: Entry, what: str) -> FileFormatError:
+    """The refusal of a file from a later release. `what` says how that shows."""
     writer = document["package_version"].text()[:20]
     return FileFormatError(
         f"{name} {what}, which is newer than delaycc {__version__} can read. It was saved by "
@@ -120,13 +155,15 @@ class _Members:
     """The files of an archive, under the folder that it may gain by being packed again."""
 
     def __init__(self, archive: zipfile.ZipFile, folder: str) -> None:
-        self._archive, self._folder = archive, folder
+        self._archive = archive
+        self._folder = folder
         self._taken: set[str] = set()
         document = archive.getinfo(posixpath.join(folder, DOCUMENT)).file_size
         _require_size(document, sum(entry.file_size for entry in archive.infolist()) - document)
 
     def read(self, name: str) -> bytes:
-        if name in self._taken:  # or a small file could stand for any amount of data
+        # If a member could be used twice, a small file could stand for any amount of data.
+        if name in self._taken:
             raise Damaged(f"it uses {name} twice")
         self._taken.add(name)
         try:
@@ -153,9 +190,12 @@ class Entry:
     """One value of the document. It is taken out only by a method that checks what it is."""
 
     def __init__(self, value: Any, place: str, members: _Members) -> None:
-        self.value, self._place, self._members = value, place, members
+        self.value = value
+        self._place = place
+        self._members = members
 
     def require(self, holds: object, expected: str) -> None:
+        """Refuse the file unless `holds` is true. `expected` says what this value should be."""
         if not holds:
             raise Damaged(f"{self._place[-120:]} should be {expected}")
 
@@ -199,9 +239,9 @@ class Entry:
 
     def number(self) -> float:
         """Any float, finite or not."""
-        return float(
-            self.value if self.value in _NOT_FINITE else self._typed("a number", int, float)
-        )
+        if self.value in _NOT_FINITE:
+            return float(self.value)
+        return float(self._typed("a number", int, float))
 
     def finite(self, low: float = -math.inf) -> float:
         value = self.number()

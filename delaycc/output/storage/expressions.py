@@ -24,27 +24,43 @@ _UNARY = (
 )
 _BINARY = "atan2 binomial beta lowergamma uppergamma besselj bessely besseli besselk"
 _VARIADIC = "add mul max min and or xor"
-# The class of each operation, and its least and greatest number of arguments.
+# Each operation has its class, and its least and greatest number of arguments.
 OPERATIONS: dict[str, tuple[Any, int, float]] = {
     **{name: (getattr(sp, name), 1, 1) for name in _UNARY.split()},
     **{name: (getattr(cfunctions, name), 1, 1) for name in ("expm1", "log1p", "log2", "log10")},
     **{name: (getattr(sp, name), 2, 2) for name in _BINARY.split()},
     **{name: (getattr(sp, name.title()), 2, math.inf) for name in _VARIADIC.split()},
-    "abs": (sp.Abs, 1, 1), "not": (sp.Not, 1, 1), "pow": (sp.Pow, 2, 2), "mod": (sp.Mod, 2, 2),
-    "heaviside": (sp.Heaviside, 2, 2), "delta": (sp.DiracDelta, 1, 2), "if": (sp.ITE, 3, 3),
-    "lambertw": (sp.LambertW, 1, 2), "<": (sp.Lt, 2, 2), "<=": (sp.Le, 2, 2), ">": (sp.Gt, 2, 2),
-    ">=": (sp.Ge, 2, 2), "==": (sp.Eq, 2, 2), "!=": (sp.Ne, 2, 2),
-}  # fmt: skip
+    "abs": (sp.Abs, 1, 1),
+    "not": (sp.Not, 1, 1),
+    "pow": (sp.Pow, 2, 2),
+    "mod": (sp.Mod, 2, 2),
+    "heaviside": (sp.Heaviside, 2, 2),
+    "delta": (sp.DiracDelta, 1, 2),
+    "if": (sp.ITE, 3, 3),
+    "lambertw": (sp.LambertW, 1, 2),
+    "<": (sp.Lt, 2, 2),
+    "<=": (sp.Le, 2, 2),
+    ">": (sp.Gt, 2, 2),
+    ">=": (sp.Ge, 2, 2),
+    "==": (sp.Eq, 2, 2),
+    "!=": (sp.Ne, 2, 2),
+}
 CONSTANTS = {
-    "pi": sp.pi, "e": sp.E, "euler_gamma": sp.EulerGamma, "golden_ratio": sp.GoldenRatio,
-    "infinity": sp.oo, "-infinity": -sp.oo, "true": sp.true, "false": sp.false,
-}  # fmt: skip
+    "pi": sp.pi,
+    "e": sp.E,
+    "euler_gamma": sp.EulerGamma,
+    "golden_ratio": sp.GoldenRatio,
+    "infinity": sp.oo,
+    "-infinity": -sp.oo,
+    "true": sp.true,
+    "false": sp.false,
+}
 _SIGNS = ("positive", "negative", "nonpositive", "nonnegative", "nonzero", "real")
-ASSUMPTIONS = frozenset({
-    *_SIGNS, *(f"extended_{sign}" for sign in _SIGNS), "zero", "integer", "noninteger", "even",
-    "odd", "prime", "composite", "rational", "irrational", "algebraic", "transcendental", "finite",
-    "infinite", "complex", "imaginary", "commutative", "hermitian", "antihermitian",
-})  # fmt: skip
+_OTHER_FACTS = (
+    "zero integer noninteger even odd prime composite rational irrational algebraic transcendental "
+    "finite infinite complex imaginary commutative hermitian antihermitian"
+)
+ASSUMPTIONS = frozenset({*_SIGNS, *(f"extended_{sign}" for sign in _SIGNS), *_OTHER_FACTS.split()})
 _NAMES = {kind: name for name, (kind, _, _) in OPERATIONS.items()}
 _NAMES |= {type(value): name for name, value in CONSTANTS.items()}
 _NODES = {
@@ -58,7 +74,8 @@ _NODES = {
     "table",
 }
 _LOGICAL = ("and", "or", "xor", "not", "if")
-DEEPEST = 100  # SymPy's own recursion gives out at a few hundred levels
+# SymPy's recursion gives out at a few hundred levels.
+DEEPEST = 100
 # SymPy works out powers and factorials of whole numbers exactly, however long that takes.
 _EXPLOSIVE = {
     "pow",
@@ -70,7 +87,10 @@ _EXPLOSIVE = {
     "lowergamma",
     "uppergamma",
 }
+# This bounds their arguments, and the exponent and the precision of a Float.
 _LARGEST_COUNT = 10_000
+# The polynomials of a table have far fewer terms than this.
+_MOST_TERMS = 100
 
 
 def assumptions(item: Any) -> dict[str, bool]:
@@ -102,7 +122,8 @@ def tree(expr: Any, depth: int = 0) -> Any:
         negative, mantissa, exponent, _ = expr._mpf_
         return ["float", int(-mantissa if negative else mantissa), exponent, expr._prec]
     if isinstance(expr, sp.Symbol):
-        return ["symbol", expr.name, *filter(None, [assumptions(expr)])]
+        facts = assumptions(expr)
+        return ["symbol", expr.name, facts] if facts else ["symbol", expr.name]
     if isinstance(expr, AppliedUndef):
         return ["state", expr.func.__name__, *trees(*expr.args)]
     if isinstance(expr, sp.UnevaluatedExpr):
@@ -114,9 +135,11 @@ def tree(expr: Any, depth: int = 0) -> Any:
     if isinstance(expr, Lookup):
         table = expr.args[0].table
         data = {
-            "edges": table.edges, "coefficients": table.coefficients, "periodic": table.periodic,
+            "edges": table.edges,
+            "coefficients": table.coefficients,
+            "periodic": table.periodic,
             "first_jump": table.rough,
-        }  # fmt: skip
+        }
         return ["table", data, *trees(expr.args[1])]
     if type(expr) not in _NAMES:
         raise ArgumentError(
@@ -171,15 +194,19 @@ def _read_node(entry: Entry, states: Mapping[str, Any], depth: int) -> Any:
             arguments = read(*parts, condition=name in _LOGICAL)
             if name in _EXPLOSIVE:
                 sizes = [abs(evaluate(a, {})) if a.is_number else 0 for a in arguments]
-                entry.require(max(sizes[name == "pow" :]) <= _LARGEST_COUNT, "a smaller number")
+                # The base of a power may be large; it is the exponent that costs time.
+                largest = sizes[1] if name == "pow" else max(sizes)
+                entry.require(largest <= _LARGEST_COUNT, "a smaller number")
             return build(*arguments, evaluate=False)
     entry.require(False, f"{head.text()} with its parts")
 
 
 def _read_table(entry: Entry) -> Table:
-    edges, jump = entry["edges"].rising(2), entry["first_jump"]
+    edges = entry["edges"].rising(2)
+    jump = entry["first_jump"]
     coefficients = entry["coefficients"].array(edges.size - 1, None)
-    entry["coefficients"].require(0 < coefficients.shape[1] <= 100, "1 to 100 terms wide")
+    terms = coefficients.shape[1]
+    entry["coefficients"].require(0 < terms <= _MOST_TERMS, f"1 to {_MOST_TERMS} terms wide")
     return Table(
-        edges, coefficients, entry["periodic"].flag(), jump.whole(0, 100) if jump else None
+        edges, coefficients, entry["periodic"].flag(), jump.whole(0, _MOST_TERMS) if jump else None
     )

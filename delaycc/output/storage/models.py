@@ -8,7 +8,8 @@ import numpy as np
 import sympy as sp
 
 from delaycc.errors import ArgumentError, warn
-from delaycc.model.histories.history import as_history, normal_history
+from delaycc.model.histories.forms import Scope, checked_form
+from delaycc.model.histories.history import as_history
 from delaycc.model.histories.sources import Samples, Spline
 from delaycc.model.model import Model, assemble, parameters_of, parts_of, states_of
 from delaycc.model.parameters import VALUE_CHECKS, ParameterSet
@@ -21,9 +22,13 @@ from delaycc.stages.system import System, field_of
 # size: a tenth of the default tolerance of a simulation.
 _FAITHFUL = 1e-10
 _SAMPLE_COUNTS = (2**7 + 1, 2**10 + 1, 2**13 + 1, 2**15 + 1)
+# The spline is tested at this fraction of each interval, the golden section. At the midpoints, a
+# fast wave could alias just as it does at the samples.
+_PROBE = (3 - 5**0.5) / 2
 
 
 def write_model(model: Model) -> dict[str, Any]:
+    """The record of a model. An equation of higher order is kept as one equation."""
     equations = [
         {
             "state": name,
@@ -44,9 +49,12 @@ def write_model(model: Model) -> dict[str, Any]:
         for symbol, value in model.parameters.items()
     ]
     return {
-        "name": model.name, "description": model.description, "equations": equations,
-        "parameters": parameters, "history": _write_history(model),
-    }  # fmt: skip
+        "name": model.name,
+        "description": model.description,
+        "equations": equations,
+        "parameters": parameters,
+        "history": _write_history(model),
+    }
 
 
 def _write_history(model: Model) -> dict[str, Any] | None:
@@ -69,8 +77,7 @@ def _sampled(model: Model) -> tuple[Any, ...]:
     for count in _SAMPLE_COUNTS:
         times = np.linspace(-span, 0, count)
         samples = Samples(times, history.function(times))
-        # Not the midpoints, at which a fast wave could alias just as it does at the samples.
-        between = times[:-1] + np.diff(times) * (3 - 5**0.5) / 2
+        between = times[:-1] + np.diff(times) * _PROBE
         misses = np.abs(Spline(samples)(between) - history.function(between))
         if (misses <= _FAITHFUL * np.abs(samples.values).max(axis=0)).all():
             warn(
@@ -86,10 +93,12 @@ def _sampled(model: Model) -> tuple[Any, ...]:
 
 
 def read_model(entry: Entry) -> Model:
+    """The model in a record, which is checked as a newly written model would be."""
     states: dict[str, Any] = {}
     sides = {}
     for equation in entry["equations"].items():
-        name, added = equation["state"].text(), equation["derivatives"].texts()
+        name = equation["state"].text()
+        added = equation["derivatives"].texts()
         equation.require(name not in states, "the only equation of its state")
         states[name] = sp.Function(name, **read_assumptions(equation["assumptions"]))
         states |= {other: sp.Function(other) for other in added}
@@ -113,16 +122,17 @@ def read_model(entry: Entry) -> Model:
     return assemble(parts)
 
 
-def _read_history(entry: Entry, model: Model) -> object:
+def _read_history(entry: Entry, model: Model) -> Any:
     count = len(model.states)
+    scope = Scope(states_of(model), parameters_of(model))
     if not entry["expressions"]:
         times = entry["times"].rising(2)
-        return normal_history(model, (times, entry["values"].array(times.size, count)))
+        return checked_form(scope, (times, entry["values"].array(times.size, count)))
     expressions = [read_tree(item, {}) for item in entry["expressions"].items(count)]
     # A history is evaluated through generated Python, which would name a variable of integration.
     integrals = [one for expression in expressions for one in expression.atoms(sp.Integral)]
     entry.require(all(map(_has_plain_variables, integrals)), "integrated over plain names")
-    return normal_history(model, expressions)
+    return checked_form(scope, expressions)
 
 
 def _has_plain_variables(integral: sp.Integral) -> bool:
