@@ -174,7 +174,7 @@ def _sides(given: object) -> Iterator[tuple[sp.Expr, sp.Expr]]:
 
 def _derivatives(side: sp.Expr) -> list[tuple[Any, int]]:
     """The function and order of each derivative of a state at t, the highest first."""
-    found = []
+    found: list[tuple[Any, int]] = []
     for derivative in side.atoms(sp.Derivative):
         plain = isinstance(derivative.expr, AppliedUndef)
         parts = [derivative] if plain else derivative.doit().atoms(sp.Derivative)
