@@ -3,40 +3,87 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from functools import partial
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from delaycc.engine.arrays import Array, cached, frozen
+from delaycc.engine.floquet.modes import Mode, tangent_mode
+from delaycc.engine.floquet.monodromy import Multipliers
 from delaycc.engine.grid import GridField
 from delaycc.engine.periodic import landmarks
+from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic
-from delaycc.engine.search.cycles import Solved
+from delaycc.engine.search.cycles import MARGIN, Solved
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, ConvergenceError, ModelError, NoCycleError, warn
+from delaycc.model.arguments import HistoryLike, StateKey
 from delaycc.model.histories.record import History
 from delaycc.printing.tables import html_table
 from delaycc.results import Result
 from delaycc.stages import guesses
 from delaycc.stages.arguments import real, real_array
-from delaycc.stages.system import System, SystemLike, as_system, field_of
+from delaycc.stages.system import HasSystem, System, SystemLike, as_system, field_of
 
 DEFAULT_TOLERANCE = 1e-10
-_TIGHTEST = 1e-13  # a smaller tolerance gives this one: rounding allows no less
-_OSCILLATES = 1e-9  # of a state's size: a smaller swing has no crossing that can be placed
-_SHORTFALL = 100  # an error this many times the tolerance gets a warning,
-_HARMLESS = 1e-7  # unless it is below this, which rounding alone reaches in a stiff model
+# An error this many times its tolerance gets a warning.
+SHORTFALL = 100
+# An error below this gets none, since rounding alone reaches it in a stiff model.
+HARMLESS = 1e-7
+# A smaller tolerance gives this one, since rounding allows no less.
+_TIGHTEST = 1e-13
+# A larger tolerance gives this one. A coarser cycle would blur the tests of its stability and of
+# its least period.
+_LOOSEST = 1e-6
+# No cycle claims a smaller error, since its values are rounded by about this much.
+_LEAST_ERROR = 1e-14
+# Modes are not refined past the error of their cycle, unless that is larger than this.
+_ROUGH_CYCLE = 1e-8
+# A state whose swing is a smaller part of its size has no crossing that can be placed.
+_OSCILLATES = 1e-9
+# A notebook's table shows this many states.
+_STATES_SHOWN = 12
+
+# A state, ("maximum", state), or a phase.
+OriginLike: TypeAlias = StateKey | tuple[Literal["maximum"], StateKey] | float
+
+
+@dataclass(frozen=True, eq=False)
+class StoredOrbit:
+    """The numbers of a cycle's `Orbit`, without the native code that cannot be saved or pickled.
+
+    `spacing` is the width of the panels in the quadrature of a distributed delay.
+    """
+
+    profile: Periodic
+    scale: Array
+    error: float
+    spacing: float
 
 
 class Cycle(Result):
-    """A limit cycle. `cycle(phi)` is the state at a phase, with the shape `phi.shape + (n,)`.
+    """A limit cycle, as `limit_cycle` returns it. `cycle(phi)` is the state at a phase.
 
-    `error` estimates the relative error of the state and the period. It is the larger of the
-    part that the mesh leaves out and the distance of the trivial multiplier from 1.
+    Attributes
+    ----------
+    system : System
+        The compiled model.
+    period : float
+        The period T. The phase runs from 0 to T, at the rate of time.
+    error : float
+        An estimate of the relative error of the state and the period. It is the larger of the part
+        that the mesh leaves out and the distance of the trivial multiplier from 1.
+    tol : float
+        The tolerance to which the cycle was solved.
+    stable : bool
+        Whether no multiplier lies outside the unit circle.
+    minimum, maximum : ndarray
+        The least and the largest value of each state.
     """
 
     system: System
@@ -44,7 +91,9 @@ class Cycle(Result):
     error: float
     tol: float
     stable: bool
-    _shape: Periodic
+    _stored: StoredOrbit
+    # A pickle carries this in place of `_solved`, which holds native code.
+    _linearization: tuple[LinearDDE, Multipliers] | None = None
 
     def __init__(self, system: System, solved: Solved, tol: float) -> None:
         orbit = solved.orbit
@@ -53,35 +102,52 @@ class Cycle(Result):
             period=orbit.profile.period,
             tol=tol,
             stable=solved.stable,
-            error=max(orbit.error, solved.trivial_error, 1e-14),
+            error=max(orbit.error, solved.trivial_error, _LEAST_ERROR),
+            _stored=StoredOrbit(orbit.profile, orbit.scale, orbit.error, orbit.grid.spacing),
             _solved=solved,
-            _shape=orbit.profile,
-            _recipe=(orbit.scale, orbit.error, orbit.grid.spacing),
         )
 
     @cached
     def _solved(self) -> Solved:
-        """For a cycle that was pickled or saved, and so lost its native code."""
-        scale, error, spacing = self.__dict__["_recipe"]
-        grid = GridField(field_of(self.system), spacing)
-        orbit = Orbit(grid, self._shape, scale, error, np.array([self.period]))
-        if "_linearization" in self.__dict__:
-            return Solved(orbit, *self.__dict__["_linearization"])
+        """The constructor is given this. A loaded or unpickled cycle makes it when it is needed."""
+        stored = self._stored
+        grid = GridField(field_of(self.system), stored.spacing)
+        orbit = Orbit(grid, stored.profile, stored.scale, stored.error, np.array([self.period]))
+        if self._linearization is not None:
+            return Solved(orbit, *self._linearization)
         with one_blas_thread():
             return Solved.of(orbit, self.tol)
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = dict(self.__dict__)
-        if solved := state.pop("_solved", None):
+    @cached
+    def _trivial_mode(self) -> Mode:
+        return tangent_mode(self._solved.orbit, self._solved.equation, linear_tolerance(self))
+
+    def __getstate__(self) -> dict[str, object]:
+        """Unlike other results, a cycle keeps its caches, since they are costly to fill again."""
+        state = dict(vars(self))
+        solved = state.pop("_solved", None)
+        if solved is not None:
             state["_linearization"] = solved.equation, solved.multipliers
         return state
 
     def __call__(self, phi: ArrayLike) -> Array:
-        return self._shape(real_array(phi, "phi"))
+        """The state at some phases.
+
+        Parameters
+        ----------
+        phi : array_like
+            Phases, in units of time. Any real value will do.
+
+        Returns
+        -------
+        ndarray
+            X0(phi), with the shape ``phi.shape + (n,)`` for n states.
+        """
+        return self._stored.profile(real_array(phi, "phi"))
 
     @cached
     def _extrema(self) -> Array:
-        return frozen(landmarks.extrema(self._shape))
+        return frozen(landmarks.extrema(self._stored.profile))
 
     @property
     def minimum(self) -> Array:
@@ -94,20 +160,31 @@ class Cycle(Result):
         return np.asarray(self._extrema[1])
 
     def history(self, phi: float = 0.0) -> History:
-        """The history X0(phi + σ), to start a simulation on the cycle."""
-        return History(partial(_from_phase, self._shape, real(phi, "phi")))
+        """The history X0(phi + σ), to start a simulation on the cycle.
+
+        Parameters
+        ----------
+        phi : float, optional
+            The phase at which the history ends.
+
+        Returns
+        -------
+        History
+            A history for `simulate`.
+        """
+        return History(partial(_from_phase, self._stored.profile, real(phi, "phi")))
 
     def __history__(self) -> History:
         return self.history()
 
-    def __repr__(self) -> str:
+    def _summary(self) -> str:
         kind = "stable" if self.stable else "unstable"
-        return f"<Cycle: {kind}, period {self.period:.10g}, error {self.error:.1g}>"
+        return f"{kind}, period {self.period:.10g}, error {self.error:.1g}"
 
     def _repr_html_(self) -> str:
         columns = self.system.model.state_names, self.minimum, self.maximum
         rows = [(name, f"{a:.8g}", f"{b:.8g}") for name, a, b in zip(*columns, strict=True)]
-        return html_table(repr(self)[1:-1], rows[:12], ("state", "minimum", "maximum"))
+        return html_table(repr(self)[1:-1], rows[:_STATES_SHOWN], ("state", "minimum", "maximum"))
 
 
 # A cycle, a later result that has one, or anything from which `limit_cycle` can find one.
@@ -121,14 +198,38 @@ def solved_cycle(cycle: Cycle) -> Solved:
 
 def profile_of(cycle: Cycle) -> Periodic:
     """X0 as a function of the phase. Unlike `solved_cycle`, it never has to be solved again."""
-    return cycle._shape
+    return cycle._stored.profile
 
 
-def _from_phase(shape: Periodic, phi: float, sigma: Array) -> Array:
-    return shape(phi + sigma)
+def stored_orbit(cycle: Cycle) -> StoredOrbit:
+    """What `restored_cycle` needs besides the cycle's public attributes."""
+    return cycle._stored
 
 
-def as_cycle(source: Any) -> Cycle:
+def restored_cycle(
+    system: System, stored: StoredOrbit, *, period: float, error: float, tol: float, stable: bool
+) -> Cycle:
+    """A cycle from saved numbers. Nothing is solved until its linearization is needed."""
+    cycle = object.__new__(Cycle)
+    cycle._set(system=system, period=period, stable=stable, error=error, tol=tol, _stored=stored)
+    return cycle
+
+
+def linear_tolerance(cycle: Cycle) -> float:
+    """The tolerance for modes, and for other solutions of the cycle's linear equations."""
+    return max(cycle.tol * MARGIN, min(cycle._stored.error, _ROUGH_CYCLE))
+
+
+def trivial_mode(cycle: Cycle) -> Mode:
+    """The mode q0 = dX0/dt. It is kept with the cycle, and so is its adjoint once solved."""
+    return cycle._trivial_mode
+
+
+def _from_phase(profile: Periodic, phi: float, sigma: Array) -> Array:
+    return profile(phi + sigma)
+
+
+def as_cycle(source: CycleLike) -> Cycle:
     """The cycle of a later result, or the one found from an earlier."""
     source = getattr(source, "cycle", source)
     return source if isinstance(source, Cycle) else limit_cycle(source)
@@ -136,41 +237,73 @@ def as_cycle(source: Any) -> Cycle:
 
 @one_blas_thread()
 def limit_cycle(
-    system: Any,
-    guess: Any = None,
+    system: SystemLike,
+    guess: HistoryLike | HasSystem | None = None,
     tol: float = DEFAULT_TOLERANCE,
     *,
     period: float | None = None,
-    origin: Any = None,
+    origin: OriginLike | None = None,
 ) -> Cycle:
     """Find a limit cycle, by simulation and then Newton's method on an adapted mesh.
 
-    With no `guess`, or a history that does not repeat, this is the stable cycle that attracts the
-    history. A guess that oscillates (a `Cycle`, a `Trajectory`, samples, a periodic expression,
-    or any history together with `period`) gives the cycle near it, even an unstable one.
+    Parameters
+    ----------
+    system : SystemLike
+        An autonomous model: a `System`, a `Model`, the path of a model file, the name of a bundled
+        model, or a later result. A result that has a cycle is also the default guess.
+    guess : HistoryLike or a result with a cycle, optional
+        With none, or with a history that does not repeat, the result is the stable cycle that
+        attracts the history. A guess that oscillates (a `Cycle`, a `Trajectory`, samples, a
+        periodic expression, or any history together with `period`) gives the cycle near it, even
+        an unstable one.
+    tol : float, optional
+        The relative error to aim for. It is held between 1e-13 and 1e-6.
+    period : float, optional
+        The period of the guess.
+    origin : state, ("maximum", state) or float, optional
+        Where the phase is 0. By default this is the first state's last upward crossing of its mean
+        before its maximum. Name another state for its crossing, or ask for a state's maximum, or
+        give the default phase that is to become 0.
 
-    Phase 0 is the first state's last upward crossing of its mean before its maximum. `origin` may
-    name another state, be `("maximum", state)`, or be the default phase that is to become 0.
+    Returns
+    -------
+    Cycle
+        The cycle, with its period, its stability and an estimate of its error.
 
+    Raises
+    ------
+    NoCycleError
+        If the solution does not settle on an isolated cycle. The message says what it does.
+    ModelError
+        If the model depends on t explicitly.
+    ArgumentError
+        If `period` comes with no guess, or the state in `origin` is constant on the cycle.
+
+    Warns
+    -----
+    DelayccWarning
+        If the estimated error is far above `tol`.
+
+    Examples
+    --------
     >>> round(limit_cycle("gene").period, 9)
     2.458953411
     """
     if guess is None and isinstance(getattr(system, "cycle", system), Cycle):
         guess = system
-    compiled, tol = as_system(system), max(real(tol, "tol", 1e-17, 0.1), _TIGHTEST)
+    compiled = as_system(system)
+    working = min(max(real(tol, "tol", 1e-17, 0.1), _TIGHTEST), _LOOSEST)
     if not compiled.model.is_autonomous:
         raise ModelError(
             "The model depends on t explicitly, so it has no free-running cycle. Take the terms in "
             "t out of the model, and pass them as forcing to simulate, equations or entrain."
         )
-    # A coarser cycle would blur the tests of its stability and of its least period.
-    working = min(tol, 1e-6)
     guess = getattr(guess, "cycle", guess)
     if period is not None and guess is None:
         raise ArgumentError("period is the period of a guess. Pass the guess too.")
     if isinstance(guess, Cycle) and period is None:
         try:
-            solved = guesses.from_cycle(compiled, guess.system, guess._shape, working)
+            solved = guesses.from_cycle(compiled, guess.system, profile_of(guess), working)
         except (ConvergenceError, NoCycleError):
             if not guess.stable:
                 raise NoCycleError(
@@ -186,13 +319,13 @@ def limit_cycle(
     return finished(compiled, solved, working, origin)
 
 
-def finished(system: System, solved: Solved, tol: float, origin: Any = None) -> Cycle:
+def finished(system: System, solved: Solved, tol: float, origin: OriginLike | None = None) -> Cycle:
     """A solved cycle with its phase origin set, and a warning if it fell short of `tol`."""
-    shape = solved.orbit.profile
+    profile = solved.orbit.profile
     time = _origin(system, solved.orbit, origin)
-    time -= shape.period * math.floor((time - shape.mesh.edges[0]) / shape.period)
+    time -= profile.period * math.floor((time - profile.mesh.edges[0]) / profile.period)
     cycle = Cycle(system, solved.shifted(time), tol)
-    if cycle.error > max(_SHORTFALL * tol, _HARMLESS):
+    if cycle.error > max(SHORTFALL * tol, HARMLESS):
         warn(
             f"The cycle's estimated error is {cycle.error:.1g}, against tol = {tol:g}. Kinks, very "
             "steep switches and very weak attraction limit the accuracy; results from this cycle "
@@ -201,20 +334,24 @@ def finished(system: System, solved: Solved, tol: float, origin: Any = None) -> 
     return cycle
 
 
-def _origin(system: System, orbit: Orbit, origin: Any) -> float:
-    shape = orbit.profile
-    values = shape(shape.mesh.nodes)
+def _origin(system: System, orbit: Orbit, origin: OriginLike | None) -> float:
+    """The time on an orbit that is to be its phase 0."""
+    profile = orbit.profile
+    values = profile(profile.mesh.nodes)
     swing = np.ptp(values, axis=0)
     # A state that decays to zero is rounding noise, far below the unit that the solver gave it.
     oscillates = swing > _OSCILLATES * np.maximum(np.abs(values).max(axis=0), orbit.scale)
     if origin is None or isinstance(origin, Real) or getattr(origin, "is_number", False):
         lead = 0 if oscillates[0] else int(np.argmax(swing * oscillates))
-        return landmarks.rise_before_maximum(shape, lead) + real(origin or 0, "origin")
-    at_maximum = isinstance(origin, tuple) and len(origin) == 2 and origin[0] == "maximum"
-    state = system.model.index(origin[1] if at_maximum else origin)
+        return landmarks.rise_before_maximum(profile, lead) + real(origin or 0, "origin")
+    at_maximum = False
+    if isinstance(origin, tuple) and len(origin) == 2 and origin[0] == "maximum":
+        at_maximum = True
+        origin = origin[1]
+    state = system.model.index(origin)
     if not oscillates[state]:
         name = system.model.state_names[state]
         raise ArgumentError(f"{name} is constant on the cycle. Take the origin from another state.")
     if at_maximum:
-        return landmarks.maximum(shape, state)[0]
-    return landmarks.rise_before_maximum(shape, state)
+        return landmarks.maximum(profile, state)[0]
+    return landmarks.rise_before_maximum(profile, state)

@@ -4,26 +4,51 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, overload
+from typing import Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from delaycc import limits
 from delaycc.engine.arrays import Array, frozen
-from delaycc.engine.floquet import modes
+from delaycc.engine.floquet import polishing
+from delaycc.engine.floquet.modes import Mode
 from delaycc.engine.floquet.monodromy import SMALLEST_MULTIPLIER, smallest_multiplier
-from delaycc.engine.periodic.piecewise import approximate
-from delaycc.engine.search.cycles import LEADING, MARGIN, Solved, trivial_index
+from delaycc.engine.search.cycles import LEADING, Solved, trivial_index
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import warn
 from delaycc.printing.tables import html_table, number
 from delaycc.results import Result
 from delaycc.stages.arguments import choice, real_array, whole
-from delaycc.stages.cycle import Cycle, as_cycle, profile_of, solved_cycle
+from delaycc.stages.cycle import (
+    HARMLESS,
+    SHORTFALL,
+    Cycle,
+    CycleLike,
+    as_cycle,
+    linear_tolerance,
+    profile_of,
+    solved_cycle,
+    trivial_mode,
+)
 from delaycc.stages.system import System, field_of
 
-_INACCURATE = 1e-7  # a mode with a larger estimated error gets a warning
+__all__ = [
+    "FloquetMode",
+    "PhaseResponse",
+    "Spectrum",
+    "checked_adjoint",
+    "floquet",
+    "leading_modes",
+    "linear_tolerance",
+    "modes_of_spectrum",
+    "phase_response",
+    "trivial_mode",
+]
+
+# A repr shows this many exponents, and a notebook's table this many modes.
+_EXPONENTS_SHOWN = 6
+_MODES_SHOWN = 20
 
 
 class FloquetMode(Result):
@@ -31,13 +56,20 @@ class FloquetMode(Result):
 
     A real mode is real. Modes of a pair and of a negative multiplier are complex, and ⟨qi*, qj⟩ =
     δij holds with no complex conjugate in the bilinear form.
+
+    Attributes
+    ----------
+    exponent : complex
+        The Floquet exponent λ. That of a negative multiplier has the imaginary part π/T.
+    multiplier : complex
+        exp(λT), the factor by which the mode grows in one period.
     """
 
     exponent: complex
     multiplier: complex
-    _mode: modes.Mode
+    _mode: Mode
 
-    def __init__(self, mode: modes.Mode) -> None:
+    def __init__(self, mode: Mode) -> None:
         multiplier = complex(mode.twist * np.exp(mode.rate * mode.cluster.equation.period))
         self._set(exponent=mode.exponent, multiplier=multiplier, _mode=mode)
 
@@ -49,29 +81,55 @@ class FloquetMode(Result):
         return result
 
     def eigenfunction(self, phi: ArrayLike, sigma: ArrayLike = 0) -> Array:
-        """q(σ) at a phase, for σ <= 0. Both broadcast, and the last axis is the state."""
+        """The eigenfunction q, which is a history at each phase.
+
+        Parameters
+        ----------
+        phi : array_like
+            Phases, in units of time.
+        sigma : array_like, optional
+            Times σ <= 0 within the history. They broadcast with `phi`.
+
+        Returns
+        -------
+        ndarray
+            q(σ) at each phase. The last axis is the state.
+        """
         phi, sigma = real_array(phi, "phi"), real_array(sigma, "sigma")
         factor = np.exp(self._mode.rate * sigma)[..., None] * self._untwist(phi, -1)
         result: Array = factor * self._mode.profile(phi + sigma)
         return result
 
     def adjoint(self, phi: ArrayLike, s: ArrayLike = 0) -> Array:
-        """q*(s) at a phase, for s >= 0. At s = 0 it is the mode's response to a kick."""
+        """The adjoint eigenfunction q*. At s = 0 it is the mode's response to a kick.
+
+        Parameters
+        ----------
+        phi : array_like
+            Phases, in units of time.
+        s : array_like, optional
+            Times s >= 0 ahead of the phase. They broadcast with `phi`.
+
+        Returns
+        -------
+        ndarray
+            q*(s) at each phase. The last axis is the state.
+        """
         phi, s = real_array(phi, "phi"), real_array(s, "s")
         factor = np.exp(-self._mode.rate * s)[..., None] * self._untwist(phi, 1)
         result: Array = factor * checked_adjoint(self._mode).adjoint(phi + s)
         return result
 
-    def __repr__(self) -> str:
-        return f"<FloquetMode: exponent {number(self.exponent)}>"
+    def _summary(self) -> str:
+        return f"exponent {number(self.exponent)}"
 
 
-def checked_adjoint(mode: modes.Mode) -> modes.Mode:
+def checked_adjoint(mode: Mode) -> Mode:
     """The mode with its adjoint solved, after a warning if either is inaccurate."""
-    if "adjoints" not in mode.cluster.__dict__:
+    if mode.cluster.known_adjoints is None:
         with one_blas_thread():
-            error = max(mode.cluster.error, mode.cluster.adjoints[1])
-        if error > max(_INACCURATE, 100 * mode.cluster.tolerance):
+            error = max(mode.cluster.error, mode.cluster.adjoints.error)
+        if error > max(HARMLESS, SHORTFALL * mode.cluster.tolerance):
             warn(
                 f"The Floquet mode with exponent {number(mode.exponent, 5)} has an estimated error "
                 f"of {error:.1g}. Kinks and very steep switches limit the accuracy."
@@ -80,24 +138,39 @@ def checked_adjoint(mode: modes.Mode) -> modes.Mode:
 
 
 class Spectrum(Result, Sequence[FloquetMode]):
-    """The leading Floquet modes: exponent 0 first, then by falling real part."""
+    """The leading Floquet modes: exponent 0 first, then by falling real part.
+
+    It is a sequence of `FloquetMode`, so ``spectrum[1]`` is the mode of ``exponents[1]``.
+
+    Attributes
+    ----------
+    cycle : Cycle
+        The cycle whose modes these are.
+    exponents : ndarray
+        The Floquet exponents λ, as complex numbers.
+    multipliers : ndarray
+        The multipliers exp(λT), in the same order.
+    system : System
+        The compiled model.
+    """
 
     cycle: Cycle
     exponents: Array
     multipliers: Array
     _modes: tuple[FloquetMode, ...]
 
-    def __init__(self, cycle: Cycle, found: Sequence[modes.Mode]) -> None:
-        own = tuple(map(FloquetMode, found))
+    def __init__(self, cycle: Cycle, found: Sequence[Mode]) -> None:
+        modes = tuple(map(FloquetMode, found))
         self._set(
             cycle=cycle,
-            _modes=own,
-            exponents=frozen([mode.exponent for mode in own]),
-            multipliers=frozen([mode.multiplier for mode in own]),
+            _modes=modes,
+            exponents=frozen([mode.exponent for mode in modes]),
+            multipliers=frozen([mode.multiplier for mode in modes]),
         )
 
     @property
     def system(self) -> System:
+        """The compiled model."""
         return self.cycle.system
 
     def __len__(self) -> int:
@@ -113,117 +186,164 @@ class Spectrum(Result, Sequence[FloquetMode]):
     def __iter__(self) -> Iterator[FloquetMode]:
         return iter(self._modes)
 
-    def __repr__(self) -> str:
-        shown = ", ".join(number(exponent, 6) for exponent in self.exponents[:6])
-        return f"<Spectrum: exponents {shown}{', ...' * (len(self) > 6)}>"
+    def _summary(self) -> str:
+        shown = [number(exponent, 6) for exponent in self.exponents[:_EXPONENTS_SHOWN]]
+        if len(self) > _EXPONENTS_SHOWN:
+            shown.append("...")
+        return f"exponents {', '.join(shown)}"
 
     def _repr_html_(self) -> str:
-        rows = [(i, number(m.exponent), number(m.multiplier)) for i, m in enumerate(self[:20])]
+        rows = [
+            (i, number(mode.exponent), number(mode.multiplier))
+            for i, mode in enumerate(self[:_MODES_SHOWN])
+        ]
         return html_table("Floquet spectrum", rows, ("mode", "exponent", "multiplier"))
 
 
-def modes_of_spectrum(spectrum: Spectrum) -> tuple[modes.Mode, ...]:
+def modes_of_spectrum(spectrum: Spectrum) -> tuple[Mode, ...]:
     """The engine's modes behind a spectrum, for the rest of the package."""
     return tuple(mode._mode for mode in spectrum)
 
 
-def linear_tolerance(cycle: Cycle) -> float:
-    return max(cycle.tol * MARGIN, min(solved_cycle(cycle).orbit.error, 1e-8))
-
-
-def trivial_mode(cycle: Cycle) -> modes.Mode:
-    """The mode q0 = dX0/dt. It is kept with the cycle, and so is its adjoint once solved."""
-    if "_trivial" not in cycle.__dict__:
-        solved, tolerance = solved_cycle(cycle), linear_tolerance(cycle)
-        scale = solved.equation.layout.scale
-        shape, error = approximate(
-            solved.orbit.slope,
-            solved.equation.coefficients.mesh,
-            10 * tolerance,
-            lambda fitted: (
-                (fitted.tails()[0] / scale).max(axis=1) / (fitted.tails()[1] / scale).max()
-            ),
-        )
-        cluster = modes.Cluster(solved.equation, np.zeros(1), (shape,), tolerance, error)
-        cycle._set(_trivial=modes.Mode(cluster, 0))
-    mode: modes.Mode = cycle.__dict__["_trivial"]
-    return mode
-
-
 @one_blas_thread()
-def leading_modes(cycle: Cycle, count: int) -> tuple[list[modes.Mode], str | None]:
+def leading_modes(cycle: Cycle, count: int) -> tuple[list[Mode], str | None]:
     """At least `count` modes with no pair or cluster cut, or else fewer and the reason why."""
     limits.require(count, limits.EXPONENTS, "exponents", "Ask for fewer.")
     solved = solved_cycle(cycle)
     if count > LEADING and solved.multipliers.values.size >= LEADING:
-        solved = max(Solved.of(solved.orbit, cycle.tol, count), solved, key=lambda s: s.others.size)
+        extended = Solved.of(solved.orbit, cycle.tol, count)
+        if extended.others.size >= solved.others.size:
+            solved = extended
     found = solved.multipliers
     result = [trivial_mode(cycle)]
     reason = "the multipliers are too close to round-off to be resolved"
     if smallest_multiplier(solved.equation) > SMALLEST_MULTIPLIER:
         reason = "the modes decay about as fast as the kernel's endless tail, or faster"
-    for members in modes.group(found, skip=trivial_index(found)):
+    for members in polishing.group(found, skip=trivial_index(found)):
         if len(result) >= count:
             break
-        own = modes.modes_of(
+        modes = polishing.modes_of(
             solved.equation, found, members, profile_of(cycle), linear_tolerance(cycle)
         )
-        if not own:
+        if not modes:
             break
-        result += own
+        result += modes
     field = field_of(cycle.system)
     exists = count if field.reach() else field.size
     return result, reason if len(result) < min(count, exists) else None
 
 
-def floquet(cycle: Any, count: int = 4, *, method: str = "monodromy") -> Spectrum:
+def floquet(
+    cycle: CycleLike, count: int = 4, *, method: Literal["monodromy", "adjoint"] = "monodromy"
+) -> Spectrum:
     """The `count` leading Floquet modes of a cycle.
 
-    There are fewer if the equation has fewer (an ODE has one for each state), or, with a warning,
-    if the rest cannot be resolved. `method="adjoint"` is the extended adjoint method of Kotani et
-    al., which is slower and serves as a check.
+    Parameters
+    ----------
+    cycle : CycleLike
+        A `Cycle`, a later result that has one, or anything from which `limit_cycle` can find one.
+    count : int, optional
+        The number of modes, with the trivial one.
+    method : {"monodromy", "adjoint"}, optional
+        "adjoint" is the extended adjoint method of Kotani et al. (2020), which is slower and serves
+        as a check.
 
+    Returns
+    -------
+    Spectrum
+        The modes. There are fewer than `count` if the equation has fewer: an ODE has one for each
+        state.
+
+    Raises
+    ------
+    ConvergenceError
+        If the multipliers lie too close together to be parted, or the adjoint method does not
+        settle on the trivial mode.
+    LimitError
+        If `count` is above the limit on the number of exponents.
+
+    Warns
+    -----
+    DelayccWarning
+        If some of the modes cannot be resolved. They are left out.
+
+    Examples
+    --------
     >>> floquet("gene").exponents[1].real.round(9)
     np.float64(-0.025391023)
     """
     count = whole(count, "count", 1)
     choice(method, "method", ("monodromy", "adjoint"))
     limits.require(count, limits.EXPONENTS, "exponents", "Ask for fewer.")
-    own = as_cycle(cycle)
+    cycle = as_cycle(cycle)
     if method == "adjoint":
+        # This is imported late because it loads scipy.sparse, which small models never need.
         from delaycc.stages.extended_adjoint import extended_adjoint_modes
 
-        found, reason = extended_adjoint_modes(own, count)
+        found, reason = extended_adjoint_modes(cycle, count)
     else:
-        found, reason = leading_modes(own, count)
+        found, reason = leading_modes(cycle, count)
     if reason:
         warn(
             f"Only {len(found)} of the {count} Floquet exponents asked for are returned. The "
             f"others are left out because {reason}."
         )
-    return Spectrum(own, found[:count])
+    return Spectrum(cycle, found[:count])
 
 
 class PhaseResponse(Result):
-    """q0*(0) as a function of the phase: the advance of the phase for a unit kick to each state."""
+    """The phase response curve q0*(0), as a function of the phase.
+
+    Attributes
+    ----------
+    cycle : Cycle
+        The cycle that responds.
+    """
 
     cycle: Cycle
     _mode: FloquetMode
 
-    def __init__(self, cycle: Cycle) -> None:
-        self._set(cycle=cycle, _mode=FloquetMode(checked_adjoint(trivial_mode(cycle))))
-
     def __call__(self, phi: ArrayLike) -> Array:
+        """The advance of the phase for a small kick to each state, per unit of the kick.
+
+        Parameters
+        ----------
+        phi : array_like
+            The phases at which the kick falls, in units of time.
+
+        Returns
+        -------
+        ndarray
+            The advance in units of time, with the shape ``phi.shape + (n,)`` for n states.
+        """
         return self._mode.adjoint(phi)
 
-    def __repr__(self) -> str:
-        return f"<PhaseResponse: a function of phi, with period {self.cycle.period:.10g}>"
+    def _summary(self) -> str:
+        return f"a function of phi, with period {self.cycle.period:.10g}"
 
 
-def phase_response(cycle: Any) -> PhaseResponse:
-    """The phase response curve. It needs no amplitude mode.
+def phase_response(cycle: CycleLike) -> PhaseResponse:
+    """The phase response curve of a cycle. It needs no amplitude mode.
 
+    Parameters
+    ----------
+    cycle : CycleLike
+        A `Cycle`, a later result that has one, or anything from which `limit_cycle` can find one.
+
+    Returns
+    -------
+    PhaseResponse
+        A function of the phase, with one component for each state.
+
+    Warns
+    -----
+    DelayccWarning
+        If kinks or very steep switches keep the curve from the cycle's tolerance.
+
+    Examples
+    --------
     >>> phase_response("cubic")(0.0).round(8)
     array([1.92442789])
     """
-    return PhaseResponse(as_cycle(cycle))
+    cycle = as_cycle(cycle)
+    return PhaseResponse(cycle, FloquetMode(checked_adjoint(trivial_mode(cycle))))

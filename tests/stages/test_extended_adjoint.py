@@ -4,7 +4,7 @@ import sympy as sp
 
 import delaycc as dc
 from delaycc import t
-from delaycc.engine.floquet import modes
+from delaycc.engine.floquet import modes, polishing
 
 x, y = sp.symbols("x y", cls=sp.Function)
 
@@ -26,11 +26,13 @@ def test_agrees_with_the_default_method_without_using_it(name, monkeypatch):
 
     default = dc.floquet(cycle)
     expected = functions(default)
-    monkeypatch.delattr(modes, "_null_space")  # all of the default method's polishing
+    # The default method finds all of its modes and adjoints with this function.
+    monkeypatch.delattr(modes, "null_space")
+    monkeypatch.delattr(polishing, "null_space")
     found = dc.floquet(cycle, method="adjoint")
     assert found.exponents == pytest.approx(default.exponents, abs=1e-9)
-    for own, other in zip(functions(found), expected, strict=True):
-        assert np.abs(own - other).max() < 1e-6 * np.abs(other).max()
+    for relaxed, other in zip(functions(found), expected, strict=True):
+        assert np.abs(relaxed - other).max() < 1e-6 * np.abs(other).max()
 
 
 def test_closed_forms_of_the_cubic_model():

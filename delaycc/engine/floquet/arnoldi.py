@@ -16,10 +16,19 @@ from delaycc.engine.arrays import Array
 from delaycc.errors import ConvergenceError
 
 Operator = Callable[[Array], Array]
-_RESIDUAL = 1e-10  # of the eigenvalue
-_ROUNDING = 1e-13  # of the largest eigenvalue
+# An eigenpair has converged when its residual is this part of its eigenvalue.
+_RESIDUAL = 1e-10
+# Rounding adds this part of the largest eigenvalue to every residual.
+_ROUNDING = 1e-13
+# Eigenvalues that differ by a smaller part are copies of one.
 _REPEATED = 1e-7
-_PATIENCE = 100  # vectors, after which a power of the operator is tried, to spread its spectrum
+# Eigenvalues within this factor of the last one's size are kept, so that no pair or copy is cut.
+_SAME_SIZE = 0.999
+# After this many vectors a power of the operator is tried, to spread its spectrum.
+_PATIENCE = 100
+# That power leaves the first eigenvalue at most this many times the last one that is wanted.
+_SPREAD = 100
+# With more vectors than this, the small eigenproblem itself becomes too costly.
 _MOST_VECTORS = 1200
 
 
@@ -27,7 +36,9 @@ def largest_eigenpairs(
     apply: Operator, size: int, count: int, floor: float, highest_power: int
 ) -> tuple[Array, Array]:
     """At least `count` eigenvalues and their vectors. Those below `floor` need not be accurate."""
-    random, width, power = np.random.default_rng(0), 3, 1
+    random = np.random.default_rng(0)
+    width = 3
+    power = 1
 
     def powered(block: Array) -> Array:
         for _ in range(power):
@@ -46,13 +57,8 @@ def largest_eigenpairs(
                 converged |= misses <= _ROUNDING * norm
             before = misses.max()
             done = bool((converged | (sizes + misses < floor**power)).all()) or known + width > size
-            # This power leaves the last eigenvalue that is wanted at a hundredth of the first.
-            useful = int(
-                min(
-                    highest_power,
-                    math.log(100) / max(math.log(sizes[0] / (sizes[-1] + 1e-300)), 1e-9),
-                )
-            )
+            decay = math.log(sizes[0] / (sizes[-1] + 1e-300))
+            useful = int(min(highest_power, math.log(_SPREAD) / decay if decay > 0 else math.inf))
             if done or (power == 1 and useful > 1 and known > _PATIENCE):
                 break
             if known > _MOST_VECTORS:
@@ -64,9 +70,8 @@ def largest_eigenpairs(
             power = useful
             continue
         wanted = values[:count][sizes[:count] > floor**power]
-        copies = (np.abs(wanted[:, None] - values) <= _REPEATED * np.abs(wanted[:, None])).sum(
-            axis=1
-        )
+        same = np.abs(wanted[:, None] - values) <= _REPEATED * np.abs(wanted[:, None])
+        copies = same.sum(axis=1)
         if copies.max(initial=0) < width or width >= size // 2:
             break
         width = min(3 * width, size // 2)
@@ -80,17 +85,22 @@ def largest_eigenpairs(
 def _ritz_pairs(
     apply: Operator, block: Array, count: int
 ) -> Iterator[tuple[int, Array, Array, Array, float]]:
-    """As the Krylov space grows: its dimension, the leading values, vectors and residuals, and
-    the operator's norm on it.
+    """The leading eigenpairs of the operator's projection on a Krylov space, as that grows.
+
+    Each item has the space's dimension, the values (k,), the vectors (size, k), their residuals
+    |A v − value · v|, and the operator's norm on the space.
     """
     size, width = block.shape
     basis, images = np.empty((0, size)), np.empty((0, size))
-    block, known, goal = apply(block), 0, max(2 * count, 24)
+    block = apply(block)
+    known = 0
+    goal = max(2 * count, 24)
     while True:
         room = np.empty((min(goal + width, size) - len(basis), size))
         basis, images = np.vstack([basis, room]), np.vstack([images, room])
         while known < goal and known + width <= size:
-            for _ in range(3):  # repeated, because most of each image is already in the basis
+            # One pass is not enough, because most of each image is already in the basis.
+            for _ in range(3):
                 block = np.linalg.qr(block - basis[:known].T @ (basis[:known] @ block))[0]
             basis[known : known + width] = block.T
             block = apply(block)
@@ -98,7 +108,7 @@ def _ritz_pairs(
             known += width
         values, weights = linalg.eig(basis[:known] @ images[:known].T, check_finite=False)
         order = np.argsort(-np.abs(values), kind="stable")
-        order = order[np.abs(values[order]) >= 0.999 * np.abs(values[order[:count]]).min()]
+        order = order[np.abs(values[order]) >= _SAME_SIZE * np.abs(values[order[:count]]).min()]
         values, weights = values[order], weights[:, order]
         vectors, carried = (
             m[:known].T @ weights.real + 1j * (m[:known].T @ weights.imag) for m in (basis, images)

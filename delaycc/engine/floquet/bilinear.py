@@ -87,10 +87,12 @@ class BilinearForm:
         J solves J' + κJ = Σe exp(κτe) ge(φ + τe) − ge(φ), which is cheaper than a quadrature at
         each φ.
         """
-        equation, layout, slope = self.equation, self.equation.layout, p.derivative()
+        equation, layout = self.equation, self.equation.layout
+        slope = p.derivative()
         used = np.flatnonzero(layout.delays)
         rows, columns, delays = layout.rows[used], layout.columns[used], layout.delays[used]
-        rate, twist = right - left, z.twist * p.twist
+        rate = right - left
+        twist = z.twist * p.twist
 
         def products(nodes: Array, shifts: Array) -> Array:
             coefficients = equation.coefficients.read(nodes, used, shifts)
@@ -101,8 +103,10 @@ class BilinearForm:
             now = products(mesh.nodes, np.zeros(used.size)) * growth(right, delays)[:, None]
             forcing = growth(left, delays) @ products(mesh.nodes, delays) - now.sum(axis=0)
             if twist < 0:
-                solve, means = ordinary_solver(mesh).solver(rate, -1), np.empty((1, 0))
-            else:  # κ may be 0, so the mean of J, which is known, is given as well.
+                solve = ordinary_solver(mesh).solver(rate, -1)
+                means = np.empty((1, 0))
+            else:
+                # κ may be 0, so the mean of J, which is known, is given as well.
                 ones = np.ones((1, mesh.nodes.size, 1))
                 solve = ordinary_solver(mesh).solver(rate, 1, ones, ones)
                 means = np.array([[exposure(rate, delays) @ now @ mesh.weights]])
@@ -153,9 +157,10 @@ def gauss_rules(
     for edges, origins in breaks:
         first = np.searchsorted(edges, origins, side="right")
         inside = np.maximum(np.searchsorted(edges, origins + length) - first, 0)
-        owners.append(own := np.arange(count).repeat(inside))
-        places = np.arange(own.size) + (first - np.cumsum(inside) + inside)[own]
-        cuts.append(np.clip(edges[places] - origins[own], 0, length))
+        owner = np.arange(count).repeat(inside)
+        owners.append(owner)
+        places = np.arange(owner.size) + (first - np.cumsum(inside) + inside)[owner]
+        cuts.append(np.clip(edges[places] - origins[owner], 0, length))
     owner, cut = np.concatenate(owners), np.concatenate(cuts)
     order = np.lexsort((cut, owner))
     owner, cut = owner[order], cut[order]

@@ -1,4 +1,7 @@
-"""Floquet modes and their adjoints: the monodromy's estimates, polished on M(λ)."""
+"""Floquet modes and their adjoints, as null vectors of M(λ) and of its adjoint.
+
+A mode is a solution exp(λt) p(t) of the variational equation. λ is its rate and p its profile.
+"""
 
 from __future__ import annotations
 
@@ -6,107 +9,85 @@ import cmath
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from delaycc.engine.arrays import Array, cached, merge_edges
 from delaycc.engine.floquet.bilinear import BilinearForm
-from delaycc.engine.floquet.monodromy import Multipliers
-from delaycc.engine.floquet.normalization import normalized
 from delaycc.engine.periodic.linear import LinearDDE
-from delaycc.engine.periodic.piecewise import Mesh, Periodic, adapt, combine
-from delaycc.engine.threads import one_blas_thread
-from delaycc.errors import ConvergenceError
+from delaycc.engine.periodic.orbits import Orbit
+from delaycc.engine.periodic.piecewise import Mesh, Periodic, adapt, approximate
 
-# Multipliers this close, relative to their size, are solved for together. That leaves an error of
-# the square of their distance, and solving apart would leave round-off over their distance.
-_CLUSTER = 1e-6
-_REPEATED = 1e-10  # closer than this, they are one multiplier, and any basis of modes will do
-# Polishing moves a true multiplier by less than this, and one that was rounding noise by more.
-_CONFIRMED = 1e-2
-_TRUSTED = 1e-3  # a multiplier this large, and this far from others, needs no confirming
-_SHARP = 1e-7  # if its solution is this well resolved everywhere, even where it has decayed
-_AGREE = 1e-7  # the most by which polishing may then move it, relative to its size
-_DEFECTIVE = 1e6  # the condition number of a basis of modes that is not really a basis
+# Newton's method moves a true multiplier by less than this part of its size, and one that was
+# rounding noise by more.
+CONFIRMED = 1e-2
+# The orbit's slope is about a digit less accurate than the orbit, so its fit may be as well.
+_SLOPE_LOSS = 10
 
 
-class Defective(ConvergenceError, internal=True):
-    """A repeated multiplier has too few eigenfunctions."""
+class Profiles(NamedTuple):
+    """One periodic function for each member of a cluster, and their estimated error."""
 
-    def __init__(self, value: complex) -> None:
-        super().__init__(
-            f"The multiplier {plain(value):.6g} is repeated but has too few eigenfunctions (a "
-            "Jordan block), so the modes form no basis. This comes from identical stages that feed "
-            "one way: make their parameters differ slightly, or ask for fewer modes."
-        )
+    functions: tuple[Periodic, ...]
+    error: float
 
 
-@dataclass(frozen=True, eq=False)
 class Cluster:
     """Modes exp(rate · t) p(t) whose multipliers are equal or very close.
 
-    A negative multiplier has a real rate, and a real p with a twist of −1.
+    A negative multiplier has a real rate, and a real p with a `twist` of −1. `profiles` may be a
+    function that solves for them, which is called when they are first used. That of a `defective`
+    cluster, a Jordan block, raises an error.
+
+    `known_adjoints` is None until the adjoints have been given or solved for.
     """
 
-    equation: LinearDDE
-    rates: Array
-    profiles: tuple[Periodic, ...]
-    tolerance: float
-    error: float
-    defective = False
+    def __init__(
+        self,
+        equation: LinearDDE,
+        rates: Array,
+        twist: int,
+        profiles: Profiles | Callable[[], Profiles],
+        tolerance: float,
+        *,
+        adjoints: Profiles | None = None,
+        defective: bool = False,
+    ) -> None:
+        self.equation = equation
+        self.rates = rates
+        self.twist = twist
+        self.tolerance = tolerance
+        self.known_adjoints = adjoints
+        self.defective = defective
+        self._source = profiles
 
     @cached
-    def twist(self) -> int:
-        return self.profiles[0].twist
-
-    @cached
-    def adjoints(self) -> tuple[tuple[Periodic, ...], float]:
-        """z for each p, with mean(zi · M'(λ) pj) = δij, and their estimated error."""
-        equation, rate, twist = self.equation, plain(self.rates.mean()), self.profiles[0].twist
-        forward = equation.on(self.profiles[0].mesh)
-        slopes = [forward.slope(rate, p) for p in self.profiles]
-        rows = [Periodic.from_nodes(forward.mesh, slope, twist).reversed() for slope in slopes]
-        # Any border that is not orthogonal to the modes will do, and a mode is not to itself.
-        weights = equation.layout.scale**-2
-        borders = [p.reversed().map(lambda series: series.conj() * weights) for p in self.profiles]
-        adjoints, _, error = _null_space(equation.adjoint, rate, rows, self.tolerance, borders)
-        if np.ptp(self.rates.real) or np.ptp(self.rates.imag):
-            adjoints, _, error = _null_space(
-                equation.adjoint, rate, rows, self.tolerance, None, adjoints
-            )
-        adjoints = [z.reversed() for z in adjoints]
-        common = Mesh(merge_edges(forward.mesh.edges, adjoints[0].mesh.edges))
-        scaled = BilinearForm(equation).biorthonormal(adjoints, self.profiles, rate, common)
-        return tuple(scaled), error
-
-
-class _Deferred(Cluster):
-    """Modes whose rate is known already. Their shapes are solved for when they are first used."""
-
-    _solve: Callable[[], list[Mode]]
-
-    def __init__(self, equation: LinearDDE, **known: object) -> None:
-        self.__dict__.update(equation=equation, **known)
-
-    @cached
-    def _solved(self) -> Cluster:
-        with one_blas_thread():
-            found = self._solve()
-        if not found or abs(found[0].rate - self.rates[0]) * self.equation.period > _AGREE:
-            raise ConvergenceError(
-                f"The Floquet mode with the rate {self.rates[0]:.6g} could not be confirmed. Pass "
-                "a smaller tol to dc.limit_cycle."
-            )
-        return found[0].cluster
+    def _solved(self) -> Profiles:
+        return self._source if isinstance(self._source, Profiles) else self._source()
 
     @property
     def profiles(self) -> tuple[Periodic, ...]:
-        return self._solved.profiles
+        return self._solved.functions
 
     @property
     def error(self) -> float:
+        """The estimated error of the profiles."""
         return self._solved.error
+
+    @property
+    def adjoints(self) -> Profiles:
+        """z for each p, with mean(zi · M'(λ) pj) = δij."""
+        if self.known_adjoints is None:
+            self.known_adjoints = _adjoints(
+                self.equation, self.rates, self.profiles, self.tolerance
+            )
+        return self.known_adjoints
+
+    def modes(self, paired: bool) -> list[Mode]:
+        """Each member, followed by its complex conjugate if the multipliers come in pairs."""
+        halves = (False, True) if paired else (False,)
+        return [Mode(self, member, lower) for member in range(self.rates.size) for lower in halves]
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,16 +109,18 @@ class Mode:
 
     @property
     def exponent(self) -> complex:
-        return complex(self.rate) + 1j * math.pi / self.cluster.equation.period * (self.twist < 0)
+        """The rate, plus iπ/T for a negative multiplier."""
+        turning = math.pi / self.cluster.equation.period if self.twist < 0 else 0.0
+        return complex(self.rate) + 1j * turning
 
     @cached
     def profile(self) -> Periodic:
-        shape = self.cluster.profiles[self.member]
-        return shape.map(np.conj) if self.conjugate else shape
+        profile = self.cluster.profiles[self.member]
+        return profile.map(np.conj) if self.conjugate else profile
 
     @cached
     def adjoint(self) -> Periodic:
-        adjoint = self.cluster.adjoints[0][self.member]
+        adjoint = self.cluster.adjoints.functions[self.member]
         return adjoint.map(np.conj) if self.conjugate else adjoint
 
 
@@ -146,153 +129,92 @@ def plain(number: complex) -> complex:
     return complex(number) if number.imag else float(number.real)
 
 
-def _null_space(
+def rate_and_twist(multiplier: complex, period: float, real_within: float) -> tuple[complex, int]:
+    """λ and ±1 with multiplier = ±exp(λT).
+
+    λ is a float if the multiplier's imaginary part is at most `real_within` of its size.
+    """
+    if abs(multiplier.imag) > real_within * abs(multiplier):
+        return cmath.log(multiplier) / period, 1
+    return math.log(abs(multiplier)) / period, -1 if multiplier.real < 0 else 1
+
+
+def tangent_mode(orbit: Orbit, equation: LinearDDE, tolerance: float) -> Mode:
+    """The mode p = dX0/dt of a limit cycle, whose rate is 0."""
+    scale = equation.layout.scale
+
+    def errors(fitted: Periodic) -> Array:
+        tail, height = fitted.tails()
+        result: Array = (tail / scale).max(axis=1) / (height / scale).max()
+        return result
+
+    mesh = equation.coefficients.mesh
+    profile, error = approximate(orbit.slope, mesh, _SLOPE_LOSS * tolerance, errors)
+    return Mode(Cluster(equation, np.zeros(1), 1, Profiles((profile,), error), tolerance), 0)
+
+
+def null_space(
     equation: LinearDDE,
     rate: complex,
     rows: Sequence[Periodic],
     tolerance: float,
-    borders: Sequence[Periodic] | None,
+    *,
+    borders: Sequence[Periodic] | None = None,
     guesses: Sequence[Periodic] = (),
 ) -> tuple[list[Periodic], Array, float]:
-    """P and Δ with M(λ) P + B Δ = 0 and mean(rows · P) = 1, and the error of P.
+    """P and Δ with M(λ) P + B Δ = 0 and mean(rows · P) = I, and the error of P.
 
-    B is `borders`, or else M'(λ) times the guesses. This is then a step of Newton's method, and
-    the exponents are λ plus the eigenvalues of Δ.
+    For k rows, P is k functions and Δ has the shape (k, k). B is `borders`, or else M'(λ) times the
+    `guesses`. That is a step of Newton's method, and the rates are λ plus the eigenvalues of Δ.
     """
-    twist, count, scale = rows[0].twist, len(rows), equation.layout.scale
-    shapes, shifts = list(guesses), [np.zeros((count, count))]
+    count = len(rows)
+    twist = rows[0].twist
+    profiles = list(guesses)
+    shift = np.zeros((count, count))
 
     def attempt(mesh: Mesh) -> tuple[Periodic, Array]:
+        nonlocal profiles, shift
         collocation = equation.on(mesh)
-        columns = np.array(
-            [collocation.slope(rate, shape) for shape in shapes]
-            if borders is None
-            else [border(mesh.nodes) for border in borders]
-        )
-        solver = collocation.solver(
-            rate, twist, columns, np.array([row(mesh.nodes) for row in rows])
-        )
-        values, shift = solver(np.zeros_like(columns), np.eye(count))
-        shapes[:] = [Periodic.from_nodes(mesh, own, twist) for own in values]
-        shifts.append(shift.T)
-        if borders is None and abs(np.trace(shift)) * mesh.period > count * _CONFIRMED:
-            return shapes[0], np.zeros(mesh.widths.size)  # no mode is here: do not refine for it
-        return shapes[0], np.max([shape.errors(scale) for shape in shapes], axis=0)
-
-    _, error = adapt((shapes or rows)[0].mesh, attempt, tolerance)
-    return shapes, shifts[-1], error
-
-
-def group(found: Multipliers, skip: int | None = None) -> list[Array]:
-    """The indices of each cluster, by falling size, without the lower halves of pairs."""
-    values = found.values
-    left = [i for i in range(values.size) if i != skip]
-    clusters = []
-    while left:
-        close = [i for i in left if abs(values[i] - values[left[0]]) <= _CLUSTER * abs(values[i])]
-        left = [i for i in left if i not in close]
-        if values[close].imag.max() >= 0:
-            clusters.append(np.array(close))
-    return clusters
-
-
-def _rate_and_twist(value: complex, period: float) -> tuple[complex, int]:
-    if abs(value.imag) > _CLUSTER * abs(value):
-        return cmath.log(value) / period, 1
-    return math.log(abs(value)) / period, -1 if value.real < 0 else 1
-
-
-def modes_of(
-    equation: LinearDDE, found: Multipliers, members: Array, cycle: Periodic, tolerance: float
-) -> list[Mode]:
-    """As `polish`, which is put off where the multiplier is as good as polishing would make it.
-
-    That holds for one that is large, well resolved and alone, when the trivial one came out exact.
-    A Jordan block has its exponents too, and raises `Defective` when its shapes are used.
-    """
-    solve = partial(polish, equation, found, members, cycle, tolerance)
-    value, defective = complex(found.values[members].mean()), False
-    if members.size > 1 or not _trusted(equation, found, int(members[0])):
-        try:
-            return solve()
-        except Defective:
-            defective = True
-    rate, twist = _rate_and_twist(value, equation.period)
-    known = {"rates": np.full(members.size, rate), "twist": twist, "tolerance": tolerance}
-    cluster = _Deferred(equation, **known, defective=defective, _solve=solve)
-    halves = (False, True)[: 1 + isinstance(rate, complex)]
-    return [Mode(cluster, k, lower) for k in range(members.size) for lower in halves]
-
-
-def _trusted(equation: LinearDDE, found: Multipliers, index: int) -> bool:
-    value = found.values[index]
-    alone = np.sort(np.abs(found.values - value))[1] > _TRUSTED * abs(value)
-    exact = np.abs(found.values - 1).min() < 1e-11 and not equation.spacing
-    if not (alone and exact and abs(value) > _TRUSTED * abs(found.values[0])):
-        return False
-    solution = found.solutions[index] / equation.layout.scale
-    tail, height = Periodic.from_nodes(found.mesh, solution, value).tails()
-    return bool((tail.max(axis=1) <= _SHARP * height.max(axis=1)).all())
-
-
-def polish(
-    equation: LinearDDE, found: Multipliers, members: Array, cycle: Periodic, tolerance: float
-) -> list[Mode]:
-    """The normalized modes of one cluster and their conjugates, or none if it was only noise."""
-    mesh, scale, period = found.mesh, equation.layout.scale, equation.period
-    value, count = complex(found.values[members].mean()), members.size
-    rate, twist = _rate_and_twist(value, period)
-    real = not isinstance(rate, complex)
-    starts = found.solutions[members] * np.exp(-rate * (mesh.nodes - mesh.edges[0]))[:, None]
-    weights = np.sqrt(mesh.weights)[:, None] / scale
-    flat = (starts * weights).reshape(count, -1)
-    flat = flat / np.linalg.norm(flat, axis=1, keepdims=True)
-    _, sizes, basis = np.linalg.svd(np.vstack([flat.real, flat.imag]) if real else flat, False)
-    if sizes[0] > _DEFECTIVE * sizes[count - 1]:
-        raise Defective(value)
-    starts = basis[:count].reshape(starts.shape) / weights
-    shapes = [Periodic.from_nodes(mesh, start, twist) for start in starts]
-    first = rate
-    for _ in range(6):
-        rows = [shape.map(lambda series: series.conj() / scale**2) for shape in shapes]
-        if count == 1:  # keep mean(rows · guess) = 1, on which the step's Δ depends
-            rows = [Periodic.from_nodes(mesh, starts[0].conj() / scale**2, twist)]
+        if borders is None:
+            columns = np.array([collocation.slope(rate, profile) for profile in profiles])
         else:
-            gram = np.einsum(
-                "itk,jtk,t->ij",
-                [row(mesh.nodes) for row in rows],
-                [shape(mesh.nodes) for shape in shapes],
-                mesh.weights,
-            )
-            rows = combine(rows, np.linalg.inv(gram).T)
-        shapes, shift, error = _null_space(equation, rate, rows, tolerance, None, shapes)
-        step = plain(complex(np.trace(shift)) / count)
-        rate += step
-        if not abs(rate - first) * period < _CONFIRMED:
-            return []
-        if abs(step) * period < 1e-7:
-            break
-    else:
-        return []
-    rates = np.full(count, rate)
-    if np.abs(shift - step * np.eye(count)).max() * period > _REPEATED:
-        offsets, vectors = np.linalg.eig(shift - step * np.eye(count))
-        if np.linalg.cond(vectors) > 1e3 or (real and np.abs(offsets.imag).max() * period > 1e-8):
-            if np.abs(shift - step * np.eye(count)).max() * period > 100 * _CLUSTER:
-                raise Defective(value)
-        elif not (real and offsets.imag.any()):
-            if real:  # NumPy 2.5 gives complex arrays even for real eigenvalues
-                offsets, vectors = offsets.real, vectors.real
-            order = np.argsort(-offsets.real)
-            rates, shapes = rate + offsets[order], combine(shapes, vectors[:, order])
-    elif count > 1:
-        # Any basis will do. One that barely moved the first state would be huge once normalized.
-        firsts = np.array([shape(mesh.nodes)[:, 0] for shape in shapes])
-        shapes = combine(shapes, np.linalg.eigh(firsts.conj() @ firsts.T)[1][:, ::-1])
-    shapes = [normalized(shape, cycle, scale) for shape in shapes]
-    cluster = Cluster(equation, rates, tuple(shapes), tolerance, error)
-    return [
-        Mode(cluster, k, lower)
-        for k in range(count)
-        for lower in ([False] if real else [False, True])
+            columns = np.array([border(mesh.nodes) for border in borders])
+        conditions = np.array([row(mesh.nodes) for row in rows])
+        solver = collocation.solver(rate, twist, columns, conditions)
+        solutions, transposed = solver(np.zeros_like(columns), np.eye(count))
+        profiles = [Periodic.from_nodes(mesh, values, twist) for values in solutions]
+        shift = transposed.T
+        if borders is None and abs(np.trace(shift)) * mesh.period > count * CONFIRMED:
+            # There is no mode at this rate, so the mesh is not refined for one.
+            return profiles[0], np.zeros(mesh.widths.size)
+        errors = [profile.errors(equation.layout.scale) for profile in profiles]
+        return profiles[0], np.max(errors, axis=0)
+
+    _, error = adapt((profiles or rows)[0].mesh, attempt, tolerance)
+    return profiles, shift, error
+
+
+def _adjoints(
+    equation: LinearDDE, rates: Array, profiles: Sequence[Periodic], tolerance: float
+) -> Profiles:
+    """The null vectors z of the adjoint of M(λ), with mean(zi · M'(λ) pj) = δij.
+
+    They are solved for in reversed time, in which the adjoint equation is a delay equation.
+    """
+    rate = plain(rates.mean())
+    forward = equation.on(profiles[0].mesh)
+    rows = [
+        Periodic.from_nodes(forward.mesh, forward.slope(rate, p), p.twist).reversed()
+        for p in profiles
     ]
+    # Any border that is not orthogonal to the modes will do, and a mode is not to itself.
+    weights = equation.layout.scale**-2
+    borders = [p.reversed().map(lambda series: series.conj() * weights) for p in profiles]
+    adjoints, _, error = null_space(equation.adjoint, rate, rows, tolerance, borders=borders)
+    if np.ptp(rates.real) or np.ptp(rates.imag):
+        # The mean is not quite the rate of any member, and a step of Newton's method corrects that.
+        adjoints, _, error = null_space(equation.adjoint, rate, rows, tolerance, guesses=adjoints)
+    adjoints = [z.reversed() for z in adjoints]
+    common = Mesh(merge_edges(forward.mesh.edges, adjoints[0].mesh.edges))
+    scaled = BilinearForm(equation).biorthonormal(adjoints, profiles, rate, common)
+    return Profiles(tuple(scaled), error)

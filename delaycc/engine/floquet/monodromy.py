@@ -17,13 +17,26 @@ from delaycc.errors import ConvergenceError
 
 # A multiplier below this is lost in the rounding of the trivial one, which is 1.
 SMALLEST_MULTIPLIER = 1e-12
-_DENSE_HISTORY = 250  # unknowns: with more, Arnoldi's method is quicker than the whole spectrum
-# Radians of the fastest oscillation in one interval. Beyond about 25, Radau's method would damp a
-# mode away before the error estimate could see it.
+# With more unknowns than this in the history, Arnoldi's method is quicker than the whole spectrum.
+_DENSE_HISTORY = 250
+# With more states than this, bounds on the Jacobian's eigenvalues stand in for the eigenvalues.
+_MANY_STATES = 60
+# A delay below this part of the narrowest interval acts as none.
+_INSTANT = 1e-3
+# An interval spans at most this many radians of the fastest oscillation. Beyond about 25, Radau's
+# method would damp a mode away before the error estimate could see it.
 _WIDEST_TURN = 18.0
-_WIDEST_PANEL = 22.0  # radians, over which 16-point Gauss quadrature is still good to 1e-11
-# Of an eigenvector. Where it is smooth, the error of its multiplier is about the square of this.
+# Over this many radians, 16-point Gauss quadrature is still good to 1e-11.
+_WIDEST_PANEL = 22.0
+# Eigenvectors are resolved to this error. A smooth one gives its multiplier to about the square.
 _RESOLVED = 1e-6
+# Rounding leaves this part of the largest mode in a small one.
+_ROUNDING = 1e-14
+# Multipliers whose sizes differ by a smaller part may be one repeated multiplier, or a pair.
+_SAME_SIZE = 1e-4
+# A slope is read this part of an interval before each node, so that it is that interval's slope.
+_INSIDE = 1e-6
+# This matrix takes the values at an interval's nodes to their last two Legendre coefficients.
 _LAST_TERMS = np.linalg.inv(legendre.legvander(POINTS[1:], DEGREE - 1))[-2:]
 
 
@@ -53,44 +66,43 @@ def multipliers(equation: LinearDDE, count: int, tolerance: float = _RESOLVED) -
     memory = floor if np.isfinite(equation.lowest_rate) else 1.0
 
     def attempt(mesh: Mesh) -> tuple[Periodic, Array]:
-        own = _eigenpairs(equation.on(mesh), count, floor, memory)
-        if (aliased := _aliased(own, equation)).any():
-            own = Multipliers(
-                own.values[~aliased],
-                own.solutions[~aliased],
-                mesh,
-                float(np.abs(own.values[aliased]).max()),
-            )
-        found.append(own)
-        errors = np.zeros(mesh.widths.size)
-        for value, solution in zip(own.values[:count], own.solutions, strict=False):
-            if value.imag >= 0:
-                shape = Periodic.from_nodes(mesh, solution / equation.layout.scale, value)
-                tail, height = shape.tails()
-                # The left end is the right end over the multiplier, and so has the eigenvector's
-                # rounding error, which no finer mesh would cure. Judge that interval without it.
-                inner = np.abs(_LAST_TERMS @ solution[:DEGREE]).max(axis=0) / equation.layout.scale
-                tail[0] = np.minimum(tail[0], inner)
-                # Rounding leaves a part of the larger modes in a small one.
-                noise = max(1.0, 1e-14 * abs(own.values[0] / value) / tolerance)
-                errors = np.maximum(errors, tail.max(axis=1) / height.max() / noise)
+        latest = _without_aliases(_eigenpairs(equation.on(mesh), count, floor, memory), equation)
+        found.append(latest)
+        errors = _errors(latest, count, equation.layout.scale, tolerance)
         return Periodic(mesh, np.empty(0)), errors
 
-    adapt(_first_mesh(equation), attempt, tolerance)
+    adapt(first_mesh(equation), attempt, tolerance)
     return found[-1]
 
 
+def _errors(found: Multipliers, count: int, scale: Array, tolerance: float) -> Array:
+    """The largest error of the first `count` solutions in each interval, less their rounding."""
+    errors = np.zeros(found.mesh.widths.size)
+    for value, solution in zip(found.values[:count], found.solutions, strict=False):
+        if value.imag >= 0:
+            tail, height = Periodic.from_nodes(found.mesh, solution / scale, value).tails()
+            # The left end is the right end over the multiplier, and so has the eigenvector's
+            # rounding error, which no finer mesh would cure. Judge that interval without it.
+            inner = np.abs(_LAST_TERMS @ solution[:DEGREE]).max(axis=0) / scale
+            tail[0] = np.minimum(tail[0], inner)
+            noise = max(1.0, _ROUNDING * abs(found.values[0] / value) / tolerance)
+            errors = np.maximum(errors, tail.max(axis=1) / height.max() / noise)
+    return errors
+
+
 def smallest_multiplier(equation: LinearDDE) -> float:
+    """The size below which a multiplier is lost in rounding, or in a kernel's endless tail."""
     return max(SMALLEST_MULTIPLIER, float(np.exp(equation.lowest_rate * equation.period)))
 
 
-def _first_mesh(equation: LinearDDE) -> Mesh:
+def first_mesh(equation: LinearDDE) -> Mesh:
     """The coefficients' mesh, split where a slowly decaying mode could turn too fast for it."""
     mesh, layout = equation.coefficients.mesh, equation.layout
     n = layout.scale.size
     values = equation.at(mesh.edges[:-1] + mesh.widths / 2) * layout.ratios[:, None]
-    instant = layout.delays < 1e-3 * mesh.widths.min()
-    if n > 60:  # Bendixson's and Gershgorin's bounds, in place of eigenvalues
+    instant = layout.delays < _INSTANT * mesh.widths.min()
+    if n > _MANY_STATES:
+        # These are Bendixson's and Gershgorin's bounds.
         across = ~instant | (layout.rows != layout.columns)
         speeds = sum_into(layout.rows[across], np.abs(values[across]), n)
         damping = sum_into(layout.rows[~across], -values[~across], n)
@@ -105,19 +117,24 @@ def _first_mesh(equation: LinearDDE) -> Mesh:
 
 
 def _eigenpairs(collocation: Collocation, count: int, floor: float, memory: float) -> Multipliers:
-    """The history of k periods ago is weighted by memory^k, which leaves the multipliers alone.
+    """The largest μ with y(t + T) = μ y(t), for solutions y of the collocated equation.
 
+    The history of k periods ago is weighted by memory^k, which leaves the multipliers alone.
     Without that weight, rounding errors in a long tail would pose as multipliers.
     """
     matrix = collocation.entries()
-    size, reads = matrix.size, matrix.turns > 0
+    size = matrix.size
+    reads = matrix.turns > 0
     step = causal_solver(matrix.where(~reads))
     # The history is the unknowns of earlier periods that are read, now or in a later period.
-    old, depth = matrix.where(reads), np.zeros(size, dtype=np.int64)
+    old = matrix.where(reads)
+    depth = np.zeros(size, dtype=np.int64)
     np.maximum.at(depth, old.columns, old.turns)
     starts = np.concatenate([[0], np.cumsum(depth)])
-    total, used = int(starts[-1]), np.flatnonzero(depth)
-    newest, older = starts[used], np.setdiff1d(np.arange(total), starts[used], assume_unique=True)
+    total = int(starts[-1])
+    used = np.flatnonzero(depth)
+    newest = starts[used]
+    older = np.setdiff1d(np.arange(total), newest, assume_unique=True)
     weights = -(memory ** -np.arange(-1.0, depth.max()))[old.turns]
     old = replace(old, columns=starts[old.columns] + old.turns - 1, values=old.values * weights)
     full = matrix.small and size * total < 20 * old.values.size
@@ -125,7 +142,8 @@ def _eigenpairs(collocation: Collocation, count: int, floor: float, memory: floa
 
     def carry(history: Array) -> Array:
         result = np.empty_like(history)
-        result[newest], result[older] = step(reading @ history)[used], memory * history[older - 1]
+        result[newest] = step(reading @ history)[used]
+        result[older] = memory * history[older - 1]
         if not np.isfinite(result).all():
             raise ConvergenceError(
                 "Deviations from this solution overflow within one period, so it has no "
@@ -141,7 +159,7 @@ def _eigenpairs(collocation: Collocation, count: int, floor: float, memory: floa
         )
     order = np.lexsort((-values.imag, -np.abs(values)))
     # Keep the whole of a repeated multiplier or a pair at the end, and one more after it.
-    least = max(np.abs(values[order[: count + 1]]).min() * (1 - 1e-4), floor)
+    least = max(np.abs(values[order[: count + 1]]).min() * (1 - _SAME_SIZE), floor)
     order = order[np.abs(values[order]) >= max(least, SMALLEST_MULTIPLIER * np.abs(values).max())]
     parts = step(reading @ np.hstack([vectors[:, order].real, vectors[:, order].imag]))
     solutions = (parts[:, : order.size] + 1j * parts[:, order.size :]).T
@@ -149,20 +167,24 @@ def _eigenpairs(collocation: Collocation, count: int, floor: float, memory: floa
     return Multipliers(values[order], solutions, collocation.mesh)
 
 
-def _aliased(found: Multipliers, equation: LinearDDE) -> Array:
-    """Which solutions turn too fast for the quadrature of a distributed delay.
+def _without_aliases(found: Multipliers, equation: LinearDDE) -> Multipliers:
+    """Leave out the solutions that turn too fast for the quadrature of a distributed delay.
 
     To them it is a comb of separate delays, which has modes that the integral does not have.
     """
+    if not equation.spacing:
+        return found
     rates = np.zeros(found.values.size)
-    for k, value in enumerate(found.values if equation.spacing else ()):
+    for k, value in enumerate(found.values):
         solution = Periodic.from_nodes(
             found.mesh, found.solutions[k] / equation.layout.scale, value
         )
-        nodes = found.mesh.nodes - 1e-6 * found.mesh.widths.min()
+        nodes = found.mesh.nodes - _INSIDE * found.mesh.widths.min()
         weights = found.mesh.weights * abs(value) ** (-2 * (nodes - nodes[0]) / equation.period)
         sizes = [
             weights @ (np.abs(f(nodes)) ** 2).sum(axis=1) for f in (solution.derivative(), solution)
         ]
         rates[k] = np.sqrt(sizes[0] / sizes[1])
-    return rates * equation.spacing > _WIDEST_PANEL
+    aliased = rates * equation.spacing > _WIDEST_PANEL
+    doubtful = float(np.abs(found.values[aliased]).max(initial=0))
+    return Multipliers(found.values[~aliased], found.solutions[~aliased], found.mesh, doubtful)

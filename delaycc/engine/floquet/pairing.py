@@ -35,10 +35,12 @@ from delaycc.engine.series.monomials import monomials
 # Each factor is resolved on a panel, so their product needs about as many points as one of them.
 NODES, WEIGHTS = legendre.leggauss(10)
 TO_SERIES = np.linalg.inv(legendre.legvander(NODES, NODES.size - 1))
-# The integral of each node's Lagrange polynomial, from +1.
+# These are the integrals from +1 of each node's Lagrange polynomial.
 _INTEGRALS = legendre.legint(TO_SERIES, lbnd=1)
-_JACOBIAN_TOLERANCE = 1e-9  # that of the isostable series, from which it is made
-_NUMBERS_AT_ONCE = 1_000_000  # larger batches only take more memory
+# The Jacobian is made from the isostable series, and so has its tolerance.
+_JACOBIAN_TOLERANCE = 1e-9
+# Larger batches than this are no quicker, and only take more memory.
+_NUMBERS_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,17 +93,18 @@ def _read(function: Expansion, parts: Array, phi: Array, amplitudes: Array) -> A
     order = np.argsort(interval, kind="stable")
     interval, amplitudes = interval[order], amplitudes[order].T
     x = 2 * (local[order] - mesh.edges[interval]) / mesh.widths[interval] - 1
-    polynomials, powers = legendre.legvander(x, DEGREE).T, np.ones((terms, phi.size))
+    polynomials = legendre.legvander(x, DEGREE).T
+    powers = np.ones((terms, phi.size))
     for a, power in enumerate(function.basis.powers[1:], 1):
         k = int(np.argmax(power))
-        lower = function.basis.index[tuple(p - (j == k) for j, p in enumerate(power))]
+        lower = function.basis.lowered(power, k)
         np.multiply(powers[lower], amplitudes[k], out=powers[a])
     result = np.empty((phi.size, parts.size))
     starts = [*np.flatnonzero(np.diff(interval, prepend=-1)), phi.size]
-    for own in map(slice, starts, starts[1:]):
-        values = series[interval[own.start]].T @ polynomials[:, own]
+    for run in map(slice, starts, starts[1:]):
+        values = series[interval[run.start]].T @ polynomials[:, run]
         values = values.reshape(terms, parts.size, -1)
-        result[order[own]] = np.einsum("ap,akp->kp", powers[:, own], values).T
+        result[order[run]] = np.einsum("ap,akp->kp", powers[:, run], values).T
     return result
 
 
@@ -113,7 +116,8 @@ class Pairing:
 
     def __init__(self, solved: Solved, frame: SlowManifold, reach: float, amplitude: float) -> None:
         orbit, equation = _with_few_delays(solved, frame)
-        self.frame, self.layout, self.period = frame, equation.layout, equation.period
+        self.frame = frame
+        self.layout, self.period = equation.layout, equation.period
         self.groups = BilinearForm(equation).integrals(reach)
         self.reach = self.groups[-1][0] if self.groups else 0.0
         self._jacobian = (
@@ -129,15 +133,18 @@ class Pairing:
 
     def advanced(self, amplitudes: Array, time: Array) -> Array:
         """exp(Λ time[k]) amplitudes[k, ...], where the last axis is the mode."""
-        own = self.frame.coordinates
-        factors = np.exp(time.reshape(-1, *[1] * (amplitudes.ndim - 1)) * own.rates)
-        if not np.iscomplexobj(own.matrix):
+        coordinates = self.frame.coordinates
+        factors = np.exp(time.reshape(-1, *[1] * (amplitudes.ndim - 1)) * coordinates.rates)
+        if not np.iscomplexobj(coordinates.matrix):
             return np.asarray(amplitudes * factors)
-        return np.asarray(((amplitudes @ own.matrix.T * factors) @ own.inverse.T).real)
+        return np.asarray(
+            ((amplitudes @ coordinates.matrix.T * factors) @ coordinates.inverse.T).real
+        )
 
     def kernel(self, entries: Array, phi: Array, amplitudes: Array, s: Array) -> Array:
         """z(s) Ae(s) for some entries, with the shape (points, entries, 1 + m)."""
-        response, (rows, n) = self.frame.response, self.frame.response.shape
+        response = self.frame.response
+        rows, n = response.shape
         later = self.advanced(amplitudes, s) if response.basis.order else amplitudes
         parts = (self.layout.rows[entries, None] + n * np.arange(rows)).ravel()
         z = _read(response, parts, phi + s, later).reshape(s.size, entries.size, rows)
@@ -155,12 +162,14 @@ class Pairing:
 
         The shape is (phases, nodes, delayed states, 1 + m). The response must not depend on R.
         """
-        columns, rows = self.delayed_states, self.frame.response.shape[0]
+        columns = self.delayed_states
+        rows = self.frame.response.shape[0]
         shape = phases.size, nodes.size, columns.size, rows
         limits.require(
             math.prod(shape), limits.MATRIX_ENTRIES, "matrix entries", "Reduce a smaller model."
         )
-        tensor, half = np.zeros(shape), self.reach / max(edges.size - 1, 1) / 2
+        tensor = np.zeros(shape)
+        half = self.reach / max(edges.size - 1, 1) / 2
         for delay, entries in self.groups:
             # A delay may end inside a panel. The kernel goes on smoothly there, to s < 0.
             ends = np.clip((-delay - edges[:-1]) / half - 1, -1, 1)
@@ -185,29 +194,32 @@ class Pairing:
             columns = self.layout.columns[entries]
             width = len(frame.manifold.basis) * entries.size * result.shape[1] + now.shape[1]
             for part in histories.batches(delay, self._density * delay, width):
-                own = histories[part]
+                batch = histories[part]
                 owners, s, weights = gauss_rules(
                     NODES.size,
                     delay,
                     (self._ahead, phi[part]),
                     (self._behind, phi[part] - delay),
-                    (own.past.times, own.ends - delay),
+                    (batch.past.times, batch.ends - delay),
                 )
-                at, sizes, sigma = phi[part][owners], amplitudes[part][owners], s - delay
-                deviation = own.at(owners, sigma)[:, columns] - _read(
+                at, sizes = phi[part][owners], amplitudes[part][owners]
+                sigma = s - delay
+                deviation = batch.at(owners, sigma)[:, columns] - _read(
                     frame.manifold, columns, at + sigma, self.advanced(sizes, sigma)
                 )
                 terms = np.einsum(
                     "pei,pe->pi", self.kernel(entries, at, sizes, s), deviation * weights[:, None]
                 )
-                result[part] += np.add.reduceat(terms, np.searchsorted(owners, np.arange(len(own))))
+                result[part] += np.add.reduceat(
+                    terms, np.searchsorted(owners, np.arange(len(batch)))
+                )
         return result
 
 
 def _with_few_delays(solved: Solved, frame: SlowManifold) -> tuple[Orbit, LinearDDE]:
     """The linearization, with each distributed delay resolved only as finely as the frame needs.
 
-    The cycle's own quadrature may be much finer, for the sake of fast modes, and here each of its
+    The cycle's batch quadrature may be much finer, for the sake of fast modes, and here each of its
     nodes costs an integral.
     """
     orbit, field = solved.orbit, solved.orbit.grid.field
@@ -223,7 +235,9 @@ def _jacobian_on_manifold(
     orbit: Orbit, layout: Layout, frame: SlowManifold, amplitude: float
 ) -> Expansion:
     """The entries of the Jacobian along the solutions on the manifold, as series in R."""
-    grid, manifold, basis = orbit.linear_grid, frame.manifold, frame.manifold.basis
+    grid = orbit.linear_grid
+    manifold = frame.manifold
+    basis = manifold.basis
     weights = np.outer(amplitude**basis.degrees, layout.ratios).ravel()
 
     def entries(times: Array) -> Array:

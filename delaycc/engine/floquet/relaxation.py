@@ -12,7 +12,6 @@ matrix by which they decay in a period. That also gives complex pairs and repeat
 
 from __future__ import annotations
 
-import cmath
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -23,16 +22,22 @@ from scipy.sparse import csr_array
 from delaycc import limits
 from delaycc.engine.arrays import Array
 from delaycc.engine.floquet.bilinear import BilinearForm
+from delaycc.engine.floquet.modes import rate_and_twist
 from delaycc.engine.floquet.monodromy import SMALLEST_MULTIPLIER
 from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.piecewise import DEGREE, Mesh, Periodic
 from delaycc.engine.periodic.solvers import causal_solver
 
-_SETTLED = 1e-12  # how nearly a solution must repeat, up to its multiplier
-_STALLED, _PATIENCE = 1e-8, 8  # the same, once it has done no better for so many periods
-_SAME = 1e-8  # multipliers this close, relative to their size, are one repeated multiplier
-_NOISE = 1e-10  # a solution that shrinks this much more than another is left with its rounding
-# Solutions side by side, and the periods that they get. Close multipliers need more of both.
+# A solution has settled when it repeats to this error, up to its multiplier.
+_SETTLED = 1e-12
+# Rounding may stop it short of that. This error will do once it has not fallen for so many periods.
+_STALLED = 1e-8
+_PATIENCE = 8
+# Multipliers this close, relative to their size, are one repeated multiplier.
+_SAME = 1e-8
+# A solution that shrinks this much more than another is left with only the other's rounding.
+_NOISE = 1e-10
+# Each round runs so many solutions for so many periods. Close multipliers need more of both.
 _ROUNDS = ((4, 30), (12, 60), (36, 150), (100, 300))
 TOO_SMALL = "their multipliers are too close to round-off to be resolved"
 UNSETTLED = 'the solutions do not settle on them; method="monodromy" may find them'
@@ -57,16 +62,25 @@ class Relaxed:
     errors: Array
     mismatch: float
 
+    @property
+    def error(self) -> float:
+        return max(float(self.errors.max()), self.mismatch)
+
 
 class _Stepper:
-    """Carries solutions through a period. A solution is a column that holds its last `depth`
-    periods, the newest first, each by node and then by state, in the states' units.
+    """Carries solutions through a period.
+
+    A solution is a column that holds its last `depth` periods, the newest first, each by node and
+    then by state, in the states' units.
     """
 
     def __init__(self, equation: LinearDDE, mesh: Mesh, depth: int) -> None:
-        self.mesh, self._scale, matrix = mesh, equation.layout.scale, equation.on(mesh).entries()
+        self.mesh = mesh
+        self._scale = equation.layout.scale
+        self._depth = depth
+        matrix = equation.on(mesh).entries()
         self.size, self.length = matrix.size, depth * matrix.size
-        self._depth, old = depth, matrix.where(matrix.turns > 0)
+        old = matrix.where(matrix.turns > 0)
         self._solve = causal_solver(matrix.where(matrix.turns <= 0))
         places = (old.turns - 1) * self.size + old.columns
         self._reading = csr_array((-old.values, (old.rows, places)), (self.size, self.length))
@@ -88,13 +102,16 @@ class _Stepper:
 
         It is the largest, or else the one `near` a value. Of a pair it is the upper one.
         """
-        random, block = np.random.default_rng(0), np.empty((self.length, 0))
+        random = np.random.default_rng(0)
+        block = np.empty((self.length, 0))
         for width, periods in _ROUNDS:
             extra = random.normal(size=(self.length, width - block.shape[1]))
-            block, best = np.hstack([block, extra]), (math.inf, 0)
+            block = np.hstack([block, extra])
+            best = (math.inf, 0)
             for period in range(self._depth + periods):
                 later = np.vstack([self._solve(self._reading @ block), block[: -self.size]])
-                for _ in range(2):  # the second pass takes out the rounding of the first
+                # The second pass takes out the rounding of the first.
+                for _ in range(2):
                     later -= slower @ (duals @ later)
                 before, after = (
                     self._weights * one[: len(self._weights)] for one in (block, later)
@@ -114,15 +131,17 @@ class _Stepper:
 
     def periodic(self, solutions: Array, rate: complex, twist: int) -> tuple[list[Periodic], Array]:
         """Each solution with its decay compensated, and the error in each interval."""
-        mesh, shapes, errors = self.mesh, [], []
+        mesh = self.mesh
+        profiles = []
+        errors = []
         for column in solutions[: self.size].T:
             values = column.reshape(mesh.nodes.size, -1)
             undone = np.exp(-rate * (mesh.nodes - mesh.edges[0]))[:, None] * self._scale
-            shapes.append(Periodic.from_nodes(mesh, values * undone, twist))
+            profiles.append(Periodic.from_nodes(mesh, values * undone, twist))
             multiplier = twist * np.exp(rate * mesh.period)
             tail, height = Periodic.from_nodes(mesh, values, multiplier).tails()
-            errors += [shapes[-1].errors(self._scale), tail.max(axis=1) / height.max()]
-        return shapes, np.max(errors, axis=0)
+            errors += [profiles[-1].errors(self._scale), tail.max(axis=1) / height.max()]
+        return profiles, np.max(errors, axis=0)
 
 
 def _decay(matrix: Array, near: complex | None) -> tuple[complex, Array]:
@@ -142,16 +161,22 @@ def relaxed_modes(equation: LinearDDE, mesh: Mesh) -> Iterator[Relaxed]:
 
     It ends with `NoMoreModes`.
     """
-    layout, period = equation.layout, mesh.period
-    depth, states = int(layout.delays.max(initial=0) / period) + 2, np.arange(layout.scale.size)
+    layout = equation.layout
+    period = mesh.period
+    depth = int(layout.delays.max(initial=0) / period) + 2
+    states = np.arange(layout.scale.size)
     limits.require(
-        (layout.delays / period).sum() * 2 * mesh.nodes.size * DEGREE, limits.MATRIX_ENTRIES,
-        "matrix entries", 'Use method="monodromy".',
-    )  # fmt: skip
+        (layout.delays / period).sum() * 2 * mesh.nodes.size * DEGREE,
+        limits.MATRIX_ENTRIES,
+        "matrix entries",
+        'Use method="monodromy".',
+    )
     forward = _Stepper(equation, mesh, depth)
     backward = _Stepper(equation.adjoint, Mesh(-mesh.edges[::-1]), depth)
     entry, s, lag, weight = BilinearForm(equation).quadrature(mesh)
-    now, weight = np.zeros(states.size), np.append(np.ones(states.size), weight)[:, None]
+    # The first terms of the form are z(t) y(t), one for each state.
+    now = np.zeros(states.size)
+    weight = np.append(np.ones(states.size), weight)[:, None]
     left = backward.values(np.append(now, s), np.append(states, layout.rows[entry]))
     right = forward.values(np.append(now, lag), np.append(states, layout.columns[entry]))
     modes, adjoints = np.empty((forward.length, 0)), np.empty((backward.length, 0))
@@ -166,14 +191,17 @@ def relaxed_modes(equation: LinearDDE, mesh: Mesh) -> Iterator[Relaxed]:
         mismatch = abs(check / value - 1)
         if duals.shape != found.shape or np.iscomplex(check) != np.iscomplex(value):
             raise NoMoreModes(UNSETTLED)
-        twist = -1 if not value.imag and value.real < 0 else 1
-        rate = (cmath.log(value) if value.imag else math.log(abs(value))) / period
-        shapes, errors = forward.periodic(found, rate, twist)
+        rate, twist = rate_and_twist(value, period, real_within=0.0)
+        profiles, errors = forward.periodic(found, rate, twist)
         mirrored, later = backward.periodic(duals, rate, twist)
         yield Relaxed(
-            value, rate, shapes, [z.reversed() for z in mirrored], np.maximum(errors, later[::-1]),
+            value,
+            rate,
+            profiles,
+            [z.reversed() for z in mirrored],
+            np.maximum(errors, later[::-1]),
             mismatch,
-        )  # fmt: skip
+        )
         modes, adjoints = (
             np.hstack([known, new.real, new.imag] if value.imag else [known, new])
             for known, new in ((modes, found), (adjoints, duals))

@@ -13,18 +13,21 @@ from delaycc.engine.field import Field
 BEFORE_JUMP = 1e-12
 # Breaks that are closer than this part of the period are one break.
 APART = 1e-9
-# A kink is smoother after each delay. After this many, the mesh's own refinement copes with it.
+# A kink is smoother after each delay. After this many, refining the mesh copes with it.
 _ECHOES = 3
 # More edges than this would cost more than the refinement that they save.
 _MOST_ECHOES = 40
-# An echo this close to a known break, as a part of the period, needs no edge of its own.
+# An echo this close to a known break, as a part of the period, needs no further edge.
 _SAME_ECHO = 1e-6
 
 
 def with_echoes(jumps: Array, field: Field, period: float) -> Array:
     """The jumps of a force, and the kinks that the field's fixed delays carry on from them."""
-    found, lags = jumps, np.unique(field.fixed.breakpoints())[1:] / period
-    for depth in range(1, _ECHOES + 1 if lags.size else 1):
+    lags = np.unique(field.fixed.breakpoints())[1:] / period
+    if not lags.size:
+        return jumps
+    found = jumps
+    for depth in range(1, _ECHOES + 1):
         sums = [sum(some) for some in itertools.combinations_with_replacement(lags, depth)]
         echoes = np.add.outer(jumps, sums).ravel()
         if echoes.size > _MOST_ECHOES:

@@ -9,7 +9,12 @@ import numpy as np
 from delaycc.engine.arrays import Array
 from delaycc.engine.periodic.piecewise import Mesh, Periodic
 
+# The samples of all components together number at most this, which bounds the memory.
 _MOST_FOURIER_POINTS = 2**21
+# A component counts as no smaller than this part of the largest, since it may be only noise.
+_LEAST_SIZE = 1e-3
+# Harmonics below this have met rounding noise, unless twice the samples shrink them tenfold.
+_NOISE = 1e-10
 
 
 def harmonics(values: Array, axis: int = 0) -> Array:
@@ -39,8 +44,9 @@ def fourier(function: Periodic, tolerance: float = 1e-13) -> Array:
         values = function(np.arange(points) * function.period / points)
         terms = harmonics(values)
         sizes = np.abs(values).max(axis=0)
-        last = (np.abs(terms[points // 4 :]) / (sizes + 1e-3 * sizes.max() + 1e-300)).max()
+        last = (np.abs(terms[points // 4 :]) / (sizes + _LEAST_SIZE * sizes.max() + 1e-300)).max()
         full = 2 * points * function.size > _MOST_FOURIER_POINTS
-        if last < tolerance or (last < 1e-10 and last > before / 10) or full:
+        if last < tolerance or (last < _NOISE and last > before / 10) or full:
             return terms
-        points, before = 2 * points, last
+        points *= 2
+        before = last

@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from delaycc.engine.arrays import Array, subdivide
 from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.engine.roots import newton
 
-_SAMPLES = 32  # for each interval: twice what its polynomial can turn in
-_NEWTON_STEPS = 3  # from within a sample's spacing, these reach round-off
+# An interval gets twice as many samples as its polynomial can have turning points.
+_SAMPLES = 32
+# From within a sample's spacing, this many steps of Newton's method reach round-off.
+_NEWTON_STEPS = 3
+# Sampling can misrank peaks of nearly equal height, so this many are refined.
+_PEAKS = 4
+# Peaks whose heights differ by a smaller part differ only by rounding, and the first is taken.
+_SAME_HEIGHT = 1e-14
 
 
 def fine_times(function: Periodic) -> Array:
@@ -18,25 +27,20 @@ def fine_times(function: Periodic) -> Array:
 
 def maximum(function: Periodic, component: int) -> tuple[float, float]:
     """The time and the value of the largest value of a real component, over the mesh's period."""
-    own = function.map(lambda series: series[..., component : component + 1])
-    times = fine_times(own)
-    values = own(times)[:, 0]
+    scalar = function.map(lambda series: series[..., component : component + 1])
+    times = fine_times(scalar)
+    values = scalar(times)[:, 0]
     padded = np.concatenate([[-np.inf], values, [-np.inf]])
     peaks = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
-    peaks = peaks[np.argsort(-values[peaks], kind="stable")[:4]]  # sampling can misrank close peaks
+    peaks = peaks[np.argsort(-values[peaks], kind="stable")[:_PEAKS]]
     gaps = np.diff(times)
     low, high = times[peaks] - gaps[peaks - 1], times[peaks] + gaps[peaks % gaps.size]
-    slope = own.derivative()
-    both = Periodic(
-        own.mesh, np.concatenate([slope.series, slope.derivative().series], 2), own.twist
-    )
-    best = times[peaks]
-    for _ in range(_NEWTON_STEPS):
-        first, second = both(best).T
-        best = np.clip(best - first / np.where(second < 0, second, -np.inf), low, high)
+    # At a maximum, minus the slope rises through 0.
+    descent = scalar.derivative().map(np.negative)
+    best, _ = newton(_with_slope(descent), times[peaks], _NEWTON_STEPS, within=(low, high))
     best = np.concatenate([best, times[peaks[:1]]])
-    heights = own(best)[:, 0]
-    k = int(np.argmax(heights >= heights.max() - 1e-14 * abs(heights.max())))
+    heights = scalar(best)[:, 0]
+    k = int(np.argmax(heights >= heights.max() - _SAME_HEIGHT * abs(heights.max())))
     return float(best[k]), float(heights[k])
 
 
@@ -52,17 +56,27 @@ def extrema(function: Periodic) -> tuple[Array, Array]:
 
 def rise_before_maximum(function: Periodic, component: int) -> float:
     """The time of a component's last upward crossing of its mean before its maximum."""
-    own = function.map(lambda series: series[..., component : component + 1])
-    level, (peak, _) = own.mean()[0], maximum(own, 0)
-    times = fine_times(own)
-    values = own(times)[:, 0] - level
+    scalar = function.map(lambda series: series[..., component : component + 1])
+    level = scalar.mean()[0]
+    peak, _ = maximum(scalar, 0)
+    times = fine_times(scalar)
+    values = scalar(times)[:, 0] - level
     values[-1] = values[0]
     rises = np.flatnonzero((values[:-1] < 0) & (values[1:] >= 0))
-    k = rises[np.argmin((peak - times[rises]) % own.period)]
+    k = rises[np.argmin((peak - times[rises]) % scalar.period)]
     low, high = times[k], times[k + 1]
-    time = low - values[k] * (high - low) / (values[k + 1] - values[k])
-    both = Periodic(own.mesh, np.concatenate([own.series, own.derivative().series], axis=2))
-    for _ in range(_NEWTON_STEPS):
-        value, slope = both(time)
-        time = min(max(time - (value - level) / slope, low), high) if slope > 0 else time
+    start = low - values[k] * (high - low) / (values[k + 1] - values[k])
+    time, _ = newton(_with_slope(scalar, level), start, _NEWTON_STEPS, within=(low, high))
     return float(time)
+
+
+def _with_slope(scalar: Periodic, level: float = 0.0) -> Callable[[Array], tuple[Array, Array]]:
+    """The map from times to f − level and f', for a function f with one component."""
+    series = np.concatenate([scalar.series, scalar.derivative().series], axis=2)
+    both = Periodic(scalar.mesh, series, scalar.twist)
+
+    def evaluate(times: Array) -> tuple[Array, Array]:
+        value, slope = both(times).T
+        return value - level, slope
+
+    return evaluate

@@ -8,13 +8,23 @@ from collections.abc import Callable
 import numpy as np
 
 from delaycc.engine.arrays import Array
-from delaycc.engine.periodic.fourier import fourier
+from delaycc.engine.periodic.fourier import fourier, harmonics
 from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.engine.roots import newton
 
-_ALIASING = 1e-4  # of a state's swing: smaller harmonics may fall between the samples
-_FEWEST, _MOST = 16, 512  # samples in a period
-_ITERATIONS = 5  # of Newton's method, from a start that is within a small part of a radian
-_NEARBY, _SETTLED = 0.3, 1e-3  # radians: the longest step, and the last one of a root
+# Harmonics below this part of a state's swing may fall between the samples.
+_ALIASING = 1e-4
+# The number of samples in a period lies between these.
+_FEWEST = 16
+_MOST = 512
+# The weight is sampled this many times more finely, since it may be sharper than the cycle.
+_OVERSAMPLING = 8
+# Newton's method starts within a small part of a radian, and needs no more steps than this.
+_ITERATIONS = 5
+# A step of more radians than this could leave the nearby root for another.
+_NEARBY = 0.3
+# Newton's method has found a root if its last step is fewer radians than this.
+_SETTLED = 1e-3
 
 
 class Matcher:
@@ -33,34 +43,29 @@ class Matcher:
         self.samples = int(np.clip(2 ** math.ceil(math.log2(2 * last + 2)), _FEWEST, _MOST))
         self._terms = np.zeros((self.samples // 2, cycle.size), dtype=complex)
         self._terms[: len(terms)] = terms[: self.samples // 2]
-        self._scale, self._weight = scale, None
+        self._scale = scale
+        self._weight = None
         if weight is not None:
-            fine = np.arange(8 * self.samples) * self.period / (8 * self.samples)
-            self._weight = np.fft.rfft(weight(fine), axis=0)[: self.samples // 2] / fine.size
+            count = _OVERSAMPLING * self.samples
+            self._weight = harmonics(weight(np.arange(count) * self.period / count))
+            self._weight = self._weight[: self.samples // 2]
+            # In the mean of a product, each harmonic but the constant one counts by half.
+            self._weight[1:] /= 2
 
     def shifts(self, values: Array) -> Array:
         """δ modulo the period, for values (..., samples, n) at equal steps from t = 0."""
-        spectrum = np.fft.rfft(values, axis=-2)[..., : len(self._terms), :] * (2 / self.samples)
-        spectrum[..., 0, :] /= 2
-        points, harmonics = 2 * self.samples, np.arange(len(self._terms))
-
-        def newton(
-            series: Array, level: float | np.floating, angle: Array, longest: float
-        ) -> tuple[Array, Array]:
-            """Where Re Σk series[k] exp(ik · angle) falls through the level, and the last step."""
-            for _ in range(_ITERATIONS):
-                turned = series * np.exp(1j * angle[..., None] * harmonics)
-                excess, fall = turned.real.sum(axis=-1) - level, turned.imag @ harmonics
-                step = np.where(fall > 0, excess / np.where(fall > 0, fall, 1), np.inf)
-                angle = angle + np.where(fall > 0, np.clip(step, -longest, longest), 0)
-            return angle, step
-
-        cross = np.einsum("...kn,kn->...k", spectrum.conj(), self._terms / self._scale**2)
-        angle = np.fft.irfft(cross, points).argmax(axis=-1) * (2 * np.pi / points)
-        angle, _ = newton(1j * harmonics * cross, 0.0, angle, 2 * np.pi / points)
+        conjugates = np.moveaxis(harmonics(values, axis=-2), 0, -2).conj()
+        # The best fit is the maximum of the correlation with the cycle, which has these harmonics.
+        cross = np.einsum("...kn,kn->...k", conjugates, self._terms / self._scale**2)
+        points = 2 * self.samples
+        spacing = 2 * np.pi / points
+        angle = np.fft.irfft(cross, points).argmax(axis=-1) * spacing
+        slope = 1j * np.arange(len(self._terms)) * cross
+        angle, _ = _fall_through(slope, 0.0, angle, spacing)
         if self._weight is not None:
-            cross = np.einsum("...kn,kn->...k", spectrum.conj(), self._weight)
-            root, step = newton(cross, np.vdot(self._terms, self._weight).real, angle, _NEARBY)
+            cross = np.einsum("...kn,kn->...k", conjugates, self._weight)
+            level = float(np.vdot(self._terms, self._weight).real)
+            root, step = _fall_through(cross, level, angle, _NEARBY)
             angle = np.where(np.abs(step) < _SETTLED, root, angle)
         result: Array = angle * self.period / (2 * np.pi) % self.period
         return result
@@ -84,3 +89,17 @@ class Matcher:
         leads = np.unwrap(np.append(start, leads), period=self.period)
         result: Array = times + np.interp(times, np.append(0, begins + self.period / 2), leads)
         return result
+
+
+def _fall_through(series: Array, level: float, start: Array, longest: float) -> tuple[Array, Array]:
+    """The angle at which Re Σk series[..., k] exp(ik · angle) falls through a level.
+
+    The last step of Newton's method comes with it.
+    """
+    orders = np.arange(series.shape[-1])
+
+    def shortfall(angle: Array) -> tuple[Array, Array]:
+        turned = series * np.exp(1j * angle[..., None] * orders)
+        return level - turned.real.sum(axis=-1), turned.imag @ orders
+
+    return newton(shortfall, start, _ITERATIONS, longest=longest)

@@ -15,11 +15,23 @@ from delaycc.engine.periodic.piecewise import DEGREE
 from delaycc.errors import ConvergenceError
 
 Solve = Callable[[Array], Array]
-_DENSE = 400  # unknowns: below this, dense LU beats the bookkeeping of sparse LU
-_DENSE_IF_FULL = 3000  # the same, for the nearly full matrices of distributed delays
-_FEW_STATES = 8  # with more, delays fill in a sparse LU as (states × nodes)²
-_LARGEST_FALLBACK = 30_000  # unknowns for which sparse LU is still affordable if GMRES fails
+# With at most this many unknowns, dense LU beats the bookkeeping of sparse LU.
+_DENSE = 400
+# It does so up to this many for the nearly full matrices of distributed delays.
+_DENSE_IF_FULL = 3000
+# A matrix is nearly full if it has entries for this part of its places.
+_FULL = 0.2
+# With more states than this, delays fill in a sparse LU as (states × nodes)².
+_FEW_STATES = 8
+# A full row chosen early as a pivot would fill the factors, so a border's rows are made this small.
+_BORDER_SIZE = 1e-6
+# If GMRES fails, sparse LU is still affordable for this many unknowns.
+_LARGEST_FALLBACK = 30_000
+# GMRES aims for a relative residual near round-off, so that it can stand in for LU.
 _KRYLOV_TOLERANCE = 1e-13
+# Rounding may stop it short of that, and it has failed only above this residual.
+_KRYLOV_FAILURE = 1e3 * _KRYLOV_TOLERANCE
+# It needs about one vector for each multiplier that is not tiny, and gets at most this many.
 _KRYLOV_VECTORS = 300
 
 
@@ -69,7 +81,7 @@ class Entries:
 
     @property
     def small(self) -> bool:
-        full = self.values.size > 0.2 * self.size**2
+        full = self.values.size > _FULL * self.size**2
         return self.size <= (_DENSE_IF_FULL if full and self.states <= _FEW_STATES else _DENSE)
 
 
@@ -106,9 +118,9 @@ def causal_solver(matrix: Entries) -> Solve:
 
     def solve(right: Array) -> Array:
         result = np.zeros(right.shape, dtype=np.result_type(right, matrix.values))
-        for start, earlier, own in steps:
+        for start, earlier, solve_block in steps:
             known = right[start : start + block] - earlier @ result[:start]
-            result[start : start + block] = own(known)
+            result[start : start + block] = solve_block(known)
         return result
 
     return solve
@@ -137,9 +149,8 @@ def _bordered_sparse_solver(matrix: Entries, columns: Array, rows: Array) -> Sol
 
     if not len(rows):
         return _sparse_solver(matrix.sparse())
-    # A full row chosen early as a pivot would fill the factors, so the border's rows are shrunk.
     size = matrix.size
-    shrink = np.concatenate([np.ones(size), 1e-6 / np.abs(rows).max(axis=1)])
+    shrink = np.concatenate([np.ones(size), _BORDER_SIZE / np.abs(rows).max(axis=1)])
     rows = rows * shrink[size:, None]
     whole = block_array([[matrix.sparse(), columns], [rows[:, :size], rows[:, size:]]]).tocsc()
     once = _sparse_solver(whole)
@@ -181,9 +192,8 @@ def _krylov_solver(matrix: Entries, columns: Array, rows: Array) -> Solve:
         result, _ = gmres(
             operator, target, rtol=_KRYLOV_TOLERANCE, restart=_KRYLOV_VECTORS, maxiter=1
         )
-        if not np.linalg.norm(apply(result) - target) <= 1e3 * _KRYLOV_TOLERANCE * np.linalg.norm(
-            target
-        ):
+        residual = np.linalg.norm(apply(result) - target)
+        if not residual <= _KRYLOV_FAILURE * np.linalg.norm(target):
             if size > _LARGEST_FALLBACK:
                 raise ConvergenceError(
                     "GMRES did not converge on this large model: it has too many slow modes, or "

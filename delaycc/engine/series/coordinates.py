@@ -25,7 +25,8 @@ class Coordinates:
         self.rates = np.array([mode.rate for mode in modes])
         self.twists = np.array([mode.twist for mode in modes], dtype=np.int64)
         self.matrix = np.eye(self.count, dtype=self.rates.dtype)
-        self.mirror = np.arange(self.count)  # the conjugate of each coordinate
+        # Coordinate mirror[k] is the complex conjugate of coordinate k.
+        self.mirror = np.arange(self.count)
         for k, mode in enumerate(modes):
             if mode.conjugate:
                 self.mirror[k - 1 : k + 1] = k, k - 1

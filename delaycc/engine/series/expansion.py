@@ -30,7 +30,8 @@ class Expansion:
         cls, coordinates: Coordinates, order: int, terms: Sequence[Periodic], rows: bool = False
     ) -> Expansion:
         """From a vector function for each monomial in c; with `rows`, for each equation too."""
-        basis, whole = monomials(coordinates.count, order), stack(terms)
+        basis = monomials(coordinates.count, order)
+        whole = stack(terms)
         shape = (1 + coordinates.count, terms[0].size) if rows else (terms[0].size,)
         series = whole.series.reshape(*whole.series.shape[:2], len(basis), *shape)
         series = in_real_coordinates(coordinates, basis, series, 2, 3 if rows else None)
@@ -54,9 +55,9 @@ class Expansion:
         return Expansion(basis, Periodic(self.function.mesh, flat), series.shape[3:])
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Expansion:
-        own = index if isinstance(index, tuple) else (index,)
+        indices = index if isinstance(index, tuple) else (index,)
         series = self._series()
-        for k in own:
+        for k in indices:
             series = series[:, :, :, k]
         return self._with(self.basis, series)
 
@@ -77,7 +78,7 @@ class Expansion:
         result = np.zeros_like(series)
         for i, power in enumerate(self.basis.powers):
             if power[k]:
-                lower = self.basis.index[tuple(p - (j == k) for j, p in enumerate(power))]
+                lower = self.basis.lowered(power, k)
                 result[:, :, lower] = power[k] * series[:, :, i]
         return self._with(self.basis, result)
 

@@ -30,7 +30,8 @@ def read_manifold(
     after another, are the `size` states of each Wα. Terms that are not given are zero. A grid
     with more states than `size` reads as many copies of the manifold.
     """
-    states, filled = grid.states % size, 0
+    states = grid.states % size
+    filled = 0
     kind = coordinates.rates.dtype if coordinates.diagonal else float
     taps = np.zeros((states.size, len(basis), phi.size), dtype=kind)
     for function in terms:

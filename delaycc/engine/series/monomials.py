@@ -42,6 +42,10 @@ class Monomials:
     def up_to(self, degree: int) -> Monomials:
         return monomials(self.variables, degree)
 
+    def lowered(self, power: tuple[int, ...], variable: int) -> int:
+        """The index of a monomial divided by one of its variables."""
+        return self.index[(*power[:variable], power[variable] - 1, *power[variable + 1 :])]
+
     def product(
         self, a: Array, b: Array, degree: int, weights: tuple[float, float] | None = None
     ) -> Array:
@@ -78,7 +82,7 @@ class Monomials:
             linear[:, self.of_degree(1)] = matrix
         for i, power in enumerate(self.powers[1:], 1):
             k = int(np.flatnonzero(power)[0])
-            lower = self.index[tuple(p - (j == k) for j, p in enumerate(power))]
+            lower = self.lowered(power, k)
             result[i, self.of_degree(sum(power))] = self.product(
                 result[lower], linear[k], sum(power)
             )
@@ -95,7 +99,8 @@ def _pairs(variables: int, degree: int) -> tuple[Array, Array, Array, Array]:
     """For each monomial of the degree, the pairs of monomials whose product it is."""
     basis = monomials(variables, degree)
     left: list[int] = []
-    right, starts = [], []
+    right: list[int] = []
+    starts = []
     for power in basis.powers[basis.of_degree(degree)]:
         starts.append(len(left))
         for part in itertools.product(*(range(p + 1) for p in power)):

@@ -6,11 +6,11 @@ Native code reads these arrays with no bounds checks, so every shape and index i
 from __future__ import annotations
 
 import math
-from typing import Any, TypeVar
+from typing import Any
 
 from delaycc import limits
 from delaycc.engine.arrays import Array
-from delaycc.engine.floquet.modes import Cluster, Mode
+from delaycc.engine.floquet.modes import Cluster, Mode, Profiles
 from delaycc.engine.integrate.past import Past
 from delaycc.engine.integrate.tableau import TERMS
 from delaycc.engine.periodic.piecewise import DEGREE, Mesh, Periodic
@@ -24,23 +24,17 @@ from delaycc.reduction.frames.floquet import FloquetFrame
 from delaycc.reduction.frames.frame import Frame, Saved
 from delaycc.reduction.frames.isostable import IsostableFrame
 from delaycc.reduction.result import ReducedTrajectory, Reduction, frame_of
-from delaycc.results import Result
-from delaycc.stages.cycle import Cycle, profile_of, solved_cycle
+from delaycc.stages.cycle import Cycle, StoredOrbit, restored_cycle, solved_cycle, stored_orbit
 from delaycc.stages.runs import Dense
-from delaycc.stages.simulation import Trajectory
+from delaycc.stages.simulation import Trajectory, dense_output
 from delaycc.stages.spectrum import Spectrum, modes_of_spectrum
 from delaycc.stages.system import System
 
 Record = dict[str, Any]
-_R = TypeVar("_R", bound=Result)
-_SAME_PERIOD = 1e-9  # a mesh spans the period to rounding, though it was shifted and doubled
-
-
-def restored(kind: type[_R], **attributes: Any) -> _R:
-    """A result with these attributes, made without the computation in its constructor."""
-    result = object.__new__(kind)
-    result._set(**attributes)
-    return result
+# A mesh spans the period to this relative error, though it was shifted and doubled.
+_SAME_PERIOD = 1e-9
+# No function of the package accepts a smaller tolerance.
+_LEAST_TOLERANCE = 1e-17
 
 
 def write_system(system: System) -> Record:
@@ -61,19 +55,27 @@ def read_periodic(entry: Entry, size: int, period: float, kinds: str = "f") -> P
         math.isclose(mesh.period, period, rel_tol=_SAME_PERIOD), f"{period} long"
     )
     series = entry["legendre"].array(mesh.widths.size, DEGREE + 1, size, kinds=kinds)
-    entry["twist"].require(twist := entry["twist"].whole(-1, 1), "1 or -1")
+    twist = entry["twist"].whole(-1, 1)
+    entry["twist"].require(twist, "1 or -1")
     return Periodic(mesh, series, twist)
 
 
-def _write_solution(solution: Trajectory | ReducedTrajectory) -> Record:
-    past, last = solution._dense.past, solution._dense.last
-    dense = {"edges": past.times, "rates": past.rates, "coefficients": past.pieces, "last": last}
-    return {"t": solution.t, "x": solution.x, "dense": dense}
+def _write_solution(times: Array, x: Array, dense: Dense) -> Record:
+    past = dense.past
+    record = {
+        "edges": past.times,
+        "rates": past.rates,
+        "coefficients": past.pieces,
+        "last": dense.last,
+    }
+    return {"t": times, "x": x, "dense": record}
 
 
 def _read_solution(entry: Entry, *sizes: int) -> tuple[Array, Array, Dense]:
-    times, dense = entry["t"].rising(1, strictly=False), entry["dense"]
-    x, edges = entry["x"].array(times.size, None), dense["edges"].rising(2, strictly=False)
+    times = entry["t"].rising(1, strictly=False)
+    dense = entry["dense"]
+    x = entry["x"].array(times.size, None)
+    edges = dense["edges"].rising(2, strictly=False)
     entry["x"].require(x.shape[1] in sizes, f"{sizes[0]} columns wide")
     pieces = dense["coefficients"].array(edges.size - 1, x.shape[1], TERMS)
     past = Past(edges, dense["rates"].array(edges.size - 1), pieces)
@@ -81,9 +83,8 @@ def _read_solution(entry: Entry, *sizes: int) -> tuple[Array, Array, Dense]:
 
 
 def write_trajectory(trajectory: Trajectory) -> Record:
-    return (
-        write_system(trajectory.system) | _write_solution(trajectory) | {"steps": trajectory.steps}
-    )
+    solution = _write_solution(trajectory.t, trajectory.x, dense_output(trajectory))
+    return write_system(trajectory.system) | solution | {"steps": trajectory.steps}
 
 
 def read_trajectory(entry: Entry) -> Trajectory:
@@ -102,27 +103,37 @@ def read_cycle(entry: Entry) -> Cycle:
 
 def write_orbit(cycle: Cycle) -> Record:
     """A cycle without its model."""
-    scale, mesh_error, spacing = cycle.__dict__["_recipe"]
+    stored = stored_orbit(cycle)
     return {
-        "period": cycle.period, "stable": cycle.stable, "error": cycle.error, "tol": cycle.tol,
-        "states": write_periodic(profile_of(cycle)), "scale": scale, "mesh_error": mesh_error,
-        "quadrature_panel": spacing,
-    }  # fmt: skip
+        "period": cycle.period,
+        "stable": cycle.stable,
+        "error": cycle.error,
+        "tol": cycle.tol,
+        "states": write_periodic(stored.profile),
+        "scale": stored.scale,
+        "mesh_error": stored.error,
+        "quadrature_panel": stored.spacing,
+    }
 
 
 def read_orbit(entry: Entry, system: System) -> Cycle:
     period = entry["period"].finite(1e-300)
     entry["model"].require(system.model.is_autonomous, "autonomous")
-    shape = read_periodic(entry["states"], len(system.states), period)
-    entry["states"].require(shape.twist == 1, "periodic")
-    scale, spacing = entry["scale"].array(shape.size), entry["quadrature_panel"].number()
+    profile = read_periodic(entry["states"], len(system.states), period)
+    entry["states"].require(profile.twist == 1, "periodic")
+    scale = entry["scale"].array(profile.size)
+    spacing = entry["quadrature_panel"].number()
     entry["scale"].require((scale > 0).all(), "positive")
     entry["quadrature_panel"].require(spacing > 0, "positive")
-    return restored(
-        Cycle, system=system, period=period, stable=entry["stable"].flag(),
-        error=entry["error"].finite(0), tol=entry["tol"].finite(1e-17), _shape=shape,
-        _recipe=(scale, entry["mesh_error"].finite(0), spacing),
-    )  # fmt: skip
+    stored = StoredOrbit(profile, scale, entry["mesh_error"].finite(0), spacing)
+    return restored_cycle(
+        system,
+        stored,
+        period=period,
+        error=entry["error"].finite(0),
+        tol=entry["tol"].finite(_LEAST_TOLERANCE),
+        stable=entry["stable"].flag(),
+    )
 
 
 def write_spectrum(spectrum: Spectrum) -> Record:
@@ -139,12 +150,15 @@ def write_spectrum(spectrum: Spectrum) -> Record:
 
 
 def _write_eigenspace(cluster: Cluster) -> Record:
-    adjoints, error = cluster.__dict__.get("adjoints", ((), None))
+    adjoints = cluster.known_adjoints
     return {
-        "rates": cluster.rates, "functions": list(map(write_periodic, cluster.profiles)),
-        "tol": cluster.tolerance, "error": cluster.error,
-        "adjoints": list(map(write_periodic, adjoints)) or None, "adjoint_error": error,
-    }  # fmt: skip
+        "rates": cluster.rates,
+        "functions": list(map(write_periodic, cluster.profiles)),
+        "tol": cluster.tolerance,
+        "error": cluster.error,
+        "adjoints": None if adjoints is None else list(map(write_periodic, adjoints.functions)),
+        "adjoint_error": None if adjoints is None else adjoints.error,
+    }
 
 
 def read_spectrum(entry: Entry) -> Spectrum:
@@ -164,17 +178,21 @@ def read_spectrum(entry: Entry) -> Spectrum:
 
 
 def _read_eigenspace(entry: Entry, cycle: Cycle) -> Cluster:
-    rates, size = entry["rates"].array(None, kinds="fc"), len(cycle.system.states)
+    rates = entry["rates"].array(None, kinds="fc")
+    entry["rates"].require(rates.size, "one or more numbers")
+    size = len(cycle.system.states)
 
-    def functions(key: str) -> tuple[Periodic, ...]:
+    def read(key: str, error_key: str) -> Profiles:
         items = entry[key].items(rates.size)
-        return tuple(read_periodic(item, size, cycle.period, "fc") for item in items)
+        functions = tuple(read_periodic(item, size, cycle.period, "fc") for item in items)
+        return Profiles(functions, entry[error_key].finite(0))
 
-    tolerance, error = entry["tol"].finite(1e-17), entry["error"].finite(0)
-    cluster = Cluster(solved_cycle(cycle).equation, rates, functions("functions"), tolerance, error)
-    if entry["adjoints"]:
-        cluster.__dict__["adjoints"] = functions("adjoints"), entry["adjoint_error"].finite(0)
-    return cluster
+    tolerance = entry["tol"].finite(_LEAST_TOLERANCE)
+    profiles = read("functions", "error")
+    adjoints = read("adjoints", "adjoint_error") if entry["adjoints"] else None
+    twist = profiles.functions[0].twist
+    equation = solved_cycle(cycle).equation
+    return Cluster(equation, rates, twist, profiles, tolerance, adjoints=adjoints)
 
 
 def write_reduction(reduction: Reduction) -> Record:
@@ -185,17 +203,24 @@ def write_reduction(reduction: Reduction) -> Record:
 
     frame = frame_of(reduction)
     return {
-        "spectrum": write_spectrum(reduction.spectrum), "frame": reduction.frame,
-        "order": reduction.order, "amplitudes": reduction.modes, "notes": reduction.notes,
+        "spectrum": write_spectrum(reduction.spectrum),
+        "frame": reduction.frame,
+        "order": reduction.order,
+        "amplitudes": reduction.modes,
+        "notes": reduction.notes,
         "coefficients": frame.known_coefficients,
-        "amplitude_range": reduction.amplitude_range, "manifold": series(frame.manifold),
-        "response": series(frame.response), "shear": series(frame.shear),
-    }  # fmt: skip
+        "amplitude_range": reduction.amplitude_range,
+        "manifold": series(frame.manifold),
+        "response": series(frame.response),
+        "shear": series(frame.shear),
+    }
 
 
 def read_reduction(entry: Entry) -> Reduction:
-    spectrum, frame = read_spectrum(entry["spectrum"]), entry["frame"].text(FRAMES)
-    count, size = entry["amplitudes"].whole(0, len(spectrum) - 1), len(spectrum.system.states)
+    spectrum = read_spectrum(entry["spectrum"])
+    frame = entry["frame"].text(FRAMES)
+    count = entry["amplitudes"].whole(0, len(spectrum) - 1)
+    size = len(spectrum.system.states)
     modes = modes_of_spectrum(spectrum)[1 : 1 + count]
     whole_pairs = sum(bool(mode.rate.imag) for mode in modes) == 2 * sum(m.conjugate for m in modes)
     entry["amplitudes"].require(whole_pairs, "a number that splits no pair")
@@ -215,11 +240,15 @@ def read_reduction(entry: Entry) -> Reduction:
         {"floquet": FloquetFrame, "isostable": IsostableFrame}[frame] if count else Frame
     )
     numbers = kind(
-        Coordinates(modes), series("manifold", size), series("response", 1 + count, size),
-        spectrum.cycle, modes_of_spectrum(spectrum)[: 1 + count], order,
+        Coordinates(modes),
+        series("manifold", size),
+        series("response", 1 + count, size),
+        spectrum.cycle,
+        modes_of_spectrum(spectrum)[: 1 + count],
+        order,
         series("shear", 1 + count) if kind is FloquetFrame else None,
         Saved((low, high), coefficients),
-    )  # fmt: skip
+    )
     return Reduction(spectrum, frame, order, numbers, entry["notes"].texts())
 
 
@@ -228,7 +257,8 @@ def read_numbers(entry: Entry) -> dict[str, float]:
 
 
 def write_reduced_trajectory(trajectory: ReducedTrajectory) -> Record:
-    return {"reduction": write_reduction(trajectory.reduction), **_write_solution(trajectory)}
+    solution = _write_solution(trajectory.t, trajectory.x, trajectory._dense)
+    return {"reduction": write_reduction(trajectory.reduction), **solution}
 
 
 def read_reduced_trajectory(entry: Entry) -> ReducedTrajectory:

@@ -1,0 +1,141 @@
+"""Meshes of one period, and the polynomials on their intervals.
+
+Each interval carries a polynomial of degree 16, known by its values at the interval's left end
+and at its 16 Radau points, of which the last is the right end.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from delaycc import limits
+from delaycc.engine.arrays import EPSILON, Array, cached, subdivide
+from delaycc.engine.native import kernel
+
+DEGREE = 16
+
+
+def _radau() -> Array:
+    """−1, and the roots of the difference of the last two Legendre polynomials."""
+    series = np.zeros(DEGREE + 1)
+    series[-2:] = -1, 1
+    roots = np.sort(legendre.legroots(series).real)
+    roots -= legendre.legval(roots, series) / legendre.legval(roots, legendre.legder(series))
+    return np.concatenate([[-1.0], roots[:-1], [1.0]])
+
+
+POINTS = _radau()
+# This matrix takes the values at the points to Legendre coefficients.
+TO_LEGENDRE = np.linalg.inv(legendre.legvander(POINTS, DEGREE))
+_QUADRATURE = np.linalg.inv(legendre.legvander(POINTS[1:], DEGREE - 1))[0]
+# This one takes Legendre coefficients to those of the derivative, on [−1, 1].
+SERIES_SLOPE = np.vstack([legendre.legder(np.eye(DEGREE + 1)), np.zeros(DEGREE + 1)])
+_GAPS = POINTS[:, None] - POINTS + np.eye(DEGREE + 1)
+_BARYCENTRIC = 1 / _GAPS.prod(axis=1)
+_SLOPES = _BARYCENTRIC / _BARYCENTRIC[:, None] / _GAPS * (1 - np.eye(DEGREE + 1))
+# This one takes the values at all the points to the slopes at the Radau points, on [−1, 1].
+DIFFERENCE = (_SLOPES - np.diag(_SLOPES.sum(axis=1)))[1:]
+# Row k has a and b in the recurrence P[k] = a x P[k − 1] − b P[k − 2] of Legendre polynomials.
+_RECURRENCE = np.array([[(2 * k - 1) / k, (k - 1) / k] if k else [0, 0] for k in range(DEGREE + 1)])
+_GRID_ADVICE = "Loosen tol, or smooth the model's steepest switch."
+
+
+@kernel("the interpolation")
+def interpolate(
+    edges: Array,
+    series: Array,
+    twist: float,
+    times: Array,
+    components: Array,
+    shifts: Array,
+    basis: Array,
+    out: Array,
+) -> None:
+    """out[j, e] is component components[e] at times[j] + shifts[e].
+
+    `series` has the shape (intervals, DEGREE + 1, components). `basis` is scratch space.
+    """
+    pieces = series.shape[0]
+    start = edges[0]
+    period = edges[pieces] - start
+    for j in range(times.size):
+        low = 0
+        for e in range(components.size):
+            if e == 0 or shifts[e] != shifts[e - 1]:
+                time = times[j] + shifts[e]
+                turns = np.floor((time - start) / period)
+                time -= turns * period
+                low, high = 0, pieces
+                while high - low > 1:
+                    middle = (low + high) >> 1
+                    low, high = (middle, high) if time >= edges[middle] else (low, middle)
+                x = 2 * (time - edges[low]) / (edges[low + 1] - edges[low]) - 1
+                basis[0] = twist if turns != 2 * np.floor(turns / 2) else 1.0
+                basis[1] = x * basis[0]
+                for k in range(2, DEGREE + 1):
+                    basis[k] = (
+                        _RECURRENCE[k, 0] * x * basis[k - 1] - _RECURRENCE[k, 1] * basis[k - 2]
+                    )
+            total = 0.0
+            for k in range(DEGREE, -1, -1):
+                total += basis[k] * series[low, k, components[e]]
+            out[j, e] = total
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Intervals that cover one period. Its nodes are the Radau points of all of them."""
+
+    edges: Array
+
+    @cached
+    def period(self) -> float:
+        return float(self.edges[-1] - self.edges[0])
+
+    @cached
+    def widths(self) -> Array:
+        return self.edges[1:] - self.edges[:-1]
+
+    @cached
+    def points(self) -> Array:
+        """Shape (intervals, DEGREE + 1), with both ends of each interval."""
+        points: Array = self.edges[:-1, None] + self.widths[:, None] * (POINTS + 1) / 2
+        return points
+
+    @cached
+    def nodes(self) -> Array:
+        return self.points[:, 1:].ravel()
+
+    @cached
+    def weights(self) -> Array:
+        """Quadrature weights at the nodes, for the mean over a period."""
+        return np.outer(self.widths / self.period, _QUADRATURE).ravel()
+
+    def split(self, pieces: Array | int) -> Mesh:
+        """The mesh with interval i cut into pieces[i] equal parts."""
+        pieces = np.broadcast_to(pieces, self.widths.shape)
+        limits.require(pieces.sum() * DEGREE, limits.GRID_POINTS, "grid points", _GRID_ADVICE)
+        return self if pieces.max() == 1 else Mesh(subdivide(self.edges, pieces))
+
+    def no_wider(self, width: float) -> Mesh:
+        return self.split(np.clip(np.ceil(self.widths / width), 1, 1e9).astype(np.int64))
+
+    def stencil(self, times: Array) -> tuple[Array, Array]:
+        """Nodes and weights that interpolate at `times`, each of shape (*times.shape, DEGREE + 1).
+
+        The numbering of the nodes runs on into the periods before and after this one.
+        """
+        turns = np.ceil((times - self.edges[-1]) / self.period - 4 * EPSILON)
+        local = times - turns * self.period
+        interval = np.searchsorted(self.edges[1:-1], local)
+        x = 2 * (local - self.edges[interval]) / self.widths[interval] - 1
+        gaps = x[..., None] - POINTS
+        # A time that falls on a point gets all of its weight, with no division by zero.
+        gaps[gaps == 0] = 1e-100
+        weights = _BARYCENTRIC / gaps
+        weights /= weights.sum(axis=-1, keepdims=True)
+        first = (turns.astype(np.int64) * self.widths.size + interval) * DEGREE - 1
+        return first[..., None] + np.arange(DEGREE + 1), weights
