@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -12,31 +11,52 @@ from delaycc.engine.arrays import Array
 from delaycc.engine.integrate.history import fit_past
 from delaycc.engine.integrate.past import Past
 from delaycc.engine.periodic.piecewise import Mesh, Periodic, approximate
-from delaycc.engine.search.cycles import Solved, solve_cycle
+from delaycc.engine.search.cycles import SAME_BRANCH, Solved, solve_cycle
 from delaycc.engine.search.driver import EFFORT, RTOL, Search
-from delaycc.engine.search.recurrence import Recurrences
+from delaycc.engine.search.recurrence import NEARLY_SETTLED, Recurrences
+from delaycc.engine.search.scales import TINY, memory
 from delaycc.engine.search.starts import starts
 from delaycc.errors import ConvergenceError, DelayccError, ModelError, NoCycleError
+from delaycc.model.arguments import HistoryLike
 from delaycc.model.histories.history import as_history
 from delaycc.model.histories.record import History
 from delaycc.stages.runs import stored_history
 from delaycc.stages.simulation import Trajectory, dense_output
 from delaycc.stages.system import System, field_of
 
-_SMALLEST_STRIDE = 1 / 128  # of the way between two sets of parameters
-_SAME_BRANCH = 0.2  # a step that changes the period by more may have landed on another cycle
-_LOOK_BACK = 40  # longest delays, in which a history given as a function may show its period
+# With no history several are tried, so the first gets half the effort and each later one less.
+_FIRST_EFFORT = EFFORT // 2
+_LATER_EFFORT = EFFORT // 8
+# A cycle that cannot be followed by this share of the way between two sets of parameters has
+# ended. After a success, the stride grows by the factor below.
+_SMALLEST_STRIDE = 1 / 128
+_STRIDE_GROWTH = 1.5
+# Samples of one period may span this share less than it, through rounding.
+_SPAN_ROUNDING = 1e-9
+# A history that is given as a function is searched for its period over this many longest delays.
+_LOOK_BACK = 40
+# It is fitted more closely than a settled return misses.
+_HISTORY_FIT = 1e-5
+# One period that a user gives may be rough or noisy, so it is fitted loosely, relative to the
+# swing that this many samples show.
+_PERIOD_FIT = 1e-3
+_SWING_SAMPLES = 257
+# Only this many of a long trajectory's last steps are searched, which bounds the cost.
+_MOST_STEPS = 100_000
+# Samples whose ends are within this share of their range may be one period.
+_CLOSES = 0.2
 
 
-def from_history(system: System, history: Any, tolerance: float) -> Solved:
+def from_history(system: System, history: HistoryLike | None, tolerance: float) -> Solved:
     """The stable cycle that attracts a history. With none at all, several are tried."""
-    field, model = field_of(system), system.model
+    field = field_of(system)
+    model = system.model
     if history is not None or model.history is not None:
         past, state, _ = stored_history(as_history(model, history), field, RTOL)
         return Search(field, model.state_names, past, state, tolerance).run()
     failures: list[Exception] = []
     for past, state in starts(field, [abs(value) for value in model.parameters.values()]):
-        effort = EFFORT // (8 if failures else 2)
+        effort = _LATER_EFFORT if failures else _FIRST_EFFORT
         try:
             return Search(field, model.state_names, past, state, tolerance, effort).run()
         except (NoCycleError, ConvergenceError) as error:
@@ -47,7 +67,7 @@ def from_history(system: System, history: Any, tolerance: float) -> Solved:
     )
 
 
-def from_cycle(system: System, known: System, shape: Periodic, tolerance: float) -> Solved:
+def from_cycle(system: System, known: System, profile: Periodic, tolerance: float) -> Solved:
     """The cycle near one of another system, followed in steps if only the parameters differ."""
     model, other = system.model, known.model
     if len(model.states) != len(other.states):
@@ -55,22 +75,23 @@ def from_cycle(system: System, known: System, shape: Periodic, tolerance: float)
             f"The guess has {len(other.states)} states, but the model has {len(model.states)}. "
             "Use a cycle of this model."
         )
-    related = model.rhs == other.rhs
-    changes = {
-        symbol: (other.parameters[symbol], value)
-        for symbol, value in model.parameters.items()
-        if related
-        and symbol not in model.definitions
-        and other.parameters.get(symbol, value) != value
-    }
-    done, stride = 0.0, 1.0
+    changes = {}
+    if model.rhs == other.rhs:
+        changes = {
+            symbol: (other.parameters[symbol], value)
+            for symbol, value in model.parameters.items()
+            if symbol not in model.definitions and other.parameters.get(symbol, value) != value
+        }
+    done = 0.0
+    stride = 1.0
     while True:
         share = min(1.0, done + stride)
         between = {symbol: a + share * (b - a) for symbol, (a, b) in changes.items()}
         try:
             target = system if share == 1 else system.with_parameters(between)
-            solved = solve_cycle(field_of(target), shape, tolerance)
-            if changes and abs(np.log(solved.orbit.profile.period / shape.period)) > _SAME_BRANCH:
+            solved = solve_cycle(field_of(target), profile, tolerance)
+            jump = abs(np.log(solved.orbit.profile.period / profile.period))
+            if changes and jump > SAME_BRANCH:
                 raise ConvergenceError("The period jumps.")
         except (ConvergenceError, NoCycleError):
             stride /= 2
@@ -79,60 +100,71 @@ def from_cycle(system: System, known: System, shape: Periodic, tolerance: float)
             continue
         if share == 1:
             return solved
-        done, stride, shape = share, 1.5 * stride, solved.orbit.profile
+        done = share
+        stride *= _STRIDE_GROWTH
+        profile = solved.orbit.profile
 
 
-def from_oscillation(system: System, guess: Any, period: float | None, tolerance: float) -> Solved:
+def from_oscillation(
+    system: System, guess: HistoryLike, period: float | None, tolerance: float
+) -> Solved:
     """The cycle, stable or not, near a guess that repeats; or else the one that attracts it."""
     history = as_history(system.model, guess)
     if period is not None and history.constant is None:
-        if history.span < period * (1 - 1e-9):
+        if history.span < period * (1 - _SPAN_ROUNDING):
             raise ModelError(f"The guess spans {history.span:g}, less than its period {period:g}.")
         return solve_cycle(field_of(system), _last_period(history, period), tolerance)
-    for shape in _repeating_stretches(system, guess, history):
+    for profile in _repeating_stretches(system, guess, history):
         with contextlib.suppress(ConvergenceError):
-            return solve_cycle(field_of(system), shape, tolerance)
+            return solve_cycle(field_of(system), profile, tolerance)
     return from_history(system, history, tolerance)
 
 
 def _last_period(history: History, period: float) -> Periodic:
-    def shape(times: Array) -> Array:
+    """The history from −period to 0, as a periodic function from t = 0."""
+
+    def profile(times: Array) -> Array:
         return history.function(np.clip(times - period, -history.span, 0))
 
-    scale = np.ptp(shape(np.linspace(0, period, 257)), axis=0) + 1e-300
-    mesh = Mesh(np.linspace(0, period, 5))
-    return approximate(shape, mesh, 1e-3, lambda fitted: (fitted.tails()[0] / scale).max(axis=1))[0]
+    scale = np.ptp(profile(np.linspace(0, period, _SWING_SAMPLES)), axis=0) + TINY
+
+    def errors(fitted: Periodic) -> Array:
+        result: Array = (fitted.tails()[0] / scale).max(axis=1)
+        return result
+
+    return approximate(profile, Mesh(np.linspace(0, period, 5)), _PERIOD_FIT, errors)[0]
 
 
-def _repeating_stretches(system: System, guess: Any, history: History) -> Iterator[Periodic]:
+def _repeating_stretches(
+    system: System, guess: HistoryLike, history: History
+) -> Iterator[Periodic]:
+    """The parts of a guess that may be one period, the likeliest first."""
     if history.constant is not None:
         return
-    reach, past = field_of(system).reach(1e-3), None
-    if isinstance(guess, Trajectory):
-        past = dense_output(guess).past
-    else:
-        span = history.span if np.isfinite(history.span) else _LOOK_BACK * (reach or 1.0)
-        with (
-            contextlib.suppress(DelayccError, ArithmeticError, ValueError),
-            np.errstate(all="ignore"),
-        ):
-            past = fit_past(history.function, np.empty(0), span, 1e-5)[0]
+    reach = memory(field_of(system))
+    simulated = isinstance(guess, Trajectory)
+    past = dense_output(guess).past if isinstance(guess, Trajectory) else _fitted(history, reach)
     if past is None:
         return
-    yield from _stretches(past, reach, history, isinstance(guess, Trajectory))
-
-
-def _stretches(past: Past, reach: float, history: History, simulated: bool) -> Iterator[Periodic]:
     peaks = np.abs(past.pieces[:, :, 0]).max(axis=0)
-    seen = Recurrences(
-        past, max(past.times[0], past.times[-min(past.times.size, 100_000)]), reach, peaks
-    )
+    since = past.times[-min(past.times.size, _MOST_STEPS)]
+    seen = Recurrences(past, since, reach, peaks)
     if not seen.moving.any():
         return
     last = seen.last_returns()
-    settled = [stretch for stretch in reversed(last) if stretch.miss < 0.01]
+    settled = [stretch for stretch in reversed(last) if stretch.miss < NEARLY_SETTLED]
     for stretch in settled + (seen.best_returns() if simulated else last):
         yield seen.guess(stretch)
-    closes = np.abs(seen.values[-1] - seen.values[0]) <= 0.2 * np.ptp(seen.values, axis=0)
-    if not simulated and np.isfinite(history.span) and closes.all():  # samples of one period
+    closes = np.abs(seen.values[-1] - seen.values[0]) <= _CLOSES * np.ptp(seen.values, axis=0)
+    if not simulated and np.isfinite(history.span) and closes.all():
         yield _last_period(history, history.span)
+
+
+def _fitted(history: History, reach: float) -> Past | None:
+    """The history as a past, or None if it cannot be evaluated far enough back."""
+    span = history.span if np.isfinite(history.span) else _LOOK_BACK * (reach or 1.0)
+    try:
+        with np.errstate(all="ignore"):
+            return fit_past(history.function, np.empty(0), span, _HISTORY_FIT)[0]
+    except (DelayccError, ArithmeticError, ValueError):
+        return None

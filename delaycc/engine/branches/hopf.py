@@ -8,16 +8,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from delaycc.engine.arrays import Array, sum_into
+from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
+from delaycc.engine.newton import Correction, newton
 from delaycc.engine.periodic.orbits import layout_of
-from delaycc.engine.search.equilibria import find_equilibrium
+from delaycc.engine.search.characteristic import Linearization
+from delaycc.engine.search.equilibria import solve_equilibrium
 from delaycc.errors import ConvergenceError
 
+# The guess comes from a very small cycle, so more iterations than this mean failure.
 _MOST_ITERATIONS = 12
-_STEP = 1e-6  # for the differences that steer Newton's method
-_LAST_STEP = 1e-10  # each iteration gains about six digits, so the next would be rounding
+# The differences that steer Newton's method are taken over this share of each unit.
+_DIFFERENCE = 1e-6
+# Each iteration gains about six digits, so the step after one this small would be rounding.
+_LAST_STEP = 1e-10
+# Least squares also stops where there is no root. At a root, a change of the period by this share
+# would account for the defect that is left.
+_LAST_DEFECT = 1e3 * _LAST_STEP
 
 
 class Hopf(NamedTuple):
@@ -36,24 +44,33 @@ def locate_hopf(field_at: Callable[[float], Field], guess: Hopf, scale: Array, u
     def defect(parameter: float, period: float) -> tuple[complex, Array]:
         """The characteristic matrix's eigenvalue nearest to 0, and the equilibrium."""
         field = field_at(parameter)
-        found = find_equilibrium(field, guess.state, scale)
+        found = solve_equilibrium(field, guess.state, scale)
         if found is None:
             raise ConvergenceError("There is no equilibrium inside the cycle.")
-        grid, n, root = GridField(field, guess.period / 2), field.size, 2j * math.pi / period
-        layout = layout_of(grid, scale)
-        entries = grid.derivatives(np.zeros(1), found.state[grid.states, None])[1][:, 0]
-        terms = entries * layout.ratios * np.exp(-root * layout.delays)
-        matrix = sum_into(layout.rows * n + layout.columns, terms, n * n).reshape(n, n)
-        if not np.isfinite(matrix).all():
+        state = found[0]
+        root = 2j * math.pi / period
+        # The quadrature of a distributed delay must now resolve the oscillation too.
+        grid = GridField(field, guess.period / 2)
+        jacobian = Linearization.at(grid, layout_of(grid, scale), state).jacobian(root)
+        if not np.isfinite(jacobian).all():
             raise ConvergenceError("The equilibrium has no linearization.")
-        return complex(min(np.linalg.eigvals(matrix) - root, key=abs)), found.state
+        return complex(min(np.linalg.eigvals(jacobian) - root, key=abs)), state
 
-    point, units = np.array([guess.parameter, guess.period]), np.array([unit, guess.period])
-    for _ in range(_MOST_ITERATIONS):
+    units = np.array([unit, guess.period])
+
+    def correction_at(point: Array) -> Correction[None]:
         value = defect(*point)[0]
-        slopes = np.array([defect(*(point + h))[0] - value for h in np.diag(_STEP * units)]) / _STEP
+        changes = [defect(*(point + shift))[0] - value for shift in np.diag(_DIFFERENCE * units)]
+        slopes = np.array(changes) / _DIFFERENCE
         step = np.linalg.lstsq([slopes.real, slopes.imag], [-value.real, -value.imag])[0]
-        point = point + step * units
-        if np.abs(step).max() < _LAST_STEP and abs(value) < 1e3 * _LAST_STEP * abs(slopes[1]):
-            return Hopf(float(point[0]), float(point[1]), defect(*point)[1])
-    raise ConvergenceError("The characteristic equation has no imaginary root nearby.")
+        size = np.abs(step).max()
+        converged = size < _LAST_STEP and abs(value) < _LAST_DEFECT * abs(slopes[1])
+        return Correction(step, size, converged, None)
+
+    solved = newton(
+        correction_at, np.array([guess.parameter, guess.period]), units, _MOST_ITERATIONS
+    )
+    if solved is None:
+        raise ConvergenceError("The characteristic equation has no imaginary root nearby.")
+    parameter, period = map(float, solved[0])
+    return Hopf(parameter, period, defect(parameter, period)[1])

@@ -13,10 +13,14 @@ from scipy.linalg import lapack
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches.continuation import Gap, Point
 from delaycc.engine.branches.stability import Stability
+from delaycc.engine.newton import Correction, newton
 from delaycc.errors import ConvergenceError
 
+# A corrector that needs more iterations, or whose steps grow by this factor, started too far away.
 _MOST_ITERATIONS = 12
-_LAST_STEP = 1e-9  # in units: the error after it is its square, and the tangent's is its size
+_MOST_GROWTH = 2.0
+# After a step this small, in units, the zero's error is its square, and the tangent's is its size.
+_LAST_STEP = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +56,10 @@ class Zeros:
         With `normal`, it is on the plane through the guess with that normal (in units) instead.
         """
         guess = np.array(guess, dtype=float)
-        point = self._correct(guess, np.eye(guess.size)[-1] if normal is None else normal)
-        return point if normal is not None else replace(point, parameter=float(guess[-1]))
+        if normal is not None:
+            return self._correct(guess, normal)
+        point = self._correct(guess, np.eye(guess.size)[-1])
+        return replace(point, parameter=float(guess[-1]))
 
     def advance(self, point: Point[Zero], step: float) -> Point[Zero]:
         zero = point.solution
@@ -68,30 +74,41 @@ class Zeros:
         chord = wrapped(b.values - a.values, self.periods) / self.units
         return Gap(float(chord @ a.tangent), math.sqrt(chord @ chord), float(a.tangent @ b.tangent))
 
-    def _correct(self, values: Array, normal: Array) -> Point[Zero]:
-        size, before = values.size, math.inf
-        matrix, right = np.empty((size, size)), np.zeros((size, 2))
-        matrix[-1], right[-1, 1] = normal, 1
-        for _ in range(_MOST_ITERATIONS):
-            with np.errstate(all="ignore"):  # a wild step shows as NaN
-                right[:-1, 0], jacobian = self.function(values)
-                matrix[:-1] = jacobian * self.units
-            *_, solved, singular = lapack.dgesv(matrix, right)
-            change, tangent = solved.T
-            length = math.sqrt(change @ change)
-            if singular or not length < 2 * before:
-                break
-            values, before = values - change * self.units, length
-            if length <= _LAST_STEP:
-                zero = Zero(values, tangent / math.sqrt(tangent @ tangent), jacobian)
-                slope = float(zero.tangent[-1] * self.units[-1])
-                return Point(zero, float(values[-1]), slope, partial(self.stability, zero))
-        raise ConvergenceError("Newton's method did not converge from the guess.")
+    def _correct(self, guess: Array, normal: Array) -> Point[Zero]:
+        """The zero on the plane through the guess with this normal, in units.
+
+        One bordered matrix, of shape (n + 1, n + 1), gives both Newton's step and the tangent:
+        [J; normal] [step, tangent] = [−F, 0; 0, 1].
+        """
+        matrix = np.empty((guess.size, guess.size))
+        matrix[-1] = normal
+        right = np.zeros((guess.size, 2))
+        right[-1, 1] = 1
+
+        def correction_at(values: Array) -> Correction[tuple[Array, Array]] | None:
+            right[:-1, 0], jacobian = self.function(values)
+            matrix[:-1] = jacobian * self.units
+            _, _, solution, singular = lapack.dgesv(matrix, right)
+            if singular:
+                return None
+            step = -solution[:, 0]
+            size = math.sqrt(step @ step)
+            return Correction(step, size, size <= _LAST_STEP, (solution[:, 1], jacobian))
+
+        # A wild step shows as NaN, which ends the iteration.
+        with np.errstate(all="ignore"):
+            solved = newton(correction_at, guess, self.units, _MOST_ITERATIONS, _MOST_GROWTH)
+        if solved is None:
+            raise ConvergenceError("Newton's method did not converge from the guess.")
+        values, (tangent, jacobian) = solved
+        zero = Zero(values, tangent / math.sqrt(tangent @ tangent), jacobian)
+        slope = float(zero.tangent[-1] * self.units[-1])
+        return Point(zero, float(values[-1]), slope, partial(self.stability, zero))
 
 
 def wrapped(values: Array, periods: Array | None) -> Array:
     """Each value within half its period of zero. A period of 0 leaves the value as it is."""
     if periods is None:
         return values
-    result: Array = values - periods * np.rint(values / (periods + (periods == 0)))
+    result: Array = values - periods * np.rint(values / np.where(periods == 0, 1, periods))
     return result

@@ -19,16 +19,36 @@ from delaycc.engine.periodic.variational import variational_equation
 from delaycc.engine.roots import sign_changes
 from delaycc.errors import ConvergenceError, LimitError, NoCycleError
 
-LEADING = 4  # multipliers that are found with every cycle
+# This many multipliers are found with every cycle.
+LEADING = 4
 # The mesh is refined to this part of the tolerance, since responses lose a digit or so on it.
 MARGIN = 0.1
+# A multiplier this close to the unit circle, or to 1, may be on either side of it.
+UNDECIDED = 1e-8
+# A step in the parameters that changes log(period) by more may have landed on another cycle.
+SAME_BRANCH = 0.2
+# Each quadrature of a distributed delay costs twice the last, so only this many are tried.
 _MOST_QUADRATURES = 4
-_KEEPS = 1e-2  # of its size: a multiplier that moves by more with the quadrature is not real
-_NEUTRAL = 1e-8  # a second multiplier this close to 1 cannot be told from it
-_UNSTABLE = 1e-8  # past the unit circle
-_TRIVIAL_ERROR = 1e-3  # a solution whose trivial multiplier is further from 1 is not a cycle
-_REPEATS = 1e-6  # of the swing: parts of a cycle that differ by less are the same loop
-_JUMP = 1e-7  # of the right-hand side's size
+# A multiplier that moves by more than this share when the quadrature is refined is spurious.
+_SAME_MULTIPLIER = 1e-2
+# A solution whose trivial multiplier is further than this from 1 is not a cycle.
+_TRIVIAL_ERROR = 1e-3
+# A Jordan block at 1 splits into two multipliers whose distances from 1 are within this factor.
+_JORDAN_SPLIT = 10
+# A simulated period is good to about the first of these. A double multiplier at 1 splits by the
+# square root of that, and so stays within the second.
+_SIMULATED_ERROR = 1e-6
+_SIMULATED_SPLIT = 1e-2
+# Parts of a cycle that differ by less than this share of the swing are the same loop. That loop
+# is then fitted somewhat more closely.
+_SAME_LOOP = 1e-6
+_LOOP_FIT = 1e-7
+# A switch is bracketed to 1e-10 of the sampling, which is still well above rounding.
+_SWITCH_HALVINGS = 34
+# A difference below this share of the right-hand side's size is only its slope over the bracket.
+_LEAST_JUMP = 1e-7
+# Across a kink or a cusp, the difference more than doubles in a bracket this many times as wide.
+_WIDER = 1e3
 
 
 class NotIsolated(NoCycleError, internal=True):
@@ -64,6 +84,7 @@ class Solved:
 
     @classmethod
     def of(cls, orbit: Orbit, tolerance: float, count: int = LEADING) -> Solved:
+        """The orbit with `count` multipliers, or with as many as a quadrature can resolve."""
         # Across a kink the multipliers are only as accurate as their eigenvectors.
         options = {"tolerance": tolerance} if orbit.kinked else {}
 
@@ -81,19 +102,13 @@ class Solved:
                 refined = attempt(replace(orbit, grid=finer))
             except LimitError:
                 break
-            # A doubtful multiplier that is real keeps its size when the quadrature is refined.
-            found = refined.multipliers
-            if found.sure <= before.sure and abs(found.doubtful / before.doubtful - 1) > _KEEPS:
-                rest = found.values[before.sure :, None]
-                if (np.abs(before.values - rest) <= _KEEPS * np.abs(rest)).any():
+            if _doubtful_was_spurious(before, refined.multipliers):
+                if _confirms_another(before, refined.multipliers):
                     return refined
-                break  # the rest is noise, and the coarser quadrature is cheaper to work with
+                # The rest is noise, and the coarser quadrature is cheaper to work with.
+                break
             solved = refined
-        found = solved.multipliers
-        sure = replace(
-            found, values=found.values[: found.sure], solutions=found.solutions[: found.sure]
-        )
-        return replace(solved, multipliers=sure)
+        return replace(solved, multipliers=_only_sure(solved.multipliers))
 
     @property
     def trivial_error(self) -> float:
@@ -107,7 +122,7 @@ class Solved:
 
     @property
     def stable(self) -> bool:
-        return bool((np.abs(self.others) < 1 + _UNSTABLE).all())
+        return bool((np.abs(self.others) < 1 + UNDECIDED).all())
 
     def shifted(self, origin: float) -> Solved:
         """The same cycle, with the time `origin` as its new zero."""
@@ -120,78 +135,114 @@ class Solved:
         return Solved(replace(self.orbit, profile=move(self.orbit.profile)), equation, found)
 
 
+def _doubtful_was_spurious(coarse: Multipliers, fine: Multipliers) -> bool:
+    """A true multiplier becomes sure, or keeps its size, when the quadrature is refined."""
+    return fine.sure <= coarse.sure and abs(fine.doubtful / coarse.doubtful - 1) > _SAME_MULTIPLIER
+
+
+def _confirms_another(coarse: Multipliers, fine: Multipliers) -> bool:
+    """Whether both quadratures agree on some multiplier beyond the sure ones."""
+    rest = fine.values[coarse.sure :, None]
+    return bool((np.abs(coarse.values - rest) <= _SAME_MULTIPLIER * np.abs(rest)).any())
+
+
+def _only_sure(found: Multipliers) -> Multipliers:
+    count = found.sure
+    return replace(found, values=found.values[:count], solutions=found.solutions[:count])
+
+
 def trivial_index(found: Multipliers) -> int:
+    """The place of the multiplier that is nearest to 1."""
     return int(np.argmin(np.abs(found.values - 1)))
 
 
 def solve_cycle(field: Field, guess: Periodic, tolerance: float) -> Solved:
     """The cycle that Newton's method finds from the guess, stable or not."""
-
-    def solve(guess: Periodic) -> Orbit:
-        family = Family.cycles(field, guess.period)
-        return solve_orbit(family, guess, np.array([guess.period]), tolerance * MARGIN)
-
-    orbit = solve(guess)
-    while (shorter := _one_loop(orbit)) is not None:
-        orbit = solve(shorter)
+    orbit = _least_period_orbit(field, guess, tolerance)
     if jumps(orbit.grid, orbit.profile):
         raise Discontinuous(orbit.profile.period)
-    count, solved = LEADING, Solved.of(orbit, tolerance)
-    # Unstable modes come before the trivial one, and there may be more of them than were found.
-    while (np.abs(solved.multipliers.values) > 1 + _TRIVIAL_ERROR).sum() >= count:
-        count *= 2
-        limits.require(count, limits.EXPONENTS, "exponents", "This cycle is too unstable to solve.")
-        solved = Solved.of(orbit, tolerance, count)
+    solved = _with_unstable_multipliers(orbit, tolerance)
     error = solved.trivial_error
     if error > _TRIVIAL_ERROR:
         raise Diverged(
             "The cycle could not be resolved: its trivial multiplier is off by "
             f"{error:.1g}. If a state comes very close to zero, write the model for its logarithm."
         )
-    # A Jordan block at 1 splits into two multipliers that are about equally far from it.
-    if np.abs(solved.others - 1).min(initial=np.inf) < max(_NEUTRAL, 10 * error):
+    if np.abs(solved.others - 1).min(initial=np.inf) < max(UNDECIDED, _JORDAN_SPLIT * error):
         raise NotIsolated(orbit.profile.period)
+    return solved
+
+
+def _least_period_orbit(field: Field, guess: Periodic, tolerance: float) -> Orbit:
+    """Solve for the orbit, and again for one loop of it for as long as it repeats itself."""
+    while True:
+        family = Family.cycles(field, guess.period)
+        orbit = solve_orbit(family, guess, np.array([guess.period]), tolerance * MARGIN)
+        shorter = _one_loop(orbit)
+        if shorter is None:
+            return orbit
+        guess = shorter
+
+
+def _with_unstable_multipliers(orbit: Orbit, tolerance: float) -> Solved:
+    """The unstable multipliers come before the trivial one, so ask for more until it shows."""
+    count = LEADING
+    solved = Solved.of(orbit, tolerance)
+    while (np.abs(solved.multipliers.values) > 1 + _TRIVIAL_ERROR).sum() >= count:
+        count *= 2
+        limits.require(count, limits.EXPONENTS, "exponents", "This cycle is too unstable to solve.")
+        solved = Solved.of(orbit, tolerance, count)
     return solved
 
 
 def looks_not_isolated(field: Field, guess: Periodic) -> bool:
     """Whether a simulated period, on which Newton's method fails, has two multipliers near 1."""
-    orbit = Orbit(GridField(field, guess.period / 4), guess, state_units(guess), 1e-6, np.empty(0))
+    grid = GridField(field, guess.period / 4)
+    orbit = Orbit(grid, guess, state_units(guess), _SIMULATED_ERROR, np.empty(0))
     try:
-        return int((np.abs(Solved.of(orbit, 1e-6).multipliers.values - 1) < 1e-2).sum()) > 1
+        values = Solved.of(orbit, _SIMULATED_ERROR).multipliers.values
     except (ConvergenceError, LimitError):
         return False
+    return int((np.abs(values - 1) < _SIMULATED_SPLIT).sum()) > 1
+
+
+def first_part(profile: Periodic, period: float, scale: Array, tolerance: float) -> Periodic:
+    """The profile from 0 to `period`, fitted as a periodic function on a new mesh."""
+    mesh = Mesh(np.linspace(0, period, 5))
+    return approximate(profile, mesh, tolerance, lambda fitted: fitted.errors(scale))[0]
 
 
 def _one_loop(orbit: Orbit) -> Periodic | None:
     """A shorter stretch of the orbit that repeats, if there is one."""
-    shape = orbit.profile
-    values = shape(shape.mesh.nodes)
-    swing = np.ptp(values, axis=0)
-    lead = int(np.argmax(swing / orbit.scale))
-    above = values[:, lead] > shape.mean()[lead]
+    profile = orbit.profile
+    values = profile(profile.mesh.nodes)
+    lead = int(np.argmax(np.ptp(values, axis=0) / orbit.scale))
+    above = values[:, lead] > profile.mean()[lead]
     loops = int((above & ~np.roll(above, 1)).sum())
     for parts in range(loops, 1, -1):
-        period = shape.period / parts
-        if (np.abs(shape(shape.mesh.nodes + period) - values) <= _REPEATS * orbit.scale).all():
-            mesh = Mesh(np.linspace(0, period, 5))
-            return approximate(shape, mesh, 1e-7, lambda fitted: fitted.errors(orbit.scale))[0]
+        period = profile.period / parts
+        later = profile(profile.mesh.nodes + period)
+        if (np.abs(later - values) <= _SAME_LOOP * orbit.scale).all():
+            return first_part(profile, period, orbit.scale, _LOOP_FIT)
     return None
 
 
-def jumps(grid: GridField, shape: Periodic) -> bool:
-    """Whether the right-hand side is discontinuous at a switch that the shape crosses."""
+def jumps(grid: GridField, profile: Periodic) -> bool:
+    """Whether the right-hand side is discontinuous at a switch that the profile crosses."""
     if not grid.field.function.switches:
         return False
 
-    times = fine_times(shape)
-    low, high = sign_changes(lambda at: grid.switches(at, grid.taps(shape, at)), times, 34)
+    def velocity(times: Array) -> Array:
+        return grid.values(times, grid.taps(profile, times))
+
+    def switches(times: Array) -> Array:
+        return grid.switches(times, grid.taps(profile, times))
+
+    times = fine_times(profile)
+    low, high = sign_changes(switches, times, _SWITCH_HALVINGS)
     gap = high - low
-    left, right, far_left, far_right, whole = (
-        grid.values(at, grid.taps(shape, at))
-        for at in (low - gap, high + gap, low - 1e3 * gap, high + 1e3 * gap, times)
-    )
+    near = np.abs(velocity(high + gap) - velocity(low - gap))
+    far = np.abs(velocity(high + _WIDER * gap) - velocity(low - _WIDER * gap))
+    large = near > _LEAST_JUMP * np.abs(velocity(times)).max(axis=1, keepdims=True)
     # Across a kink or a cusp the difference shrinks with the distance. Across a jump it does not.
-    step = np.abs(right - left)
-    large = step > _JUMP * np.abs(whole).max(axis=1, keepdims=True)
-    return bool((large & (step > 0.5 * np.abs(far_right - far_left))).any())
+    return bool((large & (near > far / 2)).any())

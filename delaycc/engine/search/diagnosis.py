@@ -13,9 +13,31 @@ from delaycc.engine.integrate.past import Past
 from delaycc.engine.search.cycles import NotIsolated, looks_not_isolated
 from delaycc.engine.search.equilibria import Equilibrium, find_equilibrium
 from delaycc.engine.search.recurrence import MOST_LOOPS, SETTLED, Recurrences, Return
+from delaycc.engine.search.scales import TINY, uneven_push
 from delaycc.errors import ConvergenceError, NoCycleError
 
-_TWIN_RTOL = 1e-10  # far below the push by which two twin solutions differ
+# With fewer loops than this, the solution has not begun to repeat.
+_FEWEST_LOOPS = 3
+# A rate of decay is measured over at least this many loops. It matches the leading root to the
+# share below only once the solution is so near the equilibrium that no cycle can catch it.
+_DECAY_LOOPS = 8
+_SAME_RATE = 0.03
+# A state drifts if its mean moves by this share of its range, and it is still near its peak.
+_DRIFT = 0.5
+_NEAR_PEAK = 0.99
+# A message lists this many states.
+_SHOWN_STATES = 6
+# Twin solutions start this share of the swing apart, and are integrated far more closely.
+_TWIN_PUSH = 1e-7
+_TWIN_RTOL = 1e-10
+# On a torus the twins part only linearly, and in this many loops by much less than this factor.
+_TWIN_LOOPS = 500
+_CHAOTIC_GROWTH = 1e4
+# Each twin may take this share of the search's effort.
+_TWIN_EFFORT = 1 / 8
+# The twins are compared at this many times, from this share of their run to its end.
+_TWIN_SAMPLES = 1000
+_TWIN_COMPARED_FROM = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +51,7 @@ class Diagnosis:
     _effort: int
 
     def equilibrium(self, seen: Recurrences) -> Equilibrium | None:
+        """The equilibrium that Newton's method reaches from the solution's recent mean."""
         scale = np.maximum(seen.size, self._integrator.peaks)
         scale = np.where(scale > 0, scale, scale.max() or 1.0)
         start = seen.values[seen.times.size // 2 :].mean(axis=0)
@@ -39,18 +62,23 @@ class Diagnosis:
         half = seen.times.size // 2
         early = np.ptp(seen.values[:half, seen.lead])
         found = self.equilibrium(seen) if early > seen.swing[seen.lead] else None
-        if found is None or not found.root.real < 0 or seen.count < 8:
+        if found is None or not found.root.real < 0 or seen.count < _DECAY_LOOPS:
             return
         rate = np.log(seen.swing[seen.lead] / early) / (seen.times[half] - seen.times[0])
-        if spent or abs(rate / found.root.real - 1) < 0.03:
+        if spent or abs(rate / found.root.real - 1) < _SAME_RATE:
             raise self.decays(found)
 
     def decays(self, found: Equilibrium) -> NoCycleError:
+        """The error for a solution that comes to rest at this equilibrium."""
         shown = [
             f"{name} = {value:.6g}" for name, value in zip(self._names, found.state, strict=True)
         ]
-        place = ", ".join(shown[:6]) + (", ..." if len(shown) > 6 else "")
-        root = f"{found.root.real:.4g}" + (f" ± {found.root.imag:.4g}i" if found.root.imag else "")
+        if len(shown) > _SHOWN_STATES:
+            shown[_SHOWN_STATES:] = ["..."]
+        place = ", ".join(shown)
+        root = f"{found.root.real:.4g}"
+        if found.root.imag:
+            root += f" ± {found.root.imag:.4g}i"
         if found.unstable:
             return NoCycleError(
                 f"There is no cycle from this history: the solution comes to rest at the "
@@ -58,21 +86,18 @@ class Diagnosis:
                 f"root {root}. It may follow a heteroclinic loop, or oscillate too little to be "
                 "seen: write the model for its deviation from the equilibrium."
             )
-        why = "" if np.isnan(found.root) else f", whose leading characteristic root is {root}"
+        if not np.isnan(found.root):
+            place += f", whose leading characteristic root is {root}"
         return NoCycleError(
             f"There is no cycle from this history: the solution decays to the equilibrium {place}"
-            f"{why}. A longer delay or a stronger feedback may start an oscillation; if a cycle "
+            ". A longer delay or a stronger feedback may start an oscillation; if a cycle "
             "coexists with the equilibrium, try a history further from it."
         )
 
     def drifts(self, seen: Recurrences) -> NoCycleError:
-        i = int(
-            np.argmax(
-                np.abs(seen.values[-1] - seen.values[0])
-                / (np.ptp(seen.values, axis=0) + 1e-300)
-                * seen.moving
-            )
-        )
+        """The error that names the moving state whose net change is most of its range."""
+        net = np.abs(seen.values[-1] - seen.values[0]) / (np.ptp(seen.values, axis=0) + TINY)
+        i = int(np.argmax(np.where(seen.moving, net, 0.0)))
         return NoCycleError(
             f"There is no cycle from this history: {self._names[i]} drifts without returning, to "
             f"{seen.values[-1, i]:.4g} at t = {seen.times[-1]:.4g}. If it is an angle, write the "
@@ -83,16 +108,13 @@ class Diagnosis:
         self, seen: Recurrences, returns: list[Return], failure: Exception | None
     ) -> Exception:
         """Why the effort ran out."""
-        quarters = np.array([part.mean(axis=0) for part in np.array_split(seen.values, 4)])
-        steady = np.abs(quarters[-1] - quarters[0]) > 0.5 * np.ptp(seen.values, axis=0)
-        if seen.count < 3 and (found := self.equilibrium(seen)) and found.root.real < 0:
-            first, last = np.abs((seen.values[[0, -1]] - found.state) / seen.scale).max(axis=1)
-            if last < first:
-                return self.decays(found)
-        if (steady & (seen.size >= 0.99 * self._integrator.peaks)).any():
+        approached = self._approached(seen) if seen.count < _FEWEST_LOOPS else None
+        if approached is not None:
+            return self.decays(approached)
+        if self._is_drifting(seen):
             return self.drifts(seen)
         until = f"t = {self._integrator.time:.4g}"
-        if seen.count < 3:
+        if seen.count < _FEWEST_LOOPS:
             return NoCycleError(
                 f"The solution had not begun to repeat by {until}, where the search stopped. The "
                 "model may be very stiff or very slow: simulate it for longer, and pass the "
@@ -107,7 +129,7 @@ class Diagnosis:
                 f"solving for that cycle failed. {failure}"
             )
         hint = "Change the parameters, or pass a trajectory as guess to get an unstable cycle."
-        if self._separation(seen) > 1e4:
+        if self._separation(seen) > _CHAOTIC_GROWTH:
             return NoCycleError(
                 f"There is no stable cycle from this history: the solution is chaotic up to {until}"
                 f" (nearby solutions separate exponentially). {hint}"
@@ -118,19 +140,35 @@ class Diagnosis:
             f"more than {MOST_LOOPS} loops or a very long transient. {hint}"
         )
 
+    def _approached(self, seen: Recurrences) -> Equilibrium | None:
+        """The stable equilibrium to which the solution has come nearer, if there is one."""
+        found = self.equilibrium(seen)
+        if found is None or not found.root.real < 0:
+            return None
+        first, last = np.abs((seen.values[[0, -1]] - found.state) / seen.scale).max(axis=1)
+        return found if last < first else None
+
+    def _is_drifting(self, seen: Recurrences) -> bool:
+        quarters = np.array_split(seen.values, 4)
+        shift = np.abs(quarters[-1].mean(axis=0) - quarters[0].mean(axis=0))
+        shifted = shift > _DRIFT * np.ptp(seen.values, axis=0)
+        return bool((shifted & (seen.size >= _NEAR_PEAK * self._integrator.peaks)).any())
+
     def _separation(self, seen: Recurrences) -> float:
         """How many times a small push grows in some hundreds of loops."""
-        past, size = self._integrator.past, 1e-7
+        past = self._integrator.past
         now = past.times[-1]
         past = Past(past.times - now, past.rates, past.pieces)
-        end = min(now, 500 * (seen.times[-1] - seen.times[0]) / seen.count)
-        push = size * seen.scale * np.random.default_rng(0).uniform(0.3, 1, seen.scale.size)
-        twins, rtol = [], min(_TWIN_RTOL, self._rtol)
+        end = min(now, _TWIN_LOOPS * (seen.times[-1] - seen.times[0]) / seen.count)
+        push = _TWIN_PUSH * seen.scale * uneven_push(seen.scale.size)
+        rtol = min(_TWIN_RTOL, self._rtol)
+        twins = []
         for state in (self._integrator.state, self._integrator.state + push):
             twin = Integrator(self._field, self._names, past, state, rtol=rtol)
-            while not twin.advance(end) and twin.count("work") < self._effort / 8:
+            while not twin.advance(end) and twin.count("work") < self._effort * _TWIN_EFFORT:
                 pass
             end = twin.time
             twins.append(twin.past)
-        first, second = (states_at(twin, np.linspace(0.9 * end, end, 1000)) for twin in twins)
-        return float(np.abs((first - second) / seen.scale).max() / size)
+        times = np.linspace(_TWIN_COMPARED_FROM * end, end, _TWIN_SAMPLES)
+        first, second = (states_at(twin, times) for twin in twins)
+        return float(np.abs((first - second) / seen.scale).max() / _TWIN_PUSH)

@@ -14,29 +14,56 @@ import numpy as np
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
-from delaycc.engine.integrate.integrator import Breakdown, Integrator, states_at
+from delaycc.engine.integrate.integrator import Breakdown, Integrator
 from delaycc.engine.integrate.past import Past
 from delaycc.engine.periodic.orbits import Collapsed
+from delaycc.engine.search.basin import Approach
 from delaycc.engine.search.cycles import Discontinuous, NotIsolated, Solved, jumps, solve_cycle
 from delaycc.engine.search.diagnosis import Diagnosis
 from delaycc.engine.search.equilibria import Equilibrium
 from delaycc.engine.search.recurrence import MOST_LOOPS, SETTLED, STILL, Recurrences, Return
+from delaycc.engine.search.scales import TINY, memory, uneven_push
 from delaycc.engine.search.starts import beside
 from delaycc.errors import ConvergenceError, LimitError, NoCycleError, warn
 
+# The simulation only has to give a guess. The finer tolerance is for an oscillation so small,
+# beside its mean, that it looks like rest.
 RTOL = 1e-8
-_FINE_RTOL = 1e-12  # for an oscillation so small, beside its mean, that it looks like rest
-EFFORT = 400_000_000  # reads of the past, a few seconds
+_FINE_RTOL = 1e-12
+# A search may read the past this many times, which takes a few seconds.
+EFFORT = 400_000_000
+# This share of the effort is spent on coming near a cycle, before it is taken from afar.
+_WAIT = 0.05
+# The first round has this many steps, and even a costly model gets the second number in all.
 _FIRST_STEPS = 200
-_LEAST_STEPS = 3000  # a model that is costly for each step still gets this many
+_LEAST_STEPS = 3000
+# To bound the memory, old steps are dropped this often. The steps that are kept hold at most this
+# many values of states, though a large model still keeps enough steps for a few loops.
+_STEPS_AT_ONCE = 50_000
+_MOST_KEPT_VALUES = 2**19
+_LEAST_KEPT_STEPS = 2000
+# Only steps that grow without bound, at rest or in a steady drift, reach this time.
 _FOREVER = 1e100
-_NEAR = 0.3  # of the swing: a cycle further from its guess may not be this history's attractor
-_ARRIVED = 1e-3  # of the swing: sampling misses the tip of a spike by about this much
-_FEW_LOOPS = 3  # a cycle that is this many misses away is no leap for Newton's method
-_WAIT = 0.05  # of the effort, to spend on coming near a cycle before taking it from afar
-_SAMPLES = 4000  # of a period, for its extrema
-_KICK = 1e-3  # of each state's size, to leave an unstable solution
-_FAILED_GRID_POINTS = 20_000  # in all, after which only settled returns get a Newton iteration
+# A state that is then above this share of its peak is drifting, and not decaying.
+_STILL_LARGE = 0.5
+# After this many time constants, an unstable equilibrium is held only by the length of the steps.
+_STUCK = 1e9
+# A solution within this share of its peaks from an equilibrium is resting on it.
+_AT_EQUILIBRIUM = 1e-3
+# A state at rest below this share of its peak has died out, and is zero in a guess.
+_EXTINCT = 1e-9
+# Only a symmetry can hold a solution within this share of the swing from an unstable cycle.
+_ON_CYCLE = 1e-5
+# A kick of this share of each state leaves an unstable solution, but not its neighbourhood. Each
+# kick off an equilibrium is larger than the last by the factor below.
+_KICK = 1e-3
+_KICK_GROWTH = 10.0
+_MOST_KICKS = 3
+# Newton's method may be tried on this many grid points in all, and on more for settled returns.
+_GRID_POINTS = 20_000
+_SETTLED_GRID_POINTS = 60_000
+# An unstable cycle is charged this many times its grid points, for the cost of its multipliers.
+_UNSTABLE_CHARGE = 3
 
 
 class Search:
@@ -51,72 +78,94 @@ class Search:
         tolerance: float,
         effort: int = EFFORT,
     ) -> None:
-        self._field, self._names, self._tolerance, self._effort = field, names, tolerance, effort
-        self._start, self._rtol = (past, state), RTOL
+        self._field = field
+        self._names = names
+        self._start = (past, state)
+        self._tolerance = tolerance
+        self._effort = effort
+        self._reach = memory(field)
+        self._rtol = RTOL
         self._integrator = Integrator(field, names, past, state, rtol=RTOL)
-        self._reach = field.reach(1e-3)
-        self._kicks, self._failed_points = 0, 0
-        self._unstable: Solved | None = None
+        self._kicks = 0
+        self._tried_points = 0
         self._failure: Exception | None = None
+        self._unstable: Solved | None = None
         self._left_unstable = False
 
     @property
-    def _why(self) -> Diagnosis:
+    def _diagnosis(self) -> Diagnosis:
         return Diagnosis(self._field, self._names, self._integrator, self._rtol, self._effort)
 
     def run(self) -> Solved:
+        """The stable cycle that attracts the history. Raises an error that says why if none."""
         length = kept = _FIRST_STEPS
-        most_kept = max(2000, 2**22 // self._field.size // 8)
+        most_kept = max(_LEAST_KEPT_STEPS, _MOST_KEPT_VALUES // self._field.size)
         while True:
-            integrator = self._integrator
-            since, endless = self._simulate(integrator.count("steps") + length, kept)
-            still = STILL * self._rtol / RTOL
-            seen = Recurrences(integrator.past, since, self._reach, integrator.peaks, still)
-            spent = (
-                integrator.count("work") > self._effort and integrator.count("steps") > _LEAST_STEPS
-            )
-            if endless and (seen.moving & (seen.size >= 0.5 * integrator.peaks)).any():
-                raise self._why.drifts(seen)
+            seen, endless = self._simulate(length, kept)
+            spent = self._effort_is_spent()
+            large = seen.size >= _STILL_LARGE * self._integrator.peaks
+            if endless and (seen.moving & large).any():
+                raise self._diagnosis.drifts(seen)
             if endless or not (seen.moving.any() or spent):
                 self._at_rest(seen, endless or spent)
                 length = kept = min(2 * kept, most_kept)
                 continue
-            returns = seen.last_returns()
-            for stretch in returns:
-                if (solved := self._attempt(seen, stretch)) is not None:
-                    return solved
-            if returns and isinstance(self._failure, Collapsed):
-                self._why.check_decay(seen, spent)
-            if spent:
-                raise self._why.effort_spent(seen, returns, self._failure)
-            rate = integrator.count("work") / integrator.count("steps")
-            room = max(self._effort - integrator.count("work"), 0) / rate
-            length = int(min(2 * length, max(room + 1, kept)))
+            solved = self._try_returns(seen, spent)
+            if solved is not None:
+                return solved
+            length = int(min(2 * length, max(self._affordable_steps() + 1, kept)))
+            # Keep enough steps to see the longest cycle three times.
             if seen.count < 3 * MOST_LOOPS:
                 kept = min(2 * kept, most_kept)
 
-    def _simulate(self, steps: int, kept: int) -> tuple[float, bool]:
-        """Run up to a total of `steps`. Returns when the last `kept` began, and if time ran out."""
-        integrator, endless, since = self._integrator, False, 0.0
+    def _effort_is_spent(self) -> bool:
+        count = self._integrator.count
+        return count("work") > self._effort and count("steps") > _LEAST_STEPS
+
+    def _affordable_steps(self) -> float:
+        work = self._integrator.count("work")
+        return max(self._effort - work, 0) / (work / self._integrator.count("steps"))
+
+    def _simulate(self, length: int, kept: int) -> tuple[Recurrences, bool]:
+        """Take `length` more steps. Returns what the last `kept` show, and whether time ran out."""
+        integrator = self._integrator
+        total = integrator.count("steps") + length
+        endless = False
+        since = 0.0
         try:
-            while integrator.count("steps") < steps and not endless:
-                endless = integrator.advance(
-                    _FOREVER, min(steps, integrator.count("steps") + 50_000)
-                )
+            while integrator.count("steps") < total and not endless:
+                pause = min(total, integrator.count("steps") + _STEPS_AT_ONCE)
+                endless = integrator.advance(_FOREVER, pause)
                 times = integrator.past.times
                 since = max(0.0, times[max(0, times.size - 1 - kept)])
                 integrator.forget(since - self._reach)
         except Breakdown as error:
             raise NoCycleError(f"There is no cycle from this history. {error}") from None
-        return since, endless
+        still = STILL * self._rtol / RTOL
+        return Recurrences(integrator.past, since, self._reach, integrator.peaks, still), endless
 
-    def _attempt(self, seen: Recurrences, stretch: Return) -> Solved | None:
+    def _try_returns(self, seen: Recurrences, spent: bool) -> Solved | None:
+        """The cycle that the last returns lead to, or None if the simulation is to go on."""
+        returns = seen.last_returns()
+        for stretch in returns:
+            solved = self._solve(seen, stretch)
+            if solved is not None and self._attracts(solved, seen, stretch):
+                self._warn_if_pushed_off()
+                return solved
+        if returns and isinstance(self._failure, Collapsed):
+            self._diagnosis.check_decay(seen, spent)
+        if spent:
+            raise self._diagnosis.effort_spent(seen, returns, self._failure)
+        return None
+
+    def _solve(self, seen: Recurrences, stretch: Return) -> Solved | None:
+        """Newton's method from a return. A failure is kept, or raised if waiting cannot help."""
         settled = stretch.miss < SETTLED
-        if self._failed_points > _FAILED_GRID_POINTS * (3 if settled else 1):
+        if self._tried_points > (_SETTLED_GRID_POINTS if settled else _GRID_POINTS):
             return None
-        peaks = self._integrator.peaks
-        guess = seen.guess(stretch, np.maximum(1e-9 * peaks * ~seen.moving, self._integrator.noise))
-        self._failed_points += guess.mesh.nodes.size
+        extinct = np.where(seen.moving, 0.0, _EXTINCT * self._integrator.peaks)
+        guess = seen.guess(stretch, np.maximum(extinct, self._integrator.noise))
+        self._tried_points += guess.mesh.nodes.size
         if jumps(GridField(self._field, guess.period / 4), guess):
             self._failure = Discontinuous(guess.period)
             if settled:
@@ -130,18 +179,20 @@ class Search:
             self._failure = error
             return None
         self._failure = None
-        extrema = _extrema(
-            solved.orbit.profile(np.linspace(0, solved.orbit.profile.period, _SAMPLES))
-        )
-        distance = _distance(extrema, seen, stretch.start, stretch.end)
-        if not solved.stable:
-            self._failed_points += 3 * solved.multipliers.mesh.nodes.size
-            self._unstable = solved
-            if distance < 1e-5 and self._kick(seen.scale):
-                self._left_unstable = True  # a symmetry held the solution on it
-            return None
-        if not self._leads_to(extrema, distance, seen, stretch):
-            return None
+        return solved
+
+    def _attracts(self, solved: Solved, seen: Recurrences, stretch: Return) -> bool:
+        """Whether the cycle is this history's attractor. If it is unstable, kick the state."""
+        approach = Approach(solved.orbit.profile, seen, stretch)
+        if solved.stable:
+            return approach.leads_to_cycle(self._integrator.count("work") > self._effort * _WAIT)
+        self._tried_points += _UNSTABLE_CHARGE * solved.multipliers.mesh.nodes.size
+        self._unstable = solved
+        if approach.distance < _ON_CYCLE and self._kick(seen.scale):
+            self._left_unstable = True
+        return False
+
+    def _warn_if_pushed_off(self) -> None:
         if self._left_unstable and self._unstable is not None:
             warn(
                 "The history leads to an unstable cycle of period "
@@ -149,69 +200,49 @@ class Search:
                 "This is the stable cycle that a small push leads to. To get the unstable one, "
                 "pass a simulation of it as guess."
             )
-        return solved
-
-    def _leads_to(self, extrema: Array, distance: float, seen: Recurrences, last: Return) -> bool:
-        """Whether the solution is on its way to a cycle. From a slow drift, Newton's method can
-        leap over the unstable cycle that bounds the basin, to a cycle that is never reached.
-        """
-        if distance < _ARRIVED:
-            return True
-        # Attraction too slow to wait for leaves the guess far off, but with a tiny miss.
-        waited = self._integrator.count("work") > self._effort * _WAIT
-        if distance > _NEAR and not (waited and last.miss < 0.01):
-            return False
-        if distance < _FEW_LOOPS * last.miss:
-            return True
-        period = last.end - last.start
-        start = min(seen.times[seen.times.size // 2], last.start - period)
-        return start >= seen.times[0] and _distance(extrema, seen, start, start + period) > distance
 
     def _kick(self, scale: Array) -> bool:
-        if self._kicks == 3:
+        """Push the state, unless the kicks are used up. Returns whether it was pushed."""
+        if self._kicks == _MOST_KICKS:
             return False
         self._kicks += 1
-        push = np.random.default_rng(self._kicks).uniform(0.3, 1, scale.size)
+        push = uneven_push(scale.size, seed=self._kicks)
         self._integrator.kick(self._integrator.state + _KICK * push * scale)
         return True
 
+    def _restart(self, past: Past, state: Array) -> None:
+        self._integrator = Integrator(self._field, self._names, past, state, rtol=self._rtol)
+
     def _at_rest(self, seen: Recurrences, final: bool) -> None:
-        """Nothing moves: report a stable equilibrium, or push off an unstable one."""
-        found = self._why.equilibrium(seen)
+        """Nothing moves: report a stable equilibrium, or leave an unstable one."""
+        state = self._integrator.state
+        found = self._diagnosis.equilibrium(seen)
         if found is None:
             if final:
-                raise self._why.decays(Equilibrium(self._integrator.state, complex(np.nan)))
+                raise self._diagnosis.decays(Equilibrium(state, complex(np.nan)))
             return
-        near = (
-            np.abs(found.state - self._integrator.state) <= 1e-3 * self._integrator.peaks + 1e-300
-        )
-        if not near.all() and not final:  # short steps, and not rest, kept the solution still
+        near = np.abs(found.state - state) <= _AT_EQUILIBRIUM * self._integrator.peaks + TINY
+        if not near.all() and not final:
+            # Short steps, and not rest, kept the solution still.
             return
         if not found.unstable:
-            raise self._why.decays(found)
-        stirs = found.root.imag and (seen.swing > _FINE_RTOL * seen.size).any()
-        if stirs and self._rtol == RTOL and not self._kicks:
+            raise self._diagnosis.decays(found)
+        self._leave(found, seen, final)
+
+    def _leave(self, unstable: Equilibrium, seen: Recurrences, final: bool) -> None:
+        """Get the solution off an unstable equilibrium, or report that it stays there."""
+        may_oscillate = unstable.root.imag and (seen.swing > _FINE_RTOL * seen.size).any()
+        if may_oscillate and self._rtol == RTOL and not self._kicks:
             self._rtol = _FINE_RTOL
-            self._integrator = Integrator(self._field, self._names, *self._start, rtol=self._rtol)
-            return
-        scale = np.where(found.state != 0, np.abs(found.state), self._integrator.peaks.max() or 1.0)
-        if final or self._integrator.time * abs(found.root) > 1e9:
+            self._restart(*self._start)
+        elif final or self._integrator.time * abs(unstable.root) > _STUCK:
             if self._kicks:
-                raise self._why.decays(found)
+                raise self._diagnosis.decays(unstable)
             # Steps grew without bound on the equilibrium, so start again beside it.
-            self._integrator = Integrator(
-                self._field, self._names, *beside(self._field, found.state), rtol=self._rtol
-            )
+            self._restart(*beside(self._field, unstable.state))
             self._kicks = 1
-        elif not self._kick(scale * 10.0**self._kicks):
-            raise self._why.decays(found)
-
-
-def _extrema(values: Array) -> Array:
-    return np.array([values.min(axis=0), values.max(axis=0)])
-
-
-def _distance(extrema: Array, seen: Recurrences, start: float, end: float) -> float:
-    """How far a stretch of the solution is from having these extrema, as a part of its swing."""
-    own = _extrema(states_at(seen.past, np.linspace(start, end, _SAMPLES)))
-    return float((np.abs(own - extrema) / seen.scale).max())
+        else:
+            peak = self._integrator.peaks.max() or 1.0
+            scale = np.where(unstable.state != 0, np.abs(unstable.state), peak)
+            if not self._kick(scale * _KICK_GROWTH**self._kicks):
+                raise self._diagnosis.decays(unstable)

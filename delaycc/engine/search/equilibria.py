@@ -1,4 +1,4 @@
-"""Equilibria of a field, and the leading root of their characteristic equation."""
+"""Equilibria of a field, with the leading root of their characteristic equation."""
 
 from __future__ import annotations
 
@@ -6,18 +6,30 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from delaycc.engine.arrays import Array, sum_into
+from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
-from delaycc.engine.floquet.monodromy import multipliers
 from delaycc.engine.grid import GridField
-from delaycc.engine.periodic.linear import LinearDDE
+from delaycc.engine.newton import Correction, newton
 from delaycc.engine.periodic.orbits import layout_of
-from delaycc.engine.periodic.piecewise import Mesh, Periodic
-from delaycc.errors import DelayccError
+from delaycc.engine.search.characteristic import Linearization
+from delaycc.engine.search.scales import TINY
 
+# At a multiple root Newton's method converges only linearly, and needs about this many steps.
 _MOST_ITERATIONS = 80
-_NEUTRAL = 1e-11  # of the field's quickest rate: a real part this small is zero
-_MOST_STATES = 3000  # for the dense matrices here
+# The matrices here are dense, and take too long beyond this size.
+_MOST_STATES = 3000
+# A constant state needs only the weight of each kernel, which a few panels integrate.
+_PANELS = 8
+# Singular values below this share of the largest are rounding, as along a line of equilibria.
+_RANK_TOLERANCE = 1e-13
+# A step below this share of the state is near rounding, and ends the iteration.
+_LAST_STEP = 1e-12
+# A state below this share of its scale is within the error of the last step, and is set to zero.
+_ZERO_STATE = 1e-11
+# The pseudo-inverse also stops at a least residual that is not zero. A true root cancels the terms
+# of each equation to the first share, or, if they all vanish, to the second share of its rate.
+_RESIDUAL_OF_TERMS = 1e-11
+_RESIDUAL_OF_RATE = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,61 +45,54 @@ class Equilibrium:
 
 
 def find_equilibrium(field: Field, start: Array, scale: Array) -> Equilibrium | None:
-    """Damped Newton iteration from `start`, with states measured in `scale`."""
-    n, now = field.size, np.zeros(1)
-    grid = GridField(field, field.reach() / 8 or np.inf)
-    layout, state = layout_of(grid, scale), np.array(start, dtype=float)
-    for _ in range(_MOST_ITERATIONS if n <= _MOST_STATES else 0):
-        slope, entries = (part[:, 0] for part in grid.derivatives(now, state[grid.states, None]))
-        if not (np.isfinite(slope).all() and np.isfinite(entries).all()):
+    """The equilibrium that Newton's method reaches from `start`, with its leading root."""
+    found = solve_equilibrium(field, start, scale)
+    if found is None:
+        return None
+    state, linearization = found
+    return Equilibrium(state, linearization.leading_root(scale))
+
+
+def solve_equilibrium(
+    field: Field, start: Array, scale: Array
+) -> tuple[Array, Linearization] | None:
+    """Solve f(x, x, …) = 0 by damped Newton iteration, and give x and the linearization there.
+
+    `start` and `scale`, in which the states are measured, have the shape (n,).
+    """
+    if field.size > _MOST_STATES:
+        return None
+    grid = GridField(field, field.reach() / _PANELS or np.inf)
+    layout = layout_of(grid, scale)
+
+    def velocity(state: Array) -> Array:
+        return grid.values(np.zeros(1), state[grid.states, None])[:, 0]
+
+    def correction_at(state: Array) -> Correction[Linearization] | None:
+        linear = Linearization.at(grid, layout, state)
+        if not (np.isfinite(linear.velocity).all() and np.isfinite(linear.entries).all()):
             return None
-        matrix = sum_into(layout.rows * n + layout.columns, entries * layout.ratios, n * n)
-        rates = sum_into(layout.rows, np.abs(entries * layout.ratios), n) + 1e-300
+        rates = linear.row_sums(layout.ratios) + TINY
         # The pseudo-inverse copes with a line of equilibria, as a conserved quantity gives.
-        inverse = np.linalg.pinv(matrix.reshape(n, n) / rates[:, None], 1e-13) / (rates * scale)
-        step = -inverse @ slope
-        if np.abs(step).max() <= 1e-12 * max(1, np.abs(state / scale).max()):
-            state = np.where(np.abs(state) < 1e-11 * scale, 0.0, state + step * scale)
-            terms = sum_into(layout.rows, np.abs(entries * state[layout.columns]), n)
-            rest = grid.values(now, state[grid.states, None])[:, 0]
-            if not (np.abs(rest) <= 1e-11 * terms + 1e-14 * rates * scale).all():
-                return None
-            return Equilibrium(state, _leading_root(grid, entries, scale))
-        for damping in 0.5 ** np.arange(30):
-            trial = state + damping * step * scale
+        balanced = linear.jacobian() / rates[:, None]
+        inverse = np.linalg.pinv(balanced, _RANK_TOLERANCE) / (rates * scale)
+
+        def remaining(trial: Array) -> float:
             with np.errstate(all="ignore"):
-                rest = inverse @ grid.values(now, trial[grid.states, None])[:, 0]
-            if np.abs(rest).max() < np.abs(step).max():
-                break
-        else:
-            return None
-        state = trial
-    return None
+                return float(np.abs(inverse @ velocity(trial)).max())
 
+        step = -inverse @ linear.velocity
+        size = np.abs(step).max()
+        converged = size <= _LAST_STEP * max(1, np.abs(state / scale).max())
+        return Correction(step, size, converged, linear, remaining)
 
-def _leading_root(grid: GridField, entries: Array, scale: Array) -> complex:
-    """From the multipliers over any span of time: a solution exp(λt) v shows λ itself."""
-    layout, n = layout_of(grid, scale), grid.size
-    sizes = sum_into(layout.rows * n + layout.columns, np.abs(entries), n * n).reshape(n, n)
-    rate = float(np.abs(np.linalg.eigvals(sizes)).max())
-    if rate == 0:
-        return 0j
-    span = max(grid.field.reach(1e-3), 1 / rate)
-    mesh = Mesh(np.array([0.0, span]))
-    constant = Periodic.from_points(mesh, np.tile(entries, (mesh.points.size, 1)))
-    try:
-        found = multipliers(
-            LinearDDE(
-                layout, constant, np.zeros(entries.size), grid.field.lowest_rate, grid.widest_panel
-            ),
-            1,
-        )
-    except DelayccError:
-        return complex(np.nan)
-    if not found.values.size:
-        return complex(np.nan)
-    solution = Periodic.from_nodes(found.mesh, found.solutions[0] / scale, found.values[0])
-    values, slopes = solution(found.mesh.nodes[:-1]), solution.derivative()(found.mesh.nodes[:-1])
-    turning = abs((np.vdot(values, slopes) / np.vdot(values, values)).imag)
-    growing = np.log(abs(found.values[0])) / span
-    return complex(growing * (abs(growing) > _NEUTRAL * rate), turning * (turning > 1e-7 * rate))
+    found = newton(correction_at, np.array(start, dtype=float), scale, _MOST_ITERATIONS)
+    if found is None:
+        return None
+    state, linear = found
+    state = np.where(np.abs(state) < _ZERO_STATE * scale, 0.0, state)
+    allowed = (
+        _RESIDUAL_OF_TERMS * linear.row_sums(state[layout.columns])
+        + _RESIDUAL_OF_RATE * (linear.row_sums(layout.ratios) + TINY) * scale
+    )
+    return (state, linear) if (np.abs(velocity(state)) <= allowed).all() else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,13 +11,47 @@ from delaycc.engine.arrays import Array, subdivide
 from delaycc.engine.integrate.integrator import states_at
 from delaycc.engine.integrate.past import Past
 from delaycc.engine.periodic.piecewise import Mesh, Periodic, approximate
+from delaycc.engine.search.scales import TINY
 
-MOST_LOOPS = 64  # upward crossings in one period
-STILL = 1e-6  # of a state's size: a smaller swing is the integrator's error
-SETTLED = 1e-4  # a return that misses by less is on its attractor
-_SAMPLES = 4  # for each step
-_CLOSE = 0.1  # of each state's swing: a return that misses by less is worth a Newton iteration
+# One period may have this many upward crossings, which allows six period doublings.
+MOST_LOOPS = 64
+# A swing below this share of a state's size is the integrator's error.
+STILL = 1e-6
+# A return that misses by less than this share of the swing is on its attractor.
+SETTLED = 1e-4
+# A return that misses by less than this repeats to the eye, though it may still drift.
+NEARLY_SETTLED = 0.01
+# A return that misses by less than this is worth a Newton iteration.
+_CLOSE = 0.1
+# Among many loops of a torus or of chaos, one comes close by chance. So beyond this many loops,
+# the miss that counts as close falls with the square of their number.
+_FEW_LOOPS = 4
+# A longer return is worth trying too if it misses this many times less, by more than the noise.
+_MUCH_CLOSER = 5
+_MISS_NOISE = 1e-6
+# Chaos passes near its short cycles often, but seldom very near: look for these, and allow more.
+_SHADOWED_LOOPS = 8
+_SHADOWED_MISS = 3 * _CLOSE
+# Older crossings are dropped, since these hold many periods even of the longest cycle.
+_MOST_CROSSINGS = 16 * MOST_LOOPS
+# This many samples of each step show every crossing that the integrator resolves.
+_SAMPLES_PER_STEP = 4
+# The samples bracket each crossing so closely that a few secants reach the integrator's error.
+_SECANTS = 4
+# Histories are compared at these shares of the memory, which crowd toward the present.
+_LAGS = np.linspace(0, 1, 12) ** 1.5
+# A state that has fallen below this share of its peak is judged against that share instead.
+_FADED = 1e-4
+# A state that travels this many times its swing has turned back, and does not merely drift.
+_TURNING = 1.5
+# The lead state keeps up its swing at least this well, beside the state that does so best.
+_LASTING = 0.3
+# No state is measured in less than this share of its size, or noise would count as a miss.
+_LEAST_SCALE = 1e-3
+# A guess is fitted more closely than a settled return misses. A quiet interval is fitted relative
+# to its height, down to the second share of the scale.
 _GUESS_TOLERANCE = 1e-5
+_LEAST_HEIGHT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -30,45 +65,58 @@ class Return:
 
 
 class Recurrences:
-    """The upward crossings of one state through its middle, from the time `since` on."""
+    """The upward crossings of one state through its middle, from the time `since` on.
+
+    `times`, of shape (m,), and `values`, (m, n), sample the solution. These have the shape (n,),
+    and describe the later half of the samples: `swing` is each state's range, `size` its largest
+    magnitude, `moving` whether it is not at rest, and `scale` the unit in which it misses.
+    `lead` is the state that is followed. It crosses `count` times, and lately at `crossings`.
+    """
 
     def __init__(
         self, past: Past, since: float, reach: float, peaks: Array, still: float = STILL
     ) -> None:
-        self.past, self._reach = past, reach
+        self.past = past
+        self._reach = reach
         edges = past.times[min(np.searchsorted(past.times, since), past.rates.size - 1) :]
-        self.times = subdivide(edges, np.full(edges.size - 1, _SAMPLES))
+        self.times = subdivide(edges, np.full(edges.size - 1, _SAMPLES_PER_STEP))
         self.values = states_at(past, self.times)
         late = self.values[self.times.size // 2 :]
-        self.swing, self.size = np.ptp(late, axis=0), np.abs(late).max(axis=0)
+        self.swing = np.ptp(late, axis=0)
+        self.size = np.abs(late).max(axis=0)
         # A state may pass through a deep trough, so one that is tiny but growing is not at rest.
-        growing = np.abs(late[-1]) > 2 * np.abs(late[0])
-        monotone = (np.diff(np.abs(late[late.shape[0] // 2 :]), axis=0) >= 0).all(axis=0)
-        self.moving = self.swing > still * np.maximum(
-            self.size, 1e-4 * peaks * ~(growing & monotone)
-        )
-        # Follow the first state that keeps up its swing, and does not merely drift.
-        turning = np.abs(np.diff(late, axis=0)).sum(axis=0) > 1.5 * self.swing
-        lasting = self.moving * turning * self.swing / (np.ptp(self.values, axis=0) + 1e-300)
-        self.lead = int(np.argmax(lasting >= 0.3 * lasting.max()))
-        self.scale = np.maximum(self.swing, 1e-3 * np.maximum(self.size, peaks)) + 1e-300
-        self.scale[self.lead] = self.swing[self.lead] + 1e-300
-        level = late[:, self.lead].min() + self.swing[self.lead] / 2
+        floor = np.where(_growing(late), 0.0, _FADED * peaks)
+        self.moving = self.swing > still * np.maximum(self.size, floor)
+        self.lead = self._lead(late)
+        self.scale = np.maximum(self.swing, _LEAST_SCALE * np.maximum(self.size, peaks)) + TINY
+        self.scale[self.lead] = self.swing[self.lead] + TINY
+        middle = late[:, self.lead].min() + self.swing[self.lead] / 2
+        self.count, self.crossings = self._upward_crossings(middle)
+
+    def _lead(self, late: Array) -> int:
+        """The first state that keeps up its swing, and does not merely drift."""
+        turning = np.abs(np.diff(late, axis=0)).sum(axis=0) > _TURNING * self.swing
+        kept_swing = self.swing / (np.ptp(self.values, axis=0) + TINY)
+        lasting = np.where(self.moving & turning, kept_swing, 0.0)
+        return int(np.argmax(lasting >= _LASTING * lasting.max()))
+
+    def _upward_crossings(self, level: float) -> tuple[int, Array]:
+        """How often the lead state rises through a level, and the last times at which it does."""
         height = self.values[:, self.lead] - level
-        at = np.flatnonzero((height[:-1] < 0) & (height[1:] >= 0))
-        self.count = at.size
-        at = at[-16 * MOST_LOOPS :]
-        a, b, low, high = self.times[at], self.times[at + 1], height[at], height[at + 1]
-        for _ in range(4):  # the rule of false position
-            self.crossings = a - low * (b - a) / (high - low)
-            new = states_at(past, self.crossings)[:, self.lead] - level
-            a, low = np.where(new < 0, (self.crossings, new), (a, low))
-            b, high = np.where(new < 0, (b, high), (self.crossings, new))
+        rises = np.flatnonzero((height[:-1] < 0) & (height[1:] >= 0))
+        last = rises[-_MOST_CROSSINGS:]
+        brackets = np.array([last, last + 1])
+        crossings = _false_position(
+            lambda times: states_at(self.past, times)[:, self.lead] - level,
+            self.times[brackets],
+            height[brackets],
+        )
+        return rises.size, crossings
 
     def _histories(self, most: int) -> tuple[Array, Array]:
         """The last crossings, and at each some scaled samples of the history."""
         times = self.crossings
-        lags = np.linspace(0, 1, 12) ** 1.5 * min(self._reach, (times[-1] - self.past.times[0]) / 2)
+        lags = _LAGS * min(self._reach, (times[-1] - self.past.times[0]) / 2)
         times = times[times - lags[-1] >= self.past.times[0]][-most:]
         samples = states_at(self.past, (times[:, None] - lags).ravel()) / self.scale
         return times, samples.reshape(times.size, -1)
@@ -81,11 +129,12 @@ class Recurrences:
         misses = np.abs(samples[-2::-1] - samples[-1]).max(axis=1)
         found: list[Return] = []
         for loops, miss in enumerate(misses.tolist(), 1):
-            # Among many loops of a torus or of chaos, one comes close by chance.
-            bar = _CLOSE / max(1, loops / 4) ** 2
-            if miss < (min(bar, found[-1].miss / 5 - 1e-6) if found else bar):
+            bar = _CLOSE / max(1, loops / _FEW_LOOPS) ** 2
+            if found:
+                bar = min(bar, found[-1].miss / _MUCH_CLOSER - _MISS_NOISE)
+            if miss < bar:
                 found.append(Return(times[-1 - loops], times[-1], loops, miss))
-        return found[:1] + found[1:][-1:]
+        return [found[0], found[-1]] if len(found) > 1 else found
 
     def best_returns(self) -> list[Return]:
         """For each small number of loops, the closest return anywhere. Chaos shadows its cycles."""
@@ -93,11 +142,11 @@ class Recurrences:
             return []
         times, samples = self._histories(self.crossings.size)
         found = []
-        for loops in range(1, min(9, times.size)):
+        for loops in range(1, min(_SHADOWED_LOOPS + 1, times.size)):
             misses = np.abs(samples[loops:] - samples[:-loops]).max(axis=1)
             k = int(np.argmin(misses))
             found.append(Return(times[k], times[k + loops], loops, float(misses[k])))
-        return [one for one in found if one.miss < 3 * _CLOSE]
+        return [one for one in found if one.miss < _SHADOWED_MISS]
 
     def guess(self, stretch: Return, noise: Array | float = 0.0) -> Periodic:
         """The stretch as a periodic function from t = 0. States below `noise` are set to zero."""
@@ -112,8 +161,32 @@ class Recurrences:
 
         def errors(fitted: Periodic) -> Array:
             tail, height = fitted.tails()
-            result: Array = (tail / np.clip(height, 1e-3 * self.scale, self.scale)).max(axis=1)
+            unit = np.clip(height, _LEAST_HEIGHT * self.scale, self.scale)
+            result: Array = (tail / unit).max(axis=1)
             return result
 
         mesh = Mesh(np.linspace(0, period, 4 * stretch.loops + 1))
         return approximate(closed, mesh, _GUESS_TOLERANCE, errors)[0]
+
+
+def _growing(values: Array) -> Array:
+    """Whether each column has doubled in magnitude, and has not fallen in its later half."""
+    sizes = np.abs(values)
+    rising = (np.diff(sizes[sizes.shape[0] // 2 :], axis=0) >= 0).all(axis=0)
+    result: Array = (sizes[-1] > 2 * sizes[0]) & rising
+    return result
+
+
+def _false_position(function: Callable[[Array], Array], ends: Array, values: Array) -> Array:
+    """The roots in m brackets, at whose `ends`, of shape (2, m), the `values` rise through 0.
+
+    Bisection would need about ten times as many evaluations of the past.
+    """
+    left, right = ends
+    below, above = values
+    for _ in range(_SECANTS):
+        roots: Array = left - below * (right - left) / (above - below)
+        new = function(roots)
+        left, below = np.where(new < 0, (roots, new), (left, below))
+        right, above = np.where(new < 0, (right, above), (roots, new))
+    return roots
