@@ -4,25 +4,42 @@ from __future__ import annotations
 
 import sys
 import warnings
-from typing import Any
+from typing import Protocol, Self
 
 from delaycc.errors import ArgumentError
 
-_DELAY = 1.0  # seconds: shorter work shows no bar
+# Work that takes fewer seconds than this shows no bar.
+_DELAY = 1.0
 
 
-def progress_bar(shown: bool | None, what: str, total: int | None = None, done: int = 0) -> Any:
+class Bar(Protocol):
+    """The part of a tqdm bar that the package uses."""
+
+    def update(self, n: int = 1) -> object: ...
+
+    def __enter__(self) -> Self: ...
+
+    def __exit__(self, *details: object) -> None: ...
+
+
+def progress_bar(shown: bool | None, what: str, total: int | None = None, done: int = 0) -> Bar:
     """A tqdm bar of points, on stderr. With None, only a terminal or a notebook has one."""
     if shown not in (None, True, False):
         raise ArgumentError(f"progress must be True, False or None, not {shown!r}.")
-    with warnings.catch_warnings():  # without ipywidgets it warns, and then draws a bar of text
+    # Without ipywidgets tqdm warns, and then draws a bar of text.
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="tqdm")
         from tqdm.auto import tqdm
 
-    return tqdm(
-        desc=what, total=total, initial=done, unit=" points", delay=0 if shown else _DELAY,
+    bar: Bar = tqdm(
+        desc=what,
+        total=total,
+        initial=done,
+        unit=" points",
+        delay=0 if shown else _DELAY,
         disable=not (_watched() if shown is None else shown),
-    )  # fmt: skip
+    )
+    return bar
 
 
 def _watched() -> bool:

@@ -13,6 +13,7 @@ from delaycc.engine.arrays import Array
 from delaycc.engine.branches.continuation import FOLD
 from delaycc.engine.branches.stability import BRANCH_POINT, HOPF, PERIOD_DOUBLING, TORUS
 from delaycc.errors import ArgumentError
+from delaycc.model.arguments import StateKey
 from delaycc.plot.style import axes, label, plain
 from delaycc.stages.arguments import choice
 
@@ -23,12 +24,42 @@ _MARKERS = {HOPF: "o", FOLD: "s", PERIOD_DOUBLING: "^", TORUS: "D", BRANCH_POINT
 
 
 def diagram(
-    branch: CycleBranch, quantity: str = "extrema", *, state: Any = None, ax: Axes | None = None
+    branch: CycleBranch,
+    quantity: str = "extrema",
+    *,
+    state: StateKey | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """A quantity along a branch: solid where the cycle is stable, with bifurcations marked.
+    """Draw a quantity along a branch: solid where the cycle is stable, with bifurcations marked.
 
-    `quantity` is "extrema" (of `state`, by default the first), "period", "exponents" (their real
-    parts) or a coefficient such as "a0". Further branches on the same `ax` get further colours.
+    Parameters
+    ----------
+    branch : CycleBranch
+        The result of `continue_cycle`.
+    quantity : str, default "extrema"
+        "extrema", "period", "exponents" (their real parts), or a coefficient such as "a0".
+    state : str or state, optional
+        The state whose extrema are drawn. By default it is the first.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. Each further branch on them gets another colour.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    ArgumentError
+        If `branch` is not a branch of cycles, or has no such quantity.
+
+    Examples
+    --------
+    >>> import delaycc as dc
+    >>> from matplotlib.figure import Figure
+    >>> branch = dc.continue_cycle("hutchinson", "r", (1, 2), modes=0)
+    >>> diagram(branch, "period", ax=Figure().subplots()).get_ylabel()
+    'period'
     """
     if not isinstance(branch, CycleBranch):
         raise ArgumentError(
@@ -39,7 +70,7 @@ def diagram(
     colour = ax.plot([], [])[0].get_color()
     named = set(ax.get_legend_handles_labels()[1])
 
-    def draw(rows: Any, name: str, **style: Any) -> None:
+    def draw(rows: list[int], name: str, **style: Any) -> None:
         if np.isfinite(curves[rows]).any():
             lines = ax.plot(branch.values[rows], curves[rows], **style)
             if name not in named:
@@ -62,7 +93,7 @@ def diagram(
     return ax
 
 
-def _curves(branch: CycleBranch, quantity: str, state: Any) -> tuple[Array, str]:
+def _curves(branch: CycleBranch, quantity: str, state: StateKey | None) -> tuple[Array, str]:
     """The curves as columns, and the label of their axis."""
     choice(quantity, "quantity", ("extrema", "period", "exponents", *branch.coefficients))
     if quantity == "extrema":

@@ -20,19 +20,26 @@ from delaycc.model.tables import TableRef
 from delaycc.stages.system import System, field_of
 
 FORMAT, VERSION = "delaycc sweep checkpoint", 1
+# A history is known by this many samples, back to where this share of a kernel's weight is left.
+# Both are part of the format: with other values, no older checkpoint would match its sweep.
 _HISTORY_SAMPLES = 33
+_HISTORY_TAIL = 1e-3
+# The name of the format must come within this many bytes, so that no huge foreign file is read.
+_HEAD_BYTES = 4096
 _KEPT = "It was left as it is. Give another path, or delete the file to start again."
 
 
 class Checkpoint:
     """`records` holds what the file had when it was opened, by point."""
 
-    def __init__(self, path: Any, plan: Plan) -> None:
+    def __init__(self, path: str | os.PathLike[str], plan: Plan) -> None:
         self.name = path_name(path)
         self.records: dict[int, Record] = {}
         self._sweep = _description(plan)
         self._identity = _digest(self._sweep)
-        self._encoding, self._torn = "utf-8", False
+        self._encoding = "utf-8"
+        # A write that was cut short leaves the last line without its end.
+        self._torn = False
         if os.path.exists(self.name) and not os.path.isfile(self.name):
             raise FileAccessError(f"The checkpoint {self.name} is not a file. Name a file.")
         if os.path.exists(self.name) and os.path.getsize(self.name):
@@ -46,10 +53,14 @@ class Checkpoint:
     def append(self, records: list[Record]) -> None:
         """Add a chunk. It is on the disk when this returns."""
         line = json.dumps({"sha256": _digest([self._identity, records]), "points": records})
-        data = ("\n" * self._torn + line + "\n").encode(self._encoding)
+        if self._torn:
+            line = "\n" + line
+        data = (line + "\n").encode(self._encoding)
+        character_bytes = len("\n".encode(self._encoding))
         try:
             with open(self.name, "ab") as file:
-                file.write(b"\0" * (-file.tell() % len("\n".encode(self._encoding))) + data)
+                # In a wide encoding, such a write can also leave part of a character.
+                file.write(bytes(-file.tell() % character_bytes) + data)
                 file.flush()
                 os.fsync(file.fileno())
         except OSError as error:
@@ -59,20 +70,25 @@ class Checkpoint:
             ) from None
         self._torn = False
 
-    def _read(self, size: int) -> None:
+    def _text(self) -> str:
         try:
             with open(self.name, "rb") as file:
-                start = file.read(4096)
+                start = file.read(_HEAD_BYTES)
                 self._encoding = _encoding(start)
-                if FORMAT not in start.decode(self._encoding, "replace"):  # it may be huge
+                if FORMAT not in start.decode(self._encoding, "replace"):
                     raise self._foreign()
-                text = (start + file.read()).decode(self._encoding, "replace")
+                return (start + file.read()).decode(self._encoding, "replace")
         except OSError as error:
             raise FileAccessError(f"Cannot read {self.name}: {error.strerror or error}.") from None
+
+    def _read(self, size: int) -> None:
+        text = self._text()
+        # Editors and crashes leave byte order marks, zeros and end-of-file marks about the lines.
         lines = [line.strip("\ufeff\0\x1a \t") for line in text.splitlines()]
         (_, first), *rest = ((number, line) for number, line in enumerate(lines, 1) if line)
         self._check_header(_parsed(first))
-        self._torn, damaged = not text.endswith("\n"), []
+        self._torn = not text.endswith("\n")
+        damaged = []
         for number, line in rest:
             chunk = _parsed(line)
             if chunk.get("sha256") == _digest([self._identity, chunk.get("points")]):
@@ -80,7 +96,7 @@ class Checkpoint:
             else:
                 damaged.append(number)
         if damaged and len(self.records) < size:
-            more = f", and so are {len(damaged) - 1} more" * (len(damaged) > 1)
+            more = f", and so are {len(damaged) - 1} more" if len(damaged) > 1 else ""
             warn(
                 f"Line {damaged[0]} of the checkpoint {self.name} is cut short or changed{more}. "
                 "Damaged lines stay in the file but are not used; their points are computed again."
@@ -95,7 +111,8 @@ class Checkpoint:
             )
         if header.get("format") != FORMAT or version != VERSION or not isinstance(sweep, dict):
             raise self._foreign()
-        if other := [key for key, value in self._sweep.items() if sweep.get(key) != value]:
+        other = [key for key, value in self._sweep.items() if sweep.get(key) != value]
+        if other:
             raise CheckpointError(
                 f"The checkpoint {self.name} belongs to another sweep: it differs in "
                 f"{' and '.join(other)}. {_KEPT}"
@@ -122,7 +139,7 @@ def _parsed(line: str) -> dict[str, Any]:
     return value if isinstance(value, dict) else {}
 
 
-def _digest(value: Any) -> str:
+def _digest(value: object) -> str:
     """The same for equal JSON values, however they were spaced and their keys ordered."""
     text = json.dumps(value, sort_keys=True, separators=(",", ":"))
     return hashlib.sha256(text.encode()).hexdigest()
@@ -144,13 +161,15 @@ def _description(plan: Plan) -> dict[str, Any]:
     }
 
 
-def _history(plan: Plan) -> Any:
+def _history(plan: Plan) -> list[str] | None:
     """Expressions stand for themselves. A function or samples are known by their values."""
     given = plan.model.history
-    if given is None or type(given) is tuple:
-        return given and [_tree(expression) for expression in given]
+    if given is None:
+        return None
+    if type(given) is tuple:
+        return [_tree(expression) for expression in given]
     history = as_history(plan.model, None)
-    span = min(history.span, field_of(System(plan.model)).reach(1e-3))
+    span = min(history.span, field_of(System(plan.model)).reach(_HISTORY_TAIL))
     values = history.function(np.linspace(-span, 0, _HISTORY_SAMPLES))
     return [f"{value:.8g}" for value in values.ravel()]
 

@@ -14,13 +14,16 @@ import numpy as np
 from delaycc import __version__
 from delaycc.analysis.sweeps.plan import Plan
 from delaycc.analysis.sweeps.points import EXPONENTS, Record
+from delaycc.engine.arrays import Array
 from delaycc.errors import MissingExtraError
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_PROMISED = ("period", "status")  # these keep their names even against a parameter's
-_LONGEST_NAME = 200  # bytes: netCDF allows 256, and a suffix may follow
+# These variables keep their names even if a parameter has the same one.
+_PROMISED = ("period", "status")
+# A name is cut to this many bytes, since netCDF allows 256 and a suffix may follow.
+_LONGEST_NAME = 200
 
 
 def require_extra(package: str) -> None:
@@ -39,24 +42,13 @@ def as_dataset(plan: Plan, records: Sequence[Record]) -> Dataset:
     by_need = sorted(plan.axes, key=lambda name: _legal(name) != name)
     dimension = {name: _unique(name, "_parameter", taken) for name in by_need}
     dimensions = [dimension[name] for name in plan.axes]
-    blank: Record = {"exponents": [[None, None]] * EXPONENTS}
-    columns = {name: np.full(plan.size, np.nan) for name, _ in _numbers(plan, blank)}
-    for record in records:
-        for name, value in _numbers(plan, record):
-            if name not in columns:
-                columns[name] = np.full(plan.size, np.nan)
-            columns[name][record["point"]] = value
-    columns["status"] = np.array([record["status"] for record in records], dtype=object)
-    columns["warnings"] = np.array([" ".join(r["warnings"]) for r in records], dtype=object)
-    variables = {
-        name if name in _PROMISED else _unique(name, "_result", taken): (
-            dimensions, values.reshape(plan.shape), {"long_name": name}
-        )
-        for name, values in columns.items()
-    }  # fmt: skip
+    variables = {}
+    for name, values in _columns(plan, records).items():
+        label = name if name in _PROMISED else _unique(name, "_result", taken)
+        variables[label] = (dimensions, values.reshape(plan.shape), {"long_name": name})
     coordinates = {
-        own: (own, values, {"long_name": name})
-        for own, (name, values) in zip(dimensions, plan.axes.items(), strict=True)
+        dimension[name]: (dimension[name], values, {"long_name": name})
+        for name, values in plan.axes.items()
     }
     attributes = {
         "model": plan.model.name or "",
@@ -66,6 +58,20 @@ def as_dataset(plan: Plan, records: Sequence[Record]) -> Dataset:
         "delaycc_version": __version__,
     }
     return Dataset(variables, coordinates, attributes)
+
+
+def _columns(plan: Plan, records: Sequence[Record]) -> dict[str, Array]:
+    """Each quantity over the flattened grid, with NaN at the points that lack it."""
+    blank: Record = {"exponents": [[None, None]] * EXPONENTS}
+    columns = {name: np.full(plan.size, np.nan) for name, _ in _numbers(plan, blank)}
+    for record in records:
+        for name, value in _numbers(plan, record):
+            if name not in columns:
+                columns[name] = np.full(plan.size, np.nan)
+            columns[name][record["point"]] = value
+    columns["status"] = np.array([record["status"] for record in records], dtype=object)
+    columns["warnings"] = np.array([" ".join(r["warnings"]) for r in records], dtype=object)
+    return columns
 
 
 def _numbers(plan: Plan, record: Record) -> Iterator[tuple[str, float | None]]:
@@ -92,6 +98,6 @@ def _unique(name: str, suffix: str, taken: set[str]) -> str:
     count = 0
     while name in taken:
         count += 1
-        name = f"{stem}{suffix}{count if count > 1 else ''}"
+        name = f"{stem}{suffix}" if count == 1 else f"{stem}{suffix}{count}"
     taken.add(name)
     return name

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING
 
 from delaycc import limits
 from delaycc.analysis.progress import progress_bar
@@ -14,31 +14,82 @@ from delaycc.analysis.sweeps.checkpoint import Checkpoint
 from delaycc.analysis.sweeps.dataset import as_dataset, require_extra
 from delaycc.analysis.sweeps.plan import Plan, grid_axes
 from delaycc.analysis.sweeps.points import Record
+from delaycc.analysis.sweeps.pools import ExecutorLike
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, ModelError, warn
+from delaycc.model.arguments import ParameterValues
 from delaycc.stages.arguments import real, whole
 from delaycc.stages.cycle import DEFAULT_TOLERANCE
-from delaycc.stages.system import as_system
+from delaycc.stages.system import SystemLike, as_system
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
+# These are as in `limit_cycle`. A tolerance outside this range is surely a mistake.
+_ACCEPTED_TOLERANCES = (1e-17, 0.1)
+# Rounding allows no tighter tolerance, and a looser one would blur the test of stability.
+_TIGHTEST = 1e-13
+_LOOSEST = 1e-6
+
 
 def sweep(
-    model: Any, grid: Mapping[Any, Any], executor: Any = None, *, workers: int | None = None,
-    checkpoint: str | os.PathLike[str] | None = None, modes: int | None = None, order: int = 3,
-    tol: float = DEFAULT_TOLERANCE, progress: bool | None = None,
-) -> Dataset:  # fmt: skip
-    """The stable cycle and its reduction at every combination of the values in `grid`.
+    model: SystemLike,
+    grid: ParameterValues,
+    executor: ExecutorLike | None = None,
+    *,
+    workers: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    modes: int | None = None,
+    order: int = 3,
+    tol: float = DEFAULT_TOLERANCE,
+    progress: bool | None = None,
+) -> Dataset:
+    """Find the stable cycle and its reduction at every point of a grid of parameters.
 
-    The Dataset has the period, extrema, exponents and coefficients. `status` is "ok", or says why
-    a point has NaN, and `warnings` holds each point's warnings.
+    A point that fails does not stop the sweep. The numbers are the same wherever the work runs.
 
-    The work runs on this machine's cores, in `workers` processes, or on `executor`: a
-    `concurrent.futures.Executor` or a `dask.distributed.Client`. The numbers are the same on all.
-    With a `checkpoint` file, a sweep that was killed goes on from its last finished chunk.
-    `modes` and `order` are those of `reduce`, and `tol` is that of `limit_cycle`.
+    Parameters
+    ----------
+    model : Model, System, str or path
+        The model, with the values of the parameters that are not swept.
+    grid : mapping
+        The values of each swept parameter, by its name or symbol. Every combination is computed.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where the work runs. By default it runs on this machine's cores.
+    workers : int, optional
+        The number of processes on this machine, if there is no `executor`.
+    checkpoint : str or path, optional
+        A file that keeps each finished chunk of points. A sweep that was killed goes on from it.
+    modes : int, optional
+        The number of modes in each reduction, as in `reduce`.
+    order : int, default 3
+        The order of each reduction.
+    tol : float, default 1e-10
+        The tolerance of each cycle, as in `limit_cycle`.
+    progress : bool, optional
+        Whether to show a progress bar. By default, long work in a terminal or a notebook has one.
 
+    Returns
+    -------
+    xarray.Dataset
+        The period, extrema, exponents and coefficients, with a dimension for each swept parameter.
+        `status` is "ok", or says why a point has NaN, and `warnings` holds each point's warnings.
+
+    Raises
+    ------
+    ArgumentError
+        If the grid is malformed, or both `executor` and `workers` are given.
+    ModelError
+        If the model depends on t explicitly, or lacks a swept parameter.
+    CheckpointError
+        If the file is not a checkpoint of this sweep. It is left as it is.
+    WorkersLostError
+        If the workers die or are shut down before they finish.
+    MissingExtraError
+        If xarray is not installed.
+
+    Examples
+    --------
     >>> sweep("gene", {"tau": [1.0, 1.1]}).period.values.round(4)
     array([2.459, 2.684])
     """
@@ -49,9 +100,24 @@ def sweep(
     workers = None if workers is None else whole(workers, "workers", 1)
     executor = None if executor is None else pools.as_executor(executor)
     file = None if checkpoint is None else Checkpoint(checkpoint, plan)
+    records = _compute(plan, file, executor, workers, progress)
+    _report_warnings(plan, records)
+    return as_dataset(plan, records)
+
+
+def _compute(
+    plan: Plan,
+    file: Checkpoint | None,
+    executor: Executor | None,
+    workers: int | None,
+    progress: bool | None,
+) -> list[Record]:
+    """The record of every point, from the checkpoint if it is there."""
     known = {} if file is None else file.records
-    chunks = {c[0]: c for c in plan.chunks() if not all(point in known for point in c)}
-    done = plan.size - sum(map(len, chunks.values()))
+    chunks = {
+        chunk[0]: chunk for chunk in plan.chunks() if not all(point in known for point in chunk)
+    }
+    done = plan.size - pools.points_in(chunks)
     with one_blas_thread(), progress_bar(progress, "sweep", plan.size, done) as bar:
 
         def keep(records: list[Record]) -> None:
@@ -64,17 +130,23 @@ def sweep(
             pools.run_locally(plan, chunks, keep, workers)
         else:
             pools.run_on(executor, plan, chunks, keep)
-    records = [known[point] for point in range(plan.size)]
-    if warned := [record for record in records if record["warnings"]]:
+    return [known[point] for point in range(plan.size)]
+
+
+def _report_warnings(plan: Plan, records: list[Record]) -> None:
+    """One warning stands for those of all the points."""
+    warned = [record for record in records if record["warnings"]]
+    if warned:
         place = ", ".join(f"{k} = {v:g}" for k, v in plan.values(warned[0]["point"]).items())
         warn(
             f"There are warnings at {len(warned)} of the {plan.size} points, all kept in the "
             f"result's `warnings`. The first is at {place}: {warned[0]['warnings'][0]}"
         )
-    return as_dataset(plan, records)
 
 
-def _plan(source: Any, grid: Any, modes: int | None, order: int, tol: float) -> Plan:
+def _plan(
+    source: SystemLike, grid: ParameterValues, modes: int | None, order: int, tol: float
+) -> Plan:
     """What would fail at every point is refused here."""
     model = as_system(source).model
     if not model.is_autonomous:
@@ -88,6 +160,5 @@ def _plan(source: Any, grid: Any, modes: int | None, order: int, tol: float) -> 
         modes = whole(modes, "modes", 0)
         terms = math.comb(modes + order, order)
         limits.require(terms, limits.SERIES_TERMS, "terms in each series", "Keep fewer modes.")
-    # As in `limit_cycle`: rounding allows no less, and more would blur the test of stability.
-    working = min(max(real(tol, "tol", 1e-17, 0.1), 1e-13), 1e-6)
+    working = min(max(real(tol, "tol", *_ACCEPTED_TOLERANCES), _TIGHTEST), _LOOSEST)
     return Plan(model, grid_axes(model, grid), modes, order, working)

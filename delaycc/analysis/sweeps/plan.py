@@ -6,18 +6,20 @@ import math
 import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from delaycc import limits
 from delaycc.engine.arrays import Array
 from delaycc.errors import ArgumentError
+from delaycc.model.arguments import ParameterValues
 from delaycc.model.model import Model
 from delaycc.stages.arguments import real_array
 
 # A long chunk has few cold starts. Short ones share out evenly, and a kill loses little.
-_SHORTEST_CHUNK, _LONGEST_CHUNK, _FEWEST_CHUNKS = 4, 32, 32
+_SHORTEST_CHUNK = 4
+_LONGEST_CHUNK = 32
+_FEWEST_CHUNKS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +68,7 @@ class Plan:
         return [part.tolist() for part in np.array_split(path, max(1, self.size // length))]
 
 
-def grid_axes(model: Model, grid: Any) -> dict[str, Array]:
+def grid_axes(model: Model, grid: ParameterValues) -> dict[str, Array]:
     """A user's mapping from parameters to their values, checked."""
     if not isinstance(grid, Mapping) or not grid:
         raise ArgumentError(

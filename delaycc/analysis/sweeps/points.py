@@ -13,7 +13,7 @@ import numpy as np
 
 from delaycc.analysis.sweeps.plan import Plan
 from delaycc.engine.periodic.piecewise import Mesh, Periodic
-from delaycc.engine.search.cycles import Solved, solve_cycle
+from delaycc.engine.search.cycles import SAME_BRANCH, Solved, solve_cycle
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import DelayccError, ModelError, NoCycleError, collected_warnings
 from delaycc.reduction.driver import reduce
@@ -22,12 +22,16 @@ from delaycc.stages.cycle import Cycle, finished, profile_of, solved_cycle
 from delaycc.stages.system import System, field_of
 
 OK = "ok"
-EXPONENTS = 3  # beside the trivial one, or as many as there are modes if that is more
-_SAME_BRANCH = 0.2  # a step that changes the period by more may have landed on another cycle
-# What a hard point can raise. NumPy's LinAlgError is a ValueError.
+# A point has this many exponents beside the trivial one, or as many as it has modes if more.
+EXPONENTS = 3
+# The last change of a cycle is carried on only if it is below this share of each state's unit, and
+# if the step in the parameters is within the second share of the last step.
+_SMALL_CHANGE = 0.2
+_SAME_STEP = 0.3
+# A hard point can raise these. NumPy's LinAlgError is a ValueError.
 _FAILURES = (DelayccError, ArithmeticError, ValueError)
 
-# What is known of one point, in the types of JSON. A checkpoint holds it as it is.
+# A record is what is known of one point, in the types of JSON. A checkpoint holds it as it is.
 Record = dict[str, Any]
 
 _unpickled = lru_cache(maxsize=4)(pickle.loads)
@@ -44,13 +48,14 @@ def solve_chunk(plan: Plan, points: list[int]) -> list[Record]:
     cycles: list[Cycle | None] = []
     with one_blas_thread(), np.errstate(all="ignore"):
         for point in points:
-            record, cycle = _solve_point(plan, point, cycles[:-3:-1], cold=True)
+            record, cycle = _solve_point(plan, point, cycles[::-1], cold=True)
             records.append(record)
             cycles.append(cycle)
         for k in reversed(range(len(points) - 1)):
             if cycles[k] is None and cycles[k + 1] is not None:
                 record, cycles[k] = _solve_point(plan, points[k], cycles[k + 1 :], cold=False)
-                records[k] = records[k] if cycles[k] is None else record
+                if cycles[k] is not None:
+                    records[k] = record
     return records
 
 
@@ -63,23 +68,33 @@ def _solve_point(
         try:
             system = System(plan.model.with_parameters(plan.values(point)))
             cycle = finished(system, _stable_cycle(system, near, cold, plan.tol), plan.tol)
-            record |= {
-                "period": cycle.period, "error": cycle.error,
-                "minimum": cycle.minimum.tolist(), "maximum": cycle.maximum.tolist(),
-            }  # fmt: skip
-            reduction = reduce(cycle, plan.modes, order=plan.order)
-            exponents = reduction.spectrum.exponents[1 : 1 + max(EXPONENTS, reduction.modes)]
-            record |= {
-                "exponents": [[z.real, z.imag] for z in exponents.tolist()],
-                "modes": reduction.modes,
-                "coefficients": {
-                    name: value if math.isfinite(value) else None
-                    for name, value in reduction.coefficients.items()
-                },
-            }
+            record |= _cycle_record(cycle)
+            record |= _reduction_record(cycle, plan)
         except _FAILURES as error:
             record["status"] = f"{_kind(error, cycle)}: {error}"
     return record | {"warnings": list(dict.fromkeys(warnings))}, cycle
+
+
+def _cycle_record(cycle: Cycle) -> Record:
+    return {
+        "period": cycle.period,
+        "error": cycle.error,
+        "minimum": cycle.minimum.tolist(),
+        "maximum": cycle.maximum.tolist(),
+    }
+
+
+def _reduction_record(cycle: Cycle, plan: Plan) -> Record:
+    reduction = reduce(cycle, plan.modes, order=plan.order)
+    exponents = reduction.spectrum.exponents[1 : 1 + max(EXPONENTS, reduction.modes)]
+    return {
+        "exponents": [[z.real, z.imag] for z in exponents.tolist()],
+        "modes": reduction.modes,
+        "coefficients": {
+            name: value if math.isfinite(value) else None
+            for name, value in reduction.coefficients.items()
+        },
+    }
 
 
 def _kind(error: Exception, cycle: Cycle | None) -> str:
@@ -91,37 +106,43 @@ def _kind(error: Exception, cycle: Cycle | None) -> str:
 
 
 def _stable_cycle(system: System, near: Sequence[Cycle | None], cold: bool, tol: float) -> Solved:
-    """The neighbour's own cycle while that is stable, or else the one that attracts the neighbour.
+    """The neighbour's cycle while that is stable, or else the one that attracts the neighbour.
 
     After those, with `cold`, comes the one that attracts the model's history. `near` holds the
     cycles along the path, the neighbour's first.
     """
-    neighbour, further, *_ = *near, None, None
+    neighbour = near[0] if near else None
+    further = near[1] if len(near) > 1 else None
     if neighbour is not None:
         with contextlib.suppress(*_FAILURES):
             solved = solve_cycle(field_of(system), _predicted(system, neighbour, further), tol)
             jump = abs(math.log(solved.orbit.profile.period / neighbour.period))
-            if solved.stable and jump < _SAME_BRANCH:
+            if solved.stable and jump < SAME_BRANCH:
                 return solved
-        with contextlib.suppress(*_FAILURES if cold else ()):
+        try:
             return guesses.from_history(system, neighbour, tol)
+        except _FAILURES:
+            if not cold:
+                raise
     return guesses.from_history(system, None, tol)
 
 
 def _predicted(system: System, near: Cycle, further: Cycle | None) -> Periodic:
-    """The neighbour's shape, carried on by its last change if the path repeats its last step.
+    """The neighbour's profile, carried on by its last change if the path repeats its last step.
 
     That saves one of Newton's iterations.
     """
+    profile = profile_of(near)
     if further is None:
-        return profile_of(near)
+        return profile
     new, last, old = (
         np.array(list(one.parameters.values())) for one in (system, near.system, further.system)
     )
-    times = profile_of(near).mesh.points.ravel()
-    values, stretch = profile_of(near)(times), near.period / further.period
+    times = profile.mesh.points.ravel()
+    values = profile(times)
+    stretch = near.period / further.period
     change = values - profile_of(further)(times / stretch)
-    small = (np.abs(change) <= _SAME_BRANCH * solved_cycle(near).orbit.scale).all()
-    if not (small and np.allclose(new - last, last - old, rtol=0.3, atol=0)):
-        return profile_of(near)
-    return Periodic.from_points(Mesh(profile_of(near).mesh.edges * stretch), values + change)
+    small = (np.abs(change) <= _SMALL_CHANGE * solved_cycle(near).orbit.scale).all()
+    if not (small and np.allclose(new - last, last - old, rtol=_SAME_STEP, atol=0)):
+        return profile
+    return Periodic.from_points(Mesh(profile.mesh.edges * stretch), values + change)

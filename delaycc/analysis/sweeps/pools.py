@@ -11,27 +11,42 @@ import signal
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, CancelledError, Future, as_completed
-from typing import Any
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, as_completed
+from typing import Protocol, TypeAlias
 
 from delaycc.analysis.sweeps.plan import Plan
 from delaycc.analysis.sweeps.points import Record, solve_chunk, solve_sent_chunk
 from delaycc.errors import ArgumentError, ModelError, WorkersLostError
 
 # Workers take a few seconds to start, so a small sweep goes to them only if it proves slow.
-_SMALL_SWEEP, _PATIENCE = 128, 3.0
-_IDLE_SECONDS = 60  # for which workers wait for the next sweep
-_RESTARTS = 2  # of this machine's workers, in a row with no chunk finished
+_SMALL_SWEEP = 128
+_PATIENCE_SECONDS = 3.0
+# Workers wait this long for the next sweep, and look this often whether their parent lives.
+_IDLE_SECONDS = 60
+_WATCH_SECONDS = 0.5
+# This machine's workers are restarted this many times in a row with no chunk finished.
+_RESTARTS = 2
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
-Chunks = dict[int, list[int]]  # by their first point; a finished one is taken out
+# Chunks are known by their first point, and a finished one is taken out.
+Chunks = dict[int, list[int]]
 Keep = Callable[[list[Record]], None]
 
 
-def as_executor(executor: Any) -> Any:
+class DaskClient(Protocol):
+    """The part of a `dask.distributed.Client` that a sweep uses."""
+
+    def get_executor(self, *, pure: bool) -> Executor: ...
+
+
+ExecutorLike: TypeAlias = Executor | DaskClient
+
+
+def as_executor(executor: ExecutorLike) -> Executor:
     """The `concurrent.futures` face of an executor or a Dask client."""
     if hasattr(executor, "get_executor"):
-        return executor.get_executor(pure=False)
+        wrapped: Executor = executor.get_executor(pure=False)
+        return wrapped
     if isinstance(executor, type) or not hasattr(executor, "submit"):
         raise ArgumentError(
             "executor must be a concurrent.futures.Executor or a dask.distributed.Client, not "
@@ -45,23 +60,45 @@ def run_locally(plan: Plan, chunks: Chunks, keep: Keep, workers: int | None) -> 
     import loky
 
     count = workers or loky.cpu_count()
-    alone = count == 1 or multiprocessing.current_process().daemon  # which may have no children
-    small = workers is None and sum(map(len, chunks.values())) < _SMALL_SWEEP
-    deadline = time.monotonic() + _PATIENCE * small
-    try:
-        pickle.dumps(plan)
-    except ModelError:  # its history is a function that cannot leave this process
-        alone = True
+    # A daemon may have no children.
+    alone = count == 1 or multiprocessing.current_process().daemon or not _can_be_sent(plan)
+    small = workers is None and points_in(chunks) < _SMALL_SWEEP
+    deadline = time.monotonic() + (_PATIENCE_SECONDS if small else 0.0)
     while chunks and (alone or len(chunks) == 1 or time.monotonic() < deadline):
         keep(solve_chunk(plan, chunks.pop(next(iter(chunks)))))
+    _run_in_workers(plan, chunks, keep, count)
+
+
+def points_in(chunks: Chunks) -> int:
+    return sum(map(len, chunks.values()))
+
+
+def _can_be_sent(plan: Plan) -> bool:
+    """A model whose history is a local function cannot leave this process."""
+    try:
+        pickle.dumps(plan)
+    except ModelError:
+        return False
+    return True
+
+
+def _run_in_workers(plan: Plan, chunks: Chunks, keep: Keep, count: int) -> None:
+    """In up to `count` processes, which are started anew if one of them dies."""
+    import loky
+
     failures = 0
-    while before := len(chunks):
+    while chunks:
+        before = len(chunks)
         pool = loky.get_reusable_executor(
-            min(count, before), timeout=_IDLE_SECONDS, env=_ONE_THREAD,
-            initializer=_start_worker, initargs=(os.getpid(),),
-        )  # fmt: skip
+            min(count, before),
+            timeout=_IDLE_SECONDS,
+            env=_ONE_THREAD,
+            initializer=_start_worker,
+            initargs=(os.getpid(),),
+        )
         try:
-            run_on(pool, plan, chunks, keep, cancel=False)  # loky cannot kill after a cancel
+            # After a cancellation, loky could no longer kill its workers.
+            run_on(pool, plan, chunks, keep, cancel=False)
         except BaseException as error:
             pool.shutdown(kill_workers=True)
             failures = failures + 1 if len(chunks) == before else 0
@@ -74,16 +111,18 @@ def _start_worker(parent: int) -> None:
 
     def watch() -> None:
         while os.getppid() == first:
-            time.sleep(0.5)
+            time.sleep(_WATCH_SECONDS)
         os._exit(1)
 
-    first = parent if os.name == "posix" else os.getppid()  # a launcher may stand between
+    # On Windows, a launcher may stand between the parent and its worker.
+    first = parent if os.name == "posix" else os.getppid()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
-    gc.freeze()  # or each full collection would walk through all of SymPy and numba
+    # Otherwise each full collection would walk through all of SymPy and numba.
+    gc.freeze()
 
 
-def run_on(executor: Any, plan: Plan, chunks: Chunks, keep: Keep, cancel: bool = True) -> None:
+def run_on(executor: Executor, plan: Plan, chunks: Chunks, keep: Keep, cancel: bool = True) -> None:
     """Keep each chunk as it is finished. One that is lost does not stop the others.
 
     With `cancel`, an interruption takes back the chunks that are still waiting.
@@ -95,7 +134,8 @@ def run_on(executor: Any, plan: Plan, chunks: Chunks, keep: Keep, cancel: bool =
         try:
             for first, points in chunks.items():
                 futures[executor.submit(solve_sent_chunk, sent, points)] = first
-        except RuntimeError as error:  # it is broken, or was shut down
+        except RuntimeError as error:
+            # The executor is broken, or was shut down.
             failure = error
         for future in as_completed(futures):
             lost = CancelledError() if future.cancelled() else future.exception()
@@ -109,7 +149,7 @@ def run_on(executor: Any, plan: Plan, chunks: Chunks, keep: Keep, cancel: bool =
                 future.cancel()
     if failure is not None:
         raise WorkersLostError(
-            f"The workers did not finish {sum(map(len, chunks.values()))} of the sweep's points "
+            f"The workers did not finish {points_in(chunks)} of the sweep's points "
             f"({type(failure).__name__}: {failure}). Check that they are running, have delaycc "
             "installed and have enough memory. With checkpoint=, a new run goes on from here."
         ) from failure

@@ -2,7 +2,7 @@
 
 A `Problem` knows how to step along its branch. `trace` chooses the steps, ends the branch at its
 limits, and locates folds and changes of stability. `cut` finds every point at one value of the
-parameter. The problems are in `algebraic_branches` and `orbit_branches`.
+parameter. The problems are in `zeros`, `orbits` and `cycles`.
 """
 
 from __future__ import annotations
@@ -19,12 +19,32 @@ from delaycc.errors import ConvergenceError
 
 S = TypeVar("S")
 FOLD = "fold"
-# Why a branch ends, if not at one of the caller's limits.
-CLOSED, STALLED, TOO_LONG = "closed loop", "no convergence", "too many points"
-_LOCATED = 1e-10  # in arclength, where a large change is 1
+# These say why a branch ends, if not at one of the caller's limits.
+CLOSED = "closed loop"
+STALLED = "no convergence"
+TOO_LONG = "too many points"
+# In arclength, the corrector's error is far less than this, and other branches are far further.
+SAME_POINT = 1e-5
+# The parameter of a point on a branch may be off by this share, as where it passes a fold.
+_PARAMETER_ERROR = 1e-9
+# A parameter whose slope is below this share of its value stands still, but for rounding.
+_FLAT = 1e-12
+# Special points are located to this arclength. The secant method needs far fewer tries than this.
+_LOCATED = 1e-10
 _MOST_SECANTS = 40
-_VANISHED = 1e-3  # of a test's size at the ends of a step: more at its sign change is a jump
-SAME_POINT = 1e-5  # in arclength: the corrector's error is far less, other branches far further
+# A test that keeps this share of its size where it changes sign has jumped, and has no zero.
+_VANISHED = 1e-3
+# A step that fails is divided by the first of these, and one that succeeds may grow by the second.
+_STEP_CUT = 3
+_STEP_GROWTH = 2.0
+# Two folds may hide in a step if the slope dips below this share of its value at the ends. Steps
+# are cut to find them only down to this multiple of the smallest, or a cusp would stall the branch.
+_DIP = 0.3
+_FOLD_SEARCH = 1e3
+# A step turns so little that a chord of it is at most this many times its part along the tangent.
+_LONGEST_CHORD = 1.2
+# A branch needs more points than this to turn full circle.
+_SHORTEST_LOOP = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,9 +124,14 @@ def between(low: float, high: float) -> Limits[S]:
 
 
 def trace(
-    problem: Problem[S], start: Point[S], limits: Limits[S], steps: Steps | None = None,
-    *, both: bool = True, bifurcations: bool = True,
-) -> Branch[S]:  # fmt: skip
+    problem: Problem[S],
+    start: Point[S],
+    limits: Limits[S],
+    steps: Steps | None = None,
+    *,
+    both: bool = True,
+    bifurcations: bool = True,
+) -> Branch[S]:
     """Follow the branch through `start` along its tangent, and against it too if `both`.
 
     Each limit is a function that is positive inside. The branch ends exactly where one reaches
@@ -135,7 +160,9 @@ def passes(problem: Problem[S], branch: Branch[S], point: Point[S]) -> bool:
     """Whether the point lies on the branch."""
     for a, b in pairwise(branch.points):
         low, high = sorted((a.parameter, b.parameter))
-        slack = SAME_POINT * max(abs(a.slope), abs(b.slope)) + 1e-9 * abs(point.parameter)
+        slack = SAME_POINT * max(abs(a.slope), abs(b.slope)) + _PARAMETER_ERROR * abs(
+            point.parameter
+        )
         if low - slack <= point.parameter <= high + slack and _step_passes(
             problem, a, problem.gap(a, b).along + SAME_POINT, point
         ):
@@ -147,7 +174,8 @@ def locate(
     problem: Problem[S], start: Point[S], end: Point[S], test: Callable[[Point[S]], float]
 ) -> Point[S]:
     """Where `test` changes sign between neighbours, by the Anderson-Björck secant method."""
-    a, b, at_a, at_b = 0.0, problem.gap(start, end).along, test(start), test(end)
+    a, b = 0.0, problem.gap(start, end).along
+    at_a, at_b = test(start), test(end)
     best, least = (start, abs(at_a)) if abs(at_a) < abs(at_b) else (end, abs(at_b))
     for _ in range(_MOST_SECANTS):
         step = (a * at_b - b * at_a) / (at_b - at_a)
@@ -155,7 +183,8 @@ def locate(
             break
         try:
             point = problem.advance(start, step)
-        except ConvergenceError:  # exactly at a branch point, the corrector is singular
+        except ConvergenceError:
+            # Exactly at a branch point the corrector is singular, so move a little inward.
             step += _LOCATED * math.copysign(10, a + b - 2 * step)
             point = problem.advance(start, step)
         value = test(point)
@@ -175,30 +204,40 @@ def locate(
 def _follow(
     problem: Problem[S], start: Point[S], limits: Limits[S], steps: Steps, watch: bool
 ) -> tuple[list[Point[S]], str]:
-    points, step = [start], min(steps.first, steps.largest)
+    """The points along the tangent from `start`, and why they end."""
+    points = [start]
+    step = min(steps.first, steps.largest)
     while len(points) < steps.most:
         last = points[-1]
         try:
-            new = problem.advance(last, step)
-            gap = problem.gap(last, new)
-            # A chord far off the tangent means that the corrector jumped to another branch.
-            turn = max(_angle(gap.cosine), 2 * _angle(gap.along / gap.distance))
-            hidden = step > 1e3 * steps.smallest and _hides_folds(last, new, step)
-            if not turn <= 2 * steps.turn or hidden:
-                raise ConvergenceError("The step is too long.")
-            closed = len(points) > 3 and _step_passes(problem, last, step, start)
-            new = start if closed else new
-            stretch, reason = _events(problem, last, new, limits, watch)
+            new, turn = _checked_step(problem, last, step, steps)
+            closed = len(points) > _SHORTEST_LOOP and _step_passes(problem, last, step, start)
+            stretch, reason = _events(problem, last, start if closed else new, limits, watch)
         except ConvergenceError:
-            step /= 3
+            step /= _STEP_CUT
             if step < steps.smallest:
                 return points, STALLED
             continue
         points += stretch
         if reason or closed:
             return points, reason or CLOSED
-        step = min(steps.largest, step * min(2.0, steps.turn / max(turn, 1e-9)))
+        growth = min(_STEP_GROWTH, steps.turn / turn) if turn else _STEP_GROWTH
+        step = min(steps.largest, step * growth)
     return points, TOO_LONG
+
+
+def _checked_step(
+    problem: Problem[S], last: Point[S], step: float, steps: Steps
+) -> tuple[Point[S], float]:
+    """The next point and the angle turned. Raises `ConvergenceError` if the step is too long."""
+    new = problem.advance(last, step)
+    gap = problem.gap(last, new)
+    # A chord far off the tangent means that the corrector jumped to another branch.
+    turn = max(_angle(gap.cosine), 2 * _angle(gap.along / gap.distance))
+    hidden = step > _FOLD_SEARCH * steps.smallest and _hides_folds(last, new, step)
+    if not turn <= 2 * steps.turn or hidden:
+        raise ConvergenceError("The step is too long.")
+    return new, turn
 
 
 def _angle(cosine: float) -> float:
@@ -207,22 +246,26 @@ def _angle(cosine: float) -> float:
 
 def _hides_folds(start: Point[S], end: Point[S], step: float) -> bool:
     """Whether the cubic through both ends turns back twice between them, or nearly does."""
-    a, b, mean = start.slope, end.slope, (end.parameter - start.parameter) / step
-    bow = 3 * (a + b) - 6 * mean  # the slope at u in [0, 1] is a + (b − a) u − bow · u (1 − u)
+    a, b = start.slope, end.slope
+    mean = (end.parameter - start.parameter) / step
+    # At u in [0, 1], the cubic's slope is a + (b − a) u − bow · u (1 − u).
+    bow = 3 * (a + b) - 6 * mean
     if a * b <= 0 or abs(b - a) >= abs(bow) or _flat(start, end):
         return False
     u = (1 - (b - a) / bow) / 2
-    return (a + (b - a) * u - bow * u * (1 - u)) / min(a, b, key=abs) < 0.3
+    return (a + (b - a) * u - bow * u * (1 - u)) / min(a, b, key=abs) < _DIP
 
 
 def _flat(start: Point[S], end: Point[S]) -> bool:
     """Whether the parameter stands still to rounding, so that the sign of its slope is noise."""
-    return max(abs(start.slope), abs(end.slope)) <= 1e-12 * abs(start.parameter)
+    return max(abs(start.slope), abs(end.slope)) <= _FLAT * abs(start.parameter)
 
 
 def _step_passes(problem: Problem[S], start: Point[S], step: float, target: Point[S]) -> bool:
+    """Whether the branch goes through `target` within one step from `start`."""
     gap = problem.gap(start, target)
-    if not (-SAME_POINT <= gap.along <= step and gap.distance <= 1.2 * gap.along + SAME_POINT):
+    within = -SAME_POINT <= gap.along <= step
+    if not (within and gap.distance <= _LONGEST_CHORD * gap.along + SAME_POINT):
         return False
     try:
         return problem.gap(problem.advance(start, gap.along), target).distance < SAME_POINT
@@ -234,15 +277,19 @@ def _events(
     problem: Problem[S], start: Point[S], end: Point[S], limits: Limits[S], watch: bool
 ) -> tuple[list[Point[S]], str]:
     """The points after `start` up to `end` or to a limit, and the name of that limit."""
-    stretch, reason = [start, end], ""
+    stretch = [start, end]
+    reason = ""
     if start.slope * end.slope < 0 and not _flat(start, end):
         stretch.insert(1, replace(locate(problem, start, end, lambda p: p.slope), kind=FOLD))
     for name, limit in limits.items():
-        k = next((k for k in range(1, len(stretch)) if limit(stretch[k]) < 0), 0)
-        if k:
-            inside = stretch[k - 1]
-            edge = locate(problem, inside, stretch[k], limit) if limit(inside) > 0 else inside
-            stretch, reason = stretch[:k] + [edge] * (edge is not inside), name
+        outside = next((k for k in range(1, len(stretch)) if limit(stretch[k]) < 0), None)
+        if outside is not None:
+            inside = stretch[outside - 1]
+            edge = locate(problem, inside, stretch[outside], limit) if limit(inside) > 0 else inside
+            del stretch[outside:]
+            if edge is not inside:
+                stretch.append(edge)
+            reason = name
     if watch and len(stretch) > 1:
         inner = stretch[1:-1] + bifurcations(problem, start, stretch[-1])
         inner.sort(key=lambda point: problem.gap(start, point).along)
@@ -259,16 +306,22 @@ def bifurcations(problem: Problem[S], start: Point[S], end: Point[S]) -> list[Po
         after = end.stability.tests[kind]
         if before * after >= 0 or (kind == BRANCH_POINT and start.slope * end.slope <= 0):
             continue
-        seen = [start, end]
-
-        def test(point: Point[S], kind: str = kind, seen: list[Point[S]] = seen) -> float:
-            seen.append(point)
-            return point.stability.tests[kind]
-
-        try:
-            point = locate(problem, start, end, test)
-        except ConvergenceError:  # it can fail close to a branch point as well
-            point = min(seen, key=lambda near: abs(near.stability.tests[kind]))
-        if abs(test(point)) <= _VANISHED * max(abs(before), abs(after)):
+        point = _nearest_to_zero(problem, start, end, kind)
+        if abs(point.stability.tests[kind]) <= _VANISHED * max(abs(before), abs(after)):
             found.append(replace(point, kind=kind))
     return found
+
+
+def _nearest_to_zero(problem: Problem[S], start: Point[S], end: Point[S], kind: str) -> Point[S]:
+    """Where the test of one kind of bifurcation changes sign, or as near as can be reached."""
+    seen = [start, end]
+
+    def test(point: Point[S]) -> float:
+        seen.append(point)
+        return point.stability.tests[kind]
+
+    try:
+        return locate(problem, start, end, test)
+    except ConvergenceError:
+        # The corrector can fail close to a branch point, as well as on it.
+        return min(seen, key=lambda near: abs(near.stability.tests[kind]))

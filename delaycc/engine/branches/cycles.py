@@ -8,97 +8,117 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches import continuation
+from delaycc.engine.branches.births import CyclePoint, locate_birth, odd_amplitude, odd_part
 from delaycc.engine.branches.continuation import CLOSED, FOLD, TOO_LONG, Gap, Limits, Point, Steps
-from delaycc.engine.branches.hopf import Hopf, locate_hopf
 from delaycc.engine.branches.orbits import Directed, Orbits
-from delaycc.engine.branches.stability import BRANCH_POINT, HOPF, PERIOD_DOUBLING
+from delaycc.engine.branches.stability import BRANCH_POINT
 from delaycc.engine.field import Field
 from delaycc.engine.floquet.monodromy import multipliers
 from delaycc.engine.periodic.orbits import Family, Orbit, solve_orbit, state_units
-from delaycc.engine.periodic.piecewise import Mesh, Periodic, approximate
-from delaycc.engine.search.cycles import MARGIN, Solved, solve_cycle
+from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.engine.search.cycles import MARGIN, UNDECIDED, Solved
+from delaycc.engine.search.scales import TINY, memory
 from delaycc.errors import ConvergenceError, DelayccError
 
-LOW, HIGH = "low", "high"
-LONG_PERIOD, UNRESOLVED, VANISHED = "infinite period", "unresolved multipliers", "vanished"
+# These are the reasons for which a branch of cycles ends, beside those of any branch.
+LOW = "low"
+HIGH = "high"
+LONG_PERIOD = "infinite period"
+UNRESOLVED = "unresolved multipliers"
+VANISHED = "vanished"
 _OUTGROWN = "outgrown"
-_GROWTH = 4.0  # of a state, the period or the parameter, after which the units are chosen anew
+# Once a state, the period or the parameter has grown by this factor, the units are chosen anew.
+_GROWTH = 4.0
+# The parameter's unit is this many times its value, between the whole range and a share of it.
+_UNIT_FACTOR = 10
+_LEAST_UNIT = 1e-6
+# Steps of this arclength give a dozen points for each large change, which draw a smooth diagram.
 _LARGEST_STEP = 0.08
-_SMALL = 1e-3  # of the cycle's units: the end is then a millionth of the parameter's unit away
-_NEAR = 1e-2  # in units: an end that is located further from the last cycle is another point
-_LONGEST = 50.0  # first periods and delays: a cycle this long is about to meet an equilibrium
-_TRIVIAL_ERROR = 1e-4  # beyond this, no multiplier can be trusted
-_INSIDE = 1e-5  # of the parameter's unit: room for Newton's differences at the model's own edge
-_CRITICAL = 1e-3  # at a located branch point, a multiplier is much closer to 1 than this
-_NEUTRAL = 1e-8  # a multiplier this close to 1 may be on either side of it
-
-
-@dataclass(frozen=True, eq=False)
-class Station:
-    """A point of the branch: a cycle with its nontrivial multipliers, or else a Hopf point."""
-
-    parameter: float
-    period: float
-    kind: str
-    solution: Solved | Array
-    multipliers: Array
+# A cycle with this odd amplitude is about a millionth of the parameter's unit from its birth.
+_SMALL = 1e-3
+# A cycle this many times as long as the first period and the delay is meeting an equilibrium.
+_LONGEST = 50.0
+# With the trivial multiplier further than this from 1, no multiplier can be trusted.
+_TRIVIAL_ERROR = 1e-4
+# Newton's differences need this share of the parameter's unit as room before a wall.
+_ROOM = 1e-5
+# At a located branch point, a multiplier is much closer to 1 than this.
+_CRITICAL = 1e-3
 
 
 class CycleTracer:
-    """The branch through `shape` at `value`, for parameters from `low` to `high`.
+    """The branch through `profile` at `value`, for parameters from `low` to `high`.
 
     `field_at` raises `ConvergenceError` where the model has no meaning, as at a negative delay.
     `tick` is called for each step. It is itself the `continuation.Problem`.
+    A wall is a bound beyond which the model has no meaning, so that no step may cross it.
     """
 
     def __init__(
-        self, field_at: Callable[[float], Field], shape: Periodic, value: float, low: float,
-        high: float, tolerance: float, tick: Callable[[], object],
-    ) -> None:  # fmt: skip
-        self._field_at, self._tolerance, self._tick = field_at, tolerance, tick
-        self._shape, self._edges = shape, {LOW: low, HIGH: high}
+        self,
+        field_at: Callable[[float], Field],
+        profile: Periodic,
+        value: float,
+        low: float,
+        high: float,
+        tolerance: float,
+        tick: Callable[[], object],
+    ) -> None:
+        self._field_at = field_at
+        self._profile = profile
+        self._edges = {LOW: low, HIGH: high}
         self._span = high - low
-        self._unit = min(self._span, max(10 * abs(value), 1e-6 * self._span) if value else math.inf)
-        room = {LOW: -_INSIDE * self._unit, HIGH: _INSIDE * self._unit}
-        self._walls = [n for n, edge in self._edges.items() if not self._exists(edge + room[n])]
+        self._tolerance = tolerance
+        self._tick = tick
+        self._unit = self._span
+        if value:
+            self._unit = min(self._span, max(_UNIT_FACTOR * abs(value), _LEAST_UNIT * self._span))
+        room = {LOW: -_ROOM * self._unit, HIGH: _ROOM * self._unit}
+        self._walls = [
+            name for name, edge in self._edges.items() if not self._exists(edge + room[name])
+        ]
         for name in self._walls:
             if abs(value - self._edges[name]) < abs(room[name]):
                 value = self._edges[name] - room[name]
         self._value = value
         self._solved: dict[Orbit, Solved] = {}
-        self._orbits = self._problem(state_units(shape), shape.period, self._unit)
+        self._orbits = self._problem(state_units(profile), profile.period, self._unit)
 
-    def run(self) -> tuple[list[Station], tuple[str, str]]:
-        """The stations in order, and why the branch ends before and after them."""
+    def run(self) -> tuple[list[CyclePoint], tuple[str, str]]:
+        """The points in order, and why the branch ends before and after them."""
         first = self._orbits
-        start = first.start(self._shape, np.array([self._shape.period, self._value]))
+        start = first.start(self._profile, np.array([self._profile.period, self._value]))
         ahead, last = self._half(start)
         if last == CLOSED:
-            return self._stations(ahead), (CLOSED, CLOSED)
+            return self._cycle_points(ahead), (CLOSED, CLOSED)
         after, last = self._end(ahead, last)
         self._orbits = first
         behind, reason = self._half(self.reverse(start))
         if reason == CLOSED:
-            return self._stations(behind), (CLOSED, CLOSED)
+            return self._cycle_points(behind), (CLOSED, CLOSED)
         before, reason = self._end(behind, reason)
-        return before + self._stations(behind[:0:-1] + ahead) + after, (reason, last)
+        return before + self._cycle_points(behind[:0:-1] + ahead) + after, (reason, last)
 
     def advance(self, point: Point[Directed], step: float) -> Point[Directed]:
-        own, scale = point.solution, self._orbits.scale
-        odd = _odd_part(own.orbit.profile, own.profile.mesh, scale)
-        # Past a Hopf point the same cycles come again, half a period later.
-        if (odd + step * _odd_part(own.profile, own.profile.mesh, scale)) @ odd < odd @ odd / 4:
+        cycle = point.solution
+        odd = odd_part(cycle.orbit.profile, cycle.profile.mesh, self._orbits.scale)
+        odd_slope = odd_part(cycle.profile, cycle.profile.mesh, self._orbits.scale)
+        # Past a Hopf point the same cycles come again, half a period later. So a step must leave
+        # at least a quarter of the odd part.
+        if (odd + step * odd_slope) @ odd < odd @ odd / 4:
             raise ConvergenceError("The step is too long.")
         self._tick()
         for name in self._walls:
-            edge, sign = self._edges[name], 1 if name == HIGH else -1
-            if sign * (point.parameter + step * point.slope - edge) > -_INSIDE * self._unit / 2:
+            edge = self._edges[name]
+            sign = 1 if name == HIGH else -1
+            if sign * (point.parameter + step * point.slope - edge) > -_ROOM * self._unit / 2:
                 return self._at(point, edge)
         return self._orbits.advance(point, step)
 
@@ -124,12 +144,12 @@ class CycleTracer:
 
     def _at(self, near: Point[Directed], value: float) -> Point[Directed]:
         """The cycle at exactly this value. It borrows the tangent, since the branch ends there."""
-        shape = near.solution.orbit.profile
-        family = Family.cycles(self._field_at(value), shape.period)
-        orbit = solve_orbit(family, shape, family.units, self._tolerance * MARGIN)
+        profile = near.solution.orbit.profile
+        family = Family.cycles(self._field_at(value), profile.period)
+        orbit = solve_orbit(family, profile, family.units, self._tolerance * MARGIN)
         orbit = replace(orbit, numbers=np.append(orbit.numbers, value))
-        own, orbits = replace(near.solution, orbit=orbit), self._orbits
-        return Point(own, value, near.slope, lambda: orbits.multipliers_of(orbit))
+        analyse = partial(self._orbits.multipliers_of, orbit)
+        return Point(replace(near.solution, orbit=orbit), value, near.slope, analyse)
 
     def _half(self, start: Point[Directed]) -> tuple[list[Point[Directed]], str]:
         """One way along the branch. Units only grow, so a loop closes once they have stopped."""
@@ -137,113 +157,102 @@ class CycleTracer:
         while True:
             steps = Steps(largest=_LARGEST_STEP, most=Steps.most - len(points))
             leg = continuation.trace(self, start, self._limits(start), steps, both=False)
-            if (reason := leg.ends[1]) == CLOSED:
+            reason = leg.ends[1]
+            if reason == CLOSED:
                 return list(leg.points), CLOSED
             points += leg.points[1:]
             if reason != _OUTGROWN:
                 return points, reason
             if len(points) >= Steps.most:
                 return points, TOO_LONG
-            own, (period, unit) = points[-1].solution, self._orbits.family.units
-            self._orbits = self._problem(
-                np.maximum(self._orbits.scale, state_units(own.orbit.profile)),
-                max(period, own.orbit.profile.period),
-                min(self._span, max(unit, 2 * abs(points[-1].parameter))),
-            )
-            start = self._orbits.start(
-                own.orbit.profile, own.orbit.numbers, (own.profile, own.numbers)
-            )
+            start = self._rescaled(points[-1])
+
+    def _rescaled(self, point: Point[Directed]) -> Point[Directed]:
+        """Enlarge the units to fit a point, and give that point in them."""
+        cycle = point.solution
+        profile = cycle.orbit.profile
+        period, unit = self._orbits.family.units
+        self._orbits = self._problem(
+            np.maximum(self._orbits.scale, state_units(profile)),
+            max(period, profile.period),
+            min(self._span, max(unit, 2 * abs(point.parameter))),
+        )
+        return self._orbits.start(profile, cycle.orbit.numbers, (cycle.profile, cycle.numbers))
 
     def _limits(self, start: Point[Directed]) -> Limits[Directed]:
-        scale, (period, unit) = self._orbits.scale, self._orbits.family.units
-        least = min(_SMALL, self._oddness(start) / 2)
+        scale = self._orbits.scale
+        period, unit = self._orbits.family.units
+        least = min(_SMALL, odd_amplitude(start.solution, scale) / 2)
 
         def growth(point: Point[Directed]) -> float:
-            shape = point.solution.orbit.profile
+            profile = point.solution.orbit.profile
             travel = abs(point.parameter - start.parameter) / unit
-            return float(max((state_units(shape) / scale).max(), shape.period / period, travel))
+            return float(max((state_units(profile) / scale).max(), profile.period / period, travel))
 
         def length(point: Point[Directed]) -> float:
             orbit = point.solution.orbit
-            return orbit.profile.period / (self._shape.period + orbit.grid.field.reach(1e-3))
+            return orbit.profile.period / (self._profile.period + memory(orbit.grid.field))
 
         # A limit that is never exactly 0 ends the branch at a point on it, too.
         return {
-            LOW: lambda p: p.parameter - self._edges[LOW] or -1e-300,
-            HIGH: lambda p: self._edges[HIGH] - p.parameter or -1e-300,
-            VANISHED: lambda p: _roughly(self._oddness(p) - least),
-            LONG_PERIOD: lambda p: _roughly(_LONGEST - length(p)),
-            UNRESOLVED: lambda p: _roughly(_TRIVIAL_ERROR - trivial_error(self._solution(p))),
-            _OUTGROWN: lambda p: _roughly(_GROWTH - growth(p)),
+            LOW: lambda p: p.parameter - self._edges[LOW] or -TINY,
+            HIGH: lambda p: self._edges[HIGH] - p.parameter or -TINY,
+            VANISHED: lambda p: _unlocated(odd_amplitude(p.solution, scale) - least),
+            LONG_PERIOD: lambda p: _unlocated(_LONGEST - length(p)),
+            UNRESOLVED: lambda p: _unlocated(_TRIVIAL_ERROR - trivial_error(self._solution(p))),
+            _OUTGROWN: lambda p: _unlocated(_GROWTH - growth(p)),
         }
-
-    def _oddness(self, point: Point[Directed]) -> float:
-        own = point.solution
-        return float(
-            np.linalg.norm(_odd_part(own.orbit.profile, own.profile.mesh, self._orbits.scale))
-        )
 
     def _solution(self, point: Point[Directed]) -> Solved:
         orbit = point.solution.orbit
         if orbit not in self._solved:
             solved = Solved.of(replace(orbit, numbers=orbit.numbers[:1]), self._tolerance)
-            if (count := point.stability.unstable + 2) > solved.multipliers.values.size:
+            # This counts the trivial multiplier and the first stable one too.
+            count = point.stability.unstable + 2
+            if count > solved.multipliers.values.size:
                 solved = replace(solved, multipliers=multipliers(solved.equation, count))
             self._solved[orbit] = solved
         return self._solved[orbit]
 
-    def _end(self, points: list[Point[Directed]], reason: str) -> tuple[list[Station], str]:
-        """The station after the last point, if any. One on an edge is put exactly there."""
+    def _end(self, points: list[Point[Directed]], reason: str) -> tuple[list[CyclePoint], str]:
+        """The birth beyond the last point, if any. A last point on an edge is put exactly there."""
         try:
             if reason in self._edges and points[-1].parameter != self._edges[reason]:
                 points[-1] = self._at(points[-1], self._edges[reason])
             if reason == VANISHED:
-                station = self._origin(*points[-2:])
-                return [station], station.kind
+                before, last = (point.solution for point in points[-2:])
+                birth = locate_birth(self._field_at, self._orbits, before, last, self._tolerance)
+                return [birth], birth.kind
         except DelayccError:
             pass
         return [], reason
 
-    def _origin(self, before: Point[Directed], last: Point[Directed]) -> Station:
-        """Where the cycle was born. Parameter and period are linear in the odd part's square."""
-        a, b = self._oddness(before) ** 2, self._oddness(last) ** 2
-        orbit, units, scale = last.solution.orbit, self._orbits.family.units, self._orbits.scale
-        guess = (a * orbit.numbers - b * before.solution.orbit.numbers) / (a - b)
-        period, value = map(float, guess)
-        values = orbit.profile(orbit.profile.mesh.nodes)
-        if (values.std(axis=0) / scale).max() < 10 * math.sqrt(b):
-            near = Hopf(value, period, orbit.profile.mean())
-            hopf = locate_hopf(self._field_at, near, scale, float(units[1]))
-            station = Station(hopf.parameter, hopf.period, HOPF, hopf.state, np.empty(0))
-        else:
-            mesh = Mesh(np.linspace(0, period / 2, 5))
-            half = approximate(orbit.profile, mesh, 1e-6, lambda fitted: fitted.errors(scale))[0]
-            solved = solve_cycle(self._field_at(value), half, self._tolerance)
-            period = 2 * solved.orbit.profile.period
-            station = Station(value, period, PERIOD_DOUBLING, solved, solved.others**2)
-        if (np.abs([station.period, station.parameter] - orbit.numbers) > _NEAR * units).any():
-            raise ConvergenceError("The end is not next to the last cycle.")
-        return station
-
-    def _stations(self, points: list[Point[Directed]]) -> list[Station]:
-        stations = []
+    def _cycle_points(self, points: list[Point[Directed]]) -> list[CyclePoint]:
+        result = []
         for k, point in enumerate(points):
-            kind = point.kind
-            if kind in (FOLD, BRANCH_POINT):
-                sides = [
-                    next((p for p in side if not p.kind), point).stability.tests[BRANCH_POINT]
-                    for side in (reversed(points[:k]), points[k + 1 :])
-                ]
-                if max(map(abs, sides)) < _NEUTRAL:
-                    kind = ""
-                elif sides[0] * sides[1] > 0:
-                    # It turns with no change of stability: a pitchfork, or else rounding where
-                    # the parameter stands still, as beside a homoclinic orbit.
-                    kind = BRANCH_POINT * (abs(point.stability.tests[BRANCH_POINT]) < _CRITICAL)
+            kind = _checked_kind(points, k)
             solved = self._solution(point)
             period = solved.orbit.profile.period
-            stations.append(Station(point.parameter, period, kind, solved, point.stability.values))
-        return stations
+            result.append(CyclePoint(point.parameter, period, kind, solved, point.stability.values))
+        return result
+
+
+def _checked_kind(points: list[Point[Directed]], k: int) -> str:
+    """The kind of point k. A fold or a branch point must have a multiplier that passes 1."""
+    point = points[k]
+    if point.kind not in (FOLD, BRANCH_POINT):
+        return point.kind
+    before, after = (
+        next((plain for plain in side if not plain.kind), point).stability.tests[BRANCH_POINT]
+        for side in (reversed(points[:k]), points[k + 1 :])
+    )
+    if max(abs(before), abs(after)) < UNDECIDED:
+        return ""
+    if before * after > 0:
+        # It turns with no change of stability: a pitchfork, or else rounding where the parameter
+        # stands still, as beside a homoclinic orbit.
+        return BRANCH_POINT if abs(point.stability.tests[BRANCH_POINT]) < _CRITICAL else ""
+    return point.kind
 
 
 def trivial_error(solved: Solved) -> float:
@@ -252,15 +261,6 @@ def trivial_error(solved: Solved) -> float:
     return float(min(abs(nearest[0]), abs(np.mean(nearest)))) if nearest else math.inf
 
 
-def _roughly(margin: float) -> float:
+def _unlocated(margin: float) -> float:
     """A limit that need not be located: the first point beyond it counts as on it."""
-    return 1.0 if margin > 0 else -1e-300
-
-
-def _odd_part(shape: Periodic, mesh: Mesh, scale: Array) -> Array:
-    """(x(t) − x(t + T/2)) / 2 on a mesh of period 1, as a vector whose length is its size.
-
-    It vanishes where the cycle is born, from an equilibrium or from a cycle half as long.
-    """
-    change = shape(mesh.nodes * shape.period) - shape((mesh.nodes + 0.5) * shape.period)
-    return np.ravel(change / (2 * scale) * np.sqrt(mesh.weights)[:, None])
+    return 1.0 if margin > 0 else -TINY

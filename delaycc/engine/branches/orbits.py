@@ -19,8 +19,20 @@ from delaycc.engine.periodic.orbits import Family, Newton, Orbit, Plane, solve_o
 from delaycc.engine.periodic.piecewise import Mesh, Periodic, approximate
 from delaycc.engine.periodic.variational import equation_with_jumps, variational_equation
 
-_LEADING = 4  # multipliers to find at first; more follow while the last is unstable
-_REGROWTH = 1.5  # a mesh that has grown by this factor is made anew, since layers move
+# This many multipliers are found at first. More follow until the last is clearly stable.
+_LEADING = 4
+_CLEARLY_STABLE = 0.99
+# A mesh that has grown by this factor, and by a few intervals, is made anew, since layers move.
+_REGROWTH = 1.5
+_SPARE_INTERVALS = 2
+# A new mesh is fitted this many times more loosely than the orbit, and no closer than the second
+# number, so that it is Newton's method that decides where to refine it.
+_REFIT_FACTOR = 100
+_CLOSEST_REFIT = 1e-6
+# Between breaks, intervals may grow to this factor. At 2, rounding could double them.
+_WIDENING = 1.98
+# A state that hardly moves on one orbit is still measured in this share of the branch's unit.
+_LEAST_SCALE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,35 +68,36 @@ class Orbits:
     ) -> Point[Directed]:
         """The orbit near the guess at the guess's parameter, heading to larger parameters.
 
-        With `direction`, a change of the shape and of the numbers, the orbit is on the plane
+        With `direction`, a change of the profile and of the numbers, the orbit is on the plane
         through the guess that is normal to it instead, and heads that way.
         """
         numbers = np.array(numbers, dtype=float)
         if direction is not None:
-            return self._correct(guess, numbers, _unit(direction[0]), direction[1], 0)
-        still = _unit(guess).map(np.zeros_like)
+            return self._correct(guess, numbers, _of_period_one(direction[0]), direction[1], 0)
+        still = _of_period_one(guess).map(np.zeros_like)
         point = self._correct(guess, numbers, still, np.eye(numbers.size)[-1], 0)
         return replace(point, parameter=float(numbers[-1]))
 
     def advance(self, point: Point[Directed], step: float) -> Point[Directed]:
-        own = point.solution
-        guess = Periodic(own.profile.mesh, own.orbit.profile.series + step * own.profile.series)
-        numbers = own.orbit.numbers + step * own.numbers
-        return self._correct(guess, numbers, own.profile, own.numbers, own.fitted)
+        here = point.solution
+        guess = Periodic(here.profile.mesh, here.orbit.profile.series + step * here.profile.series)
+        numbers = here.orbit.numbers + step * here.numbers
+        return self._correct(guess, numbers, here.profile, here.numbers, here.fitted)
 
     def reverse(self, point: Point[Directed]) -> Point[Directed]:
-        own = point.solution
-        own = replace(own, profile=own.profile.map(np.negative), numbers=-own.numbers)
-        return Point(own, point.parameter, -point.slope, lambda: point.stability, point.kind)
+        ahead = point.solution
+        back = replace(ahead, profile=ahead.profile.map(np.negative), numbers=-ahead.numbers)
+        return Point(back, point.parameter, -point.slope, lambda: point.stability, point.kind)
 
     def gap(self, start: Point[Directed], end: Point[Directed]) -> Gap:
-        a, b, mesh = start.solution, end.solution, start.solution.profile.mesh
-        shapes = [own.orbit.profile(mesh.nodes * own.orbit.profile.period) for own in (a, b)]
-        change = shapes[1] - shapes[0]
+        a, b = start.solution, end.solution
+        mesh = a.profile.mesh
+        old, new = (one.orbit.profile(mesh.nodes * one.orbit.profile.period) for one in (a, b))
+        change = new - old
         mean = mesh.weights @ change
         change += wrapped(mean, self.periods) - mean
         chord = self._vector(mesh, change, b.orbit.numbers - a.orbit.numbers)
-        first, second = (self._vector(mesh, own.profile(mesh.nodes), own.numbers) for own in (a, b))
+        first, second = (self._vector(mesh, one.profile(mesh.nodes), one.numbers) for one in (a, b))
         return Gap(float(chord @ first), math.sqrt(chord @ chord), float(first @ second))
 
     def multipliers_of(self, orbit: Orbit) -> Stability:
@@ -92,65 +105,70 @@ class Orbits:
         if orbit.breaks is None:
             equation = variational_equation(orbit, max(self.tolerance, orbit.error))
         else:
-            equation = equation_with_jumps(orbit, np.maximum(orbit.scale, 1e-3 * self.scale))
+            equation = equation_with_jumps(
+                orbit, np.maximum(orbit.scale, _LEAST_SCALE * self.scale)
+            )
         count = _LEADING
         found = multipliers(equation, count)
-        while found.values.size >= count and abs(found.values[-1]) > 0.99:
+        while found.values.size >= count and abs(found.values[-1]) > _CLEARLY_STABLE:
             count *= 2
             found = multipliers(equation, count)
         values = found.values
         if self.family.free:
             values = np.delete(values, np.argmin(np.abs(values - 1)))
-            if np.count_nonzero(values.imag) % 2:  # at a fold, rounding can pair the two at 1
+            # At a fold, rounding can make a complex pair of the two multipliers at 1.
+            if np.count_nonzero(values.imag) % 2:
                 lone = np.argmin(np.abs(values - 1))
                 values[lone] = values[lone].real
         return Stability.of_multipliers(values)
 
     def _vector(self, mesh: Mesh, values: Array, numbers: Array) -> Array:
-        """A change in shape and numbers as a vector whose length is the arclength."""
+        """A change in profile and numbers as a vector whose length is the arclength."""
         weighted = values / self.scale * np.sqrt(mesh.weights)[:, None]
         return np.append(weighted, numbers / self.family.units)
 
     def _correct(
         self, guess: Periodic, numbers: Array, normal: Periodic, heading: Array, fitted: int
     ) -> Point[Directed]:
+        """The orbit on the plane through the guess that is normal to (`normal`, `heading`)."""
         plane = Plane(normal.map(lambda s: s / self.scale**2), heading / self.family.units**2)
-        if self.family.breaks is not None or (
-            fitted and guess.mesh.widths.size > _REGROWTH * fitted + 2
-        ):
-            guess, fitted = self._refitted(_unit(guess), numbers), 0
+        has_breaks = self.family.breaks is not None
+        overgrown = fitted and guess.mesh.widths.size > _REGROWTH * fitted + _SPARE_INTERVALS
+        if has_breaks or overgrown:
+            guess = self._refitted(_of_period_one(guess), numbers)
+            fitted = 0
         orbit = solve_orbit(self.family, guess, numbers, self.tolerance, plane)
-        if self.family.breaks is not None and not np.array_equal(
-            self._edges(orbit.numbers), self._edges(numbers)
-        ):
-            guess = self._refitted(_unit(orbit.profile), orbit.numbers)  # the kinks moved
+        if has_breaks and not np.array_equal(self._edges(orbit.numbers), self._edges(numbers)):
+            # The kinks have moved, and the mesh must follow them.
+            guess = self._refitted(_of_period_one(orbit.profile), orbit.numbers)
             orbit = solve_orbit(self.family, guess, orbit.numbers, self.tolerance, plane)
-        shape, change = Newton(self.family, orbit.profile, orbit.numbers, plane).tangent()
-        shape = _unit(shape)
-        length = float(np.linalg.norm(self._vector(shape.mesh, shape(shape.mesh.nodes), change)))
-        own = Directed(
-            orbit,
-            shape.map(lambda s: s / length),
-            change / length,
-            fitted or shape.mesh.widths.size,
-        )
+        solution = self._with_tangent(orbit, plane, fitted)
         analyse = partial(self.stability or self.multipliers_of, orbit)
-        return Point(own, float(orbit.numbers[-1]), float(own.numbers[-1]), analyse)
+        return Point(solution, float(orbit.numbers[-1]), float(solution.numbers[-1]), analyse)
+
+    def _with_tangent(self, orbit: Orbit, plane: Plane, fitted: int) -> Directed:
+        """The orbit with the unit tangent that points through the plane."""
+        profile, numbers = Newton(self.family, orbit.profile, orbit.numbers, plane).tangent()
+        profile = _of_period_one(profile)
+        mesh = profile.mesh
+        length = float(np.linalg.norm(self._vector(mesh, profile(mesh.nodes), numbers)))
+        tangent = profile.map(lambda s: s / length)
+        return Directed(orbit, tangent, numbers / length, fitted or mesh.widths.size)
 
     def _edges(self, numbers: Array) -> Array:
         """The edges that a mesh of period 1 must have, if there are breaks."""
         return np.empty(0) if self.family.breaks is None else edges_at(self.family.breaks(numbers))
 
-    def _refitted(self, shape: Periodic, numbers: Array) -> Periodic:
-        """The shape on a new mesh, somewhat coarser than `solve_orbit` will leave it."""
+    def _refitted(self, profile: Periodic, numbers: Array) -> Periodic:
+        """The profile on a new mesh, somewhat coarser than `solve_orbit` will leave it."""
         edges = self._edges(numbers)
         if edges.size:
-            mesh = Mesh(edges).no_wider(2 * float(shape.mesh.widths.max()) * 0.99)
-            return Periodic.from_points(mesh, shape(mesh.points))
-        mesh = Mesh(shape.mesh.edges[0] + np.linspace(0, 1, 3))
-        tolerance = max(100 * self.tolerance, 1e-6)
-        return approximate(shape, mesh, tolerance, lambda fitted: fitted.errors(self.scale))[0]
+            mesh = Mesh(edges).no_wider(_WIDENING * float(profile.mesh.widths.max()))
+            return Periodic.from_points(mesh, profile(mesh.points))
+        mesh = Mesh(profile.mesh.edges[0] + np.linspace(0, 1, 3))
+        tolerance = max(_REFIT_FACTOR * self.tolerance, _CLOSEST_REFIT)
+        return approximate(profile, mesh, tolerance, lambda fitted: fitted.errors(self.scale))[0]
 
 
-def _unit(shape: Periodic) -> Periodic:
-    return shape.retimed(shape.mesh.edges[0] / shape.period, 1.0)
+def _of_period_one(profile: Periodic) -> Periodic:
+    return profile.retimed(profile.mesh.edges[0] / profile.period, 1.0)

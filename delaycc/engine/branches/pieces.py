@@ -18,28 +18,42 @@ from delaycc.engine.branches.continuation import (
 
 def clip(problem: Problem[S], branch: Branch[S], low: float, high: float) -> list[Branch[S]]:
     """The pieces with the parameter from `low` to `high`. Cut ends are "low" and "high"."""
+    points = _with_crossings(problem, branch, low, high)
+
+    def bound_at(k: int) -> str:
+        return "low" if 2 * points[k].parameter < low + high else "high"
+
+    pieces = []
+    for inside, group in groupby(range(len(points)), lambda k: low <= points[k].parameter <= high):
+        run = list(group)
+        if inside and len(run) > 1:
+            before = branch.ends[0] if run[0] == 0 else bound_at(run[0])
+            after = branch.ends[1] if run[-1] == len(points) - 1 else bound_at(run[-1])
+            pieces.append(Branch(tuple(points[k] for k in run), (before, after)))
+    # The first and last pieces of a loop meet where it was started.
+    if len(pieces) > 1 and pieces[0].ends[0] == pieces[-1].ends[1] == CLOSED:
+        first = pieces[0]
+        last = pieces.pop()
+        pieces[0] = Branch(last.points + first.points[1:], (last.ends[0], first.ends[1]))
+    return pieces
+
+
+def _with_crossings(
+    problem: Problem[S], branch: Branch[S], low: float, high: float
+) -> list[Point[S]]:
+    """The branch's points, and one more wherever it crosses either bound."""
+
+    def crossing(a: Point[S], b: Point[S], bound: float) -> Point[S]:
+        point = locate(problem, a, b, lambda near: near.parameter - bound)
+        return replace(point, parameter=bound, kind="")
+
     points = list(branch.points[:1])
     for a, b in pairwise(branch.points):
         for bound in sorted((low, high), reverse=a.parameter > b.parameter):
             if (a.parameter - bound) * (b.parameter - bound) < 0:
-                edge = locate(problem, a, b, lambda p, bound=bound: p.parameter - bound)  # type: ignore[misc]
-                points.append(replace(edge, parameter=bound, kind=""))
+                points.append(crossing(a, b, bound))
         points.append(b)
-    pieces = []
-    for inside, group in groupby(range(len(points)), lambda k: low <= points[k].parameter <= high):
-        if inside and len(run := list(group)) > 1:
-            cut = [
-                "low" if 2 * points[k].parameter < low + high else "high" for k in (run[0], run[-1])
-            ]
-            ends = (
-                cut[0] if run[0] else branch.ends[0],
-                branch.ends[1] if run[-1] == len(points) - 1 else cut[1],
-            )
-            pieces.append(Branch(tuple(points[k] for k in run), ends))
-    if len(pieces) > 1 and pieces[0].ends[0] == pieces[-1].ends[1] == CLOSED:
-        last, first = pieces.pop(), pieces[0]
-        pieces[0] = Branch(last.points + first.points[1:], (last.ends[0], first.ends[1]))
-    return pieces
+    return points
 
 
 def with_bifurcations(problem: Problem[S], branch: Branch[S]) -> Branch[S]:

@@ -9,13 +9,20 @@ import numpy as np
 
 from delaycc.engine.arrays import Array
 
-BRANCH_POINT, HOPF, PERIOD_DOUBLING, TORUS = "branch point", "Hopf", "period doubling", "torus"
+BRANCH_POINT = "branch point"
+HOPF = "Hopf"
+PERIOD_DOUBLING = "period doubling"
+TORUS = "torus"
+# A test is never exactly zero, so that it has a sign. Products of two must not underflow either.
+_LEAST_TEST = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
 class Stability:
-    """`values` are eigenvalues or multipliers, least stable first, and `unstable` counts those
-    that grow. Each of the `tests` passes through zero at the bifurcation that it is named for.
+    """The eigenvalues or multipliers of a solution, as `values`, the least stable first.
+
+    `unstable` counts those that grow. Each of the `tests` passes through zero at the bifurcation
+    that it is named for.
     """
 
     values: Array
@@ -51,5 +58,5 @@ class Stability:
 
 def _test(excess: Array) -> float:
     """The least distance from the boundary, with a sign that flips whenever one crosses it."""
-    nearest = max(float(np.abs(excess).min()), 1e-100) if excess.size else 1.0
+    nearest = max(float(np.abs(excess).min()), _LEAST_TEST) if excess.size else 1.0
     return -nearest if (excess > 0).sum() % 2 else nearest

@@ -1,0 +1,72 @@
+"""What a `CycleBranch` reports of each of its points."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from delaycc.engine.arrays import Array
+from delaycc.engine.branches.births import CyclePoint
+from delaycc.engine.branches.cycles import trivial_error
+from delaycc.engine.search.cycles import Solved
+from delaycc.errors import DelayccError, collected_warnings
+from delaycc.reduction.driver import reduce
+from delaycc.stages.cycle import Cycle, finished
+from delaycc.stages.system import System
+
+# Each point has this many exponents, counting the trivial one.
+EXPONENTS = 4
+# Rounding leaves the exponent of a smaller multiplier with few digits.
+_SMALLEST_MULTIPLIER = 1e-8
+
+
+class Row(NamedTuple):
+    """At a Hopf point there is no cycle, and both extrema are the equilibrium."""
+
+    cycle: Cycle | None
+    minimum: Array
+    maximum: Array
+    stable: bool
+    coefficients: Mapping[str, float]
+    warnings: str
+
+
+def row_at(system: System, point: CyclePoint, tol: float, modes: int | None, order: int) -> Row:
+    """The cycle at a point, with the coefficients of its reduction if it is stable."""
+    if not isinstance(point.solution, Solved):
+        return Row(None, point.solution, point.solution, False, {}, "")
+    coefficients: dict[str, float] = {}
+    with collected_warnings() as messages:
+        cycle = finished(system, point.solution, tol)
+        stable = cycle.stable and not point.kind
+        if stable and modes != 0:
+            try:
+                coefficients |= reduce(cycle, modes, order=order).coefficients
+            except DelayccError as error:
+                messages.append(f"There is no reduction. {error}")
+    return Row(cycle, cycle.minimum, cycle.maximum, stable, coefficients, " ".join(messages))
+
+
+def error_at(point: CyclePoint) -> float:
+    """The estimated relative error of the cycle."""
+    if not isinstance(point.solution, Solved):
+        return 0.0
+    return max(point.solution.orbit.error, trivial_error(point.solution))
+
+
+def exponents_at(point: CyclePoint) -> Array:
+    """0 and then the others by falling real part, with NaN for those that are not resolved."""
+    result = np.full(EXPONENTS, complex(np.nan, np.nan))
+    if not isinstance(point.solution, Solved):
+        return result
+    result[0] = 0
+    field = point.solution.orbit.grid.field
+    for k, multiplier in enumerate(point.multipliers[: EXPONENTS - 1], 1):
+        if abs(multiplier) > _SMALLEST_MULTIPLIER:
+            # Adding 0.0 turns an imaginary part of −0.0 into one whose angle is +π.
+            exponent = np.log(complex(multiplier.real, multiplier.imag + 0.0)) / point.period
+            if field.supports(exponent.real):
+                result[k] = exponent
+    return result
