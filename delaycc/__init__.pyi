@@ -16,11 +16,11 @@ from .analysis.entrainment import Entrainment as Entrainment
 from .analysis.entrainment import entrain as entrain
 from .analysis.entrainment.branches import Branches as Branches
 from .analysis.entrainment.branches import LockedBranch as LockedBranch
-from .analysis.entrainment.branches import Tongue as Tongue
 from .analysis.entrainment.plane import Nullclines as Nullclines
 from .analysis.entrainment.states import LockedState as LockedState
 from .analysis.entrainment.states import LockedStates as LockedStates
 from .analysis.entrainment.states import Sensitivity as Sensitivity
+from .analysis.entrainment.tongue import Tongue as Tongue
 from .analysis.noise import noise as noise
 from .analysis.noise import phase_diffusion as phase_diffusion
 from .analysis.noise.result import Noise as Noise

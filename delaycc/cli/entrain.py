@@ -12,7 +12,6 @@ examples:
 from __future__ import annotations
 
 import argparse
-import math
 from typing import TYPE_CHECKING, Any
 
 from delaycc.cli import common
@@ -72,7 +71,7 @@ def run(arguments: argparse.Namespace) -> None:
     ratio = m / n if arguments.ratio is None else arguments.ratio
     states, branches = entrainment.locked_states(strength, ratio, level), None
     if arguments.ratios or arguments.plot:
-        half = min(0.5 * m / n, 1.5 * entrainment._averaged.width(strength) or _GENTLE)
+        half = min(0.5 * m / n, 1.5 * _width(entrainment, strength) or _GENTLE)
         around = min(0.999 * ratio, m / n - half), max(1.001 * ratio, m / n + half)
         branches = entrainment.branches(strength, arguments.ratios or around, level)
     if arguments.plot and branches is not None:
@@ -110,12 +109,17 @@ def _waveform(items: list[str] | None, model: Model) -> dict[str, Any]:
     return result
 
 
+def _width(entrainment: Entrainment, strength: float) -> float:
+    from delaycc.analysis.entrainment.result import problem_of
+
+    return problem_of(entrainment).equations.width(strength)
+
+
 def _gentle(entrainment: Entrainment) -> float:
-    equations = entrainment._averaged
-    strength = _GENTLE * equations.natural / (equations.width(1) or math.nan)
-    if math.isnan(strength):
+    width, (cycles, beats) = _width(entrainment, 1.0), entrainment.locking
+    if not width:
         raise ArgumentError("This force averages to nothing, so give its --strength.")
-    return float(f"{strength:.1g}")
+    return float(f"{_GENTLE * beats / cycles / width:.1g}")
 
 
 def _as_data(state: LockedState) -> dict[str, Any]:

@@ -15,19 +15,47 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from delaycc.analysis.entrainment import Entrainment
-    from delaycc.analysis.entrainment.branches import Branches, Tongue
+    from delaycc.analysis.entrainment.branches import Branches
+    from delaycc.analysis.entrainment.tongue import Tongue
+    from delaycc.model.arguments import StateKey
 
 _MARKERS = {"fold": "o", "Hopf": "s", "torus": "s", "period doubling": "^", "branch point": "D"}
 _QUANTITIES = ("amplitude", "phase", "maximum", "minimum")
 
 
 def phase_plane(
-    entrainment: Entrainment, strength: float, ratio: float, *, amplitudes: Any = None,
+    entrainment: Entrainment,
+    strength: float,
+    ratio: float,
+    *,
+    amplitudes: tuple[float, float] | None = None,
     ax: Axes | None = None,
-) -> Axes:  # fmt: skip
-    """Nullclines and locked states of the averaged equations, for `amplitudes` = (low, high).
+) -> Axes:
+    """Draw the nullclines and the locked states of the averaged equations.
 
     ψ' = 0 is dashed and R' = 0 solid. Stable states are filled, and unstable ones open.
+
+    Parameters
+    ----------
+    entrainment : Entrainment
+        An oscillator with one amplitude, and its force.
+    strength, ratio : float
+        The strength of the force, and its frequency over the cycle's.
+    amplitudes : pair of float, optional
+        The interval (low, high) of R to show.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import sympy as sp
+    >>> import delaycc as dc
+    >>> entrainment = dc.entrain("gene", {"x": sp.sin(dc.theta)})
+    >>> ax = dc.plot.phase_plane(entrainment, 0.4, 0.9911)
     """
     _require(entrainment, "nullclines", "dc.entrain(...)")
     nullclines = entrainment.nullclines(strength, ratio, amplitudes)
@@ -38,9 +66,10 @@ def phase_plane(
             text = None if k else f"d{name}/d$t$ = 0"
             ax.plot(*curve.T, color="0.45", linestyle=dashes, linewidth=1.1, label=text)
     for stable, text in (True, "stable"), (False, "unstable"):
-        if points := [(s.phase, s.amplitude) for s in states if s.stable == stable]:
+        points = np.array([(s.phase, s.amplitude) for s in states if s.stable == stable])
+        if points.size:
             face = "C0" if stable else "white"
-            ax.plot(*np.transpose(points), "o", color="C0", mfc=face, label=text, zorder=4 + stable)
+            ax.plot(*points.T, "o", color="C0", mfc=face, label=text, zorder=4 + stable)
     half = entrainment.reduction.period / entrainment.locking[1] / 2
     ax.set(xlabel=names[0], ylabel=names[1], xlim=(-half, half), ylim=amplitudes)
     _legend(ax)
@@ -48,14 +77,40 @@ def phase_plane(
 
 
 def branches(
-    branches: Branches, quantity: str | None = None, which: Any = 0, *, ax: Axes | None = None,
-    **style: Any,
-) -> Axes:  # fmt: skip
-    """A quantity of the locked states against the ratio: stable solid, unstable dashed.
+    branches: Branches,
+    quantity: str | None = None,
+    which: int | StateKey = 0,
+    *,
+    ax: Axes | None = None,
+    **style: object,
+) -> Axes:
+    """Draw a quantity of the locked states against the ratio: stable solid, unstable dashed.
 
-    `quantity` is "amplitude", "phase", "maximum" or "minimum". By default it is the amplitude if
-    there is one and the level is not "dde", and else the maximum. `which` is the state, or the
-    index of the mode. Circles mark folds, and squares Hopf points. `style` goes to `ax.plot`.
+    Circles mark folds, and squares Hopf points.
+
+    Parameters
+    ----------
+    branches : Branches
+        The result of `entrainment.branches`.
+    quantity : {"amplitude", "phase", "maximum", "minimum"}, optional
+        By default the amplitude if there is one and the level is not "dde", and else the maximum.
+    which : int or state
+        The state, or the index of the mode.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
+    **style
+        Passed on to `ax.plot`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import sympy as sp
+    >>> import delaycc as dc
+    >>> entrainment = dc.entrain("gene", {"x": sp.sin(dc.theta)})
+    >>> ax = dc.plot.branches(entrainment.branches(0.4, (0.98, 1.02)))
     """
     from delaycc.stages.arguments import choice
 
@@ -65,20 +120,22 @@ def branches(
         reduced = entrainment.reduction.modes == 1 and branches.level != "dde"
         quantity = "amplitude" if reduced else "maximum"
     column, text = _column(entrainment, choice(quantity, "quantity", _QUANTITIES), which)
-    ax, legend = axes(ax), style.pop("label", None)
-    (sample,) = ax.plot([], [], label=legend, **style)
-    style = {k: v for k, v in style.items() if k not in ("c", "ls")} | {"color": sample.get_color()}
+    ax = axes(ax)
+    options: dict[str, Any] = dict(style)
+    (sample,) = ax.plot([], [], **options)
+    options = {key: value for key, value in options.items() if key not in ("c", "ls", "label")}
+    options["color"] = sample.get_color()
     for branch in branches:
         ratios = branch.ratio
         values = np.reshape(getattr(branch, quantity), (ratios.size, -1))[:, column]
         if quantity == "phase" and np.isfinite(values).all():
             values = np.unwrap(values, period=entrainment.reduction.period / entrainment.locking[1])
         for stable, run in branch.stretches():
-            style["linestyle"] = "-" if stable else "--"
-            ax.plot(ratios[run], values[run], **style)
+            options["linestyle"] = "-" if stable else "--"
+            ax.plot(ratios[run], values[run], **options)
         for state, value in zip(branch.states, values, strict=True):
             if state.kind:
-                ax.plot(state.ratio, value, _MARKERS[state.kind], color=style["color"], ms=4)
+                ax.plot(state.ratio, value, _MARKERS[state.kind], color=options["color"], ms=4)
     ax.set(xlabel="frequency ratio", ylabel=text, xlim=branches.ratios)
     ax.locator_params("x", nbins=5)
     ax.ticklabel_format(axis="x", useOffset=False)
@@ -86,7 +143,26 @@ def branches(
 
 
 def tongue(tongue: Tongue, *, ax: Axes | None = None) -> Axes:
-    """Where there is a stable locked state, and where there are several. Dots mark the folds."""
+    """Draw where there is a stable locked state, and where there are several. Dots mark folds.
+
+    Parameters
+    ----------
+    tongue : Tongue
+        The result of `entrainment.tongue`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import sympy as sp
+    >>> import delaycc as dc
+    >>> entrainment = dc.entrain("gene", {"x": sp.sin(dc.theta)})
+    >>> ax = dc.plot.tongue(entrainment.tongue([0, 0.2, 0.4], (0.98, 1.02)))
+    """
     _require(tongue, "bistable", "entrainment.tongue(...)")
     ax = axes(ax)
     for slices, text, color in (
@@ -101,7 +177,7 @@ def tongue(tongue: Tongue, *, ax: Axes | None = None) -> Axes:
                 low, high = np.array(intervals)[:, k].T
                 ax.fill_betweenx(strengths, low, high, color=color, linewidth=1, label=text)
                 text = "_"
-    folds = [(r, s) for s, own in zip(tongue.strengths, tongue.folds, strict=True) for r in own]
+    folds = [(r, s) for s, row in zip(tongue.strengths, tongue.folds, strict=True) for r in row]
     if folds:
         ax.plot(*np.transpose(folds), ".", color="0.2", markersize=2.5, label="fold")
     ax.set(xlabel="frequency ratio", ylabel="strength", xlim=tongue.ratios)

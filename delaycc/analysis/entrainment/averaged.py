@@ -8,11 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from delaycc.analysis.entrainment.averaging import averaged_force
-from delaycc.analysis.entrainment.waveform import Waveform
+from delaycc.analysis.entrainment.forced import Forced
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.series.monomials import Monomials, monomials
 from delaycc.errors import ArgumentError
-from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.arguments import real
 
 EXPONENT = "lambda1"
@@ -38,18 +37,19 @@ class Averaged:
     weights: Array
 
     @classmethod
-    def of(cls, reduction: Reduction, waveform: Waveform, locking: tuple[int, int]) -> Averaged:
-        frame, modes, (n, m) = frame_of(reduction), reduction.modes, locking
-        basis = monomials(modes, reduction.order if modes else 0)
+    def of(cls, forced: Forced) -> Averaged:
+        """The equations to first order in the strength, as Kotani et al. have them."""
+        frame, (cycles, beats) = forced.frame, forced.locking
+        basis = monomials(frame.modes, frame.order if frame.modes else 0)
         free, inertia = frame.averaged_terms(basis)
         # With a negative multiplier the functions have the period 2T, and n odd averages over it.
         cover = 2 if (frame.coordinates.twists < 0).any() else 1
-        step, turns = (cover * m, n) if n % cover else (m, n // cover)
-        size, span = frame_of(reduction).typical_amplitude, cover * reduction.period
-        rows = np.append(2 * np.pi / reduction.period, np.full(modes, 1 / size))
+        step, turns = (cover * beats, cycles) if cycles % cover else (beats, cycles // cover)
+        size, span = frame.typical_amplitude, cover * frame.period
+        rows = np.append(2 * np.pi / frame.period, np.full(frame.modes, 1 / size))
         weights = np.outer(size**basis.degrees, rows)
-        force = averaged_force(frame, waveform, basis, span, step, turns, weights)
-        return cls(basis, free, inertia, force, span / step, m / n, weights)
+        force = averaged_force(frame, forced.waveform, basis, span, step, turns, weights)
+        return cls(basis, free, inertia, force, span / step, forced.natural, weights)
 
     @property
     def locks(self) -> bool:
@@ -113,33 +113,33 @@ class Averaged:
             for j, part in ((1, -term.imag), (2, term.real))
         }
 
-    def with_coefficients(
-        self, reduction: Reduction, spacing: float, given: Mapping[str, float]
-    ) -> Averaged:
+    def with_coefficients(self, forced: Forced, given: Mapping[str, float]) -> Averaged:
         """The equations with other values for some of the paper's coefficients."""
-        modes, own = reduction.modes, self.first_harmonics(spacing)
-        names = np.array(
-            list(reduction.coefficients) if frame_of(reduction).shear else [], dtype=str
-        )
-        names = names.reshape(1 + modes, -1).T[: len(self.basis) - 1]
-        own |= {name: reduction.coefficients[name] for name in names.ravel().tolist()}
+        frame, modes = forced.frame, forced.frame.modes
+        # Only the equations of a frame that is its own Floquet frame hold the a and b.
+        means = dict(frame.coefficients) if frame.floquet is frame else {}
+        names = np.array(list(means), dtype=str).reshape(1 + modes, -1).T[: len(self.basis) - 1]
+        values = self.first_harmonics(forced.spacing)
+        values |= {name: means[name] for name in names.ravel().tolist()}
         if modes == 1:
-            own[EXPONENT] = float(self.free[1, 1])
+            values[EXPONENT] = float(self.free[1, 1])
         for name, value in given.items():
-            if name not in own:
+            if name not in values:
                 raise ArgumentError(
-                    f"The averaged equations of this reduction ({reduction.frame} frame, order "
-                    f"{reduction.order}) have no coefficient {name!r}. They have {', '.join(own)}."
+                    f"The averaged equations of this reduction ({frame.label}) have no "
+                    f"coefficient {name!r}. They have {', '.join(values)}."
                 )
-            own[name] = real(value, name)
-        free, inertia, k = self.free.copy(), self.inertia.copy(), round(self.period / spacing)
+            values[name] = real(value, name)
+
+        free, inertia = self.free.copy(), self.inertia.copy()
         if modes == 1:
-            free[1, 1] = own[EXPONENT]
+            free[1, 1] = values[EXPONENT]
         if names.size:
-            values = np.vectorize(own.get, otypes=[float])(names)
-            inertia[1 : 1 + modes] = values[:modes] - free[1 : 1 + modes]
-            free[1 + modes :] = values[modes:]
-        force = np.pad(self.force, ((0, max(0, k + 1 - len(self.force))), (0, 0), (0, 0)))
-        force[k, 0] = [own[f"g{i}2"] - 1j * own[f"g{i}1"] for i in range(1 + modes)]
+            table = np.vectorize(values.get, otypes=[float])(names)
+            inertia[1 : 1 + modes] = table[:modes] - free[1 : 1 + modes]
+            free[1 + modes :] = table[modes:]
+        first = round(self.period / forced.spacing)
+        force = np.pad(self.force, ((0, max(0, first + 1 - len(self.force))), (0, 0), (0, 0)))
+        force[first, 0] = [values[f"g{i}2"] - 1j * values[f"g{i}1"] for i in range(1 + modes)]
         force = force[: np.flatnonzero(force.any(axis=(1, 2))).max(initial=0) + 1]
         return replace(self, free=free, inertia=inertia, force=force)

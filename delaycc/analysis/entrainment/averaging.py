@@ -9,13 +9,17 @@ import numpy as np
 from delaycc import limits
 from delaycc.analysis.entrainment.waveform import TURN, Waveform, inner_points
 from delaycc.engine.arrays import Array
+from delaycc.engine.periodic.fourier import harmonics
 from delaycc.engine.periodic.piecewise import DEGREE, TO_LEGENDRE
 from delaycc.engine.series.monomials import Monomials
 from delaycc.errors import ModelError, warn
 from delaycc.reduction.frames.frame import Frame
 
-_RESOLVED = 1e-10  # of the integrand: the responses themselves are no more accurate
-_ROUGH = 1e-6  # of the integrand: a larger error of the average is reported
+# The mean is resolved to this part of the integrand, since the responses are no more accurate.
+_RESOLVED = 1e-10
+# A larger error than this part of the integrand gets a warning.
+_ROUGH = 1e-6
+# The number of phases at which the integrand is sampled doubles from the first to the most.
 _FIRST_PHASES, _MOST_PHASES = 64, 2**14
 
 
@@ -31,10 +35,11 @@ def averaged_force(
     `weights`, of shape (monomials, 1 + modes), make the terms comparable. The mean over θ is exact
     for the force's piecewise polynomial, so that jumps cost no accuracy.
     """
-    phases, kinked = _FIRST_PHASES * 2 ** math.ceil(math.log2(step)), waveform.kinked
+    kinked = waveform.kinked
+    phases = _FIRST_PHASES * 2 ** math.ceil(math.log2(step))
     while True:
         phi = np.arange(phases) * span / phases
-        terms, sizes = _harmonics(frame, waveform, basis, phi, step, turns)
+        terms, sizes = _mean_terms(frame, waveform, basis, phi, step, turns)
         sizes = (sizes * weights).max(axis=(1, 2))
         error = sizes[phases // 4 :].max() / (sizes.max() + 1e-300)
         if error <= _RESOLVED or phases >= _MOST_PHASES // (4 if waveform.reads_state else 1):
@@ -52,12 +57,10 @@ def averaged_force(
     return terms[: np.flatnonzero(terms.any(axis=(1, 2))).max(initial=0) + 1]
 
 
-def _harmonics(
+def _mean_terms(
     frame: Frame, waveform: Waveform, basis: Monomials, phi: Array, step: int, turns: int
 ) -> tuple[Array, Array]:
     """The terms, and the size of each of the integrand's harmonics in φ."""
-    from scipy.special import spherical_jn
-
     limits.require(
         (DEGREE + 1) * phi.size * len(basis) * len(waveform.forced) * waveform.reads_state,
         limits.MATRIX_ENTRIES, "numbers to average this force", "Lower the order.",
@@ -65,33 +68,36 @@ def _harmonics(
     known = frame.response.terms(phi)[..., waveform.forced][:, : len(basis)]
     response = np.zeros((len(basis), phi.size, *known.shape[2:]))
     response[: known.shape[1]] = known.swapaxes(0, 1)
-    spectrum = _transform(response, 1)
+    spectrum = harmonics(response, 1)
     taps = frame.taps(waveform.grid, phi, basis) if waveform.reads_state else None
-    mesh, degrees = waveform.mesh, np.arange(DEGREE + 1)
+    mesh = waveform.mesh
     waves = turns * np.arange(len(spectrum[::step]))[:, None]
     terms, sizes = np.zeros(spectrum[::step].shape[:3], dtype=complex), np.zeros(1)
     for angles, left, half in zip(inner_points(mesh), mesh.edges, mesh.widths / 2, strict=False):
-        # ∫ Pl(x) exp(iax) dx over [−1, 1] is 2 i^l jl(a).
-        moments = 2 * 1j**degrees * spherical_jn(degrees, waves * half) @ TO_LEGENDRE
-        moments *= np.exp(1j * waves * (left + half)) * half / TURN
+        moments = wave_weights(waves, left, half)
         if taps is None:
             force = waveform.grid.values(angles, np.zeros((waveform.grid.states.size, angles.size)))
             terms += np.einsum("kari,ki->kar", spectrum[::step], moments @ force.T)
             sizes = sizes + np.abs(spectrum) @ np.abs(force).mean(axis=1) * 2 * half / TURN
         else:
-            own = _transform(_products(waveform, basis, response, taps, angles), 2)
-            terms += np.einsum("kapr,kp->kar", own[::step], moments)
-            sizes = sizes + np.abs(own).mean(axis=2) * 2 * half / TURN
+            products = harmonics(_products(waveform, basis, response, taps, angles), 2)
+            terms += np.einsum("kapr,kp->kar", products[::step], moments)
+            sizes = sizes + np.abs(products).mean(axis=2) * 2 * half / TURN
     return terms, sizes
 
 
-def _transform(values: Array, axis: int) -> Array:
-    """The c of f = Re Σk c[k] exp(ikφ), along the first axis, from values along `axis`."""
-    terms: Array = np.moveaxis(np.fft.rfft(values, axis=axis), axis, 0)[:-1] * (
-        2 / values.shape[axis]
-    )
-    terms[0] /= 2
-    return terms
+def wave_weights(waves: Array, left: float, half: float) -> Array:
+    """Weights at an interval's points for its share of the mean over θ of f(θ) exp(i · wave · θ).
+
+    `waves` has the shape (count, 1). The rule is exact if f is a polynomial on the interval.
+    """
+    from scipy.special import spherical_jn
+
+    # The integral of Pl(x) exp(iax) over [−1, 1] is 2 i^l jl(a).
+    degrees = np.arange(DEGREE + 1)
+    moments = 2 * 1j**degrees * spherical_jn(degrees, waves * half) @ TO_LEGENDRE
+    result: Array = moments * np.exp(1j * waves * (left + half)) * half / TURN
+    return result
 
 
 def _products(
@@ -107,5 +113,5 @@ def _products(
             "none at 0. Lower the order of the reduction, or smooth that term."
         )
     force = force.reshape(-1, len(basis), angles.size, phases, 1)
-    products = (basis.multiply(own, response[:, None, :, :, i]) for i, own in enumerate(force))
+    products = (basis.multiply(term, response[:, None, :, :, i]) for i, term in enumerate(force))
     return sum(products, np.zeros(1))

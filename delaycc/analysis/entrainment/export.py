@@ -12,6 +12,9 @@ from delaycc.engine.arrays import Array
 from delaycc.reduction.equations.export import frequency_number
 from delaycc.reduction.equations.fourier_series import FourierSeries, digits_for, rounded
 
+# A weighted term below this is what rounding leaves of one that vanishes by symmetry.
+_VANISHING = 1e-12
+
 
 def right_hand_sides(
     equations: Averaged, variables: Sequence[sp.Expr], strength: sp.Expr, speed: sp.Expr,
@@ -25,12 +28,12 @@ def right_hand_sides(
         sizes = np.abs(terms) * equations.weights[: len(terms), row]
         return sp.Add(*(
             rounded(terms[k], digits) * sp.Mul(*map(sp.Pow, amplitudes, basis.powers[k]))
-            for k in np.flatnonzero(sizes > 1e-12)  # the rest vanish by symmetry
+            for k in np.flatnonzero(sizes > _VANISHING)
         ))  # fmt: skip
 
     def force(row: int) -> sp.Expr:
-        own = equations.force[:, :, row]
-        parts = np.stack([own.real, own.imag])
+        terms = equations.force[:, :, row]
+        parts = np.stack([terms.real, terms.imag])
         sizes = (np.abs(parts) * equations.weights[:, row]).ravel()
         order = np.argsort(sizes)
         dropped = order[np.cumsum(sizes[order]) <= tolerance * sizes.max()]

@@ -6,19 +6,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from delaycc.analysis.entrainment.averaged_level import AveragedLevel
-from delaycc.analysis.entrainment.levels import FARTHEST
+from delaycc.analysis.entrainment.levels.averaged import AveragedLevel
 from delaycc.engine.arrays import Array, frozen
 from delaycc.errors import OutOfRangeError
-from delaycc.reduction.result import frame_of
 
-_GRID = 301  # points each way: the nullclines' vertices are then moved onto the exact curves
+# Nullclines are drawn on a grid of this many points each way, and then moved onto the exact curves.
+_GRID = 301
+# The slope that moves them is a difference over this part of a cell to either side.
+_DIFFERENCE = 1e-3
+# The relative tolerance of a trajectory.
 _TOLERANCE = 1e-10
-_NEAR_POLE = 1e-3  # of 1 + a0 R: an integrator would crawl from here on
+# A trajectory ends where 1 + a0 R falls to this, since an integrator would crawl from there on.
+_NEAR_POLE = 1e-3
 
 
 class Nullclines(NamedTuple):
-    """Curves on which ψ' = 0 and on which R' = 0, each of shape (points, 2) in (ψ, R)."""
+    """The nullclines of the averaged equations of one amplitude.
+
+    Attributes
+    ----------
+    phase : list of ndarray
+        The curves on which ψ' = 0, each of shape (points, 2) in (ψ, R).
+    amplitude : list of ndarray
+        The curves on which R' = 0.
+    """
 
     phase: list[Array]
     amplitude: list[Array]
@@ -33,17 +44,17 @@ def velocity(level: AveragedLevel, slow: Array, ratio: float) -> Array:
 
 def valid_amplitudes(level: AveragedLevel) -> tuple[float, float]:
     """The amplitudes for which the averaged equations of one mode hold."""
-    if level.reduction.frame == "isostable":
-        return level.reduction.amplitude_range
-    far, slope = FARTHEST * frame_of(level.reduction).amplitude_unit, level.equations.inertia[1, 0]
-    pole = (_NEAR_POLE - 1) / slope if abs(slope) * far > 1 else None
-    return (-far, far) if pole is None else (pole, far) if pole < 0 else (-far, pole)
+    (low, high), slope = level.frame.branch_range, level.equations.inertia[1, 0]
+    if abs(slope) * high <= 1:
+        return low, high
+    pole = (_NEAR_POLE - 1) / slope
+    return (pole, high) if pole < 0 else (low, pole)
 
 
 def nullclines(level: AveragedLevel, ratio: float, amplitudes: tuple[float, float]) -> Nullclines:
     from contourpy import contour_generator
 
-    half, (low, high) = level.entrainment._spacing / 2, valid_amplitudes(level)
+    half, (low, high) = level.forced.spacing / 2, valid_amplitudes(level)
     low, high = max(low, amplitudes[0]), min(high, amplitudes[1])
     if low >= high:
         return Nullclines([], [])
@@ -59,19 +70,17 @@ def nullclines(level: AveragedLevel, ratio: float, amplitudes: tuple[float, floa
 
     def polished(points: Array, row: int) -> Array:
         for _ in range(2):
-            slopes = (
-                np.stack(
-                    [cleared(points + h) - cleared(points - h) for h in np.diag(1e-3 * cell)], -1
-                )[:, row]
-                * 500
-            )
+            changes = [
+                cleared(points + h) - cleared(points - h) for h in np.diag(_DIFFERENCE * cell)
+            ]
+            slopes = np.stack(changes, axis=-1)[:, row] / (2 * _DIFFERENCE)
             step = slopes * (cleared(points)[:, row] / ((slopes**2).sum(axis=1) + 1e-300))[:, None]
             points = points - np.clip(step, -1, 1) * cell
         return frozen(points)
 
     values = np.array([cleared(line) for line in np.stack([psi, amplitude], axis=-1)])
     lines = [contour_generator(psi, amplitude, values[..., row]).lines(0) for row in (0, 1)]
-    return Nullclines(*([polished(np.asarray(own), row) for own in lines[row]] for row in (0, 1)))
+    return Nullclines(*([polished(np.asarray(line), row) for line in lines[row]] for row in (0, 1)))
 
 
 def trajectory(level: AveragedLevel, ratio: float, start: Array, times: Array) -> Array:
@@ -79,7 +88,7 @@ def trajectory(level: AveragedLevel, ratio: float, start: Array, times: Array) -
     from scipy.integrate import solve_ivp
 
     def room(_: float, slow: Array) -> float:
-        if not level.reduction.modes:
+        if not level.frame.modes:
             return 1.0
         return min(
             level.margin(slow[None, 1:]), float(level.equations.denominator(slow[1:])) - _NEAR_POLE

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import reprlib
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import sympy as sp
@@ -13,9 +13,11 @@ from sympy.core.function import AppliedUndef
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.landmarks import fine_times
-from delaycc.engine.periodic.piecewise import Mesh, Periodic, adapt
+from delaycc.engine.periodic.piecewise import DEGREE, Mesh, Periodic, adapt
+from delaycc.engine.roots import changes
 from delaycc.engine.search.cycles import jumps
 from delaycc.errors import DelayccError, ModelError
+from delaycc.model.arguments import ExpressionLike
 from delaycc.model.calculus import derivative
 from delaycc.model.model import Model
 from delaycc.model.reads import reads_of
@@ -25,13 +27,28 @@ from delaycc.model.values import as_expression
 from delaycc.stages.cycle import Cycle, solved_cycle
 from delaycc.stages.system import lowered
 
+# A 2π-periodic expression in theta for each forced state or modulated parameter.
+WaveformLike: TypeAlias = Mapping[Any, ExpressionLike]
+
 TURN = 2 * np.pi
-_SCAN = 2**14  # angles at which to look for jumps: each switch may flip this often in a turn
-_PHASES = 7  # of the cycle, at which a force that depends on the state is sampled
-_PERIODIC = 1e-9  # of the force's size: rounding of an angle of several turns stays far below
-_INSIDE = 1e-12  # radians: the end of an interval is read this far from a possible jump
-_RESOLVED = 1e-13  # the share of one interval in the error of the force's mean
-_UNBOUNDED = 1e9  # a peak this many times the mean size is a pole
+# Jumps are sought at this many angles, so each switch may flip this often in a turn.
+_SCAN = 2**14
+# After this many halvings, a bracket from the scan is as narrow as rounding allows.
+_HALVINGS = 44
+# A force that depends on the state is sampled at this many phases of the cycle.
+_PHASES = 7
+# A periodic force repeats to this part of its size, even with the rounding of several turns.
+_PERIODIC = 1e-9
+# The end of an interval is read this many radians away from a possible jump.
+_INSIDE = 1e-12
+# Jumps that are closer than this many radians are one jump.
+_SAME_JUMP = 1e-9
+# One interval may add this much to the relative error of the force's mean.
+_RESOLVED = 1e-13
+# A part of the force that is this much smaller than the largest needs no digits of its own.
+_NEGLIGIBLE = 1e-6
+# A peak that is this many times the mean size is a pole.
+_UNBOUNDED = 1e9
 _EXAMPLE = "such as {{{}: sp.sin(dc.theta)}}"
 
 
@@ -42,7 +59,7 @@ class Waveform:
     modulated parameter p becomes p + strength · waveform.
     """
 
-    def __init__(self, cycle: Cycle, given: Any) -> None:
+    def __init__(self, cycle: Cycle, given: WaveformLike) -> None:
         model = self._model = cycle.system.model
         self._orbit = solved_cycle(cycle).orbit
         self.angle, self.strength, self.ratio = (
@@ -53,8 +70,9 @@ class Waveform:
         pushes = {name: e for name, e in renamed.items() if name in model.state_names}
         self.linear = model.perturbation(pushes, [self.angle])
         self.terms = tuple(self.strength * term for term in self.linear)
-        if changes := {model.parameter(k): e for k, e in renamed.items() if k not in pushes}:
-            self._modulate(changes)
+        modulated = {model.parameter(k): e for k, e in renamed.items() if k not in pushes}
+        if modulated:
+            self._modulate(modulated)
         if not any(term.has(self.angle) for term in self.linear):
             raise ModelError(
                 "The force does not vary, so there is nothing to lock to. Give a periodic function "
@@ -86,11 +104,11 @@ class Waveform:
             )
         return value.xreplace(dict.fromkeys(angles, self.angle))
 
-    def _modulate(self, changes: Mapping[sp.Symbol, sp.Expr]) -> None:
+    def _modulate(self, modulated: Mapping[sp.Symbol, sp.Expr]) -> None:
         model, size = self._model, sp.Function(self.strength.name)(t)
         inside = set().union(*(read.free_symbols for rhs in model.rhs for read in reads_of(rhs)))
         moved = {}
-        for parameter, change in changes.items():
+        for parameter, change in modulated.items():
             if parameter in inside:
                 raise ModelError(
                     f"{parameter} is part of a delay or of a distributed delay, and those must be "
@@ -100,10 +118,10 @@ class Waveform:
             moved[parameter] = parameter + size * canonical
         terms, linear = list(self.terms), list(self.linear)
         for i, rhs in enumerate(model.rhs):
-            own = sp.Add(*(term for term in sp.Add.make_args(rhs) if term.has(*moved)))
-            changed = own.xreplace(moved)
+            affected = sp.Add(*(term for term in sp.Add.make_args(rhs) if term.has(*moved)))
+            changed = affected.xreplace(moved)
             slope = derivative(changed, lambda read: sp.Integer(int(read == size)))
-            terms[i] += changed.xreplace({size: self.strength}) - own
+            terms[i] += changed.xreplace({size: self.strength}) - affected
             linear[i] += slope.xreplace({size: sp.S.Zero})
         self.terms, self.linear = tuple(terms), tuple(linear)
 
@@ -117,8 +135,8 @@ class Waveform:
 
     def _on_cycle(self, grid: GridField, angles: Array, switches: bool = False) -> Array:
         """The grid's outputs or switches, with the shape (rows, phases, angles)."""
-        shape, count = self._orbit.profile, _PHASES if self.reads_state else 1
-        taps = grid.taps(shape, (np.arange(count) + 0.3) * shape.period / count)
+        cycle, count = self._orbit.profile, _PHASES if self.reads_state else 1
+        taps = grid.taps(cycle, (np.arange(count) + 0.3) * cycle.period / count)
         evaluate = grid.switches if switches else grid.values
         values = evaluate(np.tile(angles, count), taps.repeat(angles.size, axis=1))
         return values.reshape(-1, count, angles.size)
@@ -148,23 +166,17 @@ class Waveform:
         ]
 
         def sides(angles: Array) -> Array:
-            own = self._on_cycle(self.grid, angles, switches=True)
-            timed = (own == own[:, :1]).all(axis=(1, 2))
+            switches = self._on_cycle(self.grid, angles, switches=True)
+            timed = (switches == switches[:, :1]).all(axis=(1, 2))
             pieces = [np.searchsorted(e, self._on_cycle(g, angles)[0, 0]) for g, e in tables]
-            return np.vstack([(own[:, 0] > 0) & timed[:, None], *pieces])
+            return np.vstack([(switches[:, 0] > 0) & timed[:, None], *pieces])
 
         if not (self.grid.field.function.switches or tables):
             return np.empty(0)
         angles = (np.arange(_SCAN + 1) - 1) * TURN / _SCAN
-        before = sides(angles)
-        row, place = np.nonzero(before[:, :-1] != before[:, 1:])
-        low, high = angles[place], angles[place + 1]
-        for _ in range(44 if row.size else 0):
-            middle = (low + high) / 2
-            same = sides(middle)[row, np.arange(row.size)] == before[row, place]
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
+        _, high = changes(sides, angles, _HALVINGS)
         found = np.sort((high + _INSIDE) % TURN - _INSIDE)
-        result: Array = found[np.diff(found, append=found[:1] + TURN) > 1e3 * _INSIDE]
+        result: Array = found[np.diff(found, append=found[:1] + TURN) > _SAME_JUMP]
         return result
 
     @cached
@@ -175,13 +187,12 @@ class Waveform:
             angles = inner_points(mesh).ravel()
             values = self._on_cycle(self.grid, angles).reshape(-1, angles.size).T
             sizes = np.abs(values).max(axis=1)
-            if not sizes.max() <= _UNBOUNDED * (
-                sizes.reshape(mesh.points.shape)[:, 8] @ mesh.widths
-            ):
+            integral = sizes.reshape(mesh.points.shape)[:, DEGREE // 2] @ mesh.widths
+            if not sizes.max() <= _UNBOUNDED * integral:
                 raise _not_finite(angles[np.argmax(sizes)])
             fitted = Periodic.from_points(mesh, values)
             tail, height = fitted.tails()
-            floor = 1e-6 * height.max() + 1e-300
+            floor = _NEGLIGIBLE * height.max() + 1e-300
             return fitted, (tail / (height.max(axis=0) + floor)).max(axis=1) * mesh.widths / TURN
 
         edges = self.breaks if self.breaks.size else np.zeros(1)
@@ -195,17 +206,17 @@ class Waveform:
         """Whether the cycle crosses a switch of the force. One at which it jumps is refused."""
         if not (self.reads_state and self.grid.field.function.switches):
             return False
-        shape, crossed = self._orbit.profile, False
-        times = fine_times(shape)
+        cycle, crossed = self._orbit.profile, False
+        times = fine_times(cycle)
         for angle in self.mesh.points[:, [3, 8, 13]].ravel()[:: 1 + self.mesh.widths.size // 8]:
             grid = self._on_grid([self.linear[i] for i in self.forced], self.angle, angle)
-            if jumps(grid, shape):
+            if jumps(grid, cycle):
                 raise ModelError(
                     "The force jumps as a function of the state, on the cycle, so locked states "
                     "have no linearization. Replace that jump with a steep sigmoid, such as tanh. "
                     "Jumps in theta alone are fine."
                 )
-            sides = grid.switches(times, grid.taps(shape, times)) > 0
+            sides = grid.switches(times, grid.taps(cycle, times)) > 0
             crossed |= bool((sides != sides[:, :1]).any())
         return crossed
 
@@ -224,7 +235,7 @@ def _not_finite(angle: float) -> ModelError:
     )
 
 
-def _by_name(model: Model, given: Any) -> dict[str, sp.Expr]:
+def _by_name(model: Model, given: WaveformLike) -> dict[str, sp.Expr]:
     """The waveform of each state or parameter, by its name."""
     if not isinstance(given, Mapping) or not given:
         raise ModelError(

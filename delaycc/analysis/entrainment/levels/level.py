@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
+from delaycc.analysis.entrainment.forced import Forced
+from delaycc.analysis.entrainment.solutions import Solution
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.branches.continuation import (
     Branch,
@@ -19,20 +21,19 @@ from delaycc.engine.branches.continuation import (
     passes,
     trace,
 )
-from delaycc.engine.periodic.piecewise import Periodic
-from delaycc.reduction.result import frame_of
-from delaycc.stages.cycle import solved_cycle
-
-if TYPE_CHECKING:
-    from delaycc.analysis.entrainment.result import Entrainment
+from delaycc.reduction.result import Reduction
 
 # Why a branch ends, beside the reasons of the continuation itself.
 POLE, RANGE, SUPPRESSED = "pole", "amplitude range", "suppressed"
-# In the Floquet frame, a branch is followed up to this many times the oscillation's own size.
-FARTHEST = 4.0
-# Of the cycle's swing. A smaller orbit that repels in two directions is the equilibrium, shaken.
+# An orbit that is smaller than this part of the cycle, and that repels in two directions, is the
+# equilibrium, shaken by the force.
 _SUPPRESSED = 0.5
-_EDGE = 1e-4  # of the range of amplitudes: a branch ends inside it, by up to twice this
+# The end of a branch at such an orbit is located to within this much.
+_SUPPRESSED_SLACK = 1e-3
+# A branch ends inside the range of amplitudes by this part of it, or by up to twice that.
+_EDGE = 1e-4
+# Growth in one period is capped at this power of e, which keeps it finite.
+_LARGEST_GROWTH = 50
 
 
 class Level(ABC):
@@ -43,14 +44,21 @@ class Level(ABC):
 
     name: ClassVar[str]
     steps: ClassVar[Steps]
+    # Whether the solutions are in the frame's coordinates, and so share its faults.
+    in_frame: ClassVar[bool] = True
+    # Why a branch ends at the pole of the frame, as a clause.
+    pole_end: ClassVar[str] = ""
+    # The sign of an exponent is not known if it is smaller than this, over the cycle's period.
+    undecided: ClassVar[float] = 0.0
     problem: Problem[Any]
 
-    def __init__(self, entrainment: Entrainment, strength: float) -> None:
-        self.entrainment, self.reduction = entrainment, entrainment.reduction
+    def __init__(self, reduction: Reduction, forced: Forced, strength: float) -> None:
+        self.reduction, self.forced, self.frame = reduction, forced, forced.frame
         self.strength = strength
 
     @abstractmethod
-    def limits(self) -> Limits[Any]: ...
+    def limits(self) -> Limits[Any]:
+        """The functions that are positive wherever a branch may go."""
 
     @abstractmethod
     def seeds(self, known: list[Branch[Any]]) -> Iterator[Point[Any]]:
@@ -61,15 +69,16 @@ class Level(ABC):
         """The other points that stand for the same state."""
 
     @abstractmethod
-    def solution(self, point: Point[Any]) -> Array | Periodic:
-        """What a `LockedState` keeps of the point."""
+    def solution(self, point: Point[Any], ratio: float) -> Solution:
+        """What a `LockedState` keeps of a point, which lies at `ratio` to within rounding."""
 
     @abstractmethod
-    def solve(self, solution: Any, ratio: float) -> Point[Any]:
-        """The locked state at this ratio that is near a solution."""
+    def solve(self, near: Any, ratio: float) -> Point[Any]:
+        """The locked state at this ratio that is near a `Solution` of this level."""
 
     @abstractmethod
-    def exponents(self, point: Point[Any]) -> Array: ...
+    def exponents(self, point: Point[Any]) -> Array:
+        """The growth rates of small deviations, largest first."""
 
     def error(self, point: Point[Any]) -> float:
         """The estimated error of a solution, relative to its swing."""
@@ -78,6 +87,13 @@ class Level(ABC):
     def attractors(self, ratio: float) -> Iterable[Point[Any]]:
         """Further seeds at one ratio, which are found without the averaged equations."""
         return ()
+
+    def why_none(self) -> str:
+        """The message for when there is no branch at all."""
+        return (
+            f"No locked state was found at any ratio at the strength {self.strength:g}. The force "
+            "may be too strong for these equations: weaken it, or try another level."
+        )
 
     def advance(self, point: Point[Any], step: float) -> Point[Any]:
         return self.problem.advance(point, step)
@@ -109,14 +125,11 @@ class Level(ABC):
 
     def margin(self, amplitudes: Array) -> float:
         """How far amplitudes of shape (points, modes) are inside their range, as a part of it."""
-        reduction = self.reduction
-        high = FARTHEST * frame_of(reduction).amplitude_unit
-        low, high = (-high, high) if reduction.frame == "floquet" else reduction.amplitude_range
-        sizes = amplitudes[:, 0] if reduction.modes == 1 else (amplitudes**2).sum(axis=1) ** 0.5
+        (low, high), sizes = self.frame.branch_range, self.frame.signed_size(amplitudes)
         room = float(min(high - sizes.max(), sizes.min() - low) / (high - low + 1e-300))
-        return roughly(room - _EDGE, _EDGE)
+        return with_slack(room - _EDGE, _EDGE)
 
-    def vigour(self, point: Point[Any], size: float) -> float:
+    def oscillation_margin(self, point: Point[Any], size: float) -> float:
         """Negative where the oscillation is gone, and only the force moves the state.
 
         `size` is the standard deviation of the state, as a part of that on the cycle.
@@ -124,26 +137,26 @@ class Level(ABC):
         excess = size - _SUPPRESSED
         if excess <= 0:
             # Stable orbits and saddles go on, the second a little past the fold at which they end.
-            rates = self.exponents(point).real * self.reduction.period
-            first, second = np.exp(np.minimum(np.append(rates, [-np.inf] * 2)[:2], 50))
+            rates = np.append(self.exponents(point).real, [-np.inf, -np.inf])[:2]
+            first, second = np.exp(np.minimum(rates * self.frame.period, _LARGEST_GROWTH))
             excess = max(excess, float(1 - second + (first - 1) / 4))
-        return roughly(excess, 1e-3)
+        return with_slack(excess, _SUPPRESSED_SLACK)
 
     def size(self, amplitudes: Array) -> float:
         """That size, for the manifold at constant amplitudes."""
-        powers, products = frame_of(self.reduction).manifold.basis.at(amplitudes), self._products
-        return float(np.sqrt(max(powers @ products @ powers, 0) / products[0, 0]))
+        powers, covariances = self.frame.manifold.basis.at(amplitudes), self._covariances
+        return float(np.sqrt(max(powers @ covariances @ powers, 0) / covariances[0, 0]))
 
     @cached
-    def _products(self) -> Array:
+    def _covariances(self) -> Array:
         """The covariances of the manifold's terms over the phase, summed over the states."""
-        manifold = frame_of(self.reduction).manifold
-        mesh, scale = manifold.function.mesh, solved_cycle(self.reduction.cycle).orbit.scale
-        terms = (manifold.terms(mesh.nodes) - manifold.mean()) / scale
+        manifold = self.frame.manifold
+        mesh = manifold.function.mesh
+        terms = (manifold.terms(mesh.nodes) - manifold.mean()) / self.frame.orbit.scale
         result: Array = np.tensordot(terms * mesh.weights[:, None, None], terms, ((0, 2), (0, 2)))
         return result
 
 
-def roughly(limit: float, slack: float) -> float:
+def with_slack(limit: float, slack: float) -> float:
     """A limit's value, which is 0 within the slack, so that few steps locate a branch's end."""
     return limit if abs(limit) > slack else 0.0

@@ -5,47 +5,69 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from delaycc.analysis.entrainment.averaged import Averaged
-from delaycc.analysis.entrainment.levels import POLE, RANGE, SUPPRESSED, Level
+from delaycc.analysis.entrainment.forced import Forced
+from delaycc.analysis.entrainment.levels.level import POLE, RANGE, SUPPRESSED, Level
+from delaycc.analysis.entrainment.solutions import Equilibrium
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches.continuation import Branch, Limits, Point, Steps
 from delaycc.engine.branches.stability import Stability
 from delaycc.engine.branches.zeros import Zero, Zeros, wrapped
 from delaycc.errors import ConvergenceError
 from delaycc.reduction.frames.validity import directions
-from delaycc.reduction.result import frame_of
+from delaycc.reduction.result import Reduction
 
-if TYPE_CHECKING:
-    from delaycc.analysis.entrainment.result import Entrainment
-
-_AT_POLE = 1e-6  # of 1 + a0 R
-_LEAST_UNIT = 1e-4  # of the ratio: a smaller unit would put Newton's last step below rounding
-_PHASES = 24  # starts in each period of ψ
-_RADII = (0.2, 0.45, 0.7, 0.95)  # of a large amplitude, for those starts
-_ITERATIONS = 14
-_ON_CURVE = 0.01  # in units: a chord of a traced branch strays from it by less
+# A branch ends where 1 + a0 R has fallen to this, and gets no seed within a thousand times it.
+_AT_POLE = 1e-6
+# A smaller unit for the ratio than this would put Newton's last step below rounding.
+_LEAST_UNIT = 1e-4
+# Seeds are sought from this many phases in each period of ψ, at these parts of a large amplitude.
+_PHASES = 24
+_RADII = (0.2, 0.45, 0.7, 0.95)
+# From each start, Newton's method takes this many steps, each no longer than this, in units.
+_ITERATIONS, _LONGEST_STEP = 14, 0.5
+# After a step this short, a start has landed on a branch.
+_LANDED = 1e-7
+# This much is added to the diagonal of the normal equations, which are singular at a branch point.
+_RIDGE = 1e-14
+# A chord of a traced branch strays from it by less than this, in units.
+_ON_CURVE = 0.01
 
 
 class AveragedLevel(Level):
+    """The unknowns are (ψ, R), and the equations are algebraic."""
+
     name = "averaged"
     steps = Steps(first=0.05, largest=0.12, turn=0.2)
+    pole_end = "1 + a0*R reaches 0, the pole of the equations"
     problem: Zeros
 
-    def __init__(self, entrainment: Entrainment, strength: float, equations: Averaged) -> None:
-        super().__init__(entrainment, strength)
-        self.equations, modes = equations, self.reduction.modes
+    def __init__(
+        self, reduction: Reduction, forced: Forced, strength: float, equations: Averaged
+    ) -> None:
+        super().__init__(reduction, forced, strength)
+        self.equations, modes = equations, self.frame.modes
         ratio = max(equations.width(strength), _LEAST_UNIT * equations.natural)
-        amplitudes = [frame_of(self.reduction).typical_amplitude] * modes
-        units = np.array([entrainment._spacing / (2 * np.pi), *amplitudes, ratio])
+        amplitudes = np.full(modes, self.frame.typical_amplitude)
+        units = np.array([forced.spacing / (2 * np.pi), *amplitudes, ratio])
         periods = np.append(equations.period, np.zeros(1 + modes))
         balance = partial(equations.balance, strength=strength)
         self.problem = Zeros(balance, units, periods, self._stability)
-        self._twists = np.concatenate([[1], frame_of(self.reduction).coordinates.twists, [1]])
-        self._mirrored = equations.period > 1.5 * entrainment._spacing
+        self._twists = np.concatenate([[1], self.frame.coordinates.twists, [1]])
+        self._mirrored = equations.period > 1.5 * forced.spacing
+
+    def why_none(self) -> str:
+        if self.equations.locks:
+            return super().why_none()
+        return (
+            "This force averages to nothing at {}:{} locking, so the averaged equations have no "
+            'locked state. A narrow tongue of higher order may exist: use level="reduced" or '
+            '"dde".'.format(*self.forced.locking)
+        )
 
     def _stability(self, zero: Zero) -> Stability:
         jacobian = self.equations.rates(zero.values[1:-1], zero.jacobian[:, :-1])
@@ -53,11 +75,13 @@ class AveragedLevel(Level):
 
     def limits(self) -> Limits[Zero]:
         limits = {"low": lambda point: point.parameter}
-        if self.reduction.modes:
+        if self.frame.modes:
             denominator = self.equations.denominator
             limits[POLE] = lambda point: float(denominator(point.solution.values[1:-1])) - _AT_POLE
             limits[RANGE] = lambda point: self.margin(point.solution.values[None, 1:-1])
-            limits[SUPPRESSED] = lambda p: self.vigour(p, self.size(p.solution.values[1:-1]))
+            limits[SUPPRESSED] = lambda p: self.oscillation_margin(
+                p, self.size(p.solution.values[1:-1])
+            )
         return limits
 
     def images(self, point: Point[Zero]) -> list[Point[Zero]]:
@@ -65,20 +89,22 @@ class AveragedLevel(Level):
             return []
         zero = point.solution
         values = zero.values * self._twists
-        values[0] += self.entrainment._spacing
+        values[0] += self.forced.spacing
         return [replace(point, solution=Zero(values, zero.tangent * self._twists, zero.jacobian))]
 
-    def solution(self, point: Point[Zero]) -> Array:
-        return point.solution.values[:-1]
+    def solution(self, point: Point[Zero], ratio: float) -> Equilibrium:
+        return Equilibrium(self.reduction, self.forced.locking, ratio, point.solution.values[:-1])
 
-    def solve(self, solution: Array, ratio: float) -> Point[Zero]:
-        return self.problem.start(np.append(solution, ratio))
+    def solve(self, near: Equilibrium, ratio: float) -> Point[Zero]:
+        return self.problem.start(np.append(near.point, ratio))
 
     def exponents(self, point: Point[Zero]) -> Array:
         return point.stability.values
 
     def seeds(self, known: list[Branch[Any]]) -> Iterator[Point[Zero]]:
-        points, seen = self._landings() if self.equations.locks else np.empty((0, 0)), 0
+        if not self.equations.locks:
+            return
+        points, seen = self._landings(), 0
         while len(points):
             guess, points = points[0], points[1:]
             jacobian = self.problem.function(guess)[1] * self.problem.units
@@ -96,35 +122,35 @@ class AveragedLevel(Level):
         A branch that never comes within the oscillation's own size of the cycle belongs to the
         truncated series and not to the oscillator, so it gets no seed.
         """
-        equations, units, modes = self.equations, self.problem.units, self.reduction.modes
+        equations, units, modes = self.equations, self.problem.units, self.frame.modes
         rays = directions(modes) if modes else np.empty((0, 0))
         amplitudes = np.vstack([np.zeros((1, modes)), *(radius * rays for radius in _RADII)])
-        if not self._mirrored:  # a twisted amplitude that is not 0 would double the period
+        if not self._mirrored:
+            # A twisted amplitude that is not 0 would double the period.
             amplitudes = np.unique(amplitudes * (self._twists[1:-1] > 0), axis=0)
         points = np.ones((len(amplitudes), _PHASES, 2 + modes)) * equations.natural
-        points[..., 0] = (np.arange(_PHASES) + 0.37) * self.entrainment._spacing / _PHASES
+        points[..., 0] = (np.arange(_PHASES) + 0.37) * self.forced.spacing / _PHASES
         points[..., 1:-1] = amplitudes[:, None] * units[1:-1]
         points, landed = points.reshape(-1, 2 + modes), []
         # The ratio is cheap to move, so that a narrow tongue far from the start is reached.
         reach = np.append(units[:-1], equations.natural)
-        with np.errstate(all="ignore"):  # some starts run away
+        with np.errstate(all="ignore"):  # Some starts run away.
             for _ in range(_ITERATIONS):
                 values, jacobian = self.problem.function(points)
                 jacobian = jacobian * reach
                 norms = np.sqrt((jacobian**2).sum(axis=-1, keepdims=True)) + 1e-300
                 jacobian /= norms
-                gram = jacobian @ jacobian.swapaxes(1, 2) + 1e-14 * np.eye(1 + modes)
+                gram = jacobian @ jacobian.swapaxes(1, 2) + _RIDGE * np.eye(1 + modes)
                 step = (np.linalg.solve(gram, values[..., None] / norms) * jacobian).sum(axis=1)
                 lengths = np.abs(step).max(axis=1)
-                points = points - step * reach / np.maximum(1, lengths[:, None] / 0.5)
-                landed.append(points[lengths < 1e-7])
-                points = points[lengths >= 1e-7]
+                points = points - step * reach / np.maximum(1, lengths[:, None] / _LONGEST_STEP)
+                landed.append(points[lengths < _LANDED])
+                points = points[lengths >= _LANDED]
         points = np.vstack(landed)
         sizes = np.linalg.norm(points[:, 1:-1], axis=1)
-        keep = (sizes <= frame_of(self.reduction).amplitude_unit) & (points[:, -1] > 0)
+        keep = (sizes <= self.frame.amplitude_unit) & (points[:, -1] > 0)
         keep &= equations.denominator(points[:, 1:-1]) > 1e3 * _AT_POLE
-        if self.reduction.frame == "isostable" and modes:
-            keep &= ~frame_of(self.reduction).beyond(points[:, 1:-1])
+        keep &= ~self.frame.untrusted(points[:, 1:-1])
         nearest_first: Array = points[keep][np.argsort(sizes[keep], kind="stable")]
         return nearest_first
 
@@ -132,13 +158,14 @@ class AveragedLevel(Level):
         """From each point to the nearest chord of the branch or of its image, in units."""
         units, periods = self.problem.units[:-1], self.problem.periods
         assert periods is not None
-        own = [point.solution.values for point in branch.points]
+        traced = [point.solution.values for point in branch.points]
         images = [image.solution.values for point in branch.points for image in self.images(point)]
         nearest = np.full(len(points), np.inf)
-        for path in filter(None, (own, images)):
+        for path in filter(None, (traced, images)):
             ends = np.array(path)[:, :-1]
             chords = wrapped(np.diff(ends, axis=0, append=ends[-1:]), periods[:-1]) / units
-            chords *= np.abs(chords).max(axis=1, keepdims=True) < 1  # not a leap to an image
+            # A chord that is longer than a unit is a leap to an image, and no part of the branch.
+            chords *= np.abs(chords).max(axis=1, keepdims=True) < 1
             away = wrapped(points[:, None, :-1] - ends, periods[:-1]) / units
             along = np.einsum("pci,ci->pc", away, chords) / ((chords**2).sum(axis=1) + 1e-300)
             away -= np.clip(along, 0, 1)[..., None] * chords

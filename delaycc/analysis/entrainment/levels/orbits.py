@@ -1,0 +1,163 @@
+"""Locked states as forced periodic orbits, with what the reduced and the full level share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from delaycc.analysis.entrainment.levels.averaged import AveragedLevel
+from delaycc.analysis.entrainment.levels.level import Level
+from delaycc.analysis.entrainment.solutions import FullOrbit, ReducedOrbit
+from delaycc.analysis.entrainment.waveform import TURN
+from delaycc.codegen.fields import FieldCode
+from delaycc.engine.arrays import Array, cached
+from delaycc.engine.branches.continuation import Branch, Point, Steps
+from delaycc.engine.branches.orbits import Directed, Orbits
+from delaycc.engine.field import Field
+from delaycc.engine.periodic.breaks import with_echoes
+from delaycc.engine.periodic.orbits import Family
+from delaycc.engine.periodic.piecewise import Mesh, Periodic, approximate
+from delaycc.errors import ConvergenceError, LimitError
+
+# An orbit is solved to this part of its swing.
+_TOLERANCE = 1e-8
+# The least unit for the ratio. A seed may be off by several of these, however narrow the tongue.
+_LEAST_UNIT = 0.02
+# This many seeds are taken from each branch of the averaged equations.
+_SEEDS = 4
+# A seed that starts on the free cycle is carried up through these parts of the strength.
+_RAMP = (1 / 16, 1 / 4, 1 / 2, 3 / 4, 1)
+# Such seeds start at these parts of the period of ψ, which no symmetry singles out.
+_RAMP_PHASES = (0.1, 0.6, 0.35, 0.85)
+# The direction of a branch is a difference of guesses that lie this many units to either side.
+_NUDGE = 1e-3
+# A guess is fitted to this part of its swing, which is well within the reach of Newton's method.
+_GUESS_TOLERANCE = 1e-4
+
+
+class OrbitLevel(Level):
+    """Orbits over `turns` cycles and `beats` periods of the force, for ratios in a `window`.
+
+    The branches of the averaged level `guide` give the seeds.
+    """
+
+    steps = Steps(first=0.1, largest=0.3, smallest=1e-5, turn=0.3, most=1000)
+    undecided = 1e-9
+    problem: Orbits
+
+    def __init__(self, guide: AveragedLevel, strength: float, window: tuple[float, float]) -> None:
+        super().__init__(guide.reduction, guide.forced, strength)
+        self.guide, self.window = guide, window
+        self.turns, self.beats = self._counts()
+        natural, width = self.forced.natural, guide.equations.width(strength)
+        unit = max(min(width, natural / 4), _LEAST_UNIT * natural, (window[1] - window[0]) / 32)
+        breaks = self._breaks if self.forced.waveform.breaks.size else None
+        family = Family(self.field_at, np.array([unit]), free=False, breaks=breaks)
+        self.problem = self._problem(Orbits(family, np.empty(0), _TOLERANCE))
+
+    def _counts(self) -> tuple[int, int]:
+        return self.forced.locking
+
+    @property
+    @abstractmethod
+    def _code(self) -> FieldCode: ...
+
+    @abstractmethod
+    def _problem(self, plain: Orbits) -> Orbits: ...
+
+    @abstractmethod
+    def _guess(self, slow: Array, fractions: Array) -> Array:
+        """The orbit of constant (ψ, R), at fractions of its period."""
+
+    def field_at(self, numbers: Array) -> tuple[Field, float]:
+        waveform, ratio = self.forced.waveform, float(numbers[0])
+        values = {**self._parameters, waveform.strength: self.strength, waveform.ratio: ratio}
+        return self._code.bind(values), self.beats * self.frame.period / max(ratio, 1e-300)
+
+    @cached
+    def _parameters(self) -> dict[Any, float]:
+        return dict(self.reduction.system.parameters)
+
+    def _breaks(self, numbers: Array) -> Array:
+        turns = self.forced.waveform.breaks / TURN
+        jumps = (turns + np.arange(self.beats)[:, None]).ravel() / self.beats
+        return with_echoes(jumps, *self.field_at(numbers))
+
+    def solve(self, near: ReducedOrbit | FullOrbit, ratio: float) -> Point[Directed]:
+        return self.problem.start(near.path, np.array([ratio]))
+
+    def error(self, point: Point[Directed]) -> float:
+        return point.solution.orbit.error
+
+    def exponents(self, point: Point[Directed]) -> Array:
+        period = self.forced.period(point.parameter)
+        with np.errstate(divide="ignore"):
+            result: Array = np.log(np.abs(point.stability.values)) / period
+        return result + 1j * np.angle(point.stability.values + 0.0) / period
+
+    def images(self, point: Point[Directed]) -> list[Point[Directed]]:
+        """The same orbit, some periods of the force later."""
+        directed, images = point.solution, []
+        winding = 0 if directed.orbit.winding is None else directed.orbit.winding
+        for k in range(1, self.forced.locking[1]):
+            profile, tangent = (
+                Periodic(Mesh(f.mesh.edges - f.period * k / self.beats), f.series)
+                for f in (directed.orbit.profile, directed.profile)
+            )
+            images.append(with_profiles(point, raised(profile, winding * k / self.beats), tangent))
+        return images
+
+    def seeds(self, known: list[Branch[Any]]) -> Iterator[Point[Directed]]:
+        for branch in self.guide.curves(self.forced.natural):
+            points = [p for p in branch.points if self.window[0] < p.parameter < self.window[1]]
+            for k in np.unique((np.arange(_SEEDS) + 0.5) * len(points) // _SEEDS)[: len(points)]:
+                zero = points[int(k)].solution
+                yield from self._seed(zero.values, zero.tangent, [self])
+        # The averaged equations can miss a tongue, or misplace it too far for Newton's method.
+        along = np.eye(2 + self.frame.modes)[0]
+        for share in _RAMP_PHASES:
+            if not known:
+                ramp = [type(self)(self.guide, s * self.strength, self.window) for s in _RAMP]
+                start = np.append(share * self.forced.spacing * along[:-1], self.forced.natural)
+                yield from self._seed(start, along, ramp)
+
+    def _seed(self, start: Array, tangent: Array, ramp: list[OrbitLevel]) -> list[Point[Directed]]:
+        """The orbit across the averaged tangent from (ψ, R, ratio), with the ratio left free."""
+        slow, numbers = start[:-1], start[-1:]
+        nudge = _NUDGE * tangent[:-1] * self.guide.problem.units[:-1]
+        profile = self._fitted(lambda fractions: self._guess(slow, fractions))
+        ahead, behind = (self._guess(slow + s, profile.mesh.points) for s in (nudge, -nudge))
+        direction = Periodic.from_points(profile.mesh, (ahead - behind) / (2 * _NUDGE)), np.zeros(1)
+        try:
+            for level in ramp:
+                point = level.problem.start(profile, numbers, direction)
+                profile, numbers = point.solution.orbit.profile, point.solution.orbit.numbers
+        except (ConvergenceError, LimitError):
+            return []
+        return [point]
+
+    def _fitted(self, function: Callable[[Array], Array]) -> Periodic:
+        """A guess of period 1, on a mesh that starts to resolve the cycle and the force."""
+        intervals = max(2 * self.turns, self.beats)
+        mesh, scale = Mesh(np.linspace(0, 1, intervals + 1)), self.problem.scale
+        return approximate(function, mesh, _GUESS_TOLERANCE, lambda fitted: fitted.errors(scale))[0]
+
+
+def raised(profile: Periodic, offset: Array | float) -> Periodic:
+    """The function plus a constant."""
+    series = profile.series.copy()
+    series[:, 0] += offset
+    return Periodic(profile.mesh, series)
+
+
+def with_profiles(point: Point[Directed], profile: Periodic, tangent: Periodic) -> Point[Directed]:
+    """The same point of a branch, with another orbit and tangent."""
+    directed = point.solution
+    return replace(
+        point,
+        solution=replace(directed, orbit=replace(directed.orbit, profile=profile), profile=tangent),
+    )

@@ -1,0 +1,103 @@
+"""Locked states as periodic orbits of the reduced equations, which are not averaged."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from delaycc.analysis.entrainment.levels.level import POLE, RANGE, SUPPRESSED, with_slack
+from delaycc.analysis.entrainment.levels.orbits import OrbitLevel, raised, with_profiles
+from delaycc.analysis.entrainment.solutions import ReducedOrbit
+from delaycc.codegen.fields import FieldCode
+from delaycc.engine.arrays import Array, cached
+from delaycc.engine.branches.continuation import Limits, Point, between
+from delaycc.engine.branches.orbits import Directed, Orbits
+from delaycc.engine.branches.stability import Stability
+from delaycc.engine.periodic.landmarks import fine_times
+from delaycc.engine.periodic.orbits import Orbit
+from delaycc.engine.periodic.variational import propagator
+
+# A branch ends where the frame's denominator falls to this, somewhere along the orbit.
+_NEAR_POLE = 0.05
+
+
+class ReducedLevel(OrbitLevel):
+    """The unknowns are φ less its steady growth, and R.
+
+    With a negative multiplier, R changes its sign after an odd number of cycles, so the orbit is
+    solved over twice its period.
+    """
+
+    name = "reduced"
+    pole_end = "the denominator of the phase equation nears 0 at some phase, which is its pole"
+
+    def solution(self, point: Point[Directed], ratio: float) -> ReducedOrbit:
+        path = point.solution.orbit.profile
+        return ReducedOrbit(self.reduction, self.forced.locking, ratio, path)
+
+    def _counts(self) -> tuple[int, int]:
+        turns, beats = self.forced.locking
+        doubled = turns % 2 and (self._twists < 0).any()
+        return (2 * turns, 2 * beats) if doubled else (turns, beats)
+
+    @cached
+    def _twists(self) -> Array:
+        return np.append(1, self.frame.coordinates.twists)
+
+    @property
+    def _code(self) -> FieldCode:
+        return self.forced.reduced_code
+
+    def _problem(self, plain: Orbits) -> Orbits:
+        turn = self.frame.period * np.eye(1 + self.frame.modes)[0]
+        scale = self.guide.problem.units[:-1]
+        return replace(
+            plain, scale=scale, stability=self._stability,
+            family=replace(plain.family, winding=self.turns * turn),
+            periods=turn * (2 if (self._twists < 0).any() else 1),
+        )  # fmt: skip
+
+    def _guess(self, slow: Array, fractions: Array) -> Array:
+        return np.broadcast_to(slow, (*fractions.shape, slow.size))
+
+    def _stability(self, orbit: Orbit) -> Stability:
+        part = self.forced.locking[0] / self.turns
+        matrix = propagator(orbit, self.problem.scale, part)
+        flips = self._twists[:, None] if part < 1 else 1
+        return Stability.of_multipliers(np.linalg.eigvals(flips * matrix))
+
+    def images(self, point: Point[Directed]) -> list[Point[Directed]]:
+        """With a negative multiplier, (φ + T, −R) is the same state as (φ, R)."""
+        images = super().images(point)
+        if (self._twists > 0).all():
+            return images
+        turn = self.frame.period * np.eye(self._twists.size)[0]
+        for image in [point, *images]:
+            profile, tangent = (
+                f.map(lambda series: series * self._twists)
+                for f in (image.solution.orbit.profile, image.solution.profile)
+            )
+            images.append(with_profiles(image, raised(profile, turn), tangent))
+        return images
+
+    def limits(self) -> Limits[Directed]:
+        limits: dict[str, Callable[[Point[Directed]], float]] = dict(between(*self.window))
+        if self.frame.modes:
+            limits[RANGE] = lambda point: self.margin(self._path(point)[1])
+            limits[SUPPRESSED] = lambda point: self.oscillation_margin(
+                point, self.size(point.solution.orbit.profile.mean()[1:])
+            )
+        if self.frame.has_pole:
+            limits[POLE] = lambda point: with_slack(
+                self.frame.denominator(*self._path(point)).min() - _NEAR_POLE, _NEAR_POLE / 4
+            )
+        return limits
+
+    def _path(self, point: Point[Directed]) -> tuple[Array, Array]:
+        profile = point.solution.orbit.profile
+        times = fine_times(profile)
+        values = profile(times)
+        advance = self.turns * self.frame.period * times / profile.period
+        return values[:, 0] + advance, values[:, 1:]

@@ -1,0 +1,148 @@
+"""A locked solution of each level, as the model's states in time and as a mean (ψ, R)."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from delaycc.engine.arrays import Array, cached
+from delaycc.engine.periodic.landmarks import extrema
+from delaycc.engine.periodic.piecewise import Mesh, Periodic, approximate
+from delaycc.engine.threads import one_blas_thread
+from delaycc.errors import ConvergenceError, OutOfRangeError, collected_warnings
+from delaycc.model.histories.record import History
+from delaycc.reduction.frames.frame import Frame
+from delaycc.reduction.result import Reduction, frame_of
+
+# States that are rebuilt from (φ, R) are fitted to this part of their swing, to find the extrema.
+_REBUILT = 1e-9
+# An orbit of the full equation is located this many times in each cycle, for its mean (ψ, R).
+_LOCATIONS = 12
+# A location is a root on another part of the cycle if it is this far off, as a part of the cycle's
+# size, and also this many times as far as is usual along the orbit.
+_NEAR, _STRAY = 0.2, 10
+
+
+@dataclass(frozen=True, eq=False)
+class Solution(ABC):
+    """A solution with `locking[0]` cycles in `locking[1]` periods of a force at `ratio`."""
+
+    reduction: Reduction
+    locking: tuple[int, int]
+    ratio: float
+
+    @abstractmethod
+    def __call__(self, times: Array) -> Array:
+        """The model's state, with the shape (*times.shape, n)."""
+
+    @abstractmethod
+    def _mean(self) -> Array:
+        """The mean of (ψ, R), with ψ in any turn."""
+
+    @property
+    def frame(self) -> Frame:
+        return frame_of(self.reduction)
+
+    @property
+    def period(self) -> float:
+        return self.locking[1] * self.frame.period / self.ratio
+
+    @property
+    def speed(self) -> float:
+        """The mean rate of the phase."""
+        return self.ratio * self.locking[0] / self.locking[1]
+
+    @cached
+    def slow(self) -> Array:
+        """The mean of (ψ, R), with ψ within ±T/2m."""
+        mean, spacing = self._mean(), self.frame.period / self.locking[1]
+        turns = np.ceil(mean[0] / spacing - 0.5)
+        signs = np.where(turns % 2, self.frame.coordinates.twists, 1)
+        return np.append(mean[0] - turns * spacing, mean[1:] * signs)
+
+    @cached
+    def profile(self) -> Periodic:
+        """The model's states as a periodic function."""
+        scale = self.frame.orbit.scale
+        return approximate(self, self._mesh(), _REBUILT, lambda fitted: fitted.errors(scale))[0]
+
+    @cached
+    def extrema(self) -> tuple[Array, Array]:
+        return extrema(self.profile)
+
+    def _mesh(self) -> Mesh:
+        return Mesh(np.linspace(0, self.period, 5))
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium(Solution):
+    """An equilibrium `point` = (ψ, R) of the averaged equations."""
+
+    point: Array
+
+    def __call__(self, times: Array) -> Array:
+        return self.frame.state(self.point[0] + self.speed * times, self.point[1:])
+
+    def _mean(self) -> Array:
+        return self.point
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedOrbit(Solution):
+    """A periodic `path` of (ψ, R) under the reduced equations."""
+
+    path: Periodic
+
+    def __call__(self, times: Array) -> Array:
+        slow = self.path(times)
+        return self.frame.state(slow[..., 0] + self.speed * times, slow[..., 1:])
+
+    def _mean(self) -> Array:
+        return self.path.mean()
+
+    def _mesh(self) -> Mesh:
+        return self.path.mesh
+
+
+@dataclass(frozen=True, eq=False)
+class FullOrbit(Solution):
+    """A periodic solution `path` of the delay equation. Its (ψ, R) are NaN if it has no phase."""
+
+    path: Periodic
+
+    def __call__(self, times: Array) -> Array:
+        return self.path(times)
+
+    @cached
+    def profile(self) -> Periodic:
+        return self.path
+
+    def _past(self, time: float, sigma: Array) -> Array:
+        return self.path(time + sigma)
+
+    def _mean(self) -> Array:
+        frame, cycles = self.frame, self.locking[0]
+        unknown = np.full(1 + frame.modes, np.nan)
+        times = np.arange(_LOCATIONS * cycles) * self.period / (_LOCATIONS * cycles)
+        try:
+            # Warnings of stray roots are dropped, since the strays are judged below.
+            with one_blas_thread(), collected_warnings():
+                found = [self.reduction.locate(History(partial(self._past, t))) for t in times]
+        except (OutOfRangeError, ConvergenceError):
+            return unknown
+        wrapped = np.array([place.phase for place in found]) - self.speed * times
+        psi = np.unwrap(np.append(wrapped, wrapped[0]), period=frame.period)
+        distances = np.array([place.distance for place in found])
+        strays = distances.max() > max(_NEAR, _STRAY * float(np.median(distances)))
+        slips = abs(psi[-1] - psi[0]) > frame.period / 2
+        if strays or slips:
+            return unknown
+
+        amplitudes = np.array([np.ravel(place.amplitude)[: frame.modes] for place in found])
+        twists = frame.coordinates.twists
+        turns = np.rint((psi[:-1] - wrapped) / frame.period)
+        amplitudes = (amplitudes * np.where(turns[:, None] % 2, twists, 1)).mean(axis=0)
+        return np.append(psi[:-1].mean(), amplitudes * (twists**cycles > 0))
