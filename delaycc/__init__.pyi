@@ -7,10 +7,10 @@ from .analysis.coupling import Coupling as Coupling
 from .analysis.coupling import couple as couple
 from .analysis.coupling import other as other
 from .analysis.coupling.branches import PairBranch as PairBranch
-from .analysis.coupling.branches import PairBranches as PairBranches
-from .analysis.coupling.network import Network as Network
 from .analysis.coupling.pairs import LockedPair as LockedPair
-from .analysis.coupling.simulation import NetworkTrajectory as NetworkTrajectory
+from .analysis.coupling.result import Network as Network
+from .analysis.coupling.result import NetworkTrajectory as NetworkTrajectory
+from .analysis.coupling.result import PairBranches as PairBranches
 from .analysis.coupling.synchrony import Synchrony as Synchrony
 from .analysis.entrainment import Entrainment as Entrainment
 from .analysis.entrainment import entrain as entrain
@@ -24,7 +24,7 @@ from .analysis.entrainment.tongue import Tongue as Tongue
 from .analysis.noise import noise as noise
 from .analysis.noise import phase_diffusion as phase_diffusion
 from .analysis.noise.result import Noise as Noise
-from .analysis.noise.simulation import NoisyPaths as NoisyPaths
+from .analysis.noise.result import NoisyPaths as NoisyPaths
 from .analysis.phases import asymptotic_phase as asymptotic_phase
 from .analysis.sensitivity import period_sensitivity as period_sensitivity
 from .analysis.sweeps import sweep as sweep

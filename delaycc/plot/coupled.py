@@ -3,32 +3,48 @@
 from __future__ import annotations
 
 import reprlib
-from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from delaycc.analysis.bifurcations.branch import special_rows
+from delaycc.analysis.coupling.result import Coupling, NetworkTrajectory, PairBranches, psi_symbol
 from delaycc.errors import ArgumentError
 from delaycc.plot.style import axes, label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# The name, the style and the width of a line, by whether its states are stable.
+_STRETCHES = {True: ("stable", "C0-", 2.2), False: ("unstable", "C3--", 1.1)}
 _FRACTIONS = {0.0: "0", 0.25: "$T/4$", 0.5: "$T/2$", 0.75: "$3T/4$", 1.0: "$T$"}
 
 
-def _require(result: Any, attribute: str, source: str) -> None:
+def _require(result: object, attribute: str, source: str) -> None:
     if not hasattr(result, attribute):
         raise ArgumentError(f"This plot needs the result of {source}, not {reprlib.repr(result)}.")
 
 
-def interaction(coupling: Any, ax: Axes | None = None) -> Axes:
+def interaction(coupling: Coupling, ax: Axes | None = None) -> Axes:
     """H(ψ), and H(−ψ) − H(ψ), the rate of a pair's phase difference at unit strength.
 
     Where that falls through zero, a weakly coupled pair with a positive strength locks.
+
+    Parameters
+    ----------
+    coupling : Coupling
+        The result of `couple`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw, by default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     _require(coupling, "interaction", "dc.couple")
-    ax, name = axes(ax), label(coupling._psi)
+    ax = axes(ax)
+    name = label(psi_symbol(coupling))
     psi = np.linspace(0, coupling.period, 801)
     values = coupling.interaction(psi)
     ax.axhline(0, color="0.7", linewidth=0.8)
@@ -39,28 +55,45 @@ def interaction(coupling: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def pair_branches(branches: Any, ax: Axes | None = None, *, show: str = "phase_difference") -> Axes:
-    """The "phase_difference" or "frequency" of a pair's locked states: solid where stable."""
+def pair_branches(
+    branches: PairBranches, ax: Axes | None = None, *, show: str = "phase_difference"
+) -> Axes:
+    """A pair's locked states along their branches: solid where stable, and dashed where not.
+
+    Parameters
+    ----------
+    branches : PairBranches
+        The result of `Coupling.branches`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw, by default in a new figure.
+    show : {"phase_difference", "frequency"}
+        What the vertical axis shows.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     _require(branches, "over", "coupling.branches")
     if show not in ("phase_difference", "frequency"):
         raise ArgumentError(f'show must be "phase_difference" or "frequency", not {show!r}.')
-    ax, period, named = axes(ax), branches.coupling.period, set()
+    ax = axes(ax)
+    named = set()
     for branch in branches.branches:
-        y = branch.frequency if show == "frequency" else branch.phase_difference / period
-        special = np.array([bool(kind) for kind in branch.kinds])
-        # A special point is on the boundary, so a stretch takes its stability from its other end.
-        stable = np.where(special[:-1], branch.stable[1:], branch.stable[:-1])
-        ends = [0, *(1 + np.flatnonzero(np.diff(stable))), stable.size] if stable.size else []
-        for copy in [y, y + 1] if show != "frequency" and not y.any() else [y]:
-            for start, end in pairwise(ends):
-                name = "stable" if stable[start] else "unstable"
-                ax.plot(
-                    branch.values[start : end + 1], copy[start : end + 1],
-                    "C0-" if stable[start] else "C3--", linewidth=2.2 if stable[start] else 1.1,
-                    label=None if name in named else name,
-                )  # fmt: skip
+        if show == "frequency":
+            curves = [branch.frequency]
+        else:
+            share = branch.phase_difference / branches.coupling.period
+            # The states in phase are drawn at both 0 and T.
+            curves = [share] if share.any() else [share, share + 1]
+        special = special_rows(branch)
+        for curve in curves:
+            for stable, rows in branch.stretches():
+                name, style, width = _STRETCHES[stable]
+                legend = None if name in named else name
+                ax.plot(branch.values[rows], curve[rows], style, linewidth=width, label=legend)
                 named.add(name)
-            ax.plot(branch.values[special], copy[special], "ko", markersize=3.5)
+            ax.plot(branch.values[special], curve[special], "ko", markersize=3.5)
     over = branches.over if branches.over in ("strength", "delay") else label(branches.over)
     ax.set(xlabel=over, ylabel=show.replace("_", " "), xlim=branches.span)
     if show != "frequency":
@@ -70,8 +103,21 @@ def pair_branches(branches: Any, ax: Axes | None = None, *, show: str = "phase_d
     return ax
 
 
-def order_parameter(trajectory: Any, ax: Axes | None = None) -> Axes:
-    """The order parameter of a network's run over time. Runs on one `ax` are named by level."""
+def order_parameter(trajectory: NetworkTrajectory, ax: Axes | None = None) -> Axes:
+    """The order parameter of a network's run over time. Runs on one `ax` are named by level.
+
+    Parameters
+    ----------
+    trajectory : NetworkTrajectory
+        The result of `Network.simulate`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw, by default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     _require(trajectory, "order_parameter", "network.simulate")
     ax = axes(ax)
     ax.plot(trajectory.t, trajectory.order_parameter, label=trajectory.level)

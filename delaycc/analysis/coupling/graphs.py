@@ -4,24 +4,103 @@ from __future__ import annotations
 
 import reprlib
 import sys
-from typing import Any
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+import sympy as sp
+from numpy.typing import ArrayLike
 
 from delaycc import limits
-from delaycc.engine.arrays import Array
+from delaycc.analysis.sensitivity import period_sensitivity
+from delaycc.engine.arrays import Array, cached, frozen
 from delaycc.errors import ArgumentError
-from delaycc.stages.arguments import real_array
+from delaycc.model.model import Model
+from delaycc.stages.arguments import real, real_array
+from delaycc.stages.cycle import Cycle
 
-_EQUAL_SUMS = 1e-10  # of the largest row: sums that differ by less differ by rounding
-_EDGE_NUMBERS = 20  # about as many numbers are stored for each edge
+if TYPE_CHECKING:
+    import networkx
+    from scipy.sparse import csr_array, sparray, spmatrix
+
+GraphLike: TypeAlias = "ArrayLike | sparray | spmatrix | networkx.Graph"
+# One value for all units, a value for each, or a dict by node.
+PerUnit: TypeAlias = ArrayLike | dict[Any, ArrayLike]
+# The keys are parameters of the model, as symbols or names.
+UnitParameters: TypeAlias = Mapping[Any, PerUnit]
+# Row sums within this part of the largest row differ by rounding.
+_EQUAL_SUMS = 1e-10
+# About this many numbers are stored for each edge.
+_EDGE_NUMBERS = 20
 
 
-def adjacency(graph: Any) -> tuple[Any, tuple[Any, ...]]:
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Units near one `cycle`, of which unit i listens to unit j with `strength` · `matrix[i, j]`.
+
+    `given` has each unit's value of the parameters that the user named. `varied` has those of all
+    parameters that are not the cycle's, derived ones too.
+    """
+
+    cycle: Cycle
+    matrix: csr_array
+    nodes: tuple[Hashable, ...]
+    strength: float
+    given: dict[str, Array]
+    varied: dict[sp.Symbol, Array]
+
+    @classmethod
+    def of(
+        cls, cycle: Cycle, graph: GraphLike, strength: float, parameters: UnitParameters | None
+    ) -> Graph:
+        model = cycle.system.model
+        matrix, nodes = _adjacency(graph)
+        if not isinstance(parameters, Mapping | None):
+            raise ArgumentError(
+                "parameters must map a parameter of the model to its value in each unit, as in "
+                '{"tau": [1.0, 1.01]}.'
+            )
+        given = {}
+        for key, values in (parameters or {}).items():
+            symbol = model.parameter(key)
+            if symbol in model.definitions:
+                raise ArgumentError(
+                    f"{symbol} is defined as {model.definitions[symbol]}. Vary a parameter of that."
+                )
+            given[symbol.name] = frozen(per_unit(values, f"The parameter {symbol}", nodes))
+        return cls(cycle, matrix, nodes, real(strength, "strength"), given, _varied(model, given))
+
+    @property
+    def size(self) -> int:
+        return len(self.nodes)
+
+    @cached
+    def detuning(self) -> Array:
+        """φ' − 1 = −Σp (∂T/∂p) (p − p0) / T for each uncoupled unit."""
+        total = np.zeros(self.size)
+        if self.varied:
+            nominal = self.cycle.system.parameters
+            slopes = period_sensitivity(self.cycle)
+            for name, values in self.given.items():
+                total -= slopes[name] * (values - nominal[name]) / self.cycle.period
+        return frozen(total)
+
+
+def _varied(model: Model, given: Mapping[str, Array]) -> dict[sp.Symbol, Array]:
+    rows = zip(*(values.tolist() for values in given.values()), strict=True)
+    units = [model.with_parameters(dict(zip(given, row, strict=True))).parameters for row in rows]
+    columns = {symbol: np.array([unit[symbol] for unit in units]) for symbol in model.parameters}
+    return {s: values for s, values in columns.items() if (values != model.parameters[s]).any()}
+
+
+def _adjacency(graph: Any) -> tuple[csr_array, tuple[Hashable, ...]]:
     """A sparse copy A, where A[i, j] weighs what unit i gets from unit j, and the units' names."""
     from scipy import sparse
 
-    networkx, nodes = sys.modules.get("networkx"), None
+    # NetworkX is optional, and whoever passes one of its graphs has imported it.
+    networkx = sys.modules.get("networkx")
+    nodes = None
     if networkx is not None and isinstance(graph, networkx.Graph):
         nodes = tuple(graph)
         try:
@@ -37,9 +116,11 @@ def adjacency(graph: Any) -> tuple[Any, tuple[Any, ...]]:
         )
     edges = graph.nnz if sparse.issparse(graph) else np.count_nonzero(graph)
     limits.require(
-        (edges + graph.shape[0]) * _EDGE_NUMBERS, limits.STORED_NUMBERS, "numbers for the graph",
+        (edges + graph.shape[0]) * _EDGE_NUMBERS,
+        limits.STORED_NUMBERS,
+        "numbers for the graph",
         "Use fewer units or edges.",
-    )  # fmt: skip
+    )
     matrix = sparse.csr_array(graph, copy=True)
     matrix.data = real_array(matrix.data, "The graph's matrix")
     matrix.sum_duplicates()
@@ -49,13 +130,18 @@ def adjacency(graph: Any) -> tuple[Any, tuple[Any, ...]]:
     return matrix, nodes or tuple(range(matrix.shape[0]))
 
 
-def per_unit(value: Any, name: str, nodes: tuple[Any, ...], *more: int) -> Array:
+def per_unit(
+    value: PerUnit, name: str, nodes: tuple[Hashable, ...], row: tuple[int, ...] = ()
+) -> Array:
     """An array with a row for each unit, from one value for all, a sequence, or a dict by node."""
     if isinstance(value, dict):
-        if missing := [node for node in nodes if node not in value]:
+        missing = [node for node in nodes if node not in value]
+        if missing:
             raise ArgumentError(f"{name} has no value for the units {reprlib.repr(missing)}.")
-        value = [value[node] for node in nodes]
-    array, shape = real_array(value, name), (len(nodes), *more)
+        array = real_array([value[node] for node in nodes], name)
+    else:
+        array = real_array(value, name)
+    shape = (len(nodes), *row)
     if array.shape not in ((), shape):
         raise ArgumentError(
             f"{name} has the shape {array.shape}, but the network has {len(nodes)} units. Give one "
@@ -64,7 +150,7 @@ def per_unit(value: Any, name: str, nodes: tuple[Any, ...], *more: int) -> Array
     return np.array(np.broadcast_to(array, shape))
 
 
-def transverse_spectrum(matrix: Any, laplacian: bool) -> tuple[float, Array]:
+def transverse_spectrum(matrix: csr_array, laplacian: bool) -> tuple[float, Array]:
     """The common row sum, and the eigenvalues without the one for (1, ..., 1).
 
     With `laplacian` they are those of diag(row sums) − A, whose rows sum to 0.
@@ -72,7 +158,8 @@ def transverse_spectrum(matrix: Any, laplacian: bool) -> tuple[float, Array]:
     size = matrix.shape[0]
     if size < 2:
         raise ArgumentError("One unit has nothing to synchronize with. Give two or more.")
-    sums, largest = matrix.sum(axis=1), abs(matrix).sum(axis=1).max()
+    sums = matrix.sum(axis=1)
+    largest = abs(matrix).sum(axis=1).max()
     if not laplacian and np.ptp(sums) > _EQUAL_SUMS * largest:
         raise ArgumentError(
             f"The rows of the matrix sum to between {sums.min():g} and {sums.max():g}, and the "
@@ -80,9 +167,11 @@ def transverse_spectrum(matrix: Any, laplacian: bool) -> tuple[float, Array]:
             "Divide each row by its sum, or simulate the network."
         )
     limits.require(
-        size**2, limits.MATRIX_ENTRIES, "matrix entries for the graph's whole spectrum",
+        size**2,
+        limits.MATRIX_ENTRIES,
+        "matrix entries for the graph's whole spectrum",
         "Simulate the network from nearly equal phases, or use fewer units.",
-    )  # fmt: skip
+    )
     dense = np.diag(sums) - matrix.toarray() if laplacian else matrix.toarray()
     values = np.linalg.eigvalsh(dense) if (dense == dense.T).all() else np.linalg.eigvals(dense)
     total = 0.0 if laplacian else float(sums.mean())

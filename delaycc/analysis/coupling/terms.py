@@ -5,28 +5,50 @@ from __future__ import annotations
 import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import sympy as sp
 from sympy.core.function import AppliedUndef, UndefinedFunction
 
 from delaycc.engine.arrays import cached
 from delaycc.engine.field import Field
-from delaycc.errors import ModelError
+from delaycc.errors import ArgumentError, ModelError
+from delaycc.model.arguments import ExpressionLike, ParameterValues, StateKey
 from delaycc.model.canonical import TIME, Canonicaliser
 from delaycc.model.model import Model
 from delaycc.model.parameters import ParameterSet, entries, name_of
+from delaycc.model.reads import reads_of
 from delaycc.model.states import States
+from delaycc.model.symbols import fresh_name, t
 from delaycc.model.values import as_expression
 from delaycc.printing.names import suggestion
 from delaycc.stages.system import lowered
 
+# The term that a neighbour adds to the equation of each state.
+CouplingLike: TypeAlias = Mapping[Any, ExpressionLike]
 _OPEN = "other("
 
 
-def other(state: Any) -> Any:
-    """The neighbour's copy of a state, given as x or "x". Call it at a time, as the state itself.
+def other(state: StateKey) -> sp.FunctionClass | sp.Expr:
+    """The neighbour's copy of a state, for the terms of `couple`.
 
+    Parameters
+    ----------
+    state : function, expression or str
+        A state of the model, as x or "x", or at a time, as x(t - d).
+
+    Returns
+    -------
+    function or expression
+        A function to call at a time, as the state itself; or its call, if `state` had a time.
+
+    Raises
+    ------
+    ModelError
+        If `state` is not one state.
+
+    Examples
+    --------
     >>> from delaycc import t
     >>> other("x")(t - 2)
     other(x)(t - 2)
@@ -44,18 +66,18 @@ def other(state: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """G(own, other): one canonical expression for each state of the model.
+    """G(unit, neighbour): one canonical expression for each state of the model.
 
-    `values` has the model's parameters, and `own` those that belong to the coupling alone.
+    `values` has the value of every parameter, and `parameters` lists those of the coupling alone.
     """
 
     model: Model
     expressions: tuple[sp.Expr, ...]
     values: dict[sp.Symbol, float]
-    own: tuple[sp.Symbol, ...]
+    parameters: tuple[sp.Symbol, ...]
 
     @classmethod
-    def of(cls, model: Model, coupling: Any, parameters: Any) -> Terms:
+    def of(cls, model: Model, coupling: CouplingLike, parameters: ParameterValues | None) -> Terms:
         names = model.state_names
         if not isinstance(coupling, Mapping) or not coupling:
             x = names[0]
@@ -64,7 +86,8 @@ class Terms:
                 f"{{{x}: dc.other({x})(t) - {x}(t)}}."
             )
         given = model._system.states.by_position(coupling, "The coupling")
-        model.perturbation(dict.fromkeys(coupling, 0))  # for its warning on higher orders
+        # This warns of a term on a state whose equation is of higher order.
+        model.perturbation(dict.fromkeys(coupling, 0))
         added = dict(entries({} if parameters is None else parameters))
         for key in added:
             if name_of(key) in model.names:
@@ -77,7 +100,7 @@ class Terms:
         expressions = [sp.S.Zero] * len(names)
         for position, value in given.items():
             where = f"the coupling on {names[position]}"
-            expression = as_expression(value, "T" + where[1:])
+            expression = as_expression(value, f"The coupling on {names[position]}")
             _require_known(expression, names, known, where)
             form = canonical(expression, where)
             if form.uses & TIME:
@@ -86,18 +109,51 @@ class Terms:
                     "on the states of the two units only; for a periodic force use dc.entrain."
                 )
             expressions[position] = form.expr
-        known.as_used(canonical.used)  # refuses assumptions that the values break
-        own = tuple(symbol for symbol in known.values if symbol not in model.parameters)
-        terms = cls(model, tuple(expressions), known.values, own)
+        # This refuses values that break the assumptions on their symbols.
+        known.as_used(canonical.used)
+        symbols = tuple(symbol for symbol in known.values if symbol not in model.parameters)
+        terms = cls(model, tuple(expressions), known.values, symbols)
         if not any(e.has(*terms.others) for e in expressions):
             raise ModelError(
                 "The coupling does not read the neighbour, so the units would be independent. "
                 f"Write the neighbour's {names[0]} as dc.other({names[0]})(t)."
             )
+        # The terms are lowered now, so that any trouble shows here.
+        _ = terms.field
         return terms
 
+    def with_value(self, symbol: sp.Symbol, value: float) -> Terms:
+        """The coupling with another value of one of its parameters, checked again."""
+        values = {known: self.values[known] for known in self.parameters} | {symbol: value}
+        expressions = dict(zip(self.model.states, self.expressions, strict=True))
+        return Terms.of(self.model, expressions, values)
+
+    def with_delay_symbol(self) -> tuple[Terms, sp.Symbol]:
+        """The coupling with a parameter for the one delay at which it reads the neighbour."""
+        reads = [read for e in self.expressions for read in reads_of(e)]
+        delayed = [read for read in reads if read.has(*self.others)]
+        times = {read.args[0] if isinstance(read, AppliedUndef) else None for read in delayed}
+        if len(times) > 1 or None in times:
+            raise ArgumentError(
+                'The coupling reads the neighbour at more than one delay, so "delay" is ambiguous. '
+                "Name the one to vary with dc.couple(..., parameters={d: 1.0}), and pass its name."
+            )
+        (time,) = times
+        symbol = sp.Symbol(fresh_name("d", {*self.model.names, *map(str, self.values)}))
+        # What the unit reads of itself at the same delay moves with it.
+        if time != t:
+            delayed = [r for r in reads if isinstance(r, AppliedUndef) and r.args[0] == time]
+        moved = {read: read.func(t - symbol) for read in delayed}
+        expressions = tuple(e.xreplace(moved) for e in self.expressions)
+        values = {**self.values, symbol: 0.0}
+        return Terms(self.model, expressions, values, (*self.parameters, symbol)), symbol
+
+    def without_other(self, expression: sp.Expr) -> sp.Expr:
+        """The expression with the unit's states in place of its neighbour's."""
+        return renamed(expression, dict(zip(self.others, self.model.states, strict=True)))
+
     @cached
-    def others(self) -> tuple[Any, ...]:
+    def others(self) -> tuple[sp.FunctionClass, ...]:
         return tuple(map(other, self.model.state_names))
 
     @cached
@@ -108,11 +164,10 @@ class Terms:
     @cached
     def diffusive(self) -> bool:
         """Whether G vanishes whenever the two units have the same history."""
-        same = dict(zip(self.others, self.model.states, strict=True))
         values = {
             symbol: sp.Float(value) if value else sp.S.Zero for symbol, value in self.values.items()
         }
-        equal = [renamed(e, same) for e in self.expressions]
+        equal = [self.without_other(e) for e in self.expressions]
         return all(e == 0 or sp.expand(e.xreplace(values)) == 0 for e in equal)
 
 
@@ -127,9 +182,8 @@ def _both_states(model: Model) -> States:
     both = States(dict.fromkeys([*model.states, *map(other, model.state_names)], 1), ())
     for name, chain in model._system.states.chains.items():
         both.chains[name] = chain
-        both.chains[other(name).__name__] = range(*(
-            end + len(model.states) for end in (chain.start, chain.stop)
-        ))  # fmt: skip
+        offset = len(model.states)
+        both.chains[other(name).__name__] = range(chain.start + offset, chain.stop + offset)
     return both
 
 

@@ -9,18 +9,19 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import sympy as sp
 
 from delaycc.analysis.coupling.terms import other, renamed
 from delaycc.model.model import Model
 from delaycc.model.symbols import t
+from delaycc.reduction.equations.export import Export, export_of
 from delaycc.reduction.equations.native import native_structure
-from delaycc.reduction.result import Reduction, frame_of
+from delaycc.reduction.frames.frame import Frame
 
-LEVELS = ("averaged", "reduced", "dde")
-States = Sequence[Any]
+# The variables of one unit, as functions of time.
+Functions: TypeAlias = tuple[sp.FunctionClass, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,52 +32,72 @@ class Unit:
     """
 
     model: Model
-    variables: tuple[Any, ...]
+    variables: Functions
     outputs: tuple[sp.Expr, ...]
     driven: Callable[[Sequence[sp.Expr]], Sequence[sp.Expr]]
 
-    @classmethod
-    def of(cls, reduction: Reduction, level: str) -> Unit:
-        """The unit for native code, at full accuracy."""
-        model = reduction.system.model
-        present = tuple(state(t) for state in model.states)
-        if level == "dde":
-            return cls(model, model.states, present, lambda g: list(map(sp.Add, model.rhs, g)))
-        variables = tuple(map(sp.Function, reduction.variables))
-        structure = native_structure(frame_of(reduction), [variable(t) for variable in variables])
-        driven = partial(structure.right_hand_sides, form="nonlinear")
-        return cls(model, variables, tuple(map(structure.on_manifold, present)), driven)
-
-    def copy(self, tag: object) -> tuple[Any, ...]:
+    def copy(self, tag: object) -> Functions:
         """The variables of one more unit, for native code, where names are never seen."""
         return tuple(sp.Function(f"{variable.__name__}[{tag}]") for variable in self.variables)
 
-    def read(self, expression: sp.Expr, own: States, theirs: States | None = None) -> sp.Expr:
+    def read(self, expression: sp.Expr, receiver: Functions, sender: Functions = ()) -> sp.Expr:
         """An expression in the model's states and their `other`s, in the variables of two units."""
 
-        def output(variables: States, k: int, time: sp.Expr) -> sp.Expr:
+        def output(variables: Functions, k: int, time: sp.Expr) -> sp.Expr:
             pairs = zip(self.variables, variables, strict=True)
             return self.outputs[k].xreplace({old(t): new(time) for old, new in pairs})
 
         functions = {}
         for k, state in enumerate(self.model.states):
-            functions[state] = partial(output, own, k)
-            if theirs is not None:
-                functions[other(state)] = partial(output, theirs, k)
+            functions[state] = partial(output, receiver, k)
+            if sender:
+                functions[other(state)] = partial(output, sender, k)
         return renamed(expression, functions)
 
     def equations(
-        self, own: States, inputs: Sequence[sp.Expr],
+        self,
+        variables: Functions,
+        inputs: Sequence[sp.Expr],
         changes: Mapping[sp.Symbol, sp.Expr] | None = None,
-    ) -> list[sp.Expr]:  # fmt: skip
+    ) -> list[sp.Expr]:
         """The right-hand sides of a unit that gets `inputs`, and whose parameters have `changes`.
 
         The changes act as one more input: F with them, less F without.
         """
         if changes:
-            differences = [self.read(f.xreplace(changes) - f, own) for f in self.model.rhs]
+            differences = [self.read(f.xreplace(changes) - f, variables) for f in self.model.rhs]
             inputs = list(map(sp.Add, inputs, differences))
         marks = [sp.S.Zero if term == 0 else sp.Dummy() for term in inputs]
         filled = {mark: term for mark, term in zip(marks, inputs, strict=True) if term != 0}
-        names = dict(zip(self.variables, own, strict=True))
+        names = dict(zip(self.variables, variables, strict=True))
         return [renamed(side, names).xreplace(filled) for side in self.driven(marks)]
+
+
+def full_unit(model: Model) -> Unit:
+    """The delay equation."""
+    present = tuple(state(t) for state in model.states)
+    return Unit(model, model.states, present, lambda inputs: list(map(sp.Add, model.rhs, inputs)))
+
+
+def reduced_unit(frame: Frame) -> Unit:
+    """The reduced equations for native code, at full accuracy."""
+    variables = tuple(map(sp.Function, frame.variables))
+    structure = native_structure(frame, [variable(t) for variable in variables])
+    outputs = tuple(structure.on_manifold(state(t)) for state in frame.model.states)
+    driven = partial(structure.right_hand_sides, form="nonlinear")
+    return Unit(frame.model, variables, outputs, driven)
+
+
+def written_unit(frame: Frame, tol: float, amplitude: float | None) -> tuple[Unit, Export]:
+    """The reduced equations in Fourier series, and the export that knows their error."""
+    checked = export_of(frame, {}, "nonlinear", tol, amplitude)
+    marks = [sp.Dummy() for _ in frame.model.states]
+    export = Export(frame, marks, "nonlinear", checked.tolerance, checked.amplitude)
+    equations = export.equations()
+    structure = export.structure(export.write_series, equations.variables)
+
+    def driven(inputs: Sequence[sp.Expr]) -> list[sp.Expr]:
+        return [e.rhs.xreplace(dict(zip(marks, inputs, strict=True))) for e in equations]
+
+    outputs = tuple(structure.on_manifold(state(t)) for state in frame.model.states)
+    return Unit(frame.model, tuple(v.func for v in equations.variables), outputs, driven), export

@@ -5,46 +5,68 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from delaycc.analysis.noise import drift
-from delaycc.analysis.noise.simulation import NoisyPaths, simulate_paths
-from delaycc.analysis.noise.sources import Sources, mean_of, on_cycle
-from delaycc.analysis.paths import OfReduction
+from delaycc.analysis.noise.drift import cycle_response
+from delaycc.analysis.noise.levels import FullLevel, Level, ReducedLevel
+from delaycc.analysis.noise.simulation import default_step, simulate_paths
+from delaycc.analysis.noise.sources import NoiseLike, Sources, mean_of, on_cycle
+from delaycc.analysis.paths import OfReduction, Paths
 from delaycc.engine.arrays import Array, cached, frozen
-from delaycc.engine.field import Field
 from delaycc.errors import ArgumentError, NoCycleError
 from delaycc.model.pickling import portable
-from delaycc.reduction.driver import as_reduction
+from delaycc.reduction.driver import ReductionLike, as_reduction
+from delaycc.reduction.equations.trajectory import initial_point
+from delaycc.reduction.locate.location import Location
 from delaycc.reduction.result import Reduction, frame_of
-from delaycc.stages.arguments import choice, output_times, whole
+from delaycc.stages.arguments import choice, output_times, real, whole
 from delaycc.stages.cycle import Cycle, as_cycle, profile_of
 from delaycc.stages.spectrum import phase_response
 
 
 class Noise(OfReduction):
-    """An oscillator under weak white noise. Made by `noise(reduction, terms, calculus, shared)`.
+    """An oscillator under weak white noise. Made by `noise`, whose arguments it takes.
 
-    The variance of the phase grows as 2 · `diffusion` · t. All figures are of the lowest order in
-    the noise, where only `frequency_shift` depends on the calculus.
+    All figures are of the lowest order in the noise, where only `frequency_shift` depends on the
+    calculus.
+
+    Attributes
+    ----------
+    reduction : Reduction
+        That of the oscillator without noise.
+    calculus : str
+        "ito" or "stratonovich".
+    shared : bool
+        Whether all states have one Wiener process.
+    diffusion : float
+        D, where the variance of the phase grows as 2 D t.
     """
 
     calculus: str
     shared: bool
     diffusion: float
     _sources: Sources
+    _full: FullLevel
+    _levels: dict[str, Level]
 
     def __init__(
-        self, reduction: Reduction, terms: Any, calculus: str = "ito", shared: bool = False
+        self, reduction: Reduction, terms: NoiseLike, calculus: str = "ito", shared: bool = False
     ) -> None:
         sources = Sources.of(reduction.system.model, terms, calculus, shared)
+        full = FullLevel(frame_of(reduction), sources)
         self._set(
-            reduction=reduction, calculus=calculus, shared=bool(shared), _sources=sources,
+            reduction=reduction,
+            calculus=calculus,
+            shared=bool(shared),
             diffusion=_diffusion(reduction.cycle, sources),
-        )  # fmt: skip
+            _sources=sources,
+            _full=full,
+            _levels={"reduced": ReducedLevel(full), "dde": full},
+        )
 
     @property
     def terms(self) -> Mapping[str, sp.Expr]:
@@ -64,58 +86,137 @@ class Noise(OfReduction):
         """
         from scipy.linalg import solve_continuous_lyapunov
 
-        reduction, vectors = self.reduction, on_cycle(self.cycle, self._sources.vectors)
-        if not reduction.modes:
+        frame = frame_of(self.reduction)
+        vectors = on_cycle(self.cycle, self._sources.vectors)
+        if not frame.modes:
             raise ArgumentError(
                 "This reduction keeps the phase alone, so it has no amplitude to vary. Reduce with "
                 "modes=1 or more."
             )
 
         def products(phi: Array) -> Array:
-            pushes = reduction.response(phi)[:, 1:] @ vectors(phi).swapaxes(1, 2)
+            pushes = cycle_response(frame, phi)[:, 1:] @ vectors(phi).swapaxes(1, 2)
             result: Array = pushes @ pushes.swapaxes(1, 2)
             return result
 
-        source = mean_of(products, frame_of(reduction).response.function.mesh)
-        covariance = solve_continuous_lyapunov(frame_of(reduction).coordinates.linear, -source)
-        return float(covariance[0, 0]) if reduction.modes == 1 else frozen(covariance)
+        source = mean_of(products, frame.response.function.mesh)
+        covariance = solve_continuous_lyapunov(frame.coordinates.linear, -source)
+        return float(covariance[0, 0]) if frame.modes == 1 else frozen(covariance)
 
     @cached
     def frequency_shift(self) -> float:
         """The mean of φ' − 1, with the share of every Floquet mode, whether it is kept or not."""
-        return drift.frequency_shift(self.reduction, self._sources)
+        return self._full.frequency_shift
 
     def simulate(
-        self, times: ArrayLike, *, paths: int = 1, seed: int | None = None, level: str = "reduced",
-        initial: Any = None, step: float | None = None,
-    ) -> NoisyPaths:  # fmt: skip
-        """Sample paths of the "reduced" equations or the "dde", from `initial` = (φ, R) or (0, 0).
+        self,
+        times: ArrayLike,
+        *,
+        paths: int = 1,
+        seed: int | None = None,
+        level: str = "reduced",
+        initial: ArrayLike | tuple[float, ArrayLike] | Location | None = None,
+        step: float | None = None,
+    ) -> NoisyPaths:
+        """Draw sample paths.
 
         One `seed` and `step` give the same Wiener processes at both levels, and the same first
         paths however many there are.
+
+        Parameters
+        ----------
+        times : array_like
+            The times of the output, from 0 on.
+        paths : int
+            How many to draw.
+        seed : int, optional
+            By default a fresh one, which the result records.
+        level : {"reduced", "dde"}
+            The equations to use.
+        initial : (φ, R) or Location, optional
+            The point at t = 0, by default (0, 0).
+        step : float, optional
+            The fixed time step, by default one that suits the cycle.
+
+        Returns
+        -------
+        NoisyPaths
+            The phase and the states along each path.
+
+        Raises
+        ------
+        OutOfRangeError
+            If an amplitude grows until the reduced equations break down.
         """
-        return simulate_paths(
-            self, output_times(times), whole(paths, "paths", 1),
-            None if seed is None else whole(seed, "seed", 0),
-            choice(level, "level", ("reduced", "dde")), initial, step,
-        )  # fmt: skip
+        at = frozen(output_times(times))
+        paths = whole(paths, "paths", 1)
+        seeds = np.random.SeedSequence(None if seed is None else whole(seed, "seed", 0))
+        chosen = self._levels[choice(level, "level", self._levels)]
+        start = np.zeros(1 + self.reduction.modes)
+        if initial is not None:
+            start = initial_point(frame_of(self.reduction), initial, start.size)
+        step = default_step(self.cycle) if step is None else real(step, "step", 1e-300)
+        phase, rest = simulate_paths(chosen, at, paths, seeds, start, step)
+        seed = cast(int, seeds.entropy)
+        return NoisyPaths(
+            self.reduction, level, at, phase, rest, chosen.variables, self, seed, step
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return portable(Noise, self.reduction, dict(self.terms), self.calculus, self.shared)
 
-    def __repr__(self) -> str:
+    def _summary(self) -> str:
         return (
-            f"<Noise: {self.calculus}, phase diffusion {self.diffusion:.6g}, quality factor "
-            f"{self.quality_factor:.6g}>"
+            f"{self.calculus}, phase diffusion {self.diffusion:.6g}, quality factor "
+            f"{self.quality_factor:.6g}"
         )
 
-    @cached
-    def _reduced(self) -> Field:
-        return drift.reduced_field(self.reduction, self._sources, self.frequency_shift)
+
+class NoisyPaths(Paths):
+    """Sample paths of a noisy oscillator. Made by `Noise.simulate`.
+
+    Attributes
+    ----------
+    noise : Noise
+        What was simulated.
+    reduction : Reduction
+        That of the oscillator without noise.
+    level : str
+        The equations that were used.
+    t : ndarray
+        The times.
+    phase : ndarray
+        The unwrapped phases, of the shape (times, paths). At the level "dde" they are fitted to
+        the states over the period around each time.
+    seed : int
+        With `step`, it gives these paths again.
+    step : float
+        The time step.
+    """
+
+    noise: Noise
+    seed: int
+    step: float
+
+    def _summary(self) -> str:
+        return (
+            f"{self.phase.shape[1]} at {self.t.size} times up to {self.t[-1]:g}, "
+            f"level {self.level}, seed {self.seed}"
+        )
+
+
+def saved_noise(
+    reduction: Reduction, terms: NoiseLike, calculus: str, shared: bool, diffusion: float
+) -> Noise:
+    """The noise of a saved file, with the diffusion that the file recorded."""
+    result = Noise(reduction, terms, calculus, shared)
+    result._set(diffusion=diffusion)
+    return result
 
 
 def _diffusion(cycle: Cycle, sources: Sources) -> float:
-    response, vectors = phase_response(cycle), on_cycle(cycle, sources.vectors)
+    response = phase_response(cycle)
+    vectors = on_cycle(cycle, sources.vectors)
 
     def squares(phi: Array) -> Array:
         result: Array = ((vectors(phi) @ response(phi)[:, :, None]) ** 2).sum(axis=1)
@@ -124,24 +225,62 @@ def _diffusion(cycle: Cycle, sources: Sources) -> float:
     return float(mean_of(squares, profile_of(cycle).mesh)[0] / 2)
 
 
-def noise(reduction: Any, strengths: Any, calculus: str = "ito", shared: bool = False) -> Noise:
-    """Add `strength · dW` to the equation of each state in the mapping `strengths`.
+def noise(
+    reduction: ReductionLike, strengths: NoiseLike, calculus: str = "ito", shared: bool = False
+) -> Noise:
+    """Add white noise, `strength · dW`, to the equations of some states.
 
-    A strength is a number, or an expression in states (delayed too) and parameters, which is read
-    in the "ito" or "stratonovich" `calculus`. Each state has its own independent Wiener process,
-    unless they all have one that is `shared`.
+    Parameters
+    ----------
+    reduction : Reduction, or any earlier stage
+        The oscillator.
+    strengths : mapping
+        For each noisy state, a number, or an expression in states (delayed too) and parameters.
+    calculus : {"ito", "stratonovich"}
+        How a strength that depends on the states is read.
+    shared : bool
+        Whether all states have one Wiener process, and not an independent one each.
 
+    Returns
+    -------
+    Noise
+        The phase diffusion, the quality factor, and the way to sample paths.
+
+    Raises
+    ------
+    ModelError
+        If a strength has an unknown name, depends on t itself, or is not finite on the cycle.
+
+    Examples
+    --------
     >>> round(noise("cubic", {"x": 0.01}).quality_factor)
     5400
     """
     return Noise(as_reduction(reduction), strengths, calculus, shared)
 
 
-def phase_diffusion(reduction: Any, strengths: Any, *, shared: bool = False) -> float:
-    """D = ½ mean(Σk (Z · gk)²), where the variance of the phase grows as 2 D t.
+def phase_diffusion(
+    reduction: ReductionLike, strengths: NoiseLike, *, shared: bool = False
+) -> float:
+    """How fast white noise spreads the phase. This needs only the cycle.
 
-    The arguments are those of `noise`. D is the same in both calculi, and needs only the cycle.
+    Parameters
+    ----------
+    reduction, strengths, shared
+        As for `noise`.
 
+    Returns
+    -------
+    float
+        D = ½ mean(Σk (Z · gk)²), in either calculus. The variance of the phase grows as 2 D t.
+
+    Raises
+    ------
+    NoCycleError
+        If the cycle is unstable.
+
+    Examples
+    --------
     >>> round(phase_diffusion("cubic", {"x": 0.1}), 8)
     0.00925856
     """

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import sympy as sp
@@ -14,6 +14,7 @@ from delaycc.engine.arrays import Array, cached
 from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.piecewise import Mesh, Periodic, approximate
 from delaycc.errors import ArgumentError, ModelError
+from delaycc.model.arguments import ExpressionLike
 from delaycc.model.calculus import derivative
 from delaycc.model.canonical import TIME
 from delaycc.model.model import Model
@@ -23,8 +24,13 @@ from delaycc.stages.arguments import choice
 from delaycc.stages.cycle import Cycle, profile_of
 from delaycc.stages.system import lowered
 
+# The factor on dW in the equation of each noisy state.
+NoiseLike: TypeAlias = Mapping[Any, ExpressionLike]
 CALCULI = ("ito", "stratonovich")
-_TOLERANCE = 1e-11  # of a mean over the cycle: about that of the responses in it
+# A mean over the cycle has this relative error, which is about that of the responses in it.
+_TOLERANCE = 1e-11
+# A component below this part of the largest may be only rounding, so it is not resolved further.
+_NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +43,7 @@ class Sources:
     calculus: str
 
     @classmethod
-    def of(cls, model: Model, noise: Any, calculus: str, shared: bool) -> Sources:
+    def of(cls, model: Model, noise: NoiseLike, calculus: str, shared: bool) -> Sources:
         names = model.state_names
         choice(calculus, "calculus", CALCULI)
         if not isinstance(shared, bool | np.bool_):
@@ -49,7 +55,8 @@ class Sources:
         forms = model._canonical(
             model._system.states.by_position(noise, "The noise"), "the noise on"
         )
-        model.perturbation(dict.fromkeys(noise, 0))  # for its warning on higher orders
+        # This warns of a term on a state whose equation is of higher order.
+        model.perturbation(dict.fromkeys(noise, 0))
         for k, form in forms.items():
             if form.uses & TIME:
                 raise ModelError(
@@ -69,16 +76,20 @@ class Sources:
 
         A delayed state does not move with the present increment, so it adds nothing.
         """
-        states = self.model.states if self.calculus == "stratonovich" else ()
+        states = self.model.states
+        if self.calculus == "ito":
+            return (sp.S.Zero,) * len(states)
+        pushes = [(g, j) for g in self.vectors for j in range(len(states)) if g[j] != 0]
         return tuple(
-            sp.Add(*(
-                g[j] * self._by_present(g[i], state) / 2
-                for g in self.vectors for j, state in enumerate(states) if g[j] != 0
-            ))
-            for i in range(len(self.model.states))
-        )  # fmt: skip
+            sp.Add(*(g[j] * self._by_present(g[i], states[j]) / 2 for g, j in pushes))
+            for i in range(len(states))
+        )
 
-    def _by_present(self, expression: sp.Expr, state: Any, lag: sp.Symbol | None = None) -> sp.Expr:
+    def _by_present(
+        self, expression: sp.Expr, state: sp.FunctionClass, lag: sp.Symbol | None = None
+    ) -> sp.Expr:
+        """The derivative by state(t). Inside a window, `lag` is the variable of integration."""
+
         def change(read: sp.Expr) -> sp.Expr:
             if is_window(read):
                 inner = self._by_present(read.function, state, read.variables[0])
@@ -98,12 +109,13 @@ class Sources:
 
 def on_cycle(cycle: Cycle, rows: Sequence[Sequence[sp.Expr]]) -> Callable[[Array], Array]:
     """Vectors of expressions as a function of the phase, with the shape (phases, rows, n)."""
-    model, shape = cycle.system.model, profile_of(cycle)
+    model = cycle.system.model
+    profile = profile_of(cycle)
     code = lowered(model.states, tuple(term for row in rows for term in row))
-    grid = GridField(code.bind(model.parameters), float(np.mean(shape.mesh.widths)))
+    grid = GridField(code.bind(model.parameters), float(np.mean(profile.mesh.widths)))
 
     def values(phi: Array) -> Array:
-        result = grid.values(phi, grid.taps(shape, phi)).T.reshape(phi.size, len(rows), -1)
+        result = grid.values(phi, grid.taps(profile, phi)).T.reshape(phi.size, len(rows), -1)
         if not np.isfinite(result).all():
             raise ModelError(
                 "The noise is NaN or infinite on the cycle. Look for a division by zero, or a root "
@@ -119,7 +131,7 @@ def mean_of(function: Callable[[Array], Array], mesh: Mesh) -> Array:
 
     def errors(fitted: Periodic) -> Array:
         tail, height = fitted.tails()
-        floor = height.max(axis=0) + 1e-6 * height.max() + 1e-300
+        floor = height.max(axis=0) + _NEGLIGIBLE * height.max() + 1e-300
         result: Array = (tail / floor).max(axis=1) * fitted.mesh.widths / mesh.period
         return result
 

@@ -24,6 +24,20 @@ if TYPE_CHECKING:
     from delaycc.analysis.noise import Noise
 
 _SCALARS = (str, int, float, bool)
+# These attributes of a branch of cycles are saved as they are.
+_BRANCH_COLUMNS = (
+    "parameter",
+    "values",
+    "period",
+    "minimum",
+    "maximum",
+    "exponents",
+    "stable",
+    "kinds",
+    "warnings",
+    "ends",
+    "coefficients",
+)
 
 
 def _write_terms(reduction: Reduction, terms: Mapping[str, Any]) -> Record:
@@ -33,8 +47,10 @@ def _write_terms(reduction: Reduction, terms: Mapping[str, Any]) -> Record:
 
 def _read_terms(entry: Entry, neighbour: bool = False) -> tuple[Reduction, dict[str, Any]]:
     reduction = results.read_reduction(entry["reduction"])
-    own = reduction.system.states
-    states = {state.__name__: state for state in (*own, *map(delaycc.other, own * neighbour))}
+    functions = list(reduction.system.states)
+    if neighbour:
+        functions += map(delaycc.other, reduction.system.states)
+    states = {function.__name__: function for function in functions}
     return reduction, {k: read_tree(term, states) for k, term in entry["terms"].fields().items()}
 
 
@@ -57,55 +73,67 @@ def write_coupling(coupling: delaycc.Coupling) -> Record:
 
 
 def read_coupling(entry: Entry) -> delaycc.Coupling:
-    return delaycc.Coupling(*_read_terms(entry, True), results.read_numbers(entry["parameters"]))
+    return delaycc.Coupling(
+        *_read_terms(entry, neighbour=True), results.read_numbers(entry["parameters"])
+    )
 
 
 def write_noise(noise: Noise) -> Record:
     return _write_terms(noise.reduction, noise.terms) | {
-        "calculus": noise.calculus, "shared": noise.shared, "diffusion": noise.diffusion,
-    }  # fmt: skip
+        "calculus": noise.calculus,
+        "shared": noise.shared,
+        "diffusion": noise.diffusion,
+    }
 
 
 def read_noise(entry: Entry) -> Noise:
-    noise = delaycc.noise(*_read_terms(entry), entry["calculus"].text(), entry["shared"].flag())
-    noise._set(diffusion=entry["diffusion"].finite(0))
-    return noise
+    from delaycc.analysis.noise.result import saved_noise
+
+    reduction, terms = _read_terms(entry)
+    calculus = entry["calculus"].text()
+    shared = entry["shared"].flag()
+    return saved_noise(reduction, terms, calculus, shared, entry["diffusion"].finite(0))
 
 
 def write_branch(branch: CycleBranch) -> Record:
-    plain = (
-        "parameter", "values", "period", "minimum", "maximum", "exponents", "stable", "kinds",
-        "warnings", "ends", "coefficients",
-    )  # fmt: skip
     return {
         **results.write_system(branch.system),
-        **{name: getattr(branch, name) for name in plain},
-        "cycles": [cycle and results.write_orbit(cycle) for cycle in branch.cycles],
+        **{name: getattr(branch, name) for name in _BRANCH_COLUMNS},
+        "cycles": [
+            None if cycle is None else results.write_orbit(cycle) for cycle in branch.cycles
+        ],
     }
 
 
 def read_branch(entry: Entry) -> CycleBranch:
     from delaycc.analysis.bifurcations.cycles import CycleBranch
 
-    system, values = results.read_system(entry), entry["values"].array(None)
-    name, count = system.model.parameter(entry["parameter"].text()).name, values.size
+    system = results.read_system(entry)
+    values = entry["values"].array(None)
+    name = system.model.parameter(entry["parameter"].text()).name
+    count = values.size
     entry["values"].require(count, "one or more numbers")
     cycles = [
         results.read_orbit(item, system.with_parameters({name: value})) if item else None
         for item, value in zip(entry["cycles"].items(count), values, strict=True)
     ]
     return CycleBranch(
-        system=system, parameter=name, values=values, period=entry["period"].array(count),
+        system=system,
+        parameter=name,
+        values=values,
+        period=entry["period"].array(count),
         **{key: entry[key].array(count, len(system.states)) for key in ("minimum", "maximum")},
         exponents=entry["exponents"].array(count, None, kinds="c", finite=False),
-        stable=entry["stable"].array(count, kinds="b"), cycles=tuple(cycles),
-        kinds=entry["kinds"].texts(count), warnings=entry["warnings"].texts(count),
+        stable=entry["stable"].array(count, kinds="b"),
+        cycles=tuple(cycles),
+        kinds=entry["kinds"].texts(count),
+        warnings=entry["warnings"].texts(count),
         ends=entry["ends"].texts(2),
         _coefficients={
             key: item.array(count, finite=False)
             for key, item in entry["coefficients"].fields().items()
         },
-    )  # fmt: skip
+    )
 
 
 def write_sweep(dataset: Any) -> Record:
@@ -123,9 +151,12 @@ def _write_variable(name: Any, variable: Any) -> Record:
     if not all(isinstance(text, str) for text in (name, *variable.dims, *texts)):
         raise _not_plain(name)
     return {
-        "name": name, "dimensions": variable.dims, "shape": values.shape,
-        "values": values if numeric else texts, "attributes": _write_attributes(variable.attrs),
-    }  # fmt: skip
+        "name": name,
+        "dimensions": variable.dims,
+        "shape": values.shape,
+        "values": values if numeric else texts,
+        "attributes": _write_attributes(variable.attrs),
+    }
 
 
 def _write_attributes(attributes: Mapping[Any, Any]) -> Record:

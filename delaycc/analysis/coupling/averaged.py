@@ -1,0 +1,128 @@
+"""The averaged equations, to first order in the strength K:
+
+    φi' = 1 + detuning_i + K Σj Aij H(φj − φi).
+
+No other module knows this form, so another `Level` can take its place.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from delaycc.analysis.coupling.export import unit_variables, weighted_neighbours, written_number
+from delaycc.analysis.coupling.graphs import Graph
+from delaycc.analysis.coupling.interaction import Interaction
+from delaycc.analysis.coupling.level import InitialValueProblem, Level
+from delaycc.analysis.coupling.pairs import LockedPair, locked_pair
+from delaycc.analysis.coupling.synchrony import InPhase
+from delaycc.analysis.variables import Phases
+from delaycc.engine.arrays import Array
+from delaycc.engine.integrate.history import constant_past
+from delaycc.engine.integrate.network import Block, difference_field, network_field
+from delaycc.errors import warn
+from delaycc.model.symbols import t
+from delaycc.reduction.equations.export import Equations, differential_equations
+
+# A delay stands for a phase shift only while the coupling moves a phase by fewer radians within it.
+_SMALL_SLIP = 0.1
+# At this relative change in a frequency or a parameter, the second order that detuning leaves out
+# is about a tenth of the first.
+_SLIGHT_CHANGE = 0.1
+
+
+class AveragedLevel(Level):
+    def __init__(self, interaction: Interaction) -> None:
+        self.interaction = interaction
+        self.variables = Phases(interaction.frame)
+
+    def check_strength(self, strength: float) -> None:
+        delay = self.interaction.delay
+        slip = abs(strength) * self.interaction.rate * delay
+        if slip > _SMALL_SLIP:
+            warn(
+                f"The averaged equations treat the coupling's delay {delay:.4g} as a phase "
+                f"shift, which holds only while strength × delay is small. Here the coupling moves "
+                f'a phase by up to {slip:.2g} radians within the delay. Use level="reduced" or '
+                '"dde", which keep the delay.'
+            )
+
+    def check_network(self, graph: Graph) -> None:
+        self.check_strength(graph.strength * abs(graph.matrix).sum(axis=1).max())
+        nominal = graph.cycle.system.parameters
+        changes = {"frequency": np.abs(graph.detuning).max()}
+        for name, values in graph.given.items():
+            changes[name] = np.abs(values / nominal[name] - 1).max() if nominal[name] else 0.0
+        name = max(changes, key=changes.__getitem__)
+        if not changes[name] <= _SLIGHT_CHANGE:
+            warn(
+                f"A unit's {name} is {changes[name]:.0%} from that of the reduced cycle, and the "
+                'averaged equations keep only the first order in it. Compare with level="dde".'
+            )
+
+    def locked_states(self, strength: float) -> list[LockedPair]:
+        """The rest points of ψ' = K (H(−ψ) − H(ψ))."""
+        roots, even = self.interaction.locked_differences()
+        if even:
+            warn(
+                "The interaction function is even, so the averaged pair keeps any phase "
+                'difference. Only 0 and half a period are listed. Use level="reduced" or "dde" to '
+                "tell them apart."
+            )
+        states = []
+        for psi in roots:
+            rate = 0.0 if even else -strength * self.interaction.slope(np.array([psi, -psi])).sum()
+            period = _locked_period(self.interaction, strength, psi)
+            exponents = np.array([rate], dtype=complex)
+            states.append(locked_pair(self.interaction.period, psi, period, exponents))
+        return states
+
+    def in_phase(self, total: float) -> InPhase:
+        return _AveragedInPhase(self.interaction, total)
+
+    def problem(
+        self, graph: Graph, phases: Array, amplitudes: Array, rtol: float
+    ) -> InitialValueProblem:
+        edges = graph.matrix.tocoo()
+        block = Block(
+            [difference_field(self.interaction.function)],
+            np.column_stack([edges.row, edges.col]),
+            edges.row[:, None],
+            graph.strength * edges.data,
+        )
+        field = network_field(graph.detuning, np.empty(0), [block])
+        return InitialValueProblem(field, constant_past(phases, 1.0), phases, corotating=True)
+
+    def equations(self, graph: Graph, tol: float, amplitude: float | None) -> Equations:
+        variables = unit_variables(self.interaction.terms, graph, self.variables.names)
+        phases = [phase(t) for (phase,) in variables]
+        series, error = self.interaction.series(tol)
+        sides = []
+        for i, phase in enumerate(phases):
+            pulls = [
+                sp.Mul(weight, series(phases[j] - phase), evaluate=weight == 1)
+                for j, weight in weighted_neighbours(graph, i)
+            ]
+            sides.append(sp.Add(written_number(1 + graph.detuning[i]), *pulls))
+        note = f"Truncation error: at most {error:.1e} of the largest value of H."
+        return Equations(differential_equations(phases, sides), error, 0.0, note)
+
+
+def _locked_period(interaction: Interaction, strength: float, psi: float) -> float:
+    return interaction.period / (1 + strength * float(interaction.function(psi)[0]))
+
+
+@dataclass(frozen=True, eq=False)
+class _AveragedInPhase(InPhase):
+    interaction: Interaction
+    total: float
+
+    @property
+    def period(self) -> float:
+        return _locked_period(self.interaction, self.total, 0.0)
+
+    def exponents(self, weight: complex, count: int, trivial: bool = False) -> Array:
+        rate = (weight - self.total) * float(self.interaction.slope(0.0)[0])
+        return np.array([] if trivial else [rate], dtype=complex)

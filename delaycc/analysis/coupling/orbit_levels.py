@@ -1,0 +1,90 @@
+"""The levels that keep the coupling's delays, and whose locked states are periodic orbits."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import ClassVar
+
+from delaycc.analysis.coupling.export import Accuracy, network_equations
+from delaycc.analysis.coupling.graphs import Graph
+from delaycc.analysis.coupling.interaction import Interaction
+from delaycc.analysis.coupling.level import InitialValueProblem, Level
+from delaycc.analysis.coupling.motifs import FullMotif, ReducedMotif
+from delaycc.analysis.coupling.orbits import Motif
+from delaycc.analysis.coupling.pairs import LockedPair, locked_orbit_states
+from delaycc.analysis.coupling.synchrony import InPhase, InPhaseOrbit
+from delaycc.analysis.coupling.units import Unit, full_unit, written_unit
+from delaycc.analysis.coupling.wiring import wired_field
+from delaycc.engine.arrays import Array, cached
+from delaycc.model.histories.record import History
+from delaycc.reduction.equations.export import Equations
+from delaycc.stages.runs import stored_history
+
+# With at least this many steps in a period, none can leap over a whole feature of the responses.
+_STEPS_PER_PERIOD = 4
+
+
+class OrbitLevel(Level):
+    """A level whose orbits are those of its `motif`. The `interaction` only guides their search."""
+
+    motif: ClassVar[type[Motif]]
+
+    def __init__(self, interaction: Interaction) -> None:
+        self.interaction = interaction
+        self.frame = interaction.frame
+        self.variables = self.motif.variables_of(self.frame)
+
+    @abstractmethod
+    def _written_unit(self, tol: float, amplitude: float | None) -> tuple[Unit, Accuracy]:
+        """A unit for people to read, and how accurate it is."""
+
+    @cached
+    def _single(self) -> Motif:
+        return self.motif(self.interaction, 1)
+
+    @cached
+    def _pair(self) -> Motif:
+        return self.motif(self.interaction, 2)
+
+    def locked_states(self, strength: float) -> list[LockedPair]:
+        return locked_orbit_states(self._pair, strength)
+
+    def in_phase(self, total: float) -> InPhase:
+        return InPhaseOrbit(self._single, total)
+
+    def problem(
+        self, graph: Graph, phases: Array, amplitudes: Array, rtol: float
+    ) -> InitialValueProblem:
+        def history(sigma: Array) -> Array:
+            earlier = amplitudes
+            if self.frame.modes:
+                earlier = self.frame.coordinates.advanced(amplitudes, sigma[:, None])
+            return self.variables.at_point(phases + sigma[:, None], earlier).reshape(sigma.size, -1)
+
+        self.variables.require_valid(phases, amplitudes)
+        field = wired_field(self.motif.unit_of(self.frame), self.interaction.terms, graph)
+        past, state, _ = stored_history(History(history), field, rtol)
+        return InitialValueProblem(field, past, state, self.frame.period / _STEPS_PER_PERIOD)
+
+    def equations(self, graph: Graph, tol: float, amplitude: float | None) -> Equations:
+        unit, accuracy = self._written_unit(tol, amplitude)
+        return network_equations(unit, self.interaction.terms, graph, accuracy)
+
+
+class ReducedLevel(OrbitLevel):
+    """Phases and amplitudes, not averaged."""
+
+    motif = ReducedMotif
+
+    def _written_unit(self, tol: float, amplitude: float | None) -> tuple[Unit, Accuracy]:
+        unit, export = written_unit(self.frame, tol, amplitude)
+        return unit, (export.error, export.amplitude, export.note())
+
+
+class FullLevel(OrbitLevel):
+    """The delay equation itself."""
+
+    motif = FullMotif
+
+    def _written_unit(self, tol: float, amplitude: float | None) -> tuple[Unit, Accuracy]:
+        return full_unit(self.frame.model), (0.0, 0.0, "Nothing is truncated.")

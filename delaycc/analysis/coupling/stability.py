@@ -1,0 +1,70 @@
+"""The Floquet exponents of deviations from an orbit of coupled units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from delaycc.analysis.coupling.orbits import SMALLEST_MULTIPLIER, TOLERANCE, Motif
+from delaycc.engine.arrays import Array
+from delaycc.engine.floquet.monodromy import multipliers
+from delaycc.engine.periodic.linear import LinearDDE
+from delaycc.engine.periodic.orbits import Orbit
+from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.engine.periodic.variational import variational_equation
+
+# An exponent with less growth or decay in a period cannot be told from 0.
+_RESOLVED_GROWTH = 1e-9
+# A multiplier above this may be the trivial one or an unstable one, so it is never left out.
+_NEARLY_UNSTABLE = 0.99
+
+
+def all_decay(exponents: Array, period: float) -> bool:
+    return bool((exponents.real * period < -_RESOLVED_GROWTH).all())
+
+
+def linearized(orbit: Orbit) -> LinearDDE:
+    return variational_equation(orbit, max(TOLERANCE, orbit.error))
+
+
+def turn_multipliers(motif: Motif, equation: LinearDDE, count: int, trivial: bool) -> Array:
+    """The leading multipliers of one turn, and all that are unstable.
+
+    If `trivial`, the equation has the multiplier 1 of a shift in time, which is left out.
+    """
+    wanted = motif.worth_resolving(equation, count + int(trivial))
+    found = multipliers(equation, wanted)
+    while trivial and found.values.size > wanted and abs(found.values[wanted]) > _NEARLY_UNSTABLE:
+        wanted += 2
+        found = multipliers(equation, wanted)
+    values = np.array(found.values, dtype=complex)
+    # A complex pair is kept whole.
+    if values[:wanted].imag.sum() > 0:
+        wanted += 1
+    values = values[:wanted]
+    # Over two turns, the solution tells which square root is the multiplier of one.
+    if motif.turns == 2:
+        signs = np.resize(motif.signs, equation.layout.scale.size)
+        times = found.mesh.edges[0] + np.linspace(0, equation.period / 2, 32)
+        for k, solution in enumerate(found.solutions[: values.size] / equation.layout.scale):
+            profile = Periodic.from_nodes(found.mesh, solution, values[k])
+            root = values[k] ** 0.5
+            overlap = np.vdot(root * signs * profile(times), profile(times + equation.period / 2))
+            values[k] = root if overlap.real > 0 else -root
+    if trivial:
+        values = np.delete(values, np.argmin(np.abs(values - 1)))
+        # At a fold, rounding can make a complex pair of the two multipliers at 1.
+        if np.count_nonzero(values.imag) % 2:
+            lone = np.argmin(np.abs(values - 1))
+            values[lone] = values[lone].real
+    result: Array = values[np.abs(values) ** motif.turns > SMALLEST_MULTIPLIER]
+    return result
+
+
+def leading_exponents(motif: Motif, equation: LinearDDE, count: int, trivial: bool) -> Array:
+    """Up to `count` exponents by falling real part, with imaginary parts in (−π/T, π/T]."""
+    values = turn_multipliers(motif, equation, count, trivial)
+    # Adding 0 turns −0 into +0, so that a negative multiplier has the angle π.
+    angles = np.arctan2(values.imag + 0.0, values.real)
+    exponents = (np.log(np.abs(values)) + 1j * angles) * motif.turns / equation.period
+    result: Array = exponents[np.lexsort((-exponents.imag, -exponents.real))][:count]
+    return result

@@ -1,0 +1,110 @@
+"""The two levels at which a noisy oscillator is simulated."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+import sympy as sp
+
+from delaycc.analysis.noise import drift
+from delaycc.analysis.noise.sources import Sources
+from delaycc.analysis.variables import ModelStates, PhasesAndAmplitudes, Variables
+from delaycc.engine.arrays import Array, cached
+from delaycc.engine.field import Field
+from delaycc.engine.integrate.stochastic import Sampler
+from delaycc.engine.periodic.matching import Matcher
+from delaycc.reduction.frames.frame import Frame
+from delaycc.stages.cycle import profile_of
+from delaycc.stages.system import field_of, lowered
+
+# The frequency of the steps' noiseless cycle is measured over this many periods.
+_TIMED_PERIODS = 8
+# This many numbers are kept at once to find the phase of the full equation.
+_BATCH = 2**22
+
+
+class Level(ABC):
+    """The Itô equation of a noisy oscillator, in these `variables`."""
+
+    variables: Variables
+
+    @abstractmethod
+    def sampler(self, start: Array, step: float) -> Sampler:
+        """The source of paths that begin at the point `start` = (φ, R)."""
+
+    @abstractmethod
+    def clock_rate(self, step: float) -> float:
+        """The frequency of the steps' noiseless cycle, over the true one.
+
+        Its error would add up in the phase, and hide what weak noise does to the mean frequency.
+        So the paths are read on a clock that is corrected by this factor.
+        """
+
+    @abstractmethod
+    def batches(self, paths: int, times: Array, at: Array) -> tuple[int, int]:
+        """How many paths are sampled at once, and at how many times all paths are held."""
+
+
+class FullLevel(Level):
+    """The delay equation itself."""
+
+    def __init__(self, frame: Frame, sources: Sources) -> None:
+        self.frame = frame
+        self.sources = sources
+        self.variables = ModelStates(frame)
+
+    @cached
+    def frequency_shift(self) -> float:
+        return drift.frequency_shift(self.frame, self.sources)
+
+    def sampler(self, start: Array, step: float) -> Sampler:
+        def history(sigma: Array) -> Array:
+            return self.frame.state(np.full(sigma.shape, start[0]), start[1:], sigma)
+
+        model = self.frame.model
+        sides = list(map(sp.Add, model.rhs, self.sources.drift))
+        sides += [term for vector in self.sources.vectors for term in vector]
+        field = lowered(model.states, tuple(sides)).bind(model.parameters)
+        return Sampler(field, self.variables.names, history, step)
+
+    def clock_rate(self, step: float) -> float:
+        cycle = self.frame.cycle
+        matcher = Matcher(profile_of(cycle), self.variables.scale)
+        turn = np.arange(matcher.samples) * cycle.period / matcher.samples
+        timed = _TIMED_PERIODS * cycle.period
+        times = drift.settling_time(cycle) + np.append(turn, turn + timed)
+        sampler = Sampler(field_of(cycle.system), self.variables.names, profile_of(cycle), step)
+        values = sampler.path(times, np.random.default_rng(0))
+        first, last = matcher.shifts(values.reshape(2, turn.size, -1))
+        return 1 + math.remainder(last - first, cycle.period) / timed
+
+    def batches(self, paths: int, times: Array, at: Array) -> tuple[int, int]:
+        return max(1, _BATCH // (at.size * len(self.variables.names))), times.size
+
+
+class ReducedLevel(Level):
+    """Phase and amplitudes, with the mean frequency of the `full` level."""
+
+    def __init__(self, full: FullLevel) -> None:
+        self.full = full
+        self.variables = PhasesAndAmplitudes(full.frame)
+
+    @cached
+    def _field(self) -> Field:
+        return drift.reduced_field(self.full.frame, self.full.sources, self.full.frequency_shift)
+
+    def sampler(self, start: Array, step: float) -> Sampler:
+        def history(sigma: Array) -> Array:
+            return np.tile(start, (sigma.size, 1))
+
+        self.variables.require_valid(start[:1], start[None, 1:])
+        return Sampler(self._field, self.variables.names, history, step)
+
+    def clock_rate(self, step: float) -> float:
+        # The steps follow the cycle of the reduced equations exactly.
+        return 1.0
+
+    def batches(self, paths: int, times: Array, at: Array) -> tuple[int, int]:
+        return paths, at.size
