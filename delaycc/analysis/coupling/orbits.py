@@ -39,7 +39,7 @@ SMALLEST_MULTIPLIER = 1e-9
 # The orbits of pinned and of free units only serve as guesses, so they may be less accurate.
 _PINNED_TOLERANCE = 1e-7
 _FREE_TOLERANCE = 1e-8
-# A step in strength may move a phase by this many radians, within a delay and a radian of the cycle.
+# A step in strength may move a phase by this many radians, within a delay plus T/2π.
 _SLIP_PER_STEP = 0.3
 # The orbit is taken to end where the step falls to this part of the first.
 _SHORTEST_STEP = 1e-3

@@ -15,7 +15,7 @@ from delaycc.engine.field import Field
 from delaycc.errors import ArgumentError, ModelError
 from delaycc.model.arguments import ExpressionLike, ParameterValues, StateKey
 from delaycc.model.canonical import TIME, Canonicaliser
-from delaycc.model.model import Model
+from delaycc.model.model import Model, states_of
 from delaycc.model.parameters import ParameterSet, entries, name_of
 from delaycc.model.reads import reads_of
 from delaycc.model.states import States
@@ -85,7 +85,7 @@ class Terms:
                 "A coupling is a mapping from state to expression, such as "
                 f"{{{x}: dc.other({x})(t) - {x}(t)}}."
             )
-        given = model._system.states.by_position(coupling, "The coupling")
+        given = states_of(model).by_position(coupling, "The coupling")
         # This warns of a term on a state whose equation is of higher order.
         model.perturbation(dict.fromkeys(coupling, 0))
         added = dict(entries({} if parameters is None else parameters))
@@ -180,7 +180,7 @@ def renamed(expression: sp.Expr, functions: Mapping[Any, Any]) -> sp.Expr:
 def _both_states(model: Model) -> States:
     """The model's states and then the neighbour's, with the same chains of derivatives."""
     both = States(dict.fromkeys([*model.states, *map(other, model.state_names)], 1), ())
-    for name, chain in model._system.states.chains.items():
+    for name, chain in states_of(model).chains.items():
         both.chains[name] = chain
         offset = len(model.states)
         both.chains[other(name).__name__] = range(chain.start + offset, chain.stop + offset)

@@ -162,6 +162,9 @@ class Noise(OfReduction):
             self.reduction, level, at, phase, rest, chosen.variables, self, seed, step
         )
 
+    def _adopt_diffusion(self, diffusion: float) -> None:
+        self._set(diffusion=diffusion)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return portable(Noise, self.reduction, dict(self.terms), self.calculus, self.shared)
 
@@ -210,7 +213,7 @@ def saved_noise(
 ) -> Noise:
     """The noise of a saved file, with the diffusion that the file recorded."""
     result = Noise(reduction, terms, calculus, shared)
-    result._set(diffusion=diffusion)
+    result._adopt_diffusion(diffusion)
     return result
 
 

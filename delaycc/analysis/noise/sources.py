@@ -17,7 +17,7 @@ from delaycc.errors import ArgumentError, ModelError
 from delaycc.model.arguments import ExpressionLike
 from delaycc.model.calculus import derivative
 from delaycc.model.canonical import TIME
-from delaycc.model.model import Model
+from delaycc.model.model import Model, canonical_terms, states_of
 from delaycc.model.reads import is_present, is_window
 from delaycc.model.symbols import t
 from delaycc.stages.arguments import choice
@@ -52,8 +52,8 @@ class Sources:
             raise ModelError(
                 f"Noise is a mapping from state to its strength, such as {{{names[0]}: 0.01}}."
             )
-        forms = model._canonical(
-            model._system.states.by_position(noise, "The noise"), "the noise on"
+        forms = canonical_terms(
+            model, states_of(model).by_position(noise, "The noise"), "the noise on"
         )
         # This warns of a term on a state whose equation is of higher order.
         model.perturbation(dict.fromkeys(noise, 0))
