@@ -247,11 +247,6 @@ class Model:
                 )
         return tuple(terms)
 
-    def _canonical(
-        self, given: Mapping[int, object], what: str, extra: Iterable[sp.Symbol] = ()
-    ) -> dict[int, Form]:
-        return canonical_terms(self, given, what, extra)
-
     def _equation(self, position: int) -> sp.Eq:
         return sp.Eq(sp.Derivative(self.states[position](t), t), self.rhs[position], evaluate=False)
 
