@@ -1,331 +1,261 @@
-"""The inner loop of the integrator: adaptive DOP853 steps for a delay equation. All native code."""
+"""The default stepper: Dormand and Prince's explicit method of order 8, for delay equations.
+
+This file has the loop. One step's arithmetic is in `dop853_step`, and its length is chosen in
+`dop853_control`.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from delaycc.engine.arrays import EPSILON, Array
-from delaycc.engine.integrate.past import Past, Reader, evaluate, value
-from delaycc.engine.integrate.switching import (
+from delaycc.engine.integrate.discontinuities import SAME_TIME, SMOOTH, Schedule, arrive, next_stop
+from delaycc.engine.integrate.dop853_control import (
+    accept,
+    accept_crossing,
+    approach_switch,
+    between_steps,
+    can_halve,
+    choose_step,
+    first_step,
+    new_controllers,
+    reject,
+    resume,
+)
+from delaycc.engine.integrate.dop853_step import (
     CLEAR,
     CROSSED,
-    SAME_TIME,
-    first_crossing,
-    inspect,
-    spread,
+    NEGATIVE,
+    POSITIVE,
+    Work,
+    check_switches,
+    evaluate_stages,
+    predict,
+    relax_tolerance,
+    write_piece,
 )
-from delaycc.engine.integrate.tableau import (
-    DEFECT,
-    DENSE,
-    ERRORS,
-    IN_ORDER,
-    NODES,
-    STAGES,
-    TERMS,
-    WEIGHTS,
-)
-from delaycc.engine.native import helper, inlined, kernel
+from delaycc.engine.integrate.past import TERMS, Past, Reader, value
+from delaycc.engine.integrate.stepper import Accuracy, Failure, Problem, Record, Status
+from delaycc.engine.integrate.switching import first_crossing
+from delaycc.engine.integrate.tableau import END_STAGE, STAGES
+from delaycc.engine.native import inlined, kernel
 
-PAUSED, ARRIVED, STUCK, CHATTERS = range(4)
-CLOCK = np.dtype(
-    [(name, np.float64) for name in ("time", "step", "longest", "last_switch", "jump")]
-    + [(name, np.int64) for name in ("count", "queued", "stop", "steps")]
-    + [(name, np.int64) for name in ("work", "culprit", "chatter")]
-)
-SMOOTH = 99.0  # the level of `jump` where there is no discontinuity
-_MOST_SWEEPS = 8  # of a step that is longer than a delay, before it is halved
-_SHORT_DELAY = 0.05  # of the step: see `past.evaluate`
-_DEFECT_WEIGHT = 0.1  # the dense output is off by about this times the step times its defect
-_TINY = 1e-13  # of the largest state
-_BARELY = 0.03
-_DEEPEST = 1e-200  # of a state's largest size: below this it counts as zero
-_MOST_TRIES = 1000  # at one step
-_MOST_CHATTER = 400  # switchings in a row with no time between them
-_CROWDED = 300  # with this many discontinuities ahead, only those below level 3 are passed on
+# A discontinuity up to this level is a jump in the slope, which must then be computed anew.
+_SLOPE_LEVEL = 1.0
+# Past a discontinuity up to this level, the piece before is a worse guess than a straight line.
+_ROUGH_LEVEL = 3.0
+# A step that reads its own piece is iterated at most this often, and stops growing near that.
+_MOST_ITERATIONS = 8
+_MOST_EASY_ITERATIONS = 6
+# The iteration has converged once it changes the piece by less than this many tolerances.
+_CONVERGED = 0.1
+# It has too if it contracts by the first factor, and the next change would be below the second.
+_FAST_CONTRACTION = 0.1
+_NEGLIGIBLE_CHANGE = 0.01
+# A step whose iteration fails is given this error, which about halves it.
+_DIVERGED_ERROR = 100.0
+# Locating a switch takes about this many evaluations of the field.
+_LOCATING_COST = 60
 
 
-class Control(NamedTuple):
-    """Tolerances and discontinuities. `stops` holds rows (time, level) known from the start."""
+class Dop853:
+    """The `Stepper` for equations that are not stiff."""
 
-    rtol: float
-    relative_floor: float
-    atol: Array
-    max_step: float
-    shortest_delay: float
-    depth: float
-    lags: Array
-    stops: Array
-    queue: Array
+    def __init__(self, problem: Problem) -> None:
+        n = problem.field.size
+        switches = problem.field.function.switches
+        self._problem = problem
+        self._controllers = new_controllers()
+        self._work = Work(
+            state=problem.state,
+            peaks=problem.peaks,
+            signs=np.zeros(n, dtype=np.int64),
+            slopes=np.zeros((STAGES, n + switches)),
+            switch_peaks=np.zeros(switches),
+            end_state=np.empty(n),
+            tolerances=np.empty(n),
+            terms=np.empty(TERMS),
+        )
 
+    def advance(self, past: Past, end: float, most_steps: int, most_work: int) -> Status:
+        problem = self._problem
+        status = _advance(
+            problem.reader,
+            past,
+            self._work,
+            problem.accuracy,
+            problem.schedule,
+            problem.clocks,
+            self._controllers,
+            problem.shortest_delay,
+            end,
+            most_steps,
+            most_work,
+        )
+        return Status(status)
 
-class Work(NamedTuple):
-    """The state, the largest size of each state and switch so far, and scratch space.
-
-    `signs` has bit 0 set for a state that has been positive, and bit 1 for negative.
-    """
-
-    state: Array
-    peaks: Array
-    signs: Array
-    slopes: Array
-    ahead: Array
-    weights: Array
-    terms: Array
-
-
-@inlined
-def _predict(past: Past, last: int, work: Work, time: float, h: float, smooth: bool) -> None:
-    """Open piece `last` with a guess: the piece before it carried on, or else a straight line."""
-    c, ratio = past.pieces, h * past.rates[last - 1]
-    past.times[last], past.times[last + 1], past.rates[last] = time, time + h, 1 / h
-    for i in range(c.shape[1]):
-        for k in range(TERMS):
-            c[last, i, k] = c[last - 1, i, k] if smooth and ratio < 3 else 0.0
-        if smooth and ratio < 3:
-            power = 1.0
-            for k in range(TERMS):  # Taylor's shift, from θ = 0 to θ = 1
-                for j in range(TERMS - 2, k - 1, -1):
-                    c[last, i, j] += c[last, i, j + 1]
-                c[last, i, k] *= power
-                power *= ratio
-        c[last, i, 0], c[last, i, 1] = work.state[i], h * work.slopes[0, i]
-
-
-@inlined
-def _close(
-    past: Past, last: int, work: Work, control: Control, h: float
-) -> tuple[float, int, float]:
-    """Write the step's dense output. Returns its error, the worst state, and its change."""
-    slopes, terms = work.slopes, work.terms
-    error, worst, change = 0.0, 0, 0.0
-    for i in range(work.state.size):
-        fifth = third = defect = speed = 0.0
-        for k in range(TERMS):
-            terms[k] = 0.0
-        for s in range(5, STAGES):  # stages 1 to 4 have no weight in any of these sums
-            rise = h * (slopes[s, i] - slopes[0, i])
-            speed = max(speed, abs(slopes[s, i]))
-            fifth += ERRORS[0, s] * rise
-            third += ERRORS[1, s] * rise
-            defect += DEFECT[s] * rise
-            for k in range(2, TERMS):
-                terms[k] += DENSE[k, s] * rise
-        terms[0], terms[1] = work.state[i], h * slopes[0, i]
-        size = max(abs(work.state[i]), abs(work.ahead[i]))
-        # A population in a deep trough needs all its digits, so a state of one sign gets the floor
-        # only in steps that barely change it. That is still enough to get past rounding noise.
-        floored = work.signs[i] == 3 or h * speed < _BARELY * size
-        floor = control.relative_floor if floored else _DEEPEST
-        weight = control.atol[i] + control.rtol * size + floor * work.peaks[i]
-        weight = work.weights[i] = max(weight, 1e-300)
-        fifth, third = fifth / weight, third / weight
-        own = max(abs(defect) * _DEFECT_WEIGHT / weight, 1e-30)
-        own = max(own, fifth * fifth / math.sqrt(fifth * fifth + 0.01 * third * third + 1e-300))
-        if not math.isfinite(defect + fifth * fifth + third * third + size):
-            own = math.inf
-        if own > error:
-            error, worst = own, i
-        middle = end = 0.0
-        for k in range(TERMS - 1, -1, -1):
-            difference = terms[k] - past.pieces[last, i, k]
-            middle, end = middle / 2 + difference, end + difference
-            past.pieces[last, i, k] = terms[k]
-        change = max(change, max(abs(middle), abs(end)) / weight)
-    return error, worst, change
-
-
-@inlined
-def _stages(
-    reader: Reader, past: Past, last: int, work: Work, h: float, nudge: float, first: int, end: int
-) -> int:
-    """Evaluate stages `first` to `end` − 1 of the step that piece `last` will hold."""
-    slopes, done = work.slopes, 0
-    for s in range(first, end):
-        for i in range(work.state.size):
-            total = 0.0
-            for j in range(s):
-                total += WEIGHTS[s, j] * slopes[j, i]
-            reader.inputs[i] = work.state[i] + h * total
-            if s == 12:
-                work.ahead[i] = reader.inputs[i]
-        time, bias = past.times[last] + NODES[s] * h, nudge * (1 - 2 * NODES[s])
-        done += evaluate(reader, past, last, time, bias, _SHORT_DELAY * h if s else 0.0)
-        for i in range(slopes.shape[1]):
-            slopes[s, i] = reader.outputs[i]
-    return done
-
-
-@helper
-def _first_step(work: Work, span: float, shortest_delay: float) -> float:
-    """A hundredth of the quickest time scale in sight. Error control corrects it."""
-    h = min(span, max(100 * shortest_delay, 1e-6 * span)) if span < 1e50 else 1.0
-    for i in range(work.state.size):
-        if work.state[i] != 0 and abs(work.slopes[0, i]) * h > abs(work.state[i]):
-            h = max(abs(work.state[i] / work.slopes[0, i]), 1e-30 * h)
-    return 0.01 * h
-
-
-@helper
-def _excuse(work: Work, control: Control, i: int, h: float, error: float, refusals: int) -> None:
-    """Raise the tolerance of a tiny state that has no digits to keep.
-
-    It is rounding noise if its slope zigzags through a step, and is just leaving zero if shorter
-    steps do not help.
-    """
-    largest = speed = before = 0.0
-    for k in range(work.state.size):
-        largest = max(largest, work.peaks[k])
-    if work.peaks[i] > _TINY * largest:
-        return
-    for s in range(STAGES):
-        speed = max(speed, abs(work.slopes[s, i]))
-    zigzags = 0
-    for j in range(1, IN_ORDER.size):
-        rise = work.slopes[IN_ORDER[j], i] - work.slopes[IN_ORDER[j - 1], i]
-        if abs(rise) > 0.1 * speed:
-            zigzags, before = zigzags + int(rise * before < 0), rise
-    if refusals > 1 and zigzags > 3:
-        control.atol[i] += 10 * h * speed
-    elif refusals > 4:
-        control.atol[i] += error * work.weights[i]
+    def failure(self) -> Failure:
+        # The first stage that went wrong is the cause, since the later ones are built on it.
+        wrong = np.argwhere(~np.isfinite(self._work.slopes[:, : self._work.state.size]))
+        if wrong.size:
+            return Failure(int(wrong[0, 1]), finite=False)
+        return Failure(int(self._controllers["worst_state"][0]), finite=True)
 
 
 @kernel("the integrator")
-def advance(
+def _advance(
     reader: Reader,
     past: Past,
     work: Work,
-    control: Control,
+    accuracy: Accuracy,
+    schedule: Schedule,
     clocks: Array,
+    controllers: Array,
+    shortest_delay: float,
     end: float,
-    steps: int,
-    budget: int,
+    most_steps: int,
+    most_work: int,
 ) -> int:
-    """Step towards `end`. Pauses when the past is full, or `steps` or `budget` is reached."""
-    clock, n = clocks[0], work.state.size
-    slopes, queue, stops = work.slopes, control.queue, control.stops
-    switched = slopes.shape[1] > n
-    reach = control.lags[-1] if control.lags.size else 0.0
-    limit, refusals, hops, tries, fresh = math.inf, 0, 0, 0, False
-    creep, patience = math.inf, 8.0
+    """Solve x'(t) = f(t, x(t), past) towards `end`, and return the value of a `Status`.
+
+    Each pass of the loop is one attempt at a step from t to t + h. It looks for the polynomial
+
+        p(θ) = x(t) + h Σm θ^m Σs DENSE[m, s] k[s],
+        k[s] = f(t + NODES[s] h, x(t) + h Σj WEIGHTS[s, j] k[j], past and p),
+
+    in which p appears on the right only if h is longer than a delay. The attempt is accepted if no
+    switch changes sign in it and its error is within the tolerance. Then p joins the past, as
+    coefficients of the shape (n, TERMS), and the last slope becomes the next step's first.
+    """
+    clock, control = clocks[0], controllers[0]
+    n = work.state.size
+    longest_lag = schedule.lags[-1] if schedule.lags.size else 0.0
+    slope_known = False
+    resume(control)
     while True:
-        time, last = clock.time, clock.count
-        margin = SAME_TIME * abs(time)
-        while clock.queued and queue[clock.queued - 1, 0] <= time + margin:
-            clock.queued -= 1
-            clock.jump = min(clock.jump, queue[clock.queued, 1])
-        while clock.stop < stops.shape[0] and stops[clock.stop, 0] <= time + margin:
-            clock.jump = min(clock.jump, stops[clock.stop, 1])
-            clock.stop += 1
-        smooth = clock.jump > 3
-        if clock.jump < (control.depth if clock.queued < _CROWDED else min(control.depth, 3.0)):
-            clock.queued = spread(queue, clock.queued, time, clock.jump, control.lags)
-        if end - time <= margin:
-            return ARRIVED
-        settled = refusals == 0 and hops == 0 and limit == math.inf
-        if last >= past.rates.size or (settled and (clock.steps >= steps or clock.work >= budget)):
-            return PAUSED
-        stop = min(end, queue[clock.queued - 1, 0]) if clock.queued else end
-        if clock.stop < stops.shape[0]:
-            stop = min(stop, stops[clock.stop, 0])
-        if end - stop <= SAME_TIME * abs(end):
-            stop = end
-        fresh = fresh and clock.jump > 1
+        time, last = clock.time, clock.pieces
+        clock.level = arrive(schedule, time, clock.level)
+        if end - time <= SAME_TIME * abs(time):
+            return Status.ARRIVED.value
+        spent = clock.steps >= most_steps or clock.work >= most_work
+        if last >= past.rates.size or (spent and between_steps(control)):
+            return Status.PAUSED.value
 
-        # A step far shorter than this cannot be told from none.
-        grain = 8 * EPSILON * max(abs(time), clock.longest if clock.longest else clock.step)
-        h = min(clock.step if clock.step else stop - time, control.max_step, limit)
-        clipped = h < clock.step
-        hop, tries = limit <= patience * grain, tries + 1
-        if hop:  # across a switch, in a straight line; further each time that falls short
-            h = max(16 * grain, 2 * limit) * (1 << min(hops, 24))
-        arrives = time + 1.01 * h >= stop
-        clipped = clipped or arrives
-        h = stop - time if arrives else (time + h) - time
-        if not h > 2 * EPSILON * abs(time) or h < 1e-290 or tries > _MOST_TRIES:
-            return STUCK
-        nudge = min(0.25 * h, 2 * SAME_TIME * (abs(time) + min(reach, abs(time) + h)))
-        overlaps = h > control.shortest_delay
-        past.times[last], past.times[last + 1], past.rates[last] = time, time + h, 1 / h
-        if overlaps or hop or not fresh:
-            _predict(past, last, work, time, h, smooth and fresh and not hop)
+        # Choose the step, and open its piece with a guess if anything will read it.
+        stop = next_stop(schedule, end)
+        h = choose_step(control, time, stop, accuracy.max_step)
+        if h == 0:
+            return Status.STUCK.value
+        past.times[last] = time
+        past.times[last + 1] = time + h
+        past.rates[last] = 1 / h
+        slope_known = slope_known and clock.level > _SLOPE_LEVEL
+        smooth = clock.level > _ROUGH_LEVEL
+        implicit = h > shortest_delay
+        if implicit or control.crossing or not slope_known:
+            predict(past, last, work, h, smooth and slope_known and not control.crossing)
 
-        # A step longer than a delay reads its own dense output, and is swept until that settles.
-        error, change, sweeps, before = 0.0, 0.0, 0, math.inf
-        while True:
-            first, count = int(fresh), STAGES if fresh else 1
-            if fresh and hop:
-                break
-            clock.work += _stages(reader, past, last, work, h, nudge, first, count)
-            if not fresh:
-                fresh = True
-                for i in range(n):
-                    past.pieces[last, i, 1] = h * slopes[0, i]
-                    if not math.isfinite(slopes[0, i]):
-                        clock.culprit = i
-                        return STUCK
-                if clock.step == 0:
-                    break
-                continue
-            error, clock.culprit, change = _close(past, last, work, control, h)
-            sweeps += 1
-            if not overlaps or change < 0.1 or error == math.inf:
-                break
-            if sweeps > 1 and change * change < 0.01 * before and change < 0.1 * before:
-                break  # the next sweep would change it by less than a hundredth of the tolerance
-            if sweeps == _MOST_SWEEPS or change > before:
-                error = max(error, 100.0)
-                break
-            before = change
-        if clock.step == 0:
-            clock.step = _first_step(work, end - time, control.shortest_delay)
+        # The bias exceeds the rounding in a delayed time, but stays well inside the step.
+        bias = min(0.25 * h, 2 * SAME_TIME * (abs(time) + min(longest_lag, abs(time) + h)))
+        if not slope_known:
+            clock.work += evaluate_stages(reader, past, last, work, h, bias, 0, 1)
+            if not _start_line(past, last, work, h):
+                return Status.STUCK.value
+            slope_known = True
+        if control.proposed == 0:
+            control.proposed = first_step(work.state, work.slopes[0], end - time, shortest_delay)
             continue
 
-        verdict = inspect(slopes, n, work.peaks) if switched and not hop else CLEAR
+        # Next to a switch, the straight line that the piece now holds is the whole step.
+        if control.crossing:
+            for i in range(n):
+                work.end_state[i] = value(past, last, i, time + h)
+            _commit(past, work, clock, stop if control.arrives else time + h, _SLOPE_LEVEL)
+            if accept_crossing(control, time, clock.time):
+                return Status.CHATTERING.value
+            continue
+
+        error, iterations = _solve(reader, past, work, accuracy, clock, control, h, bias, implicit)
+        verdict = CLEAR
+        if work.switch_peaks.size:
+            verdict = check_switches(work.slopes, n, work.switch_peaks)
         if verdict == CROSSED:
-            _predict(past, last, work, time, h, smooth)
-            limit = first_crossing(reader, past, last, slopes, h, max(grain, 4 * EPSILON * h))
-            if limit > 0.9 * h:
-                limit = 0.5 * h if limit == h else 0.9 * h
-            clock.work += 60 * reader.inputs.size
-            continue
-        if verdict != CLEAR and h > 1e-6 * clock.step and h > 1000 * grain:
-            limit = 0.5 * h
-            continue
-        if error > 1:
-            refusals += 1
-            clock.step = h * max(0.2, 0.9 / math.sqrt(math.sqrt(math.sqrt(error))))
+            # The stages beyond the switch have spoilt the piece, so the search runs on a guess.
+            predict(past, last, work, h, smooth)
+            resolution = max(control.resolution, 4 * EPSILON * h)
+            distance = first_crossing(reader, past, last, work.slopes[0], h, resolution)
+            approach_switch(control, h, distance)
+            clock.work += _LOCATING_COST * reader.inputs.size
+        elif verdict != CLEAR and can_halve(control, h):
+            control.switch_distance = 0.5 * h
+        elif error > 1:
+            reject(control, h, error)
             if error < math.inf:
-                _excuse(work, control, clock.culprit, h, error, refusals)
-            continue
+                worst = control.worst_state
+                relax_tolerance(work, accuracy.atol, worst, h, error, control.rejections)
+        else:
+            _commit(past, work, clock, stop if control.arrives else time + h, SMOOTH)
+            accept(control, h, error, iterations <= _MOST_EASY_ITERATIONS)
 
-        clock.time, clock.count = stop if arrives else time + h, last + 1
-        past.times[last + 1] = clock.time
-        clock.steps += 1
-        for i in range(n):
-            work.state[i] = value(past, last, i, time + h) if hop else work.ahead[i]
-            work.peaks[i] = max(work.peaks[i], abs(work.state[i]))
-            work.signs[i] |= int(work.state[i] > 0) + 2 * int(work.state[i] < 0)
-        for i in range(slopes.shape[1]):
-            slopes[0, i] = slopes[12, i]
-        # Steps towards a switch that stop shrinking are too short to move the state by a digit.
-        if limit < 1e-6 * clock.step and not hop:
-            creep, patience = h, patience * (4 if h > 0.5 * creep else 1)
-        else:
-            creep, patience = math.inf, 8.0
-        clock.jump, limit, hops = 1.0 if hop else SMOOTH, math.inf, (hops + 1) * int(hop)
-        if hop:
-            close = time - clock.last_switch < 1e-6 * max(clock.longest, clock.step)
-            clock.chatter, clock.last_switch = (clock.chatter + 1) * int(close), clock.time
-            if clock.chatter > _MOST_CHATTER:
-                return CHATTERS
-        else:
-            growth = min(0.9 / math.sqrt(math.sqrt(math.sqrt(error))), 6.0)
-            if refusals or sweeps > _MOST_SWEEPS - 2:
-                growth = min(growth, 1.0)
-            clock.step = max(h * growth, clock.step if clipped else 0.0)
-            clock.longest = max(clock.longest * 0.999, h)
-        refusals = tries = 0
+
+@inlined
+def _start_line(past: Past, last: int, work: Work, h: float) -> bool:
+    """Give the piece the slope of stage 0. Returns whether that slope is finite."""
+    for i in range(work.state.size):
+        past.pieces[last, i, 1] = h * work.slopes[0, i]
+        if not math.isfinite(work.slopes[0, i]):
+            return False
+    return True
+
+
+@inlined
+def _solve(
+    reader: Reader,
+    past: Past,
+    work: Work,
+    accuracy: Accuracy,
+    clock: Record,
+    control: Record,
+    h: float,
+    bias: float,
+    implicit: bool,
+) -> tuple[float, int]:
+    """Compute the stages and the piece, by fixed-point iteration if the step reads that piece.
+
+    Returns the error in units of the tolerance, and the number of iterations.
+    """
+    iterations = 0
+    last_change = math.inf
+    while True:
+        clock.work += evaluate_stages(reader, past, clock.pieces, work, h, bias, 1, STAGES)
+        error, control.worst_state, change = write_piece(past, clock.pieces, work, accuracy, h)
+        iterations += 1
+        if not implicit or change < _CONVERGED or error == math.inf:
+            return error, iterations
+        contracts = iterations > 1 and change < _FAST_CONTRACTION * last_change
+        if contracts and change * change < _NEGLIGIBLE_CHANGE * last_change:
+            return error, iterations
+        if iterations == _MOST_ITERATIONS or change > last_change:
+            return max(error, _DIVERGED_ERROR), iterations
+        last_change = change
+
+
+@inlined
+def _commit(past: Past, work: Work, clock: Record, time: float, level: float) -> None:
+    """Move to the end of the step, at `time`, where there is a discontinuity of this `level`."""
+    clock.time = time
+    clock.level = level
+    clock.steps += 1
+    clock.pieces += 1
+    past.times[clock.pieces] = time
+    for i in range(work.state.size):
+        work.state[i] = work.end_state[i]
+        work.peaks[i] = max(work.peaks[i], abs(work.state[i]))
+        if work.state[i] > 0:
+            work.signs[i] |= POSITIVE
+        elif work.state[i] < 0:
+            work.signs[i] |= NEGATIVE
+    for i in range(work.slopes.shape[1]):
+        work.slopes[0, i] = work.slopes[END_STAGE, i]

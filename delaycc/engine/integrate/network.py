@@ -6,29 +6,35 @@ so time and memory are linear in the edges. The result is a `Field` that the int
 
 from __future__ import annotations
 
-import contextlib
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any, cast
 
-import numba
 import numpy as np
-from numba.core.ccallback import CFunc
-from numba.extending import intrinsic
 
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
 from delaycc.engine.function import Function
-from delaycc.engine.native import _OPTIONS, _Cache, call
+from delaycc.engine.native import array_at, call, pointwise_address
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.reads.fixed import FixedDelays
 from delaycc.engine.reads.window import Window
 
-_HEAD, _ROW = 8, 8  # words of the plan: before the blocks, and for each block
-_TABLE_ERROR = 1e-9  # of the function's size: well below the tolerance of a network's steps
+# The native loop reads a plan: one array of 8-byte words, with a head, then a row for each block,
+# then the tables. The head has four sizes, the start and the length of the work space's first
+# values, and the starts of the room for one item's inputs and outputs.
+_WORDS, _BLOCKS, _INPUTS, _OUTPUTS, _START, _LENGTH, _ITEM_INPUTS, _ITEM_OUTPUTS = range(8)
+_HEAD = 8
+# A block's row has its function, three sizes, and the starts of its four tables.
+_ADDRESS, _ITEMS, _READS, _WRITES, _GATHER, _SCATTER, _DATA, _WEIGHTS = range(8)
+_ROW = 8
+
+# A table of cubics may be off by this share of the function's size, which is well below the
+# tolerance of a network's steps. Its number of pieces is a power of 2, so that a mask wraps it.
+_TABLE_ERROR = 1e-9
+_FIRST_PIECES = 256
 _MOST_PIECES = 2**17
+_PURPOSE = "the network's loop"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +42,8 @@ class Block:
     """A small field, applied to many items: place[writes[i]] += weights[i] · field(reads[i]).
 
     Places below the network's size are its states when read, and their slopes when written. The
-    others are scratch values, which have no past. `fields` has one field for all
-    the items, or one for each, from the same code.
+    others are scratch values, which have no past. `fields` has one field for all the items, or one
+    for each, from the same code.
     """
 
     fields: Sequence[Field]
@@ -54,101 +60,115 @@ class _Native:
     data: Array
     outputs: int
     switches: int = 0
-    kept: Any = None
+    kept: object = None
 
     def pointwise(self) -> tuple[int, Array]:
         return self.address, self.data
 
 
-def _view(typing: Any, pointer: Any, size: Any, dtype: Any) -> Any:
-    """_array(pointer, size, dtype) is `numba.carray`, without its need for reference counting."""
-    kind = numba.types.Array(dtype.dtype, 1, "C")
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        array = context.make_array(kind)(context, builder)
-        data, eight = builder.bitcast(args[0], array.data.type), context.get_constant(numba.intp, 8)
-        context.populate_array(
-            array, data=data, shape=[args[1]], strides=[eight], itemsize=eight, meminfo=None
-        )
-        return array._getvalue()
-
-    return kind(pointer, numba.intp, dtype), generate
-
-
-_array: Callable[..., Array] = intrinsic(_view)
-
-
 def _run_blocks(time: float, inputs: Any, data: Any, out: Any) -> None:
-    size = _array(data, 1, np.int64)[0]
-    plan, real = _array(data, size, np.int64), _array(data, size, np.float64)
-    count, outputs, start, length = plan[2], plan[3], plan[4], plan[5]
-    first, work = real[start : start + length], real[start + length : start + 2 * length]
-    local, result = real[plan[6] : plan[7]], real[plan[7] :]
-    u, slopes = _array(inputs, count, np.float64), _array(out, outputs, np.float64)
-    for k in range(count):
-        work[k] = u[k]
-    for k in range(count, length):
+    """The network's pointwise function, whose `data` is the plan."""
+    words = array_at(data, 1, np.int64)[_WORDS]
+    plan = array_at(data, words, np.int64)
+    real = array_at(data, words, np.float64)
+    start, length = plan[_START], plan[_LENGTH]
+    first = real[start : start + length]
+    work = real[start + length : start + 2 * length]
+    item_inputs = real[plan[_ITEM_INPUTS] : plan[_ITEM_OUTPUTS]]
+    item_outputs = real[plan[_ITEM_OUTPUTS] :]
+    given = array_at(inputs, plan[_INPUTS], np.float64)
+    outputs = array_at(out, plan[_OUTPUTS], np.float64)
+    for k in range(given.size):
+        work[k] = given[k]
+    for k in range(given.size, length):
         work[k] = first[k]
-    for block in range(plan[1]):
+    for block in range(plan[_BLOCKS]):
         row = plan[_HEAD + _ROW * block :]
-        address, items, reads, writes = row[0], row[1], row[2], row[3]
-        gather, scatter, own, weights = (
-            plan[row[4] :],
-            plan[row[5] :],
-            plan[row[6] :],
-            real[row[7] :],
-        )
-        for i in range(items):
+        address, reads, writes = row[_ADDRESS], row[_READS], row[_WRITES]
+        gather = plan[row[_GATHER] :]
+        scatter = plan[row[_SCATTER] :]
+        item_data = plan[row[_DATA] :]
+        weights = real[row[_WEIGHTS] :]
+        for i in range(row[_ITEMS]):
             for k in range(reads):
-                local[k] = work[gather[i * reads + k]]
-            call(address, time, local, own[i], result)
+                item_inputs[k] = work[gather[i * reads + k]]
+            call(address, time, item_inputs, item_data[i], item_outputs)
             for k in range(writes):
-                work[scatter[i * writes + k]] += weights[i] * result[k]
-    for k in range(outputs):
-        slopes[k] = work[length - outputs + k]
+                work[scatter[i * writes + k]] += weights[i] * item_outputs[k]
+    for k in range(outputs.size):
+        outputs[k] = work[length - outputs.size + k]
 
 
 def _of_difference(time: float, inputs: Any, data: Any, out: Any) -> None:
-    head, u = _array(data, 2, np.float64), _array(inputs, 2, np.float64)
+    """A pointwise function whose `data` has the number of cubics, 1 / their width, and them."""
+    head = array_at(data, 2, np.float64)
+    phases = array_at(inputs, 2, np.float64)
     pieces = int(head[0])
-    table = _array(data, 2 + 4 * pieces, np.float64)
-    place = (u[1] - u[0]) * head[1]
+    table = array_at(data, 2 + 4 * pieces, np.float64)
+    place = (phases[1] - phases[0]) * head[1]
     whole = np.floor(place)
-    x, k = place - whole, 2 + 4 * (int(whole) & (pieces - 1))
+    x = place - whole
+    k = 2 + 4 * (int(whole) & (pieces - 1))
     value = table[k] + x * (table[k + 1] + x * (table[k + 2] + x * table[k + 3]))
-    _array(out, 1, np.float64)[0] = value
-
-
-@cache
-def _compiled(function: Callable[..., None]) -> Any:
-    """A function with the C signature of a model's own, cached on disk as kernels are."""
-    pointer = numba.types.voidptr
-    options = {name: _OPTIONS[name] for name in ("error_model", "fastmath", "_nrt")}
-    signature = (numba.float64, pointer, pointer, pointer), numba.void
-    compiled = CFunc(function, signature, {}, options)
-    with contextlib.suppress(RuntimeError, OSError):  # no folder can be written
-        compiled._cache = _Cache(function)
-        compiled._cache.purpose = "the network's loop"
-    compiled.compile()
-    return compiled
+    array_at(out, 1, np.float64)[0] = value
 
 
 def difference_field(function: Periodic) -> Field:
-    """The field (a, b) → function(b − a), from cubics on equal pieces, which need no search."""
-    slope, pieces = function.derivative(), 256
+    """The field (a, b) → function(b − a), from Hermite cubics on equal pieces, with no search."""
+    slope = function.derivative()
+    pieces = _FIRST_PIECES
     while True:
         width = function.period / pieces
         edges = np.arange(pieces + 1) * width
-        y, d = function(edges)[:, 0], slope(edges)[:, 0] * width
-        rise, both = np.diff(y), d[:-1] + d[1:]
+        y = function(edges)[:, 0]
+        d = slope(edges)[:, 0] * width
+        rise = np.diff(y)
+        both = d[:-1] + d[1:]
         table = np.column_stack([y[:-1], d[:-1], 3 * rise - both - d[:-1], both - 2 * rise])
         miss = table @ 0.5 ** np.arange(4) - function(edges[:-1] + width / 2)[:, 0]
         if np.abs(miss).max() <= _TABLE_ERROR * np.abs(y).max() or pieces >= _MOST_PIECES:
             break
         pieces *= 2
     data = np.concatenate([[pieces, 1 / width], table.ravel()])
-    native = _Native(_compiled(_of_difference).address, data, 1)
+    native = _Native(pointwise_address(_of_difference, _PURPOSE), data, 1)
     return Field(2, cast(Function, native), (FixedDelays(np.arange(2), np.zeros(2)),))
+
+
+class _Plan:
+    """The plan while it is being written. `kept` is what its addresses point into."""
+
+    def __init__(self, blocks: int) -> None:
+        self._rows: list[list[int]] = []
+        self._tables: list[Array] = []
+        self._words = _HEAD + _ROW * blocks
+        self.kept: list[object] = []
+
+    def add(self, block: Block, gather: Array, scatter: Array) -> None:
+        """Add a block whose item i reads the places gather[i], and adds to those in scatter[i]."""
+        items = len(gather)
+        functions = [field.function.pointwise() for field in block.fields]
+        self.kept += [functions, block.fields]
+        data = np.array([buffer.ctypes.data for _, buffer in functions], dtype=np.int64)
+        weights = np.ones(items) if block.weights is None else block.weights.astype(float)
+        tables = gather, scatter, np.broadcast_to(data, items), weights
+        starts = [self._store(table) for table in tables]
+        self._rows.append([functions[0][0], items, gather.shape[1], scatter.shape[1], *starts])
+
+    def finish(self, inputs: int, outputs: int, first: Array) -> Array:
+        """The whole plan, for a work space that starts each call with the values `first`."""
+        start = self._store(np.concatenate([first, first]))
+        item_inputs = self._store(np.zeros(max((row[_READS] for row in self._rows), default=1)))
+        item_outputs = self._store(np.zeros(max((row[_WRITES] for row in self._rows), default=1)))
+        sizes = [self._words, len(self._rows), inputs, outputs]
+        head = [*sizes, start, first.size, item_inputs, item_outputs]
+        return np.concatenate([np.array([head, *self._rows], np.int64).ravel(), *self._tables])
+
+    def _store(self, table: Array) -> int:
+        """Append a table, and return where it starts."""
+        start = self._words
+        self._tables.append(np.ascontiguousarray(table).ravel().view(np.int64))
+        self._words += table.size
+        return start
 
 
 def network_field(constant: Array, scratch: Array, blocks: Sequence[Block]) -> Field:
@@ -160,58 +180,61 @@ def network_field(constant: Array, scratch: Array, blocks: Sequence[Block]) -> F
     size = constant.size
     blocks = [block for block in blocks if len(block.reads)]
     # The work space is the inputs, the scratch values, the slopes and the switches, in that order.
-    extra = [len(b.reads) * (b.fields[0].fixed.sources.size - b.fields[0].size) for b in blocks]
-    inputs = size + sum(extra)
+    inputs = size + sum(len(b.reads) * _delayed_sources(b.fields[0]).size for b in blocks)
     switches = sum(len(b.reads) * b.fields[0].function.switches for b in blocks)
-    first = np.concatenate([np.zeros(inputs), scratch, constant, np.zeros(switches)])
-    states, delays, windows = [np.arange(size)], [np.zeros(size)], list[Window]()
-    parts, rows, kept = [np.empty(_HEAD + _ROW * len(blocks), dtype=np.int64)], [], []
-
-    def store(values: Array) -> int:
-        parts.append(np.ascontiguousarray(values).ravel().view(np.int64))
-        return sum(map(len, parts[:-1]))
-
-    switch = inputs + scratch.size + size
+    first_slope = inputs + scratch.size
+    next_input = size
+    next_switch = first_slope + size
+    sources = [np.arange(size)]
+    lags = [np.zeros(size)]
+    windows: list[Window] = []
+    plan = _Plan(len(blocks))
     for block in blocks:
-        field, items = block.fields[0], len(block.reads)
+        field = block.fields[0]
+        items = len(block.reads)
         reads, writes = block.reads.astype(np.int64), block.writes.astype(np.int64)
-        lagged = field.fixed.sources[field.size :]
-        gather = np.hstack([
-            np.where(reads < size, reads, reads - size + inputs),
-            _numbered(sum(map(len, states)), items, lagged.size),
-        ])  # fmt: skip
-        states.append(np.where(lagged < 0, -1, reads[:, lagged]).ravel())
-        lags = np.array([own.fixed.lags[field.size :] for own in block.fields])
-        delays.append(np.broadcast_to(lags, (items, lagged.size)).ravel())
-        for i in range(items if field.windows else 0):
-            windows += [
-                replace(w, place=gather[i, w.place], fixed=gather[i, w.fixed],
-                        sliding=reads[i, w.sliding])
-                for w in block.fields[i % len(block.fields)].windows
-            ]  # fmt: skip
-        scatter = np.hstack([
-            np.where(writes < size, writes + inputs + scratch.size, writes - size + inputs),
-            _numbered(switch, items, field.function.switches),
-        ])  # fmt: skip
-        switch += items * field.function.switches
-        functions = [own.function.pointwise() for own in block.fields]
-        kept += [functions, block.fields]
-        addresses = np.array([data.ctypes.data for _, data in functions], dtype=np.int64)
-        weights = np.ones(items) if block.weights is None else block.weights.astype(float)
-        rows.append([
-            functions[0][0], items, gather.shape[1], scatter.shape[1], store(gather),
-            store(scatter), store(np.broadcast_to(addresses, items)), store(weights),
-        ])  # fmt: skip
-    start = store(np.concatenate([first, first]))
-    local, result = (store(np.zeros(max((row[k] for row in rows), default=1))) for k in (2, 3))
-    total = sum(map(len, parts))
-    head = [total, len(blocks), inputs, size + switches, start, first.size, local, result]
-    parts[0][:] = np.ravel([head, *rows])
-    plan = np.concatenate(parts)
-    native = _Native(_compiled(_run_blocks).address, plan, size, switches, kept)
-    fixed = FixedDelays(np.concatenate(states), np.concatenate(delays))
+
+        # Each item gets new places for its delayed inputs and for its switches.
+        delayed = _delayed_sources(field)
+        input_places = _numbered(next_input, items, delayed.size)
+        switch_places = _numbered(next_switch, items, field.function.switches)
+        next_input += input_places.size
+        next_switch += switch_places.size
+        read_places = np.where(reads < size, reads, reads - size + inputs)
+        write_places = np.where(writes < size, writes + first_slope, writes - size + inputs)
+        gather = np.hstack([read_places, input_places])
+        plan.add(block, gather, np.hstack([write_places, switch_places]))
+
+        sources.append(np.where(delayed < 0, -1, reads[:, delayed]).ravel())
+        item_lags = np.array([each.fixed.lags[field.size :] for each in block.fields])
+        lags.append(np.broadcast_to(item_lags, input_places.shape).ravel())
+        if field.windows:
+            windows += _placed_windows(block, reads, gather)
+    first = np.concatenate([np.zeros(inputs), scratch, constant, np.zeros(switches)])
+    data = plan.finish(inputs, size + switches, first)
+    native = _Native(pointwise_address(_run_blocks, _PURPOSE), data, size, switches, plan.kept)
+    fixed = FixedDelays(np.concatenate(sources), np.concatenate(lags))
     return Field(size, cast(Function, native), (fixed, *windows))
 
 
-def _numbered(start: int, *shape: int) -> Array:
-    return start + np.arange(math.prod(shape), dtype=np.int64).reshape(shape)
+def _delayed_sources(field: Field) -> Array:
+    """The state behind each input after the present state, or −1 for that of a window."""
+    return field.fixed.sources[field.size :]
+
+
+def _placed_windows(block: Block, reads: Array, gather: Array) -> list[Window]:
+    """The windows of all a block's items, with the network's numbers for inputs and states."""
+    return [
+        replace(
+            window,
+            place=gather[i, window.place],
+            fixed=gather[i, window.fixed],
+            sliding=reads[i, window.sliding],
+        )
+        for i in range(len(reads))
+        for window in block.fields[i % len(block.fields)].windows
+    ]
+
+
+def _numbered(start: int, rows: int, columns: int) -> Array:
+    return start + np.arange(rows * columns, dtype=np.int64).reshape(rows, columns)

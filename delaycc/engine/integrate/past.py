@@ -1,15 +1,30 @@
-"""The stored past of a simulation, and the right-hand side evaluated on it. All native code."""
+"""The stored past of a simulation, and the native code that evaluates a field on it."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from delaycc.engine.arrays import Array
 from delaycc.engine.native import call, helper, inlined, kernel
 
+# Every piece of the past is a polynomial with this many coefficients. `value` spells them out, and
+# saved files hold them, so a stepper of lower order leaves the last ones at zero.
+TERMS = 8
+# These are the columns of `Reader.windows`.
+_INTEGRAND, _DATA, _PLACE, _FIRST_FIXED, _FIRST_SLIDING, _END, _FIRST_EDGE, _END_EDGE = range(8)
+WINDOW_COLUMNS = 8
+# Work is counted in reads of the past. A call of the field or of an integrand costs about so many.
+_FIELD_WORK = 8
+_INTEGRAND_WORK = 3
+
 
 class Past(NamedTuple):
-    """On piece k, state i is Σj pieces[k, i, j] θ^j, with θ = (t − times[k]) · rates[k]."""
+    """On piece k, state i is Σj pieces[k, i, j] θ^j, with θ = (t − times[k]) · rates[k].
+
+    The shapes are (count + 1,), (count,) and (count, n, TERMS).
+    """
 
     times: Array
     rates: Array
@@ -17,10 +32,15 @@ class Past(NamedTuple):
 
 
 class Reader(NamedTuple):
-    """A `Field` as arrays, with its work space.
+    """A `Field` as arrays, with its work space. It is made by `lowering.lower_reads`.
+
+    `address` and `data` are those of the field's pointwise function, which maps `inputs` to
+    `outputs`. Input m is the state `states[m]` at the delay `delays[m]`, unless that state is −1.
+    `cursors[m]` is the piece that it last read, where the next search starts.
 
     A row of `windows` holds the address of the integrand and of its data, its place among the
     inputs, three bounds in `indices` (fixed inputs, then sliding states), and two in `edges`.
+    `gauss` has a row of nodes and a row of weights on [0, 1].
     """
 
     address: int
@@ -38,6 +58,15 @@ class Reader(NamedTuple):
     window_outputs: Array
 
 
+def states_at(past: Past, times: Array) -> Array:
+    """The stored solution at `times`, of shape (len(times), n). The caller checks the range."""
+    times = np.array(times, dtype=float)
+    which = np.searchsorted(past.times[1:-1], times, side="right")
+    out = np.empty((times.size, past.pieces.shape[1]))
+    _sample(past, which, times, out)
+    return out
+
+
 @inlined
 def find(times: Array, last: int, k: int, time: float) -> int:
     """The piece that holds `time`, searched from piece k. It is always between 0 and `last`."""
@@ -51,7 +80,9 @@ def find(times: Array, last: int, k: int, time: float) -> int:
 
 @inlined
 def value(past: Past, k: int, i: int, time: float) -> float:
-    x, c = (time - past.times[k]) * past.rates[k], past.pieces
+    """State i at `time` from piece k, by Estrin's scheme, whose products can run side by side."""
+    c = past.pieces
+    x = (time - past.times[k]) * past.rates[k]
     square = x * x
     low = (c[k, i, 0] + x * c[k, i, 1]) + square * (c[k, i, 2] + x * c[k, i, 3])
     high = (c[k, i, 4] + x * c[k, i, 5]) + square * (c[k, i, 6] + x * c[k, i, 7])
@@ -63,8 +94,9 @@ def value(past: Past, k: int, i: int, time: float) -> float:
 def evaluate(reader: Reader, past: Past, last: int, time: float, bias: float, short: float) -> int:
     """Fill `reader.outputs`, given the present state in `reader.inputs`. Returns the work done.
 
-    `bias` picks the side of a discontinuity. A delay below `short` is read as a small change to
-    the present state, so that the method tends to that for an ODE as the delay vanishes.
+    Pieces up to `last` are read. `bias` is a tiny shift in time that picks the side of a
+    discontinuity. With p the stored past, a delay τ below `short` is read as
+    x(t) + p(t − τ) − p(t), so that the method tends to that for an ODE as the delay vanishes.
     """
     u = reader.inputs
     for m in range(past.pieces.shape[1], u.size):
@@ -75,7 +107,7 @@ def evaluate(reader: Reader, past: Past, last: int, time: float, bias: float, sh
             u[m] = value(past, k, i, time - delay)
             if delay < short:
                 u[m] += u[i] - value(past, last, i, time)
-    work = u.size + 8
+    work = u.size + _FIELD_WORK
     if reader.windows.shape[0]:
         work += _integrate_windows(reader, past, last, time)
     call(reader.address, time + bias, u, reader.data, reader.outputs)
@@ -84,36 +116,49 @@ def evaluate(reader: Reader, past: Past, last: int, time: float, bias: float, sh
 
 @helper
 def _integrate_windows(reader: Reader, past: Past, last: int, time: float) -> int:
-    """Gauss quadrature on each overlap of a kernel's panel with a piece of the past."""
-    table, v, work = reader.windows, reader.window_inputs, 0
+    """Put each window's ∫ integrand(s, fixed inputs, x(time − s)) ds among the inputs.
+
+    It takes Gauss quadrature on each overlap of a kernel's panel with a piece of the past.
+    """
+    table = reader.windows
+    arguments = reader.window_inputs
+    work = 0
     for w in range(table.shape[0]):
-        place, first, sliding, end = table[w, 2], table[w, 3], table[w, 4], table[w, 5]
+        place = table[w, _PLACE]
+        first, sliding, end = table[w, _FIRST_FIXED], table[w, _FIRST_SLIDING], table[w, _END]
         for j in range(first, sliding):
-            v[1 + j - first] = reader.inputs[reader.indices[j]]
-        total, low = 0.0, reader.edges[table[w, 6]]
-        k = reader.cursors[place] = find(past.times, last, reader.cursors[place], time - low)
-        panel = table[w, 6] + 1
-        while panel < table[w, 7]:
+            arguments[1 + j - first] = reader.inputs[reader.indices[j]]
+        low = reader.edges[table[w, _FIRST_EDGE]]
+        k = find(past.times, last, reader.cursors[place], time - low)
+        reader.cursors[place] = k
+        panel = table[w, _FIRST_EDGE] + 1
+        total = 0.0
+        while panel < table[w, _END_EDGE]:
             high = reader.edges[panel]
             ends_piece = k > 0 and time - past.times[k] < high
             if ends_piece:
                 high = max(low, time - past.times[k])
-            for q in range(reader.gauss.shape[1] if high > low else 0):
-                v[0] = low + (high - low) * reader.gauss[0, q]
-                for j in range(sliding, end):
-                    v[1 + j - first] = value(past, k, reader.indices[j], time - v[0])
-                call(table[w, 0], time, v, table[w, 1], reader.window_outputs)
-                total += (high - low) * reader.gauss[1, q] * reader.window_outputs[0]
-                work += 3 + end - sliding
+            if high > low:
+                for q in range(reader.gauss.shape[1]):
+                    lag = low + (high - low) * reader.gauss[0, q]
+                    arguments[0] = lag
+                    for j in range(sliding, end):
+                        arguments[1 + j - first] = value(past, k, reader.indices[j], time - lag)
+                    out = reader.window_outputs
+                    call(table[w, _INTEGRAND], time, arguments, table[w, _DATA], out)
+                    total += (high - low) * reader.gauss[1, q] * out[0]
+                    work += _INTEGRAND_WORK + end - sliding
             low = high
-            k -= int(ends_piece)
-            panel += int(not ends_piece)
+            if ends_piece:
+                k -= 1
+            else:
+                panel += 1
         reader.inputs[place] = total
     return int(work)
 
 
 @kernel("the dense output")
-def sample(past: Past, which: Array, times: Array, out: Array) -> None:
+def _sample(past: Past, which: Array, times: Array, out: Array) -> None:
     """out[j] is the state at times[j], from piece which[j]."""
     for j in range(times.size):
         for i in range(out.shape[1]):

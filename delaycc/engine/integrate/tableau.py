@@ -9,9 +9,13 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from delaycc.engine.arrays import Array
+from delaycc.engine.integrate.past import TERMS as TERMS
 
 STAGES = 17
-TERMS = 8  # of the polynomial that a step leaves behind
+# This stage is the slope at the end of the step, so its weights are those of the step itself.
+END_STAGE = 12
+# The stages between 0 and this one have no weight in the errors, the defect or the dense output.
+FIRST_WEIGHTED = 5
 
 
 def _padded(rows: list[list[float]]) -> Array:
@@ -54,7 +58,7 @@ _STAGE_WEIGHTS = _padded([
     [-0.42889630158379194, 0, 0, 0, 0, -4.697621415361164, 7.683421196062599, 4.06898981839711,
      0.3567271874552811, 0, 0, 0, -0.0013990241651590145, 2.9475147891527724, -9.15095847217987],
 ])
-# The embedded estimates of orders 5 and 3.
+# These are the embedded estimates of the error, of orders 5 and 3.
 ERRORS = _padded([
     [0.01312004499419488, 0, 0, 0, 0, -1.2251564463762044, -0.4957589496572502,
      1.6643771824549864, -0.35032884874997366, 0.3341791187130175, 0.08192320648511571,
@@ -81,7 +85,8 @@ _DENSE = _padded([
 
 def _dense_output() -> Array:
     """P with y(t + θh) = y + h Σk θ^k Σj P[k, j] slope[j]."""
-    step, first, last = _STAGE_WEIGHTS[12], np.eye(STAGES)[0], np.eye(STAGES)[12]
+    step = _STAGE_WEIGHTS[END_STAGE]
+    first, last = np.eye(STAGES)[[0, END_STAGE]]
     result = np.zeros((TERMS, STAGES))
     factor: Array = np.ones(1)
     for k, row in enumerate([step, first - step, 2 * step - first - last, *_DENSE]):
@@ -94,5 +99,5 @@ DENSE = _dense_output()
 WEIGHTS = np.vstack([_STAGE_WEIGHTS, polynomial.polyval(NODES[-1], DENSE)])
 # The defect is the slope of the dense output at stage 16, less the right-hand side there.
 DEFECT = polynomial.polyval(NODES[-1], polynomial.polyder(DENSE)) - np.eye(STAGES)[-1]
-# Stages in the order of their times, one for each time.
+# These are the stages in the order of their times, one for each time.
 IN_ORDER = np.array([0, 1, 2, 13, 3, 14, 6, 4, 5, 16, 9, 8, 15, 10, 12])
