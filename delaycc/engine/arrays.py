@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 EPSILON = float(np.finfo(float).eps)
+# Edges that are closer than this share of the largest one differ only by rounding.
+_SAME_EDGE = 64 * EPSILON
 _T = TypeVar("_T")
 
 
@@ -57,7 +59,7 @@ def subdivide(edges: Array, pieces: Array) -> Array:
 def merge_edges(*meshes: Array) -> Array:
     """All the edges of several meshes on one interval, without those that rounding set apart."""
     edges: Array = np.sort(np.concatenate(meshes))
-    apart = np.diff(edges) > 64 * EPSILON * np.abs(edges).max()
+    apart = np.diff(edges) > _SAME_EDGE * np.abs(edges).max()
     kept: Array = edges[np.concatenate([[True], apart])]
     kept[0], kept[-1] = meshes[0][0], meshes[0][-1]
     return kept

@@ -9,13 +9,23 @@ import numpy as np
 
 from delaycc.engine.arrays import EPSILON, Array
 
-# From one step to the next. It is no power of 2, for which rounding errors could repeat.
+# Steps grow by this factor. It is no power of 2, for which rounding errors could repeat.
 _RATIO = 3.7
-_LEVELS = 3  # steps, each to both sides, in one extrapolation
-_SPAN = 1e40  # steps range over this factor either way: further than any choice of units
-_VISIBLE = 1e-9  # of the function's size: a smaller change is mostly rounding, and is hurried past
-_ENOUGH = 1e-10
-_PATIENCE = 5  # steps with no gain, after which truncation has taken over from rounding
+# One extrapolation uses this many steps, each to both sides.
+_LEVELS = 3
+# The first step is this share of the argument, which is short enough for any smooth function.
+_FIRST_STEP = 1e-7
+# Steps range over this factor either way, which is further than any choice of units.
+_SPAN = 1e40
+# A change below this share of the function's size is mostly rounding. Steps then grow faster.
+_VISIBLE = 1e-9
+_FAST_RATIO = _RATIO**4
+# The search ends at this relative error, which is about the best that differences can give.
+_TOLERANCE = 1e-10
+# Once the error is below _CONVERGING, so many steps with no gain show that truncation has taken
+# over from rounding.
+_CONVERGING = 1e-4
+_MOST_STALLS = 5
 
 
 def slope(
@@ -30,30 +40,38 @@ def slope(
     def norm(values: Array) -> float:
         return float((weights * np.abs(values)).sum())
 
-    centre, best, error = function(at), np.zeros_like(weights), math.inf
+    centre = function(at)
+    best = np.zeros_like(weights)
+    error = math.inf
     if centre is None:
         return best, error
-    size, step, last = norm(centre), 1e-7 * abs(at) or 1 / _SPAN, (abs(at) or 1) * _SPAN
+    size = norm(centre)
+    step = _FIRST_STEP * abs(at) or 1 / _SPAN
+    longest = (abs(at) or 1) * _SPAN
     levels: list[dict[float, Array]] = []
-    before, waited, constant = None, 0, False
-    while step < last and error > _ENOUGH and waited < _PATIENCE:
+    previous = None
+    stalls = 0
+    constant = False
+    while step < longest and error > _TOLERANCE and stalls < _MOST_STALLS:
         sides = {value - at: function(value) for value in (at + step, at - step)}
         quotients = {h: (f - centre) / h for h, f in sides.items() if f is not None}
         if not quotients:
             break
         steepness = max(map(norm, quotients.values()))
-        if not levels and steepness * step <= _VISIBLE * size:
-            constant, step = True, step * _RATIO**4
+        constant = not levels and steepness * step <= _VISIBLE * size
+        if constant:
+            step *= _FAST_RATIO
             continue
-        levels, constant, step = [*levels, quotients][-_LEVELS:], False, step * _RATIO
+        levels = [*levels, quotients][-_LEVELS:]
+        step *= _RATIO
         if len(levels) == _LEVELS:
             estimate = _extrapolated({h: q for level in levels for h, q in level.items()})
-            if before is not None and steepness:
-                miss = (norm(estimate - before) + EPSILON * size / step) / steepness
-                waited = waited + 1 if miss >= error and error < 1e-4 else 0
+            if previous is not None and steepness:
+                miss = (norm(estimate - previous) + EPSILON * size / step) / steepness
+                stalls = stalls + 1 if miss >= error and error < _CONVERGING else 0
                 if miss < error:
                     best, error = estimate, miss
-            before = estimate
+            previous = estimate
     return best, 0.0 if constant else error
 
 

@@ -11,7 +11,8 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found below)
+# This import loads SciPy's own BLAS, so that the controller finds it.
+import scipy.linalg  # noqa: F401
 from threadpoolctl import OpenBLASController, ThreadpoolController
 
 
@@ -31,11 +32,11 @@ def _hand_over() -> None:
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
+    """Limit BLAS to one thread, inside a `with` block or a decorated function."""
     with _Shared.lock:
         if not _Shared.users:
-            _Shared.controller = _Shared.controller or ThreadpoolController().select(
-                user_api="blas"
-            )
+            if _Shared.controller is None:
+                _Shared.controller = ThreadpoolController().select(user_api="blas")
             _Shared.limit = _Shared.controller.limit(limits=1)
             _hand_over()
         _Shared.users += 1

@@ -6,7 +6,6 @@ import math
 import numbers
 import reprlib
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 
@@ -14,10 +13,10 @@ from delaycc.engine.arrays import Array
 from delaycc.errors import ArgumentError
 
 
-def real_array(value: Any, name: str) -> Array:
+def real_array(value: object, name: str) -> Array:
     """Finite real numbers, of any shape."""
     try:
-        if isinstance(value, str | bytes) or np.iscomplexobj(value):
+        if isinstance(value, str | bytes) or np.iscomplexobj(np.asarray(value)):
             raise TypeError
         array = np.asarray(value, dtype=float)
     except (TypeError, ValueError):
@@ -27,7 +26,7 @@ def real_array(value: Any, name: str) -> Array:
     return array
 
 
-def real(value: Any, name: str, low: float = -math.inf, high: float = math.inf) -> float:
+def real(value: object, name: str, low: float = -math.inf, high: float = math.inf) -> float:
     """One finite real number, from `low` to `high`."""
     array = real_array(value, name)
     if array.ndim:
@@ -38,7 +37,8 @@ def real(value: Any, name: str, low: float = -math.inf, high: float = math.inf) 
     return float(array)
 
 
-def whole(value: Any, name: str, low: int) -> int:
+def whole(value: object, name: str, low: int) -> int:
+    """One whole number, `low` or more."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < low:
         raise ArgumentError(
             f"{name} must be a whole number, {low} or more, not {reprlib.repr(value)}."
@@ -46,14 +46,15 @@ def whole(value: Any, name: str, low: int) -> int:
     return int(value)
 
 
-def choice(value: Any, name: str, allowed: Collection[str]) -> str:
+def choice(value: object, name: str, allowed: Collection[str]) -> str:
+    """One of the `allowed` words."""
     if not isinstance(value, str) or value not in allowed:
         listed = " or ".join(f'"{one}"' for one in allowed)
         raise ArgumentError(f"{name} must be {listed}, not {reprlib.repr(value)}.")
     return value
 
 
-def output_times(times: Any) -> Array:
+def output_times(times: object) -> Array:
     """The times of a simulation: 0 or more, and never falling."""
     array = np.atleast_1d(real_array(times, "times"))
     if array.ndim != 1 or not array.size:

@@ -3,48 +3,74 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sized
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from delaycc import limits
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
 from delaycc.engine.integrate.history import constant_past, fit_past
-from delaycc.engine.integrate.integrator import Integrator, states_at, window_tail
-from delaycc.engine.integrate.past import Past
+from delaycc.engine.integrate.integrator import Integrator
+from delaycc.engine.integrate.lowering import window_tail
+from delaycc.engine.integrate.past import Past, states_at
 from delaycc.errors import ArgumentError, LimitError, ModelError, OutOfRangeError
 from delaycc.model.histories.record import History
 from delaycc.stages.arguments import real, real_array
 
-TIGHTEST_RTOL = 1e-14  # rounding in the dense output allows no less
+# Rounding in the dense output allows no tighter tolerance, so a smaller one is raised to this.
+TIGHTEST_RTOL = 1e-14
+# An rtol outside this range is taken for a mistake, though it may be 0 beside a positive atol.
+_LEAST_RTOL = 1e-16
+_MOST_RTOL = 0.5
+# A forced run takes at least this many steps, or a solution at rest could step over a pulse.
+_LEAST_FORCED_STEPS = 100
+# After this many steps, a run is refused if its pace would exceed the limit by the factor below.
 _STEPS_BEFORE_FORECAST = 1_000_000
-_LEAST_FORCED_STEPS = 100  # or a solution at rest could step over a pulse without seeing it
+_FORECAST_MARGIN = 10
+# A history may be short of the field's reach by this share, as when its times were written out.
+_SPAN_ROUNDING = 1e-9
+# A time may lie outside a stored solution by this share, which a sum of times can lose.
+_TIME_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
 class Tolerances:
+    """The accuracy that a user asked for. `atol` is None, or has one value for each state."""
+
     rtol: float
-    atol: Any
+    atol: Array | None
     max_step: float
 
     @classmethod
-    def checked(cls, rtol: Any, atol: Any, max_step: Any, size: int) -> Tolerances:
+    def checked(
+        cls, rtol: float, atol: ArrayLike | None, max_step: float | None, size: int
+    ) -> Tolerances:
+        """The user's arguments, for a system with `size` states."""
+        absolute = None
+        least_rtol = _LEAST_RTOL
         if atol is not None:
-            atol = real_array(atol, "atol")
-            if atol.shape not in ((), (size,)) or (atol < 0).any():
+            absolute = real_array(atol, "atol")
+            if absolute.shape not in ((), (size,)) or (absolute < 0).any():
                 raise ArgumentError(f"atol must be one number or {size}, and none negative.")
-            atol = np.broadcast_to(atol, (size,))
+            absolute = np.broadcast_to(absolute, (size,))
+            if (absolute > 0).all():
+                least_rtol = 0.0
         step = math.inf if max_step in (None, math.inf) else real(max_step, "max_step", 1e-300)
-        least = 0.0 if atol is not None and (atol > 0).all() else 1e-16
-        return cls(max(real(rtol, "rtol", least, 0.5), TIGHTEST_RTOL), atol, step)
+        relative = real(rtol, "rtol", least_rtol, _MOST_RTOL)
+        return cls(max(relative, TIGHTEST_RTOL), absolute, step)
 
     def step_limit(self, end: float, forced: bool) -> float:
+        """The longest step of a run from 0 to `end`."""
         if math.isfinite(self.max_step):
             limits.require(end / self.max_step, limits.STEPS, "steps", "Raise max_step.")
-        return min(self.max_step, end / _LEAST_FORCED_STEPS if forced and end else math.inf)
+        if forced and end > 0:
+            return min(self.max_step, end / _LEAST_FORCED_STEPS)
+        return self.max_step
 
 
 def stored_history(history: History, field: Field, rtol: float) -> tuple[Past, Array, Array]:
@@ -53,7 +79,7 @@ def stored_history(history: History, field: Field, rtol: float) -> tuple[Past, A
     state = np.array(history.function(np.zeros(1))[0], dtype=float)
     if history.constant is not None or reach == 0:
         return constant_past(state, reach or 1.0), state, np.empty(0)
-    if history.span < reach * (1 - 1e-9):
+    if history.span < reach * (1 - _SPAN_ROUNDING):
         raise ModelError(
             f"The history goes back {history.span:g}, but the model reads {reach:g} into the past. "
             "Give a longer history."
@@ -69,12 +95,14 @@ class Dense:
     past: Past
     last: Array
 
-    def __call__(self, times: Any, start: float = 0.0) -> Array:
+    def __call__(self, times: ArrayLike, start: float = 0.0) -> Array:
         """The solution, with the shape (*times.shape, n), no earlier than `start`."""
         times = real_array(times, "The time")
-        first, end = max(start, self.past.times[0]), self.past.times[-1]
-        slack = 1e-13 * max(abs(end), abs(self.past.times[0]))
-        if (outside := (times < first - slack) | (times > end + slack)).any():
+        first = max(start, self.past.times[0])
+        end = self.past.times[-1]
+        slack = _TIME_ROUNDING * max(abs(end), abs(self.past.times[0]))
+        outside = (times < first - slack) | (times > end + slack)
+        if outside.any():
             raise OutOfRangeError(
                 f"This trajectory covers t = {first:g} to {end:g}, so it has no value at "
                 f"{times[outside][0]:g}. Simulate for longer, and with dense=True."
@@ -89,10 +117,14 @@ def run(
     times: Array,
     impulses: Mapping[float, Callable[[Array], Array]],
     dense: bool,
-    cancelled: Sized = (),
+    cancelled: threading.Event | None = None,
 ) -> tuple[Array, Dense]:
-    """The states at `times`, and what is stored at the end. An impulse maps a state to the next."""
-    end, done = float(times[-1]), 0
+    """The states at `times`, and what is stored at the end. An impulse maps a state to the next.
+
+    The states have the shape (times, n). Once `cancelled` is set, the run ends with a
+    `CancelledError`.
+    """
+    end = float(times[-1])
     limits.require(
         times.size * integrator.state.size,
         limits.STORED_NUMBERS,
@@ -100,27 +132,36 @@ def run(
         "Ask for fewer times.",
     )
     values = np.empty((times.size, integrator.state.size))
+    done = 0
     for stop in sorted({*impulses, end}):
         arrived = False
-        while not arrived and not cancelled:
+        while not arrived:
+            if cancelled is not None and cancelled.is_set():
+                raise CancelledError
             arrived = integrator.advance(stop)
             reached = stop if arrived else integrator.time
             ready = int(np.searchsorted(times, reached, side="left"))
-            values[done:ready], done = states_at(integrator.past, times[done:ready]), ready
+            values[done:ready] = states_at(integrator.past, times[done:ready])
+            done = ready
             if not dense:
                 integrator.forget(integrator.time)
-            steps = integrator.count("steps")
-            if steps >= limits.STEPS or (
-                steps > _STEPS_BEFORE_FORECAST and steps * (end / reached) > 10 * limits.STEPS
-            ):
-                raise LimitError(
-                    f"{steps:,} steps reached only t = {reached:g} of {end:g}, and the limit is "
-                    f"{limits.STEPS:,} steps. Simulate a shorter time, loosen rtol, or remove the "
-                    "model's fastest time scale."
-                )
+            _require_progress(integrator.count("steps"), reached, end)
         if stop in impulses:
             integrator.kick(impulses[stop](integrator.state))
     values[done:] = integrator.state
     past = Past(*(np.array(part) for part in integrator.past))
     past.times[-1] = end
     return values, Dense(past, integrator.state.copy())
+
+
+def _require_progress(steps: int, reached: float, end: float) -> None:
+    """Refuse a run that has used up its steps, or is bound to."""
+    hopeless = (
+        steps > _STEPS_BEFORE_FORECAST and steps * (end / reached) > _FORECAST_MARGIN * limits.STEPS
+    )
+    if steps >= limits.STEPS or hopeless:
+        raise LimitError(
+            f"{steps:,} steps reached only t = {reached:g} of {end:g}, and the limit is "
+            f"{limits.STEPS:,} steps. Simulate a shorter time, loosen rtol, or remove the "
+            "model's fastest time scale."
+        )

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from delaycc.engine.arrays import Array, frozen
 from delaycc.engine.integrate.integrator import Integrator
+from delaycc.engine.integrate.past import Past
 from delaycc.errors import ArgumentError, warn
+from delaycc.model.arguments import ForcingLike, HistoryLike, StateKey
 from delaycc.model.histories.history import as_history
 from delaycc.model.histories.record import History
 from delaycc.model.symbols import t
@@ -22,13 +24,28 @@ from delaycc.results import Result
 from delaycc.stages.arguments import output_times, real, whole
 from delaycc.stages.forcing import Forcing
 from delaycc.stages.runs import Dense, Tolerances, run, stored_history
-from delaycc.stages.system import System, as_system, field_of, forced_code
+from delaycc.stages.system import System, SystemLike, as_system, field_of, forced_code
+
+# A notebook shows no more states than this, so that a large model does not fill the page.
+_MOST_ROWS = 12
 
 
 class Trajectory(Result):
-    """A solution from t = 0: `x[k]` is the state at `t[k]`, and `steps` were taken.
+    """A solution of a delay equation from t = 0. Made by `simulate`.
 
-    Call it for the state at any time that it covers. As a history, it carries on from its end.
+    Call it for the state at any time that it covers, and index it with a state for that state at
+    all of `t`. As a history, it carries on from its end.
+
+    Attributes
+    ----------
+    system : System
+        The system that was simulated.
+    t : ndarray, shape (times,)
+        The times that were asked for.
+    x : ndarray, shape (times, n)
+        `x[k]` is the state at `t[k]`, after any impulse at that time.
+    steps : int
+        The number of steps that the integrator took.
     """
 
     system: System
@@ -38,35 +55,70 @@ class Trajectory(Result):
     _dense: Dense
 
     def __init__(self, system: System, times: Array, x: Array, steps: int, dense: Dense) -> None:
-        x.flags.writeable = False
         self._set(system=system, t=frozen(times), x=x, steps=steps, _dense=dense)
 
     def __call__(self, time: ArrayLike) -> Array:
-        """The state, with the shape `time.shape + (n,)`. Before 0 it is the history."""
-        return self._dense(time, -np.inf if field_of(self.system).reach() else 0.0)
+        """The state at any times that the trajectory covers.
 
-    def __getitem__(self, state: Any) -> Array:
+        Parameters
+        ----------
+        time : array_like
+            Times up to `t[-1]`. Before 0, the state is that of the history.
+
+        Returns
+        -------
+        ndarray, shape time.shape + (n,)
+
+        Raises
+        ------
+        OutOfRangeError
+            If a time is not covered. With `dense=False`, only the end of the run is.
+        """
+        has_history = field_of(self.system).reach() > 0
+        return self._dense(time, -np.inf if has_history else 0.0)
+
+    def __getitem__(self, state: StateKey) -> Array:
         """One state at all of `t`."""
         return self.x[:, self.system.model.index(state)]
 
     def history(self, time: float) -> History:
-        """The history that ends at `time`, to start another simulation from or to locate."""
-        time, edges = real(time, "time"), self._dense.past.times
+        """The history that ends at `time`, to start another simulation from or to locate.
+
+        Parameters
+        ----------
+        time : float
+            A time that the trajectory covers. It becomes the history's time 0.
+
+        Returns
+        -------
+        History
+
+        Raises
+        ------
+        OutOfRangeError
+            If the time is not covered.
+        """
+        time = real(time, "time")
+        # This raises the error for a time that is not covered.
         self(time)
         # A step ends on every discontinuity, so the steps' edges are all the breaks there are.
+        edges = self._dense.past.times
         recent = edges[(edges < time) & (edges > time - field_of(self.system).reach())]
         return History(partial(_shifted, self._dense, time), recent - time, time - edges[0])
 
     def __history__(self) -> History:
         return self.history(self.t[-1])
 
-    def __repr__(self) -> str:
-        return f"<Trajectory: {self.x.shape[1]} states at {self.t.size} times up to {self.t[-1]:g}>"
+    def _summary(self) -> str:
+        return f"{self.x.shape[1]} states at {self.t.size} times up to {self.t[-1]:g}"
 
     def _repr_html_(self) -> str:
-        columns = self.system.model.state_names, self.x.min(axis=0), self.x.max(axis=0), self.x[-1]
-        rows = [(name, *(f"{v:.6g}" for v in rest)) for name, *rest in zip(*columns, strict=True)]
-        return html_table(repr(self)[1:-1], rows[:12], ("state", "least", "largest", "last"))
+        rows = [
+            (name, f"{values.min():.6g}", f"{values.max():.6g}", f"{values[-1]:.6g}")
+            for name, values in zip(self.system.model.state_names, self.x.T, strict=True)
+        ]
+        header = ("state", "least", "largest", "last")
+        return html_table(f"Trajectory: {self._summary()}", rows[:_MOST_ROWS], header)
 
 
 def dense_output(trajectory: Trajectory) -> Dense:
@@ -79,10 +131,10 @@ def _shifted(dense: Dense, time: float, sigma: Array) -> Array:
 
 
 def simulate(
-    system: Any,
+    system: SystemLike,
     times: ArrayLike,
-    history: Any = None,
-    forcing: Any = None,
+    history: HistoryLike | None = None,
+    forcing: ForcingLike | None = None,
     rtol: float = 1e-9,
     atol: ArrayLike | None = None,
     *,
@@ -91,11 +143,48 @@ def simulate(
 ) -> Trajectory:
     """Integrate the delay equation from t = 0, and sample it at `times`.
 
-    `history` defaults to the model's. `forcing` maps states to expressions that are added to
-    their equations; it may hold impulses, `size*DiracDelta(t - time)`, and `dc.sampled` data.
-    By default `atol` follows each state's own size. With `dense=False` only `times` and the end
-    are kept, so memory does not grow with the length of the run.
+    Parameters
+    ----------
+    system : SystemLike
+        A system, a model, the path of a model file, a bundled model's name, or a later result.
+    times : array_like
+        The times of the output: 0 or more, in rising order. The run ends at the last one.
+    history : HistoryLike, optional
+        The solution up to t = 0: values, expressions in t, samples (times, values), a function of
+        time, or a result such as a cycle or a trajectory. By default it is the model's.
+    forcing : ForcingLike, optional
+        Maps states to expressions that are added to their equations. They may hold impulses,
+        `size*DiracDelta(t - time)`, and `dc.sampled` data.
+    rtol : float
+        The relative error allowed in a step. One below 1e-14 is raised to that.
+    atol : float or array_like, optional
+        The absolute error allowed in a step, for all states or for each. By default it follows
+        each state's own size.
+    max_step : float, optional
+        The longest step. An equation that depends on t also takes at least 100 steps.
+    dense : bool
+        With False, only `times` and the end are kept, so memory does not grow with the length of
+        the run.
 
+    Returns
+    -------
+    Trajectory
+
+    Raises
+    ------
+    ArgumentError
+        If the times or the tolerances are not valid.
+    ModelError
+        If the history or the forcing does not suit the model.
+    OutOfRangeError
+        If sampled data do not cover the run.
+    ConvergenceError
+        If the solution blows up, becomes NaN, or slides along a switch.
+    LimitError
+        If the run needs too many steps or too much memory.
+
+    Examples
+    --------
     >>> simulate("hutchinson", [0, 1, 2]).x.shape
     (3, 1)
     """
@@ -105,10 +194,10 @@ def simulate(
 
 
 def simulate_ensemble(
-    system: Any,
+    system: SystemLike,
     times: ArrayLike,
-    histories: Iterable[Any],
-    forcing: Any = None,
+    histories: Iterable[HistoryLike | None],
+    forcing: ForcingLike | None = None,
     rtol: float = 1e-9,
     atol: ArrayLike | None = None,
     *,
@@ -116,16 +205,45 @@ def simulate_ensemble(
     dense: bool = True,
     workers: int | None = None,
 ) -> list[Trajectory]:
-    """`simulate` from each of many histories, on `workers` threads (by default, all cores)."""
-    compiled, at = as_system(system), output_times(times)
-    model, end = compiled.model, float(at[-1])
+    """Simulate from each of many histories, on several threads.
+
+    Parameters
+    ----------
+    system, times
+        As for `simulate`.
+    histories : iterable of HistoryLike
+        One history for each simulation. None stands for the model's.
+    forcing, rtol, atol, max_step, dense
+        As for `simulate`. They are the same for every simulation.
+    workers : int, optional
+        The number of threads. By default there is one for each core.
+
+    Returns
+    -------
+    list of Trajectory
+        What `simulate` gives for each history, in their order.
+
+    Raises
+    ------
+    DelayccError
+        The error of `simulate` for the first history that fails. The other runs are then stopped.
+
+    Examples
+    --------
+    >>> runs = simulate_ensemble("hutchinson", [0, 1], [0.5, 2.0])
+    >>> [float(run.x[0, 0]) for run in runs]
+    [0.5, 2.0]
+    """
+    compiled = as_system(system)
+    model = compiled.model
+    at = output_times(times)
+    end = float(at[-1])
     tolerances = Tolerances.checked(rtol, atol, max_step, len(model.states))
     force = Forcing.of(model, forcing, end)
-    field = (
-        field_of(compiled)
-        if forcing is None
-        else forced_code(model, force.terms).bind(model.parameters)
-    )
+    if forcing is None:
+        field = field_of(compiled)
+    else:
+        field = forced_code(model, force.terms).bind(model.parameters)
     if field.kinked_reads:
         warn(
             "A distributed delay has a kink or a jump in the state under its integral. The "
@@ -138,7 +256,9 @@ def simulate_ensemble(
         raise ArgumentError("histories must be a list, with one history for each simulation.")
     starts = [stored_history(as_history(model, h), field, tolerances.rtol) for h in histories]
 
-    def one(start: tuple[Any, Array, Array]) -> Trajectory:
+    cancelled = threading.Event()
+
+    def solve(start: tuple[Past, Array, Array]) -> Trajectory:
         past, state, rough = start
         integrator = Integrator(
             field,
@@ -154,15 +274,15 @@ def simulate_ensemble(
         values, stored = run(integrator, at, impulses, dense, cancelled)
         return Trajectory(compiled, at, values, integrator.count("steps"), stored)
 
-    cancelled: list[bool] = []
     count = min(len(starts), cores() if workers is None else whole(workers, "workers", 1))
     if count <= 1:
-        return [one(start) for start in starts]
+        return [solve(start) for start in starts]
     with ThreadPoolExecutor(count) as pool:
         try:
-            return list(pool.map(one, starts))
+            return list(pool.map(solve, starts))
         finally:
-            cancelled.append(True)  # after an error or Ctrl-C, the other threads stop too
+            # After an error or Ctrl-C, the other threads stop too.
+            cancelled.set()
 
 
 def cores() -> int:

@@ -1,13 +1,17 @@
 """The disk cache of the engine's kernels can fail in any way without harm."""
 
+import ast
 import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 from threadpoolctl import threadpool_info
 
+import delaycc
+from delaycc.engine.native import SHARED_SOURCES
 from delaycc.engine.threads import one_blas_thread
 
 SCRIPT = """
@@ -49,6 +53,33 @@ def test_no_folder_can_be_written(tmp_path):
     )
     run(tmp_path, refuse)
     assert not list(tmp_path.iterdir())
+
+
+def is_native(function):
+    marks = {ast.unparse(mark).split("(")[0] for mark in function.decorator_list}
+    return bool(marks & {"kernel", "helper", "inlined"})
+
+
+def test_the_key_covers_every_file_that_native_code_takes_a_name_from():
+    package, borrowed = Path(delaycc.__file__).parent, set()
+    for path in package.rglob("*.py"):
+        text = path.read_text(encoding="utf-8")
+        if "delaycc.engine.native" not in text:
+            continue
+        nodes = list(ast.walk(ast.parse(text)))
+        homes = {
+            alias.asname or alias.name: node.module
+            for node in nodes
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("delaycc")
+            for alias in node.names
+        }
+        for function in nodes:
+            if isinstance(function, ast.FunctionDef) and is_native(function):
+                names = {node.id for node in ast.walk(function) if isinstance(node, ast.Name)}
+                borrowed |= {homes[name] for name in names & homes.keys()}
+    assert {"delaycc.engine.arrays", "delaycc.engine.integrate.tableau"} <= borrowed
+    files = {package.parent / f"{module.replace('.', '/')}.py" for module in borrowed}
+    assert files <= set(SHARED_SOURCES)
 
 
 def test_blas_is_limited_on_any_thread_and_then_restored():
