@@ -97,15 +97,21 @@ class Cycle(Result):
 
     def __init__(self, system: System, solved: Solved, tol: float) -> None:
         orbit = solved.orbit
-        self._set(
-            system=system,
-            period=orbit.profile.period,
-            tol=tol,
-            stable=solved.stable,
-            error=max(orbit.error, solved.trivial_error, _LEAST_ERROR),
-            _stored=StoredOrbit(orbit.profile, orbit.scale, orbit.error, orbit.grid.spacing),
-            _solved=solved,
-        )
+        stored = StoredOrbit(orbit.profile, orbit.scale, orbit.error, orbit.grid.spacing)
+        error = max(orbit.error, solved.trivial_error, _LEAST_ERROR)
+        self._fill(system, stored, orbit.profile.period, error, tol, solved.stable)
+        self._set(_solved=solved)
+
+    def _fill(
+        self,
+        system: System,
+        stored: StoredOrbit,
+        period: float,
+        error: float,
+        tol: float,
+        stable: bool,
+    ) -> None:
+        self._set(system=system, period=period, tol=tol, stable=stable, error=error, _stored=stored)
 
     @cached
     def _solved(self) -> Solved:
@@ -211,7 +217,7 @@ def restored_cycle(
 ) -> Cycle:
     """A cycle from saved numbers. Nothing is solved until its linearization is needed."""
     cycle = object.__new__(Cycle)
-    cycle._set(system=system, period=period, stable=stable, error=error, tol=tol, _stored=stored)
+    cycle._fill(system, stored, period, error, tol, stable)
     return cycle
 
 
