@@ -9,11 +9,13 @@ import numpy as np
 
 from delaycc import limits
 from delaycc.engine.arrays import Array
-from delaycc.engine.floquet.pairing import Histories, Pairing
+from delaycc.engine.floquet.pairing import Histories
 from delaycc.engine.integrate.integrator import Breakdown, Integrator, states_at, window_tail
+from delaycc.engine.integrate.past import Past
 from delaycc.errors import NoCycleError, OutOfRangeError, warn
+from delaycc.model.arguments import HistoryLike
 from delaycc.model.histories.history import as_history
-from delaycc.reduction.driver import reduce
+from delaycc.reduction.driver import ReductionLike, reduce
 from delaycc.reduction.frames.floquet import floquet_frame
 from delaycc.reduction.locate.locator import Locator
 from delaycc.reduction.result import Reduction, frame_of
@@ -23,37 +25,67 @@ from delaycc.stages.runs import stored_history
 from delaycc.stages.spectrum import checked_adjoint, trivial_mode
 from delaycc.stages.system import field_of
 
-_RTOL, _CHECK_RTOL = 1e-12, 1e-11  # the run that counts, and the one that shows its error
-_NEAR = 1e-3  # of the oscillation: from here on the phase's error, the square, falls steadily
-_ARRIVED = 1e-6  # of the oscillation: the square of this is below the integrator's own error
-_SETTLED = 1e-9  # of the period: a change in the phase over one relaxation time
+# The run that counts has the first tolerance, and the one that shows its error has the second.
+_RTOL, _CHECK_RTOL = 1e-12, 1e-11
+# Distances are parts of the oscillation's size, and the phase's error is about their square.
+# Within the first it falls steadily, and within the second it is below the integrator's error.
+_NEAR, _ARRIVED = 1e-3, 1e-6
+# The phase has settled if it moves by less than this part of the period in one relaxation time.
+_SETTLED = 1e-9
 # A solution gets this many periods or relaxation times, whichever is longer, to come near the
 # cycle, and more for as long as its oscillation keeps growing, up to a further factor.
 _PERIODS, _RELAXATIONS, _EXTENSION = 2000, 100, 100
-_AT_REST = 1e-9  # of each state's unit: a smaller swing is an equilibrium
-_INACCURATE, _MEANINGLESS = 1e-6, 1e-2  # errors, of the period, to warn of and to refuse
+# A solution that swings by less than this part of each state's unit is at an equilibrium.
+_AT_REST = 1e-9
+# An error above the first part of the period gets a warning, and one above the second a refusal.
+_INACCURATE, _MEANINGLESS = 1e-6, 1e-2
+# A mode that decays more slowly than this, in each period, cannot be told from a neutral one.
+_SLOWEST_DECAY = 1e-12
 
 
-def asymptotic_phase(reduction: Any, history: Any, method: str = "estimate") -> float:
-    """The asymptotic phase Φ of a history, in [0, T).
+def asymptotic_phase(
+    reduction: ReductionLike, history: HistoryLike, method: str = "estimate"
+) -> float:
+    """The phase Φ of the point on the cycle with which a history ends up in step.
 
-    "estimate" locates the history. In the Floquet frame it then adds the correction of order R²
-    of Kotani et al.; in the isostable frame the phase is already Φ. "direct" integrates the delay
-    equation until it reaches the cycle, and works anywhere in the cycle's basin.
+    Parameters
+    ----------
+    reduction : Reduction, Cycle, System, Model or str
+        The reduction, or anything that `reduce` takes.
+    history : HistoryLike
+        The history, in any form that `simulate` takes.
+    method : {"estimate", "direct"}
+        "estimate" locates the history. In the Floquet frame it then adds the correction of order R²
+        of Kotani et al.; in the isostable frame the phase is already Φ. "direct" integrates the
+        delay equation until it reaches the cycle, and works anywhere in the cycle's basin.
 
+    Returns
+    -------
+    float
+        Φ, in [0, T).
+
+    Raises
+    ------
+    OutOfRangeError
+        If the history is too far from the cycle to estimate, or is outside its basin.
+    NoCycleError
+        If there is no stable cycle.
+
+    Examples
+    --------
     >>> round(asymptotic_phase("gene", 9, method="direct"), 6)
     1.031797
     """
     if choice(method, "method", ("estimate", "direct")) == "direct":
         cycle = as_cycle(reduction)
         return _wrapped(_direct(cycle, history), cycle.period)
-    own = reduction if isinstance(reduction, Reduction) else reduce(reduction)
-    found = own.locate(history)
-    correction = frame_of(own).phase_correction
+    reduced = reduction if isinstance(reduction, Reduction) else reduce(reduction)
+    found = reduced.locate(history)
+    correction = frame_of(reduced).phase_correction
     if correction is None:
         return found.phase
     shift = correction(np.array([found.phase]), np.atleast_2d(found.amplitude))
-    return _wrapped(found.phase + float(shift[0]), own.period)
+    return _wrapped(found.phase + float(shift[0]), reduced.period)
 
 
 def _wrapped(phase: float, period: float) -> float:
@@ -65,13 +97,21 @@ def _wrapped(phase: float, period: float) -> float:
 class _Run:
     """A free solution, which can be carried on and compared with the cycle."""
 
-    def __init__(self, cycle: Cycle, locator: Locator, start: tuple[Any, ...], rtol: float) -> None:
+    def __init__(
+        self, cycle: Cycle, locator: Locator, start: tuple[Past, Array, Any], rtol: float
+    ) -> None:
         past, state, rough = start
-        self._cycle, self._locator, system = cycle, locator, cycle.system
+        self._cycle, self._locator = cycle, locator
+        system = cycle.system
         self._solver = Integrator(
-            field_of(system), system.model.state_names, past, state, rtol=rtol, rough=rough,
+            field_of(system),
+            system.model.state_names,
+            past,
+            state,
+            rtol=rtol,
+            rough=rough,
             max_step=cycle.period / 4,
-        )  # fmt: skip
+        )
 
     def phase_at(self, time: float) -> tuple[float, float]:
         """φ − t at a later time, and the distance from the cycle. Both are NaN far from it."""
@@ -80,9 +120,11 @@ class _Run:
             while not solver.advance(time):
                 solver.forget(solver.time - period)
                 limits.require(
-                    solver.count("steps") + 1, limits.STEPS, "steps",
+                    solver.count("steps") + 1,
+                    limits.STEPS,
+                    "steps",
                     "The cycle attracts too slowly: use the estimate in the isostable frame.",
-                )  # fmt: skip
+                )
         except Breakdown as error:
             raise OutOfRangeError(
                 f"This history is outside the cycle's basin, so it has no asymptotic phase. {error}"
@@ -98,53 +140,71 @@ class _Run:
         return float((ranges / solved_cycle(self._cycle).orbit.scale).max())
 
 
-def _direct(cycle: Cycle, history: Any) -> float:
+def _direct(cycle: Cycle, history: HistoryLike) -> float:
     """Integrate, and read the phase from the orthogonality condition once it no longer changes."""
     if not cycle.stable:
         raise NoCycleError(
             "This cycle is unstable, so it has no basin and no asymptotic phase. Use a stable one."
         )
-    solved, field, period = solved_cycle(cycle), field_of(cycle.system), cycle.period
+    field, period = field_of(cycle.system), cycle.period
     start = stored_history(as_history(cycle.system.model, history), field, _CHECK_RTOL)
     frame = floquet_frame(cycle, [checked_adjoint(trivial_mode(cycle))], 1)
-    pairing = Pairing(solved, frame, field.reach(window_tail(_CHECK_RTOL)), 1.0)
-    locator = Locator(pairing, pairing, 1.0, None)
-    decay = -math.log(np.abs(solved.others).max(initial=1e-300))
-    stride = period * math.ceil(max(1 / max(decay, 1e-12), pairing.reach / period))
-
-    def apart(a: float, b: float) -> float:
-        return abs(math.remainder(a - b, period)) / period
-
-    run = _Run(cycle, locator, start, _RTOL)
-    patience = max(_PERIODS * period, _RELAXATIONS * stride)
-    time, phase, distance, swing, quiet = 0.0, math.nan, math.nan, math.inf, 0
-    while quiet < 2 and not distance < max(_ARRIVED / 10, cycle.error):
-        near = distance < _NEAR
-        time += stride if near else max(stride, period * (time / period // 4))
-        before, (phase, distance) = (phase, distance), run.phase_at(time)
-        settled = apart(phase, before[0]) < _SETTLED or distance < max(_ARRIVED, 100 * cycle.error)
-        quiet = quiet + 1 if distance < _NEAR and settled else 0
-        last, swing = swing, run.swing()
-        progress = (swing > 1.01 * last and swing > _AT_REST) or distance < 0.9 * before[1] < _NEAR
-        if time > patience * (_EXTENSION if progress else 1):
-            fate = (
-                "rests at an equilibrium" if swing < _AT_REST
-                else "is on another attractor, or leaves one too slowly to tell"
-            )  # fmt: skip
-            raise OutOfRangeError(
-                f"This history has no asymptotic phase: after {time / period:.0f} periods its "
-                f"solution has not reached the cycle, and {fate}. Give a history in the cycle's "
-                "basin; dc.simulate shows where this one goes."
-            )
-    error = apart(phase, _Run(cycle, locator, start, _CHECK_RTOL).phase_at(time)[0])
+    locator = Locator(frame, field.reach(window_tail(_CHECK_RTOL)))
+    stride = period * math.ceil(max(relaxation_periods(cycle), locator.reach / period))
+    time, phase = _settle(_Run(cycle, locator, start, _RTOL), cycle, stride)
+    check, _ = _Run(cycle, locator, start, _CHECK_RTOL).phase_at(time)
+    error = _apart(phase, check, period)
     if not error < _MEANINGLESS:
         raise OutOfRangeError(
             "This history is on the edge of the cycle's basin, such as at an unstable equilibrium, "
             "so rounding errors decide its phase. Move it away from there."
         )
-    if (error := error + cycle.error * time / period) > _INACCURATE:
+    error += cycle.error * time / period
+    if error > _INACCURATE:
         warn(
             f"The asymptotic phase may be off by {error * period:.1g}: errors add up over the "
             f"{time / period:.0f} periods that the solution takes to reach the cycle."
         )
     return phase
+
+
+def _settle(run: _Run, cycle: Cycle, stride: float) -> tuple[float, float]:
+    """Carry a run on until it is in step with the cycle. Returns that time, and φ − t there."""
+    period = cycle.period
+    patience = max(_PERIODS * period, _RELAXATIONS * stride)
+    time = 0.0
+    phase = distance = math.nan
+    swing = math.inf
+    quiet_strides = 0
+    while quiet_strides < 2 and not distance < max(_ARRIVED / 10, cycle.error):
+        # Far from the cycle, each stride adds a quarter to the time.
+        time += stride if distance < _NEAR else max(stride, period * (time / period // 4))
+        last_phase, last_distance, last_swing = phase, distance, swing
+        phase, distance = run.phase_at(time)
+        swing = run.swing()
+        steady = _apart(phase, last_phase, period) < _SETTLED
+        arrived = distance < max(_ARRIVED, 100 * cycle.error)
+        quiet_strides = quiet_strides + 1 if distance < _NEAR and (steady or arrived) else 0
+        growing = swing > 1.01 * last_swing and swing > _AT_REST
+        approaching = distance < 0.9 * last_distance < _NEAR
+        if time > patience * (_EXTENSION if growing or approaching else 1):
+            fate = "is on another attractor, or leaves one too slowly to tell"
+            if swing < _AT_REST:
+                fate = "rests at an equilibrium"
+            raise OutOfRangeError(
+                f"This history has no asymptotic phase: after {time / period:.0f} periods its "
+                f"solution has not reached the cycle, and {fate}. Give a history in the cycle's "
+                "basin; dc.simulate shows where this one goes."
+            )
+    return time, phase
+
+
+def _apart(first: float, second: float, period: float) -> float:
+    """The distance between two phases, as a part of the period."""
+    return abs(math.remainder(first - second, period)) / period
+
+
+def relaxation_periods(cycle: Cycle) -> float:
+    """The number of periods in which the slowest mode shrinks by the factor e."""
+    decay = -math.log(np.abs(solved_cycle(cycle).others).max(initial=1e-300))
+    return 1 / max(decay, _SLOWEST_DECAY)

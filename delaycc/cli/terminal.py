@@ -40,8 +40,11 @@ def _spelling(character: str) -> str:
 @contextmanager
 def plain_messages() -> Iterator[None]:
     """Show warnings, and the package's notes on what it is compiling, as plain lines on stderr."""
-    logger, handler = logging.getLogger("delaycc"), logging.StreamHandler(sys.stderr)
+    logger = logging.getLogger("delaycc")
     level = logger.level
+    handler = logging.StreamHandler(sys.stderr)
+    # The times of the stages are for programmers, and would bury the warnings.
+    handler.addFilter(lambda record: not hasattr(record, "stage"))
     handler.setFormatter(logging.Formatter("delaycc: %(message)s"))
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)

@@ -22,6 +22,7 @@ from numpy.testing import assert_allclose
 import delaycc as dc
 from delaycc import t
 from delaycc.cli import COMMANDS, common, main
+from delaycc.cli.terminal import plain_messages
 from delaycc.files import write_text
 from delaycc.output import plain
 
@@ -250,3 +251,12 @@ def test_a_replaced_file_keeps_its_link_and_permissions(tmp_path):
     write_text(link, "φ")
     assert (link.is_symlink(), target.read_text("utf-8")) == (True, "φ")
     assert target.stat().st_mode & 0o777 == 0o640
+
+
+def test_the_terminal_shows_notes_but_not_the_times_of_stages(capsys, caplog):
+    dc.reduce("gene")
+    with plain_messages():
+        dc.reduce("gene")
+        logging.getLogger("delaycc").info("Compiling the integrator.")
+    assert "reduce: cycle took" in caplog.text
+    assert capsys.readouterr().err == "delaycc: Compiling the integrator.\n"

@@ -1,5 +1,7 @@
 """The reduced equations: against the paper's formulas, their export, and the DDE."""
 
+import logging
+import re
 from functools import cache
 
 import numpy as np
@@ -269,3 +271,14 @@ def test_a_hill_function_of_an_endless_kernel_is_exported():
     assert equations.error <= 1e-3
     own = reduction.simulate(times, (0, 0.15), forcing).x
     assert integrate(equations, [0, 0.15], times) == pytest.approx(own, abs=2e-4)
+
+
+def test_reduce_logs_each_stage_with_its_time(caplog):
+    cycle = reference_cycle("gene")
+    with caplog.at_level(logging.INFO, logger="delaycc"):
+        dc.reduce(cycle)
+    records = [record for record in caplog.records if hasattr(record, "stage")]
+    assert [r.stage for r in records] == ["arguments", "cycle", "modes", "responses", "frame"]
+    for record in records:
+        assert (record.name, record.levelno) == ("delaycc", logging.INFO)
+        assert re.fullmatch(rf"reduce: {record.stage} took \d+\.\d+ s", record.getMessage())

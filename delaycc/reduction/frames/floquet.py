@@ -40,6 +40,11 @@ class FloquetFrame(Frame):
 
     range_title = "Free of poles"
     alternative = 'frame="isostable"'
+    legend = (
+        "Z and I are the responses of the phase and the amplitude to the forcing. X is the cycle, "
+        "Y the deviation from it, and F or f the nonlinear part of the model. a and b come from "
+        "the turning of the mode along the cycle."
+    )
 
     @property
     def label(self) -> str:
@@ -60,6 +65,10 @@ class FloquetFrame(Frame):
     def smooth_range(self) -> tuple[float, float]:
         low, high = self.amplitude_range
         return _CLEAR_OF_POLE * low, _CLEAR_OF_POLE * high
+
+    @property
+    def has_nonlinear_term(self) -> bool:
+        return True
 
     @property
     def has_pole(self) -> bool:
@@ -94,8 +103,10 @@ class FloquetFrame(Frame):
         if self.saved.coefficients is not None:
             return self.saved.coefficients
         linear = self.shear.mean()
-        linear[1:, 1:] += self.coordinates.linear.T  # The paper's b0 holds L q1, not ∂q1/∂φ.
-        basis, result = monomials(self.modes, max(PAPER_ORDER, self.order)), {}
+        # The paper's b0 holds L q1, not ∂q1/∂φ.
+        linear[1:, 1:] += self.coordinates.linear.T
+        basis = monomials(self.modes, max(PAPER_ORDER, self.order))
+        result = {}
         for row in range(1 + self.modes):
             for k, power in enumerate(basis.powers[1:], 1):
                 means = linear if sum(power) == 1 else self._mean_nonlinearity

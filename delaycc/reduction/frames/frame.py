@@ -20,6 +20,7 @@ import numpy as np
 
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.floquet.modes import Mode
+from delaycc.engine.floquet.pairing import Pairing
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.manifold import SlowManifold
@@ -27,6 +28,8 @@ from delaycc.engine.series.monomials import Monomials
 from delaycc.model.model import Model
 from delaycc.model.symbols import fresh_name
 from delaycc.reduction.frames.validity import natural_amplitude
+from delaycc.reduction.locate.scan import Scan
+from delaycc.reduction.locate.searches import LeastAmplitudeSearch, Search
 from delaycc.stages.cycle import Cycle, solved_cycle
 
 
@@ -57,6 +60,8 @@ class Frame(SlowManifold):
     range_remedy: ClassVar[str] = "Weaken the force"
     # Another frame to suggest when these equations break down, as the words of an argument.
     alternative: ClassVar[str] = ""
+    # What the functions in the printed equations stand for.
+    legend: ClassVar[str] = "Z is the phase's response to the forcing."
 
     @property
     def label(self) -> str:
@@ -79,12 +84,30 @@ class Frame(SlowManifold):
     def variables(self) -> tuple[str, ...]:
         """The names of the phase and the amplitudes in every export. None is the model's own."""
         taken = set(self.model.names)
-        stem, names = fresh_name("R", taken), [fresh_name("phi", taken)]
+        stem = fresh_name("R", taken)
+        names = [fresh_name("phi", taken)]
         if self.modes == 1:
             return names[0], stem
         for k in range(self.modes):
             names.append(fresh_name(f"{stem}_{k + 1}", {*taken, *names}))
         return tuple(names)
+
+    @property
+    def mode_error(self) -> float:
+        """The largest estimated relative error of the cycle, the kept modes and their adjoints."""
+        errors = [max(mode.cluster.error, mode.cluster.adjoints[1]) for mode in self.kept]
+        return float(max(self.cycle.error, *errors))
+
+    # Locating a history.
+
+    def search(self, pairing: Pairing, scan: Scan) -> Search:
+        """How to find (φ, R), from this frame's pairing and the scan of `floquet`."""
+        return LeastAmplitudeSearch(pairing, scan, self.typical_amplitude)
+
+    @property
+    def why_unlocated(self) -> str:
+        """Why a history that is far from the cycle has no (φ, R), as a clause."""
+        return "the orthogonality condition has no root at any phase"
 
     # The sizes of amplitudes.
 
@@ -139,7 +162,8 @@ class Frame(SlowManifold):
 
     def beyond(self, amplitudes: Array) -> Array:
         """Which of the amplitudes, of shape (..., modes), are outside `amplitude_range`."""
-        (low, high), size = self.amplitude_range, self.signed_size(amplitudes)
+        low, high = self.amplitude_range
+        size = self.signed_size(amplitudes)
         result: Array = (size < low) | (size > high)
         return result
 
@@ -150,6 +174,11 @@ class Frame(SlowManifold):
         return self.beyond(amplitudes)
 
     # The equations.
+
+    @property
+    def has_nonlinear_term(self) -> bool:
+        """Whether F_nl is in the equations, and has not been absorbed into the coordinates."""
+        return False
 
     @property
     def has_pole(self) -> bool:

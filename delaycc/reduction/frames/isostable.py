@@ -3,14 +3,32 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
+from delaycc import limits
 from delaycc.engine.arrays import cached
+from delaycc.engine.floquet.modes import Mode
+from delaycc.engine.floquet.pairing import Pairing
 from delaycc.engine.threads import one_blas_thread
+from delaycc.errors import ConvergenceError, ModelError
 from delaycc.reduction.frames.floquet import PAPER_ORDER, floquet_frame
 from delaycc.reduction.frames.frame import Frame
-from delaycc.reduction.frames.validity import TRUSTED_RESIDUAL, residual_range
+from delaycc.reduction.frames.isostable_series import IsostableSeries
+from delaycc.reduction.frames.validity import (
+    TRUSTED_RESIDUAL,
+    Residual,
+    directions,
+    natural_amplitude,
+    residual_range,
+)
+from delaycc.reduction.locate.scan import Scan
+from delaycc.reduction.locate.searches import NearestPointSearch, Search
+from delaycc.stages.cycle import Cycle, solved_cycle
+
+# The search for an order ends after this many in a row that do not lower the residual.
+_FRUITLESS_ORDERS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +40,7 @@ class IsostableFrame(Frame):
 
     range_title = "Series trusted"
     range_remedy = "Raise the order"
+    legend = "Z and I are the responses of the phase and the amplitude to the forcing."
 
     @property
     def label(self) -> str:
@@ -38,6 +57,16 @@ class IsostableFrame(Frame):
     def typical_amplitude(self) -> float:
         return min(self.amplitude_unit, max(map(abs, self.amplitude_range)) or math.inf)
 
+    def search(self, pairing: Pairing, scan: Scan) -> Search:
+        return NearestPointSearch(pairing, scan, self.typical_amplitude, self.amplitude_range)
+
+    @property
+    def why_unlocated(self) -> str:
+        return (
+            f"it has no phase with an amplitude in {self.range_text}, where the series of order "
+            f"{self.order} can be trusted"
+        )
+
     @cached
     def floquet(self) -> Frame:
         with one_blas_thread():
@@ -46,3 +75,69 @@ class IsostableFrame(Frame):
     @cached
     def coefficients(self) -> Mapping[str, float]:
         return self.saved.coefficients or self.floquet.coefficients
+
+
+class Goal(NamedTuple):
+    """The relative residual to reach at an amplitude. None is a third of the cycle's own size."""
+
+    tolerance: float
+    amplitude: float | None
+
+
+def isostable_frame(cycle: Cycle, kept: Sequence[Mode], order: int) -> tuple[Frame, list[str]]:
+    """The frame at `order`, or else at the highest order that exists, with a note that says so."""
+    series = _series(cycle, kept)
+    frame = _frame_up_to(order, series, cycle, kept)
+    if frame.order == order:
+        return frame, []
+    return frame, [f"The isostable series stops at order {frame.order}, because {series.obstacle}."]
+
+
+def isostable_frame_meeting(goal: Goal, cycle: Cycle, kept: Sequence[Mode], highest: int) -> Frame:
+    """The frame at the lowest order, up to `highest`, that meets the goal."""
+    series = _series(cycle, kept)
+    modes = len(kept) - 1
+    best_residual, best_order = math.inf, 0
+    for order in range(1, highest + 1):
+        too_long = math.comb(order + modes, order) > limits.SERIES_TERMS
+        if too_long or order > best_order + _FRUITLESS_ORDERS:
+            break
+        frame = _frame_up_to(order, series, cycle, kept)
+        if frame.order < order:
+            break
+        size = natural_amplitude(frame) / 3 if goal.amplitude is None else goal.amplitude
+        residual = float(Residual(frame.orbit, frame)(size * directions(modes)).max())
+        if residual <= goal.tolerance:
+            return frame
+        if residual < best_residual:
+            best_residual, best_order = residual, order
+    why = f" The series ends there because {series.obstacle}." if series.obstacle else ""
+    raise ConvergenceError(
+        f"No order reaches tol = {goal.tolerance:g} at the amplitude {size:.4g}: the best residual "
+        f"is {best_residual:.2g}, at order {best_order} of {series.order}.{why} The series has a "
+        "finite radius, so ask for a smaller amplitude or a larger tol."
+    )
+
+
+def _series(cycle: Cycle, kept: Sequence[Mode]) -> IsostableSeries:
+    solved = solved_cycle(cycle)
+    if solved.orbit.kinked:
+        raise ModelError(
+            "The cycle crosses a kink of the model (Abs, Max, Min or Piecewise), so it has no "
+            'power series. Use frame="floquet", or smooth the kink.'
+        )
+    return IsostableSeries(solved.orbit, solved.equation, kept)
+
+
+def _frame_up_to(order: int, series: IsostableSeries, cycle: Cycle, kept: Sequence[Mode]) -> Frame:
+    """Extend the series toward `order`, and give the frame at the order that it reaches."""
+    series.extend(order)
+    if series.order < 1:
+        raise ConvergenceError(
+            f'There is no isostable frame here, because {series.obstacle}. Use frame="floquet", or '
+            "keep fewer modes."
+        )
+    terms = series.truncated(series.order)
+    return IsostableFrame(
+        terms.coordinates, terms.manifold, terms.response, cycle, tuple(kept), series.order
+    )

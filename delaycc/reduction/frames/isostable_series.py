@@ -25,7 +25,6 @@ from delaycc.engine.series.coordinates import Coordinates
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.manifold import SlowManifold, read_manifold
 from delaycc.engine.series.monomials import monomials
-from delaycc.errors import ConvergenceError
 
 # A rate this close to an exponent, as a part of the slowest decay rate, is a resonance. The term
 # would be a hundred times its neighbours, and the series of no use beyond tiny amplitudes.
@@ -285,11 +284,3 @@ class IsostableSeries:
 
 def _size(function: Periodic, scale: Array) -> float:
     return float((np.abs(function.series).sum(axis=1) / scale).max())
-
-
-def require_some_order(series: IsostableSeries) -> None:
-    if series.order < 1:
-        raise ConvergenceError(
-            f'There is no isostable frame here, because {series.obstacle}. Use frame="floquet", or '
-            "keep fewer modes."
-        )

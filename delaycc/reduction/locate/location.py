@@ -3,57 +3,72 @@
 from __future__ import annotations
 
 import reprlib
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from delaycc.engine.arrays import Array, frozen
-from delaycc.engine.floquet.pairing import Histories, Pairing
+from delaycc.engine.floquet.pairing import Histories
 from delaycc.engine.integrate.integrator import window_tail
 from delaycc.engine.integrate.past import Past
 from delaycc.engine.integrate.tableau import TERMS
 from delaycc.errors import ArgumentError, OutOfRangeError, warn
+from delaycc.model.arguments import HistoryLike
 from delaycc.model.histories.history import as_history
 from delaycc.model.histories.sources import Samples
 from delaycc.reduction.frames.frame import Frame
 from delaycc.reduction.locate.locator import Locator
 from delaycc.results import Result
 from delaycc.stages.arguments import real_array
-from delaycc.stages.cycle import solved_cycle
 from delaycc.stages.runs import Dense, stored_history
 from delaycc.stages.simulation import Trajectory, dense_output
 from delaycc.stages.system import field_of
 
-_HISTORY_RTOL = 1e-9  # that of a simulation by default, so that any such can be located
-_UNSEEN_TAIL = 1e-6  # the most of a kernel's weight that may lie before a trajectory starts
+# This is a simulation's default, so that any history that one accepts can be located.
+_HISTORY_RTOL = 1e-9
+# At most this part of a kernel's weight may lie before a trajectory starts.
+_UNSEEN_TAIL = 1e-6
+# A time that is too early by only this part of the delay is so by rounding.
+_ROUNDING = 1e-9
+
+# A simulation, or samples (times, values) of a solution.
+SolutionLike: TypeAlias = Trajectory | tuple[ArrayLike, ArrayLike]
 
 
 class Location(Result):
-    """A history's `phase` in [0, T), and its `amplitude`: a float for one mode, else an array.
+    """The phase and amplitude of a history. Made by `Reduction.locate`.
 
-    `distance` is the size of what these leave out, as a part of the oscillation's half range.
+    Attributes
+    ----------
+    phase : float
+        The phase φ, in [0, T).
+    amplitude : float or ndarray
+        R: a float for one mode, and otherwise an array with one entry for each.
+    distance : float
+        The size of what (φ, R) leaves out, as a part of the oscillation's half range.
     """
 
     phase: float
-    amplitude: Any
+    amplitude: float | Array
     distance: float
 
-    def __init__(self, point: Array, distance: float) -> None:
-        amplitude = float(point[1]) if point.size == 2 else frozen(point[1:])
-        self._set(phase=float(point[0]), amplitude=amplitude, distance=float(distance))
-
-    def __repr__(self) -> str:
+    def _summary(self) -> str:
         amplitude = ", ".join(f"{value:.8g}" for value in np.ravel(self.amplitude)) or "none"
-        return (
-            f"<Location: phase {self.phase:.8g}, amplitude {amplitude}, "
-            f"distance {self.distance:.2g}>"
-        )
+        return f"phase {self.phase:.8g}, amplitude {amplitude}, distance {self.distance:.2g}"
 
 
 class Track(Result):
-    """The `phase`, `amplitude` and `distance` of a solution at the times `t`, as in a `Location`.
+    """The phase and amplitude along a solution. Made by `Reduction.track`.
 
-    `valid` is False at the times that have no location, and the others are NaN there.
+    Attributes
+    ----------
+    t : ndarray
+        The times.
+    phase, amplitude, distance : ndarray
+        As in a `Location`, at each time. With several modes, `amplitude` has a column for each.
+    valid : ndarray of bool
+        False at the times that have no location. The other arrays are NaN there.
     """
 
     t: Array
@@ -62,28 +77,15 @@ class Track(Result):
     distance: Array
     valid: Array
 
-    def __init__(self, times: Array, points: Array, distances: Array) -> None:
-        self._set(
-            t=frozen(times),
-            phase=frozen(points[:, 0]),
-            distance=frozen(distances),
-            amplitude=frozen(points[:, 1] if points.shape[1] == 2 else points[:, 1:]),
-            valid=frozen(np.isfinite(points[:, 0])),
-        )
-
-    def __repr__(self) -> str:
-        return f"<Track: {self.valid.sum()} of {self.t.size} times located>"
+    def _summary(self) -> str:
+        return f"{self.valid.sum()} of {self.t.size} times located"
 
 
 def locator_for(frame: Frame) -> Locator:
-    solved, size = solved_cycle(frame.cycle), frame.typical_amplitude
-    reach = solved.orbit.grid.field.reach(window_tail(_HISTORY_RTOL))
-    pairing = Pairing(solved, frame, reach, size)
-    floquet = pairing if frame.floquet is frame else Pairing(solved, frame.floquet, reach, size)
-    return Locator(pairing, floquet, size, frame.series_range)
+    return Locator(frame, frame.orbit.grid.field.reach(window_tail(_HISTORY_RTOL)))
 
 
-def locate(frame: Frame, locator: Locator, history: Any) -> Location:
+def locate(frame: Frame, locator: Locator, history: HistoryLike) -> Location:
     system = frame.cycle.system
     past, state, _ = stored_history(
         as_history(system.model, history), field_of(system), _HISTORY_RTOL
@@ -91,52 +93,36 @@ def locate(frame: Frame, locator: Locator, history: Any) -> Location:
     here = Histories(past, np.zeros(1), state[None])
     points, distances, remote, stray = locator(here)
     advice = 'Simulate it for a while first, or use dc.asymptotic_phase(..., method="direct").'
-    if frame.series_range and (np.isnan(points[0, 0]) or frame.beyond(points[0, 1:])):
+    point = points[0]
+    if np.isnan(point[0]) or frame.untrusted(point[1:]):
         raise OutOfRangeError(
-            "This history is too far from the cycle: it has no phase with an amplitude in "
-            f"{frame.range_text}, where the series of order {frame.order} can be trusted. " + advice
-        )
-    if np.isnan(points[0, 0]):
-        raise OutOfRangeError(
-            "This history is too far from the cycle: the orthogonality condition has no root at "
-            f"any phase. {advice}"
+            f"This history is too far from the cycle: {frame.why_unlocated}. {advice}"
         )
     if remote[0]:
-        cause = (
-            "is on another part of the cycle than the one that the history is near, where there "
-            "is no root" if stray[0] else "describes the history poorly"
-        )  # fmt: skip
+        cause = "describes the history poorly"
+        if stray[0]:
+            cause = (
+                "is on another part of the cycle than the one that the history is near, where "
+                "there is no root"
+            )
         warn(
             f"The located phase {cause}: the distance between them is {distances[0]:.2g} of the "
             f"oscillation's half range. {advice}"
         )
-    return Location(points[0], distances[0])
+    amplitude = float(point[1]) if frame.modes == 1 else frozen(point[1:])
+    return Location(float(point[0]), amplitude, float(distances[0]))
 
 
-def track(frame: Frame, locator: Locator, solution: Any, times: Any) -> Track:
-    n, field = len(frame.cycle.system.states), field_of(frame.cycle.system)
-    needed = field.reach(_UNSEEN_TAIL) * (1 - 1e-9)
-    if isinstance(solution, Trajectory):
-        dense, own = dense_output(solution), solution.t
-        if dense.last.size != n:
-            raise ArgumentError(
-                f"The trajectory has {dense.last.size} states, but the model has {n}. Use a "
-                "trajectory of this model."
-            )
-    elif isinstance(solution, tuple | list) and len(solution) == 2:
-        samples = Samples.checked(*solution, count=n)
-        dense, own = _spline(samples), samples.times[samples.times >= samples.times[0] + needed]
-        own = own if own.size else samples.times[-1:]
-    else:
-        raise ArgumentError(
-            f"Expected a trajectory from dc.simulate, or samples (times, values), but got "
-            f"{reprlib.repr(solution)}. For one history, use locate."
-        )
-    at = own if times is None else np.atleast_1d(real_array(times, "times"))
+def track(frame: Frame, locator: Locator, solution: SolutionLike, times: ArrayLike | None) -> Track:
+    system = frame.cycle.system
+    needed = field_of(system).reach(_UNSEEN_TAIL) * (1 - _ROUNDING)
+    dense, default_times = _dense_solution(solution, len(system.states), needed)
+    at = default_times if times is None else np.atleast_1d(real_array(times, "times"))
     if at.ndim != 1:
         raise ArgumentError(f"times must be a list of times, but has the shape {at.shape}.")
     states = dense(at, -np.inf)
-    if (early := at - needed < dense.past.times[0]).any():
+    early = at - needed < dense.past.times[0]
+    if early.any():
         raise OutOfRangeError(
             f"The phase at t = {at[early][0]:g} needs the solution {needed:.6g} before that, but "
             f"it is known from t = {dense.past.times[0]:g}. Ask for later times, or simulate with "
@@ -145,14 +131,41 @@ def track(frame: Frame, locator: Locator, solution: Any, times: Any) -> Track:
     points, distances, remote, _ = locator(Histories(dense.past, at, states))
     untrusted = frame.untrusted(points[:, 1:])
     points[untrusted], distances[untrusted] = np.nan, np.nan
-    if (remote := remote & np.isfinite(distances)).any():
+    remote = remote & np.isfinite(distances)
+    if remote.any():
         warn(
             f"At {remote.sum()} of the {at.size} times, first at t = {at[remote].min():g}, the "
             "located point describes the solution poorly: the distance between them is up to "
             f"{distances[remote].max():.2g} of the oscillation's half range. Leave out the times "
             "with a large .distance, or keep more modes."
         )
-    return Track(at, points, distances)
+    return Track(
+        t=frozen(at),
+        phase=frozen(points[:, 0]),
+        amplitude=frozen(points[:, 1] if frame.modes == 1 else points[:, 1:]),
+        distance=distances,
+        valid=np.isfinite(points[:, 0]),
+    )
+
+
+def _dense_solution(solution: SolutionLike, states: int, needed: float) -> tuple[Dense, Array]:
+    """A solution as a function, and those of its times that have `needed` of the past."""
+    if isinstance(solution, Trajectory):
+        dense = dense_output(solution)
+        if dense.last.size != states:
+            raise ArgumentError(
+                f"The trajectory has {dense.last.size} states, but the model has {states}. Use a "
+                "trajectory of this model."
+            )
+        return dense, solution.t
+    if isinstance(solution, tuple | list) and len(solution) == 2:
+        samples = Samples.checked(*solution, count=states)
+        times = samples.times[samples.times >= samples.times[0] + needed]
+        return _spline(samples), times if times.size else samples.times[-1:]
+    raise ArgumentError(
+        f"Expected a trajectory from dc.simulate, or samples (times, values), but got "
+        f"{reprlib.repr(solution)}. For one history, use locate."
+    )
 
 
 def _spline(samples: Samples) -> Dense:
