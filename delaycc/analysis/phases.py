@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -98,7 +97,7 @@ class _Run:
     """A free solution, which can be carried on and compared with the cycle."""
 
     def __init__(
-        self, cycle: Cycle, locator: Locator, start: tuple[Past, Array, Any], rtol: float
+        self, cycle: Cycle, locator: Locator, start: tuple[Past, Array, Array], rtol: float
     ) -> None:
         past, state, rough = start
         self._cycle, self._locator = cycle, locator

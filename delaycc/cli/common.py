@@ -24,9 +24,12 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     """MODEL and --set."""
     parser.add_argument("model", metavar="MODEL", help="a model file, or a bundled model's name")
     parser.add_argument(
-        "--set", action="append", default=[], metavar="NAME=VALUE",
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
         help="change a parameter, as in tau=1.2 or tau=pi/2; may be repeated",
-    )  # fmt: skip
+    )
 
 
 def model_from(arguments: argparse.Namespace) -> Model:
@@ -37,7 +40,8 @@ def model_from(arguments: argparse.Namespace) -> Model:
         model = load_model(arguments.model)
     values = {}
     for name, text in (split(item, "--set tau=1.2") for item in arguments.set):
-        if (symbol := model.parameter(name)) in values:
+        symbol = model.parameter(name)
+        if symbol in values:
             raise ArgumentError(f"{name} is set twice. Keep one value.")
         values[symbol] = expression_from(text, model)
     return model.with_parameters(values) if values else model
@@ -62,7 +66,8 @@ def assignments(
     items: Iterable[str] | None, model: Model, extra: Iterable[sp.Symbol] = ()
 ) -> dict[str, sp.Expr]:
     """The expression of each STATE=EXPR, by the state's name. A lone state needs no name."""
-    names, extra = model.state_names, tuple(extra)
+    names = model.state_names
+    extra = tuple(extra)
     result: dict[str, sp.Expr] = {}
     for item in items or ():
         if len(names) == 1 and "=" not in item.replace("<=", "").replace(">=", ""):

@@ -22,7 +22,8 @@ _FUNCTIONS = (
 _KNOWN: dict[str, Any] = {name: getattr(sp, name) for name in _FUNCTIONS.split()}
 _KNOWN |= {"abs": sp.Abs, "min": sp.Min, "max": sp.Max, "ln": sp.log}
 _KNOWN |= {"pi": sp.pi, "π": sp.pi, "E": sp.E, "True": sp.true}
-_LARGEST_EXACT_POWER = 10_000  # bits; SymPy would take for ever to write out 9**9**9
+# A power may have this many bits. SymPy would take for ever to write out 9**9**9.
+_LARGEST_EXACT_POWER = 10_000
 
 
 def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
@@ -33,11 +34,21 @@ def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
 
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul,
-    ast.Div: operator.truediv, ast.Pow: _power, ast.Mod: sp.Mod, ast.USub: operator.neg,
-    ast.UAdd: operator.pos, ast.Lt: sp.Lt, ast.LtE: sp.Le, ast.Gt: sp.Gt, ast.GtE: sp.Ge,
-    ast.BitAnd: sp.And, ast.BitOr: sp.Or,
-}  # fmt: skip
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: _power,
+    ast.Mod: sp.Mod,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Lt: sp.Lt,
+    ast.LtE: sp.Le,
+    ast.Gt: sp.Gt,
+    ast.GtE: sp.Ge,
+    ast.BitAnd: sp.And,
+    ast.BitOr: sp.Or,
+}
 
 
 def parse(text: str, model: Model, extra: Iterable[sp.Symbol] = ()) -> sp.Expr:

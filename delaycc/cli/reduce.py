@@ -22,6 +22,8 @@ from delaycc.errors import ArgumentError
 from delaycc.files import replacing
 
 if TYPE_CHECKING:
+    from delaycc.analysis.validation import Validation
+    from delaycc.model.arguments import ForcingLike
     from delaycc.reduction.result import Reduction
 
 _FORMATS = ("text", "latex", "sympy", "json", "python", "xppaut")
@@ -32,23 +34,44 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_model_arguments(parser)
     add = parser.add_argument_group("the reduction").add_argument
     add("--frame", choices=("floquet", "isostable"), default="floquet", help="default: floquet")
-    add("--order", type=_order, default=3, metavar="N",
-        help="highest power of the amplitude, or auto if isostable (default: 3)")  # fmt: skip
-    add("--modes", type=int, metavar="M",
-        help="amplitudes to keep; 0 is the phase alone (default: the slowest mode)")  # fmt: skip
+    add(
+        "--order",
+        type=_order,
+        default=3,
+        metavar="N",
+        help="highest power of the amplitude, or auto if isostable (default: 3)",
+    )
+    add(
+        "--modes",
+        type=int,
+        metavar="M",
+        help="amplitudes to keep; 0 is the phase alone (default: the slowest mode)",
+    )
     add = parser.add_argument_group("the equations").add_argument
-    add("--forcing", action="append", metavar="STATE=EXPR",
-        help="added to a state's equation; may be repeated (default: a general G)")  # fmt: skip
-    add("--tol", type=float,
-        help="relative error at which Fourier series are cut; 0 is full accuracy")  # fmt: skip
+    add(
+        "--forcing",
+        action="append",
+        metavar="STATE=EXPR",
+        help="added to a state's equation; may be repeated (default: a general G)",
+    )
+    add(
+        "--tol",
+        type=float,
+        help="relative error at which Fourier series are cut; 0 is full accuracy",
+    )
     add("--format", choices=_FORMATS, default="text", help="default: text")
     add("--standalone", action="store_true", help="with --format latex: a whole document")
     add = parser.add_argument_group("files and checks").add_argument
     add("-o", "--output", metavar="FILE", help="write to this file, not to the terminal")
     add("--report", metavar="FILE.html", help="also write a page with equations and plots")
     add("--save", metavar="FILE", help="also save the reduction, for delaycc.load")
-    add("--validate", nargs="?", const="", metavar="PICTURE",
-        help="compare with the full equation, and plot to a .png, .pdf or .svg")  # fmt: skip
+    add(
+        "--validate",
+        nargs="?",
+        const="",
+        metavar="PICTURE",
+        help="compare with the full equation, and plot to a .png, .pdf or .svg",
+    )
 
 
 def _order(text: str) -> int | str:
@@ -59,7 +82,8 @@ def _order(text: str) -> int | str:
 
 def run(arguments: argparse.Namespace) -> None:
     _check(arguments)
-    with redirect_stdout(sys.stderr):  # a history function may print
+    # A history function may print.
+    with redirect_stdout(sys.stderr):
         text = _result(arguments)
     with common.output_to(arguments.output) as file:
         print(text.rstrip("\n"), file=file)
@@ -71,7 +95,8 @@ def _result(arguments: argparse.Namespace) -> str:
 
     model = common.model_from(arguments)
     forcing = common.assignments(arguments.forcing, model) or None
-    model.perturbation(forcing)  # a slip in it is refused before the long work
+    # A slip in the forcing is refused before the long work.
+    model.perturbation(forcing)
     reduction = dc.reduce(model, arguments.modes, arguments.frame, arguments.order)
     if arguments.save:
         dc.save(reduction, arguments.save)
@@ -104,9 +129,12 @@ def _check(arguments: argparse.Namespace) -> None:
 
 
 def _written(
-    reduction: Reduction, forcing: Any, accuracy: dict[str, Any], validation: Any,
+    reduction: Reduction,
+    forcing: ForcingLike | None,
+    accuracy: dict[str, Any],
+    validation: Validation | None,
     arguments: argparse.Namespace,
-) -> str:  # fmt: skip
+) -> str:
     from delaycc.output import plain, summary
     from delaycc.reduction.equations.export import EXPORT_TOLERANCE, export_of
     from delaycc.reduction.result import frame_of

@@ -26,12 +26,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_model_arguments(parser)
     add = parser.add_argument
     add("--until", type=float, default=100.0, metavar="T", help="the last time (default: 100)")
-    add("--step", type=float, metavar="DT",
-        help=f"time between rows; no effect on accuracy (default: T/{_INTERVALS})")  # fmt: skip
-    add("--history", action="append", metavar="STATE=EXPR",
-        help="a state for t <= 0; may be repeated (default: the model's history)")  # fmt: skip
-    add("--forcing", action="append", metavar="STATE=EXPR",
-        help="a term added to a state's equation; may be repeated")  # fmt: skip
+    add(
+        "--step",
+        type=float,
+        metavar="DT",
+        help=f"time between rows; no effect on accuracy (default: T/{_INTERVALS})",
+    )
+    add(
+        "--history",
+        action="append",
+        metavar="STATE=EXPR",
+        help="a state for t <= 0; may be repeated (default: the model's history)",
+    )
+    add(
+        "--forcing",
+        action="append",
+        metavar="STATE=EXPR",
+        help="a term added to a state's equation; may be repeated",
+    )
     add("--rtol", type=float, default=1e-9, help="relative tolerance (default: 1e-9)")
     add("-o", "--output", metavar="FILE.csv", help="write to this file, not to the terminal")
 
@@ -49,7 +61,8 @@ def run(arguments: argparse.Namespace) -> None:
         )
     forcing = common.assignments(arguments.forcing, model) or None
     times = _times(arguments.until, arguments.step)
-    with redirect_stdout(sys.stderr):  # a history function may print
+    # A history function may print.
+    with redirect_stdout(sys.stderr):
         trajectory = dc.simulate(model, times, history, forcing, arguments.rtol, dense=False)
     with common.output_to(arguments.output) as file:
         writer = csv.writer(file, lineterminator="\n")

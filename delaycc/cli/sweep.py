@@ -27,9 +27,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_model_arguments(parser)
     add = parser.add_argument
     add(
-        "--vary", action="append", required=True, metavar="NAME=VALUES",
+        "--vary",
+        action="append",
+        required=True,
+        metavar="NAME=VALUES",
         help="FIRST:LAST:COUNT, or values with commas between them; may be repeated",
-    )  # fmt: skip
+    )
     add("--output", "-o", metavar="FILE", help="netCDF for FILE.nc, or else CSV (default: stdout)")
     add("--checkpoint", metavar="FILE", help="keep finished chunks here, and go on from them")
     add("--workers", type=int, metavar="N", help="processes (default: one for each core)")
@@ -42,21 +45,29 @@ def run(arguments: argparse.Namespace) -> None:
     from delaycc.analysis.sweeps import sweep
     from delaycc.analysis.sweeps.dataset import require_extra
 
-    model, grid = common.model_from(arguments), {}
+    model = common.model_from(arguments)
+    grid = {}
     for item in arguments.vary:
         name, text = common.split(item, "--vary tau=1:2:11")
-        if (symbol := model.parameter(name)) in grid:
+        symbol = model.parameter(name)
+        if symbol in grid:
             raise ArgumentError(f"--vary gives {name} twice. Give it one list of values.")
         grid[symbol] = _values(text, model)
     if arguments.checkpoint == "-":
         raise ArgumentError("A checkpoint is read again later, so it must be a file, not -.")
     common.check_outputs(arguments, arguments.output, arguments.checkpoint)
-    if netcdf := (arguments.output or "").lower().endswith(_NETCDF):
+    netcdf = (arguments.output or "").lower().endswith(_NETCDF)
+    if netcdf:
         require_extra("netCDF4")
     result = sweep(
-        model, grid, workers=arguments.workers, checkpoint=arguments.checkpoint,
-        modes=arguments.modes, order=arguments.order, tol=arguments.tol,
-    )  # fmt: skip
+        model,
+        grid,
+        workers=arguments.workers,
+        checkpoint=arguments.checkpoint,
+        modes=arguments.modes,
+        order=arguments.order,
+        tol=arguments.tol,
+    )
     if netcdf:
         with replacing(arguments.output) as partial:
             result.to_netcdf(partial, engine="netcdf4")
@@ -65,7 +76,8 @@ def run(arguments: argparse.Namespace) -> None:
             # Quotes keep a message in one cell, whichever separator a spreadsheet expects.
             table = result.to_dataframe().reset_index()
             table.to_csv(file, index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    if missed := int((result["status"] != "ok").sum()):
+    missed = int((result["status"] != "ok").sum())
+    if missed:
         total = result["status"].size
         print(f"delaycc: {missed} of {total} points are not ok; status says why.", file=sys.stderr)
 

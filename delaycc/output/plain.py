@@ -36,7 +36,8 @@ class _Source(_Text):
 
 def equation_text(equation: sp.Eq, width: int) -> str:
     """An equation in lines of at most `width` characters, broken between terms where possible."""
-    printer, left = _Text({"full_prec": False}), equation.lhs
+    printer = _Text({"full_prec": False})
+    left = equation.lhs
     name = f"d{left.expr}/dt" if isinstance(left, sp.Derivative) else printer.doprint(left)
     return _wrapped(f"{name} = {printer.doprint(equation.rhs)}", width, "")
 
@@ -53,7 +54,8 @@ def _wrapped(text: str, width: int, indent: str) -> str:
 
 def _pieces(text: str, room: int) -> list[str]:
     """The text cut before signs, inside as few brackets as will make each piece fit."""
-    depth, places = 0, []
+    depth = 0
+    places = []
     for mark in re.finditer(r"[()]|(?<=[^=]) (?=[-+] )|(?<=,) ", text):
         depth += {"(": 1, ")": -1, " ": 0}[mark[0]]
         if mark[0] == " ":
@@ -78,12 +80,14 @@ def sympy_source(equations: Sequence[sp.Eq], notes: Sequence[str], width: int) -
     ]
     used = {*re.findall(r"\b[A-Za-z]\w*", " ".join(rows)), *kinds.values()}
     imports = sorted(used.intersection(sp.__all__).difference(kinds, ["evaluate"]))
-    return "\n".join([
-        *(f"# {line}" for note in notes for line in textwrap.wrap(note, width - 2)),
-        f"from sympy import {', '.join(imports)}",
-        "",
-        *(f"{name} = {kind}({name!a})" for name, kind in sorted(kinds.items())),
-        "equations = [",
-        *(_wrapped(row, width, "    ") for row in rows),
-        "]",
-    ])  # fmt: skip
+    return "\n".join(
+        [
+            *(f"# {line}" for note in notes for line in textwrap.wrap(note, width - 2)),
+            f"from sympy import {', '.join(imports)}",
+            "",
+            *(f"{name} = {kind}({name!a})" for name, kind in sorted(kinds.items())),
+            "equations = [",
+            *(_wrapped(row, width, "    ") for row in rows),
+            "]",
+        ]
+    )

@@ -13,48 +13,69 @@ import sympy as sp
 
 from delaycc import __version__, plot
 from delaycc.files import PathName, require_writable, write_text
+from delaycc.model.arguments import ForcingLike
 from delaycc.model.symbols import fresh_name
 from delaycc.output import summary
 from delaycc.output.figures import drawn
 from delaycc.output.summary import MOST_SHOWN, Rows
 from delaycc.printing import mathml
 from delaycc.printing.latex import aligned, latex
-from delaycc.reduction.driver import reduce
+from delaycc.reduction.driver import ReductionLike, reduce
 from delaycc.reduction.equations.export import EXPORT_TOLERANCE, export_of
 from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.system import System
 
-_MOST_EQUATIONS = 12  # of the model and of those derived from it; the rest repeat their pattern
+# So many of the model's equations, and of those derived from it, show the pattern of the rest.
+_MOST_EQUATIONS = 12
 _MOST_PLOTTED_MODES = 4
 # The browser itself then refuses to load or run anything, whatever the page holds.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def report(
-    reduction: Any, path: PathName, forcing: Any = None, *, tol: float = EXPORT_TOLERANCE
+    reduction: ReductionLike,
+    path: PathName,
+    forcing: ForcingLike | None = None,
+    *,
+    tol: float = EXPORT_TOLERANCE,
 ) -> None:
     """Write a page with the model, its cycle, spectrum and responses, and the reduced equations.
 
-    `forcing` and `tol` are those of `Reduction.equations`. A model or a cycle is reduced first.
+    Parameters
+    ----------
+    reduction : Reduction, Cycle, System, Model or str
+        The reduction, or anything that `reduce` takes.
+    path : str or path
+        The HTML file to write. The page needs no network and runs no script.
+    forcing, tol
+        As in `Reduction.equations`.
 
+    Raises
+    ------
+    FileAccessError
+        If the file cannot be written.
+
+    Examples
+    --------
     >>> report("gene", "gene.html")  # doctest: +SKIP
     """
     require_writable(path)
-    own = reduction if isinstance(reduction, Reduction) else reduce(reduction)
-    model, export = own.system.model, export_of(frame_of(own), forcing, "nonlinear", tol, None)
+    reduced = reduction if isinstance(reduction, Reduction) else reduce(reduction)
+    model = reduced.system.model
+    export = export_of(frame_of(reduced), forcing, "nonlinear", tol, None)
     title = escape(model.name or "A delay oscillator")
     equations = export.readable()
     body = [
         f"<h1>{title}</h1>",
         f"<p>{escape(model.description or '')}</p>",
-        _table(summary.overview(own)),
-        *(f'<p class="note">{escape(note)}</p>' for note in own.notes),
-        *_model(own.system),
-        *_oscillation(own),
-        *_reduced(own, equations, export.note()),
+        _table(summary.overview(reduced)),
+        *(f'<p class="note">{escape(note)}</p>' for note in reduced.notes),
+        *_model(reduced.system),
+        *_oscillation(reduced),
+        *_reduced(reduced, equations, export.note()),
         "<h2>Estimated errors</h2>",
         "<p>Each is relative to the size of what it describes.</p>",
-        _table([*summary.errors(own), ("Fourier series on this page", f"{export.error:.1e}")]),
+        _table([*summary.errors(reduced), ("Fourier series on this page", f"{export.error:.1e}")]),
         '<p class="aside">These are numerical errors. The error of leaving modes out depends on '
         "the forcing: <code>delaycc reduce --validate</code> measures it.</p>",
         f"<footer>Made by delaycc {__version__}, with the method of Kotani, Ogawa, Shirasaka, "
@@ -98,12 +119,13 @@ def _model(system: System) -> list[str]:
 
 
 def _oscillation(reduction: Reduction) -> list[str]:
-    cycle, modes = reduction.cycle, range(1, 1 + min(reduction.modes, _MOST_PLOTTED_MODES))
+    cycle = reduction.cycle
+    modes = range(1, 1 + min(reduction.modes, _MOST_PLOTTED_MODES))
     ranges = zip(reduction.system.model.state_names, cycle.minimum, cycle.maximum, strict=True)
     extrema: Rows = [(name, f"{low:.8g}", f"{high:.8g}") for name, low, high in ranges]
     responses = [_figure("The phase response to a unit kick.", plot.response, reduction)]
     for k in modes:
-        if not reduction.spectrum[k]._mode.conjugate:
+        if not frame_of(reduction).kept[k].conjugate:
             responses += [
                 _figure(f"The response of mode {k}.", plot.response, reduction, mode=k),
                 _figure(f"The eigenfunction of mode {k}.", plot.eigenfunction, reduction, mode=k),
@@ -124,11 +146,12 @@ def _oscillation(reduction: Reduction) -> list[str]:
 
 def _reduced(reduction: Reduction, equations: Sequence[sp.Eq], note: str) -> list[str]:
     means = [f"<span>{name} = {value}</span>" for name, value in summary.coefficients(reduction)]
+    heading = ["<h3>Averaged coefficients of the Floquet frame</h3>"] if means else []
     return [
         "<h2>Reduced equations</h2>",
         _equations([equation.args for equation in equations], 1 + reduction.modes + MOST_SHOWN),
-        f"<p>{escape(summary.legend(reduction))}</p><p>{escape(note)}</p>",
-        *["<h3>Averaged coefficients of the Floquet frame</h3>"] * bool(means),
+        f"<p>{escape(frame_of(reduction).legend)}</p><p>{escape(note)}</p>",
+        *heading,
         f'<p class="values">{"".join(means)}</p>',
         "<h3>LaTeX</h3>",
         "<p>All of the equations, for amsmath. One click selects them, ready to copy.</p>",

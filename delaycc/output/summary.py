@@ -25,42 +25,31 @@ def gap(reduction: Reduction) -> float | None:
     return float(rates[kept + 1] / rates[kept]) if 0 < kept < len(rates) - 1 else None
 
 
-def mode_error(reduction: Reduction) -> float:
-    """The largest estimated relative error of the kept modes and their adjoints."""
-    clusters = [mode.cluster for mode in frame_of(reduction).kept]
-    errors = (error for cluster in clusters for error in (cluster.error, cluster.adjoints[1]))
-    return float(max(reduction.cycle.error, *errors))
-
-
 def overview(reduction: Reduction) -> Rows:
     """The main figures, each with its name."""
-    kept, (phase, *amplitudes) = reduction.modes, reduction.variables
+    kept = reduction.modes
+    phase, *amplitudes = reduction.variables
+    others = f"{listing(amplitudes)} (amplitude)" if kept else "no amplitude"
     rows: Rows = [
         ("Period", f"{reduction.period:.12g}"),
         ("Frame", f"{reduction.frame}, order {reduction.order}"),
-        (
-            "Variables",
-            f"{phase} (phase), "
-            + (f"{listing(amplitudes)} (amplitude)" if kept else "no amplitude"),
-        ),
+        ("Variables", f"{phase} (phase), {others}"),
     ]
-    if (ratio := gap(reduction)) is not None:
-        rows.append(
-            ("Spectral gap", f"mode {kept + 1} decays {ratio:.4g} times as fast as mode {kept}")
-        )
-    elif kept:
-        rows.append(("Spectral gap", "no faster mode exists, or none can be resolved"))
-    if kept:
-        low, high = reduction.amplitude_range
-        span = (
-            f"{low:.4g} < {amplitudes[0]} < {high:.4g}"
-            if kept == 1
-            else f"|({listing(amplitudes)})| < {high:.4g}"
-        )
-        title = frame_of(reduction).range_title
-        span = span if math.isfinite(min(-low, high)) else "any amplitude"
-        rows.append((title, f"for {span}"))
-    return rows
+    if not kept:
+        return rows
+    ratio = gap(reduction)
+    if ratio is None:
+        separation = "no faster mode exists, or none can be resolved"
+    else:
+        separation = f"mode {kept + 1} decays {ratio:.4g} times as fast as mode {kept}"
+    low, high = reduction.amplitude_range
+    if not math.isfinite(min(-low, high)):
+        span = "any amplitude"
+    elif kept == 1:
+        span = f"{low:.4g} < {amplitudes[0]} < {high:.4g}"
+    else:
+        span = f"|({listing(amplitudes)})| < {high:.4g}"
+    return [*rows, ("Spectral gap", separation), (frame_of(reduction).range_title, f"for {span}")]
 
 
 def exponents(reduction: Reduction) -> Rows:
@@ -80,26 +69,14 @@ def coefficients(reduction: Reduction) -> Rows:
 def errors(reduction: Reduction) -> Rows:
     return [
         ("Cycle and period", f"{reduction.cycle.error:.1e}"),
-        ("Modes and responses", f"{mode_error(reduction):.1e}"),
+        ("Modes and responses", f"{frame_of(reduction).mode_error:.1e}"),
     ]
-
-
-def legend(reduction: Reduction) -> str:
-    """What the names in the reduced equations stand for."""
-    if not reduction.modes:
-        return "Z is the phase's response to the forcing."
-    text = "Z and I are the responses of the phase and the amplitude to the forcing."
-    if reduction.frame == "floquet":
-        text += (
-            " X is the cycle, Y the deviation from it, and F or f the nonlinear part of the model."
-            " a and b come from the turning of the mode along the cycle."
-        )
-    return text
 
 
 def as_text(reduction: Reduction, export: Export) -> str:
     """The summary for a terminal."""
-    model, equations = reduction.system.model, export.readable()
+    model = reduction.system.model
+    equations = export.readable()
     values = [f"{symbol}={value:.10g}" for symbol, value in model.parameters.items()]
     shown = len(export.names) + MOST_SHOWN
     written = [_shortened(equation_text(equation, WIDTH - 2)) for equation in equations[:shown]]
@@ -117,7 +94,9 @@ def as_text(reduction: Reduction, export: Export) -> str:
         "Floquet exponents": text_table(exponents(reduction)),
         "Averaged coefficients of the Floquet frame": text_table(means),
         "Estimated relative errors": text_table(errors(reduction)),
-        "Reduced equations": "\n".join([*written, "", _filled(legend(reduction), export.note())]),
+        "Reduced equations": "\n".join(
+            [*written, "", _filled(frame_of(reduction).legend, export.note())]
+        ),
         "Notes": _filled(*reduction.notes),
     }
     return "\n\n".join(
@@ -155,6 +134,6 @@ def as_data(reduction: Reduction) -> dict[str, Any]:
         "gap": gap(reduction),
         "coefficients": reduction.coefficients,
         "amplitude_range": reduction.amplitude_range,
-        "errors": {"cycle": reduction.cycle.error, "modes": mode_error(reduction)},
+        "errors": {"cycle": reduction.cycle.error, "modes": frame_of(reduction).mode_error},
         "notes": reduction.notes,
     }

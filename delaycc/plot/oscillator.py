@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import reprlib
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from delaycc.engine.arrays import Array
 from delaycc.engine.periodic.landmarks import fine_times
 from delaycc.errors import ArgumentError
+from delaycc.model.arguments import StateKey
 from delaycc.model.symbols import fresh_name, t
 from delaycc.plot.style import axes, label
+from delaycc.reduction.driver import ReductionLike
 from delaycc.reduction.result import ReducedTrajectory
 from delaycc.stages.arguments import real, whole
-from delaycc.stages.cycle import Cycle, as_cycle, profile_of
+from delaycc.stages.cycle import Cycle, CycleLike, as_cycle, profile_of
 from delaycc.stages.simulation import Trajectory
 from delaycc.stages.spectrum import FloquetMode, Spectrum, floquet, trivial_mode
 from delaycc.stages.system import System, field_of
@@ -24,8 +27,15 @@ from delaycc.stages.system import System, field_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_CURVES = 8  # by default: more states than this could not be told apart
-_SMOOTH = 400  # points that make a curve over one period look smooth
+# More states than this could not be told apart, so by default no more are drawn.
+_MOST_CURVES = 8
+# So many points make a curve over one period look smooth.
+_SMOOTH = 400
+
+# One state or several, each as its function or its name.
+StatesLike: TypeAlias = StateKey | Sequence[StateKey]
+# A spectrum, a result that has one, or anything that `floquet` takes.
+SpectrumLike: TypeAlias = Spectrum | ReductionLike
 
 
 class StatePlane:
@@ -35,8 +45,9 @@ class StatePlane:
     the first state and its past, or for an equation with no delay the first two states.
     """
 
-    def __init__(self, own: Cycle, states: Any, delay: float | None) -> None:
-        system, field = own.system, field_of(own.system)
+    def __init__(self, cycle: Cycle, states: StatesLike | None, delay: float | None) -> None:
+        system = cycle.system
+        field = field_of(system)
         count = 1 if field.reach() or delay is not None else 2
         chosen = list(range(count)) if states is None else _indices(system, states)
         if len(chosen) not in (1, 2):
@@ -45,7 +56,7 @@ class StatePlane:
         names = [label(system.model.state_names[state]) for state in self.states]
         if delay is None:
             # With no discrete delay, a quarter of the period opens the loop best.
-            delay = 0.0 if len(chosen) == 2 else field.embedding_lag(chosen[0]) or own.period / 4
+            delay = 0.0 if len(chosen) == 2 else field.embedding_lag(chosen[0]) or cycle.period / 4
         self.delay = real(delay, "delay", 0)
         named = [p for p, value in system.parameters.items() if value == self.delay]
         named = [p for p in named if any(_is_delay(p, rhs) for rhs in system.model.rhs)]
@@ -53,16 +64,16 @@ class StatePlane:
         past = f"($t$ − {lag})" if self.delay else "($t$)"
         self.labels = {"xlabel": f"{names[0]}($t$)", "ylabel": names[1] + past}
 
-    def points(self, at: Any) -> tuple[Array, Array]:
+    def points(self, at: Callable[[float], Array]) -> tuple[Array, Array]:
         """The coordinates, from a function that gives the states at a time σ <= 0."""
         return at(0.0)[..., self.states[0]], at(-self.delay)[..., self.states[1]]
 
 
-def _is_delay(parameter: Any, rhs: Any) -> bool:
+def _is_delay(parameter: sp.Symbol, rhs: sp.Expr) -> bool:
     return any(call.args[0] == t - parameter for call in rhs.atoms(AppliedUndef))
 
 
-def _indices(system: System, states: Any) -> list[int]:
+def _indices(system: System, states: StatesLike | None) -> list[int]:
     if states is None:
         return list(range(min(len(system.states), _MOST_CURVES)))
     several = isinstance(states, Sequence) and not isinstance(states, str)
@@ -70,7 +81,12 @@ def _indices(system: System, states: Any) -> list[int]:
 
 
 def _curves(
-    ax: Axes, system: System, x: Array, values: Array, states: Any, style: dict[str, Any]
+    ax: Axes,
+    system: System,
+    x: Array,
+    values: Array,
+    states: StatesLike | None,
+    style: dict[str, Any],
 ) -> str:
     """Draw one curve for each state, or two if complex. Returns the name of a lone state."""
     chosen = _indices(system, states)
@@ -88,10 +104,30 @@ def _curves(
 
 
 def time_course(
-    trajectory: Trajectory | ReducedTrajectory, states: Any = None, *, ax: Axes | None = None,
-    **style: Any,
-) -> Axes:  # fmt: skip
-    """Some states against time, from a full or a reduced simulation. `style` goes to `ax.plot`."""
+    trajectory: Trajectory | ReducedTrajectory,
+    states: StatesLike | None = None,
+    *,
+    ax: Axes | None = None,
+    **style: object,
+) -> Axes:
+    """Some states against time.
+
+    Parameters
+    ----------
+    trajectory : Trajectory or ReducedTrajectory
+        A full or a reduced simulation.
+    states : state or sequence of states, optional
+        The states to draw, or their names. By default these are the first eight.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default this is a new figure.
+    **style
+        Passed on to `ax.plot`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     if isinstance(trajectory, ReducedTrajectory):
         system, values = trajectory.reduction.system, trajectory.states
     elif isinstance(trajectory, Trajectory):
@@ -101,83 +137,187 @@ def time_course(
             f"Expected the result of dc.simulate or reduction.simulate, not "
             f"{reprlib.repr(trajectory)}."
         )
-    name = _curves(ax := axes(ax), system, trajectory.t, values, states, style)
+    ax = axes(ax)
+    name = _curves(ax, system, trajectory.t, values, states, style)
     ax.set(xlabel="$t$", ylabel=name or "state")
     return ax
 
 
 def cycle(
-    cycle: Any, states: Any = None, *, delay: float | None = None, ax: Axes | None = None,
-    **style: Any,
-) -> Axes:  # fmt: skip
-    """The cycle in the plane (x(t), x(t − delay)), or in that of two states. A dot marks φ = 0."""
-    own = as_cycle(cycle)
-    plane, phi = StatePlane(own, states, delay), phases_for(own)
-    phi = np.union1d(phi, (phi + plane.delay) % own.period)
-    x, y = plane.points(lambda sigma: own(phi + sigma))
+    cycle: CycleLike,
+    states: StatesLike | None = None,
+    *,
+    delay: float | None = None,
+    ax: Axes | None = None,
+    **style: object,
+) -> Axes:
+    """The cycle in the plane (x(t), x(t − delay)), or in that of two states.
+
+    A dot marks φ = 0, and an unstable cycle is dashed.
+
+    Parameters
+    ----------
+    cycle : Cycle, System, Model or str
+        The cycle, or anything from which `limit_cycle` finds it.
+    states : state or sequence of states, optional
+        Two states are drawn against each other, and one against its past. By default this is the
+        first state, or for an equation with no delay the first two.
+    delay : float, optional
+        How far in the past the second coordinate is read. For one state the default is a delay of
+        the model, or else a quarter of the period.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default this is a new figure.
+    **style
+        Passed on to `ax.plot`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
+    found = as_cycle(cycle)
+    plane = StatePlane(found, states, delay)
+    phi = phases_for(found)
+    phi = np.union1d(phi, (phi + plane.delay) % found.period)
+    x, y = plane.points(lambda sigma: found(phi + sigma))
     ax = axes(ax)
-    dashed = not (own.stable or {"ls", "linestyle"} & style.keys())
-    (line,) = ax.plot(x, y, "--" * dashed, **style)
+    options: dict[str, Any] = style
+    dashed = not (found.stable or {"ls", "linestyle"} & style.keys())
+    (line,) = ax.plot(x, y, "--" if dashed else "", **options)
     ax.plot(x[0], y[0], "o", color=line.get_color(), markersize=4)
     ax.set(**plane.labels)
     return ax
 
 
-def phases_for(own: Cycle) -> Array:
-    return np.union1d(np.linspace(0, own.period, _SMOOTH), fine_times(profile_of(own)) % own.period)
+def phases_for(cycle: Cycle) -> Array:
+    """Phases over one period that are close enough together to draw the cycle."""
+    return np.union1d(
+        np.linspace(0, cycle.period, _SMOOTH), fine_times(profile_of(cycle)) % cycle.period
+    )
 
 
-def multipliers(spectrum: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """The Floquet multipliers of a spectrum, or of an earlier result, with the unit circle."""
-    own = getattr(spectrum, "spectrum", spectrum)
-    values = (own if isinstance(own, Spectrum) else floquet(own)).multipliers
-    ax, circle = axes(ax), np.exp(1j * np.linspace(0, 2 * np.pi, _SMOOTH))
+def multipliers(spectrum: SpectrumLike, *, ax: Axes | None = None, **style: object) -> Axes:
+    """The Floquet multipliers, with the unit circle.
+
+    Parameters
+    ----------
+    spectrum : Spectrum, Reduction, Cycle, System, Model or str
+        The spectrum, a result that has one, or anything that `floquet` takes.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default this is a new figure.
+    **style
+        Passed on to `ax.plot`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
+    source = getattr(spectrum, "spectrum", spectrum)
+    values = (source if isinstance(source, Spectrum) else floquet(source)).multipliers
+    ax = axes(ax)
+    circle = np.exp(1j * np.linspace(0, 2 * np.pi, _SMOOTH))
     ax.plot(circle.real, circle.imag, color="0.6", linewidth=0.8)
     ax.axhline(0, color="0.85", linewidth=0.6, zorder=0)
     ax.axvline(0, color="0.85", linewidth=0.6, zorder=0)
-    ax.plot(values.real, values.imag, "o", **style)
+    options: dict[str, Any] = style
+    ax.plot(values.real, values.imag, "o", **options)
     ax.set(xlabel="Re multiplier", ylabel="Im multiplier", aspect="equal")
     return ax
 
 
-def _mode(source: Any, mode: int) -> tuple[Cycle, FloquetMode]:
-    own, spectrum = as_cycle(source), getattr(source, "spectrum", source)
+def _mode(source: SpectrumLike, mode: int) -> tuple[Cycle, FloquetMode]:
+    cycle = as_cycle(source)
+    spectrum = getattr(source, "spectrum", source)
     if isinstance(spectrum, Spectrum) and whole(mode, "mode", 0) < len(spectrum):
-        return own, spectrum[mode]
+        return cycle, spectrum[mode]
     if whole(mode, "mode", 0) == 0:
-        return own, FloquetMode(trivial_mode(own))
-    spectrum = floquet(own, mode + 1)
+        return cycle, FloquetMode(trivial_mode(cycle))
+    spectrum = floquet(cycle, mode + 1)
     if mode >= len(spectrum):
         raise ArgumentError(f"This cycle has modes 0 to {len(spectrum) - 1}, and no mode {mode}.")
-    return own, spectrum[mode]
+    return cycle, spectrum[mode]
 
 
 def _against_phase(
-    source: Any, mode: int, adjoint: bool, states: Any, ax: Axes | None, style: dict[str, Any]
+    source: SpectrumLike,
+    mode: int,
+    adjoint: bool,
+    states: StatesLike | None,
+    ax: Axes | None,
+    style: dict[str, Any],
 ) -> Axes:
-    own, found = _mode(source, mode)
-    phi = phases_for(own)
+    cycle, found = _mode(source, mode)
+    phi = phases_for(cycle)
     values = found.adjoint(phi) if adjoint else found.eigenfunction(phi)
     ax = axes(ax)
     ax.axhline(0, color="0.85", linewidth=0.6, zorder=0)
-    name = _curves(ax, own.system, phi, values, states, style)
-    title = f"$q_{{{mode}}}{'^*' * adjoint}(0)$"
+    name = _curves(ax, cycle.system, phi, values, states, style)
+    title = f"$q_{{{mode}}}^*(0)$" if adjoint else f"$q_{{{mode}}}(0)$"
     ax.set(
-        xlabel=label(fresh_name("phi", own.system.model.names)),
+        xlabel=label(fresh_name("phi", cycle.system.model.names)),
         ylabel=f"{title} for {name}" if name else title,
     )
     return ax
 
 
 def eigenfunction(
-    spectrum: Any, mode: int = 1, states: Any = None, *, ax: Axes | None = None, **style: Any
+    spectrum: SpectrumLike,
+    mode: int = 1,
+    states: StatesLike | None = None,
+    *,
+    ax: Axes | None = None,
+    **style: object,
 ) -> Axes:
-    """A mode's eigenfunction at σ = 0 against the phase. An imaginary part is dashed."""
+    """A mode's eigenfunction at σ = 0 against the phase. An imaginary part is dashed.
+
+    Parameters
+    ----------
+    spectrum : Spectrum, Reduction, Cycle, System, Model or str
+        The spectrum, a result that has one, or anything that `floquet` takes.
+    mode : int
+        The mode. 0 is the trivial one, and 1 the slowest of the others.
+    states : state or sequence of states, optional
+        The states to draw, or their names. By default these are the first eight.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default this is a new figure.
+    **style
+        Passed on to `ax.plot`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     return _against_phase(spectrum, mode, False, states, ax, style)
 
 
 def response(
-    spectrum: Any, mode: int = 0, states: Any = None, *, ax: Axes | None = None, **style: Any
+    spectrum: SpectrumLike,
+    mode: int = 0,
+    states: StatesLike | None = None,
+    *,
+    ax: Axes | None = None,
+    **style: object,
 ) -> Axes:
-    """A mode's response to a kick, against the phase. Mode 0 gives the phase response curve."""
+    """A mode's response to a kick, against the phase. Mode 0 gives the phase response curve.
+
+    Parameters
+    ----------
+    spectrum : Spectrum, Reduction, Cycle, System, Model or str
+        The spectrum, a result that has one, or anything that `floquet` takes.
+    mode : int
+        The mode. 0 is the trivial one, and 1 the slowest of the others.
+    states : state or sequence of states, optional
+        The states to draw, or their names. By default these are the first eight.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default this is a new figure.
+    **style
+        Passed on to `ax.plot`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     return _against_phase(spectrum, mode, True, states, ax, style)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import reprlib
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from delaycc.errors import ArgumentError
 from delaycc.printing.names import typeset_name
@@ -29,7 +29,7 @@ def axes(ax: Axes | None = None) -> Axes:
     return ax
 
 
-def label(name: Any) -> str:
+def label(name: object) -> str:
     """Text for matplotlib that shows a name, a symbol or a state, typeset if it can be.
 
     The result is whole: join it to other text, or to other labels, but not inside `$...$`.
@@ -43,7 +43,8 @@ def label(name: Any) -> str:
 def plain(text: str) -> str:
     """Text that matplotlib shows as it is, with nothing in it read as mathematics."""
     shown = " ".join(text.split()).replace("$", r"\$")
-    return f" {shown}" if shown.startswith("_") else shown  # a legend leaves those out
+    # A legend leaves out the labels that start with an underscore.
+    return f" {shown}" if shown.startswith("_") else shown
 
 
 @lru_cache(maxsize=1024)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -13,6 +12,7 @@ from numpy.typing import ArrayLike
 from delaycc.engine.arrays import Array, cached, frozen
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError
+from delaycc.model.arguments import ForcingLike, HistoryLike
 from delaycc.model.histories.record import History
 from delaycc.printing.latex import aligned, document
 from delaycc.reduction.equations import code_export
@@ -25,7 +25,7 @@ from delaycc.reduction.equations.export import (
     phase_formula,
 )
 from delaycc.reduction.equations.structure import FORMS
-from delaycc.reduction.equations.trajectory import initial_point, simulate_reduced
+from delaycc.reduction.equations.trajectory import InitialLike, initial_point, simulate_reduced
 from delaycc.reduction.frames.frame import Frame
 from delaycc.reduction.locate import location
 from delaycc.reduction.locate.locator import Locator
@@ -38,9 +38,18 @@ from delaycc.stages.system import System
 
 
 class Reduction(Result):
-    """The phase and `modes` amplitudes of a cycle, in one `frame`. Made by `reduce`.
+    """The phase and amplitudes of a cycle, and their equations. Made by `reduce`.
 
-    `notes` says where it is less than was asked for, or than one might assume.
+    Attributes
+    ----------
+    spectrum : Spectrum
+        The leading Floquet modes: those kept, and some that are left out.
+    frame : str
+        "floquet" or "isostable".
+    order : int
+        The highest power of the amplitude in a series.
+    notes : tuple of str
+        Where the reduction is less than was asked for, or than one might assume.
     """
 
     spectrum: Spectrum
@@ -56,18 +65,22 @@ class Reduction(Result):
 
     @property
     def cycle(self) -> Cycle:
+        """The limit cycle that was reduced."""
         return self.spectrum.cycle
 
     @property
     def system(self) -> System:
+        """The compiled delay equation."""
         return self.cycle.system
 
     @property
     def period(self) -> float:
+        """The cycle's period T. The phase advances by T in one turn."""
         return self.cycle.period
 
     @property
     def modes(self) -> int:
+        """The number of amplitudes."""
         return self._frame.coordinates.count
 
     @property
@@ -94,61 +107,166 @@ class Reduction(Result):
         return MappingProxyType(self._frame.coefficients)
 
     def state(self, phi: ArrayLike, R: ArrayLike = 0, sigma: ArrayLike = 0) -> Array:
-        """The model's state at the time σ <= 0 before the point (φ, R).
+        """The model's state at the time σ before the point (φ, R). The arguments broadcast.
 
-        The arguments broadcast, and the last axis of the result is the state. With several modes,
-        the last axis of R is the mode.
+        Parameters
+        ----------
+        phi : array_like
+            The phase, in units of time.
+        R : array_like
+            The amplitudes. With several modes, the last axis is the mode.
+        sigma : array_like
+            The time σ <= 0 into the past.
+
+        Returns
+        -------
+        ndarray
+            The states, along the last axis.
         """
         return self._frame.state(
             real_array(phi, "phi"), self._amplitudes(R), real_array(sigma, "sigma")
         )
 
     def response(self, phi: ArrayLike, R: ArrayLike = 0) -> Array:
-        """How a unit kick to each state moves (φ, R), with the shape (..., 1 + modes, n)."""
+        """How a unit kick to each state moves (φ, R). The arguments broadcast.
+
+        Parameters
+        ----------
+        phi : array_like
+            The phase, in units of time.
+        R : array_like
+            The amplitudes. With several modes, the last axis is the mode.
+
+        Returns
+        -------
+        ndarray
+            The responses, with the shape (..., 1 + modes, states). Row 0 is the phase's.
+        """
         return self._frame.kick_response(real_array(phi, "phi"), self._amplitudes(R))
 
     def history(self, phi: float, R: ArrayLike = 0) -> History:
-        """The history at (φ, R), to start a simulation of the full equation from."""
+        """The history at one point (φ, R).
+
+        Parameters
+        ----------
+        phi : float
+            The phase.
+        R : array_like
+            One amplitude for each mode.
+
+        Returns
+        -------
+        History
+            A history to start a simulation of the full equation from.
+        """
         point = initial_point(self._frame, (phi, self._amplitudes(R)), 1 + self.modes)
         return History(_OnManifold(self._frame, point))
 
-    def locate(self, history: Any) -> location.Location:
-        """The `.phase` and `.amplitude` of a history, or of a trajectory at its end.
+    def locate(self, history: HistoryLike) -> location.Location:
+        """The phase and amplitude of a history.
 
         In the Floquet frame this is the root of the orthogonality condition with the least |R|.
-        There is an `OutOfRangeError` if it has none, or in the isostable frame if the amplitude
-        is outside `amplitude_range`. There is a warning if the point is far from the history.
+        There is a warning if the point is far from the history.
+
+        Parameters
+        ----------
+        history : HistoryLike
+            The history. A trajectory is located at its end.
+
+        Returns
+        -------
+        Location
+            The point, and its distance from the history.
+
+        Raises
+        ------
+        OutOfRangeError
+            If there is no root, or in the isostable frame none within `amplitude_range`.
         """
         return location.locate(self._frame, self._locator, history)
 
-    def track(self, trajectory: Any, times: ArrayLike | None = None) -> location.Track:
-        """`locate` along a trajectory or samples (times, values), by default at all its times.
+    def track(
+        self, trajectory: location.SolutionLike, times: ArrayLike | None = None
+    ) -> location.Track:
+        """The phase and amplitude along a solution, as `locate` gives them.
 
-        Times that cannot be located are NaN, and False in `.valid`.
+        Parameters
+        ----------
+        trajectory : Trajectory or (times, values)
+            A simulation of the full equation, or samples of a solution.
+        times : array_like, optional
+            The times to locate. By default these are all of the solution's.
+
+        Returns
+        -------
+        Track
+            Times that cannot be located are NaN in it, and False in its `valid`.
+
+        Raises
+        ------
+        OutOfRangeError
+            If the solution is not known for a whole delay before one of the times.
         """
         return location.track(self._frame, self._locator, trajectory, times)
 
     def phase_formula(self, tol: float = 1e-6) -> sp.Expr:
-        """The estimate of the asymptotic phase, in symbols that have the names in `variables`."""
+        """The estimate of the asymptotic phase, as a formula in (φ, R).
+
+        Parameters
+        ----------
+        tol : float
+            The relative error at which its Fourier series is cut.
+
+        Returns
+        -------
+        sympy.Expr
+            An expression in symbols that have the names in `variables`.
+        """
         return phase_formula(self._frame, real(tol, "tol", 0, 0.5))
 
     def simulate(
         self,
         times: ArrayLike,
-        initial: Any,
-        forcing: Any = None,
+        initial: InitialLike,
+        forcing: ForcingLike | None = None,
         *,
         form: str = "nonlinear",
         rtol: float = 1e-10,
     ) -> ReducedTrajectory:
-        """Integrate the reduced equations from `initial` = (φ, R) at t = 0, at full accuracy."""
-        form, at = choice(form, "form", FORMS), output_times(times)
+        """Integrate the reduced equations from t = 0, with no truncation of their functions.
+
+        Parameters
+        ----------
+        times : array_like
+            The times at which the solution is wanted.
+        initial : array_like or Location
+            (φ, R) at t = 0.
+        forcing : mapping, optional
+            The term that is added to each state's equation.
+        form : {"nonlinear", "lowest", "phase"}
+            The whole equations; those with no F_nl and with the responses at R = 0; or the phase
+            equation alone.
+        rtol : float
+            The relative tolerance of the integration.
+
+        Returns
+        -------
+        ReducedTrajectory
+            (φ, R) at those times.
+
+        Raises
+        ------
+        OutOfRangeError
+            If the solution runs into a pole of the equations.
+        """
+        choice(form, "form", FORMS)
+        at = output_times(times)
         values, dense = simulate_reduced(self._frame, at, initial, forcing, form, rtol)
-        return ReducedTrajectory(self, at, values, dense)
+        return ReducedTrajectory(self, frozen(at), values, dense)
 
     def equations(
         self,
-        forcing: Any = None,
+        forcing: ForcingLike | None = None,
         *,
         form: str = "nonlinear",
         tol: float = EXPORT_TOLERANCE,
@@ -156,53 +274,116 @@ class Reduction(Result):
     ) -> Equations:
         """The equations for φ(t) and R(t), with Fourier series for their periodic coefficients.
 
-        With no `forcing` they hold a general G(t); `{}` gives the free oscillator. `form` is
-        "nonlinear", "lowest" (no F_nl, and responses at R = 0) or "phase". The series are cut at
-        the relative error `tol` for |R| <= `amplitude`, and `tol=0` gives full accuracy.
+        Parameters
+        ----------
+        forcing : mapping, optional
+            The term that is added to each state's equation. By default the equations hold a general
+            G(t), and `{}` gives the free oscillator.
+        form : {"nonlinear", "lowest", "phase"}
+            The whole equations; those with no F_nl and with the responses at R = 0; or the phase
+            equation alone.
+        tol : float
+            The relative error at which the series are cut. 0 gives full accuracy.
+        amplitude : float, optional
+            The largest |R| at which `tol` must hold. By default it is at most a third of the
+            oscillation's size, and well within `amplitude_range`.
+
+        Returns
+        -------
+        Equations
+            A list of `sympy.Eq`, with its measured error.
+
+        Raises
+        ------
+        ModelError
+            If the forcing has an impulse.
         """
         return self._export(forcing, form, tol, amplitude).equations()
 
     def latex(
         self,
-        forcing: Any = None,
+        forcing: ForcingLike | None = None,
         *,
         form: str = "nonlinear",
         tol: float = EXPORT_TOLERANCE,
         amplitude: float | None = None,
         standalone: bool = False,
     ) -> str:
-        """`equations` for pdflatex and amsmath, with each periodic function named and defined."""
+        """The equations in LaTeX, with each periodic function named and defined.
+
+        Parameters
+        ----------
+        forcing, form, tol, amplitude
+            As in `equations`.
+        standalone : bool
+            Whether to give a whole document.
+
+        Returns
+        -------
+        str
+            Text for pdflatex and amsmath.
+        """
         export = self._export(forcing, form, tol, amplitude)
         body = aligned(export.readable(), [export.note(), *self.notes])
         return document(body, self.system.model.name) if standalone else body
 
     def python(
         self,
-        forcing: Any = None,
+        forcing: ForcingLike | None = None,
         *,
         form: str = "nonlinear",
         tol: float = CODE_TOLERANCE,
         amplitude: float | None = None,
     ) -> str:
-        """`equations` as a module that needs only NumPy: `rhs(t, y)` for solve_ivp, and `state`."""
+        """The equations as a Python module that needs only NumPy.
+
+        Parameters
+        ----------
+        forcing, form, tol, amplitude
+            As in `equations`.
+
+        Returns
+        -------
+        str
+            Source that defines `rhs(t, y)` for solve_ivp, and `state` to rebuild the model's
+            states.
+        """
         export = self._export(forcing, form, tol, amplitude)
         return code_export.python(export, self._kind, self.notes)
 
     def xppaut(
         self,
-        forcing: Any = None,
+        forcing: ForcingLike | None = None,
         *,
         form: str = "nonlinear",
         tol: float = CODE_TOLERANCE,
         amplitude: float | None = None,
     ) -> str:
-        """`equations` as the text of an XPPAUT .ode file."""
+        """The equations as a model for XPPAUT.
+
+        Parameters
+        ----------
+        forcing, form, tol, amplitude
+            As in `equations`.
+
+        Returns
+        -------
+        str
+            The text of an .ode file.
+
+        Raises
+        ------
+        ModelError
+            If the equations hold sampled data.
+        LimitError
+            If they need more variables than XPPAUT has room for.
+        """
         export = self._export(forcing, form, tol, amplitude)
         return code_export.xppaut(export, self._kind, self.notes)
 
-    def __repr__(self) -> str:
-        modes = f"{self.modes} amplitude{'s' * (self.modes != 1)}"
-        return f"<Reduction: period {self.period:.10g}, {modes}, {self._kind}>"
+    def _summary(self) -> str:
+        modes = "1 amplitude" if self.modes == 1 else f"{self.modes} amplitudes"
+        return f"period {self.period:.10g}, {modes}, {self._kind}"
 
     def _repr_latex_(self) -> str:
         return aligned(self._export(None, "nonlinear", EXPORT_TOLERANCE, None).readable())
@@ -230,7 +411,9 @@ class Reduction(Result):
             f"length; R has the shape {values.shape}."
         )
 
-    def _export(self, forcing: Any, form: str, tol: float, amplitude: float | None) -> Export:
+    def _export(
+        self, forcing: ForcingLike | None, form: str, tol: float, amplitude: float | None
+    ) -> Export:
         return export_of(self._frame, forcing, form, tol, amplitude)
 
 
@@ -240,9 +423,16 @@ def frame_of(reduction: Reduction) -> Frame:
 
 
 class ReducedTrajectory(Result):
-    """A solution of the reduced equations. The columns of `x` are φ and then the amplitudes.
+    """A solution of the reduced equations. Made by `Reduction.simulate`.
 
-    The phase is not wrapped. Call it for (φ, R) at any time that it covers.
+    Attributes
+    ----------
+    reduction : Reduction
+        The equations that it solves.
+    t : ndarray
+        The times.
+    x : ndarray
+        One row for each time. The columns are φ and then the amplitudes.
     """
 
     reduction: Reduction
@@ -250,19 +440,29 @@ class ReducedTrajectory(Result):
     x: Array
     _dense: Dense
 
-    def __init__(self, reduction: Reduction, times: Array, x: Array, dense: Dense) -> None:
-        self._set(reduction=reduction, t=frozen(times), x=frozen(x), _dense=dense)
-
     def __call__(self, time: ArrayLike) -> Array:
+        """The solution between the stored times.
+
+        Parameters
+        ----------
+        time : array_like
+            Any times that the simulation covers.
+
+        Returns
+        -------
+        ndarray
+            (φ, R), along the last axis.
+        """
         return self._dense(time)
 
     @property
     def phase(self) -> Array:
+        """φ at each time. It is not wrapped."""
         return self.x[:, 0]
 
     @property
     def amplitude(self) -> Array:
-        """Of shape (times,) for one mode, and otherwise (times, modes)."""
+        """R, with the shape (times,) for one mode, and otherwise (times, modes)."""
         return self.x[:, 1] if self.x.shape[1] == 2 else self.x[:, 1:]
 
     @cached
@@ -270,11 +470,16 @@ class ReducedTrajectory(Result):
         """The model's states rebuilt from (φ, R), with the shape (times, n)."""
         amplitudes = np.zeros((self.t.size, self.reduction.modes))
         amplitudes[:, : self.x.shape[1] - 1] = self.x[:, 1:]
-        return frozen(self.reduction._frame.state(self.phase, amplitudes))
+        return frozen(frame_of(self.reduction).state(self.phase, amplitudes))
 
-    def __repr__(self) -> str:
+    def _summary(self) -> str:
         names = ", ".join(self.reduction.variables[: self.x.shape[1]])
-        return f"<ReducedTrajectory: {names} at {self.t.size} times up to {self.t[-1]:g}>"
+        return f"{names} at {self.t.size} times up to {self.t[-1]:g}"
+
+
+def reduced_dense_output(trajectory: ReducedTrajectory) -> Dense:
+    """The stored solution behind a reduced trajectory, for the rest of the package."""
+    return trajectory._dense
 
 
 class _OnManifold:
@@ -284,4 +489,4 @@ class _OnManifold:
         self.frame, self.point = frame, point
 
     def __call__(self, sigma: Array) -> Array:
-        return self.frame.state(self.point[0] + 0 * sigma, self.point[1:], sigma)
+        return self.frame.state(np.full(np.shape(sigma), self.point[0]), self.point[1:], sigma)

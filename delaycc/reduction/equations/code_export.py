@@ -39,9 +39,12 @@ _XPPAUT = Language("XPPAUT", {
     "asinh": "(sign({0})*log(abs({0})+sqrt(1+{0}^2)))", "acosh": "log({0}+sqrt({0}^2-1))",
     "atanh": "(log((1+{0})/(1-{0}))/2)",
 }, "^", "", 400)  # fmt: skip
-_PYTHON_NAME, _XPPAUT_NAME = 60, 9  # characters
-_XPPAUT_VARIABLES = 1900  # version 6.11 runs out of room a little above this
-_PERIODS, _ROWS_A_PERIOD = 20, 100  # what XPPAUT integrates and stores, until the user changes it
+# A name has at most so many characters.
+_PYTHON_NAME, _XPPAUT_NAME = 60, 9
+# Version 6.11 of XPPAUT runs out of room a little above this many variables.
+_XPPAUT_VARIABLES = 1900
+# XPPAUT integrates and stores this much, until the user changes it.
+_PERIODS, _ROWS_A_PERIOD = 20, 100
 _LOOKUP = '''
 def _lookup(table, x):
     """Sampled data: a polynomial in u, from -1 to 1, between each two edges. NaN beyond them."""
@@ -57,7 +60,8 @@ class _Source:
     """What both files hold. A general forcing is the symbols `inputs`, one for each state."""
 
     def __init__(self, export: Export, kind: str, notes: Sequence[str]) -> None:
-        frame, general = export.frame, export.forcing is None
+        frame = export.frame
+        general = export.forcing is None
         self.model = model = frame.model
         self.inputs = [sp.Dummy() for _ in model.states] if general else []
         if general:
@@ -71,9 +75,10 @@ class _Source:
             f"Reduced equations of {model.name or 'a delay equation'}, written by delaycc: {kind}.",
             *([f"They are for the parameters {values}."] if values else []),
             export.note(),
-            *([f"They hold for amplitudes in {frame.range_text}."] * (len(export.names) > 1)),
-            *notes,
         ]
+        if len(export.names) > 1:
+            self.notes.append(f"They hold for amplitudes in {frame.range_text}.")
+        self.notes += notes
 
 
 def _comment(text: str) -> list[str]:
@@ -89,8 +94,12 @@ def _comment(text: str) -> list[str]:
 
 
 def python(export: Export, kind: str, notes: Sequence[str]) -> str:
-    source, frame, general = _Source(export, kind, notes), export.frame, export.forcing is None
-    named, names = source.named, Names(_PYTHON_NAME)
+    """The source of a module with `rhs` and `state`, under comments that hold the notes."""
+    source = _Source(export, kind, notes)
+    frame = export.frame
+    general = export.forcing is None
+    named = source.named
+    names = Names(_PYTHON_NAME)
     known = {symbol: names.like(symbol.name) for symbol in named.variables}
     variables = ", ".join(known.values())
     known |= {equation.lhs: names.like(equation.lhs.name) for equation in named.constants}
@@ -128,24 +137,33 @@ def python(export: Export, kind: str, notes: Sequence[str]) -> str:
     head = [f"def state({variables}):", '"""The states of the model, along the last axis."""']
     parts.append(define(head, source.states, "np.stack(np.broadcast_arrays({}), axis=-1)"))
     constants = [
-        f"PERIOD = {frame.period!r}", f"STATES = {source.model.state_names!a}",
+        f"PERIOD = {frame.period!r}",
+        f"STATES = {source.model.state_names!a}",
         f"VARIABLES = {tuple(export.names)!a}",
         *(f"{known[equation.lhs]} = {equation.rhs}" for equation in named.constants),
         *(
             f"{name} = np.array({table.edges.tolist()}), np.array({table.coefficients.tolist()})"
             for table, name in tables.items()
         ),
-    ]  # fmt: skip
-    code = "\n\n\n".join([*[_LOOKUP.strip()] * bool(tables), *parts])
-    imports = "import math\n\n" * ("(math." in code) + "import numpy as np"
+    ]
+    if tables:
+        parts.insert(0, _LOOKUP.strip())
+    code = "\n\n\n".join(parts)
+    imports = "import math\n\nimport numpy as np" if "(math." in code else "import numpy as np"
     comments = "\n".join(line for note in source.notes for line in _comment(note))
     return f"{comments}\n\n{imports}\n\n" + "\n".join(constants) + f"\n\n\n{code}\n"
 
 
 def xppaut(export: Export, kind: str, notes: Sequence[str]) -> str:
-    """XPPAUT allows few functions, so each call is written out in fixed variables."""
-    source, frame, general = _Source(export, kind, notes), export.frame, export.forcing is None
-    named, names, states = source.named, Names(_XPPAUT_NAME), source.model.state_names
+    """The text of an .ode file.
+
+    XPPAUT allows few functions, so each call is written out in fixed variables.
+    """
+    source = _Source(export, kind, notes)
+    frame = export.frame
+    general = export.forcing is None
+    named, states = source.named, source.model.state_names
+    names = Names(_XPPAUT_NAME)
     variables = [names.like(symbol.name) for symbol in named.variables]
     known = dict(zip(named.variables, variables, strict=True)) | {t: "t"}
     known |= {equation.lhs: names.like(equation.lhs.name) for equation in named.constants}
@@ -165,17 +183,21 @@ def xppaut(export: Export, kind: str, notes: Sequence[str]) -> str:
                 "Sampled data cannot go into an XPPAUT file. Export with no forcing, and define "
                 "the input there from a table."
             )
-        if (key := (e.func, *arguments)) not in calls:
-            own = definitions[e.func]
-            given = dict(zip(own.lhs.args, map(block.named, arguments), strict=True))
-            text = Statements(_XPPAUT, names.step, lines, known | given, call).formula(own.rhs)
+        key = (e.func, *arguments)
+        if key not in calls:
+            definition = definitions[e.func]
+            given = dict(zip(definition.lhs.args, map(block.named, arguments), strict=True))
+            text = Statements(_XPPAUT, names.step, lines, known | given, call).formula(
+                definition.rhs
+            )
             calls[key] = names.like(f"f{e.func.__name__}")
             lines.append((calls[key], text))
         return calls[key]
 
     block = Statements(_XPPAUT, names.step, lines, known, call)
     slopes, values = ([block.formula(e) for e in part] for part in (named.rhs, source.states))
-    if (total := len(lines) + len(slopes) + 2 * len(states)) > _XPPAUT_VARIABLES:
+    total = len(lines) + len(slopes) + 2 * len(states)
+    if total > _XPPAUT_VARIABLES:
         raise LimitError(
             f"These equations need {total:,} variables in XPPAUT, which has room for about "
             f"{_XPPAUT_VARIABLES:,}. Raise tol, lower the order, or export to Python."

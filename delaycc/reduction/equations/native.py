@@ -19,9 +19,9 @@ from delaycc.stages.system import lowered
 
 # Row k holds the Legendre polynomial of degree k in powers. The coefficients of a resolved
 # function fall faster than these grow, so no digits are lost.
-_TO_POWERS = np.array([
-    np.pad(legendre.leg2poly(np.eye(DEGREE + 1)[k]), (0, DEGREE - k)) for k in range(DEGREE + 1)
-])  # fmt: skip
+_TO_POWERS = np.array(
+    [np.pad(legendre.leg2poly(np.eye(DEGREE + 1)[k]), (0, DEGREE - k)) for k in range(DEGREE + 1)]
+)
 
 
 def write_tables(
@@ -46,7 +46,8 @@ def reduced_code(
     frame: Frame, forcing: Sequence[sp.Expr], form: str = "nonlinear", drift: bool = True
 ) -> FieldCode:
     """The equations under a canonical forcing, as a field in (φ, R) that is not yet bound."""
-    states = tuple(map(sp.Function, frame.variables[: 1 if form == "phase" else None]))
+    names = frame.variables[:1] if form == "phase" else frame.variables
+    states = tuple(map(sp.Function, names))
     structure = native_structure(frame, [state(t) for state in states])
     forcing = [structure.on_manifold(term) for term in forcing]
     return lowered(states, tuple(structure.right_hand_sides(forcing, form, drift=drift)))

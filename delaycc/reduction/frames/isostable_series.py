@@ -10,32 +10,22 @@ those solutions. Its term α needs the adjoint of M(λj − α·λ).
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from delaycc.engine.arrays import Array, merge_edges
 from delaycc.engine.floquet.bilinear import BilinearForm
 from delaycc.engine.floquet.modes import Mode, plain
-from delaycc.engine.periodic.linear import Collocation, LinearDDE
+from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.orbits import Orbit
-from delaycc.engine.periodic.piecewise import Mesh, Periodic, adapt
-from delaycc.engine.periodic.solvers import Singular
+from delaycc.engine.periodic.piecewise import Mesh, Periodic
 from delaycc.engine.series.coordinates import Coordinates
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.manifold import SlowManifold, read_manifold
 from delaycc.engine.series.monomials import monomials
-
-# A rate this close to an exponent, as a part of the slowest decay rate, is a resonance. The term
-# would be a hundred times its neighbours, and the series of no use beyond tiny amplitudes.
-_RESONANT = 1e-2
-_TOLERANCE = 1e-9  # of each term; the errors of lower terms are in it too
-_DECADES = 285  # a term must stay this near 1, to keep its digits and leave room for products
-_UNRESOLVED = 1e-5  # a term with a larger error ends the series
-
-
-class _Stop(Exception):
-    """The series cannot go on to this degree. The message says why."""
+from delaycc.reduction.frames.isostable_terms import Obstacle, TermSolver
 
 
 class IsostableSeries:
@@ -45,212 +35,176 @@ class IsostableSeries:
     """
 
     def __init__(self, orbit: Orbit, equation: LinearDDE, modes: Sequence[Mode]) -> None:
-        self._grid, self._equation, self._modes = orbit.linear_grid, equation, modes
-        self._coordinates = Coordinates(modes[1:])
-        self._diagonal = Coordinates(modes[1:], real=False)
-        self._slowest = float(np.abs(self._coordinates.rates.real).min())
-        self._tolerance = max(_TOLERANCE, 100 * modes[0].cluster.tolerance)
-        self._manifold = [orbit.profile, *(mode.profile for mode in modes[1:])]
-        self._responses = [[mode.adjoint] for mode in modes]
-        meshes = [
-            equation.coefficients.mesh,
-            *(f.mesh for m in modes for f in (m.profile, m.adjoint)),
-        ]
-        self._mesh = Mesh(merge_edges(*(mesh.edges for mesh in meshes)))
-        self._backward = Mesh(-self._mesh.edges[::-1])
-        self._sampled: tuple[Mesh, Array, Array] | None = None
-        self.order, self._degree = 0, 1
-        # About how much larger a term is than the one before it.
-        self._growth = min(_size(mode.profile, equation.layout.scale) for mode in modes[1:])
+        solver = TermSolver(equation, modes)
+        self._coordinates = solver.coordinates
+        self._manifold = ManifoldSeries(orbit, equation, modes, solver)
+        self._responses = ResponseSeries(self._manifold, equation, modes, solver)
         self.obstacle: str | None = None
 
+    @property
+    def order(self) -> int:
+        return self._responses.degree
+
     def extend(self, order: int) -> None:
+        """Add terms up to `order`, or until an obstacle. The manifold's come first."""
+        if self.obstacle is not None:
+            return
         try:
-            while self._degree < order and self.obstacle is None:
-                self._add_to_manifold(self._degree + 1)
-                self._degree += 1
-        except _Stop as stop:
-            self.obstacle = str(stop)
+            while self._manifold.degree < order:
+                self._manifold.add_degree()
+        except Obstacle as obstacle:
+            self.obstacle = str(obstacle)
         try:
-            self._sampled = None
-            while self.order < min(order, self._degree):
-                self._add_to_responses(self.order + 1)
-                self.order += 1
-        except _Stop as stop:
-            self.obstacle, self._degree = str(stop), self.order
+            self._responses.extend(min(order, self._manifold.degree))
+        except Obstacle as obstacle:
+            self.obstacle = str(obstacle)
 
     def truncated(self, order: int) -> SlowManifold:
         count = len(monomials(self._coordinates.count, order))
-        responses = [row[k] for k in range(count) for row in self._responses]
+        responses = [row[k] for k in range(count) for row in self._responses.terms]
         return SlowManifold(
             self._coordinates,
-            Expansion.of(self._coordinates, order, self._manifold[:count]),
+            Expansion.of(self._coordinates, order, self._manifold.terms[:count]),
             Expansion.of(self._coordinates, order, responses, rows=True),
         )
 
-    def _terms(self, degree: int) -> list[tuple[int, int, complex, int]]:
-        """For each monomial of a degree: its index, its conjugate's, its rate and its twist."""
-        own, basis = self._coordinates, monomials(self._coordinates.count, degree)
-        result = []
-        for k in range(len(basis))[basis.of_degree(degree)]:
-            power = basis.exponents[k]
-            mirror = basis.index[tuple(power[own.mirror])]
-            rate = power @ own.rates
-            result.append(
-                (
-                    k,
-                    mirror,
-                    plain(rate.real if mirror == k else rate),
-                    int(np.prod(own.twists**power)),
-                )
+
+class ManifoldSeries:
+    """The `terms` Wα up to `degree`, and a `mesh` that resolves them."""
+
+    def __init__(
+        self, orbit: Orbit, equation: LinearDDE, modes: Sequence[Mode], solver: TermSolver
+    ) -> None:
+        self.grid = orbit.linear_grid
+        self._equation, self._solver = equation, solver
+        self._diagonal = Coordinates(modes[1:], real=False)
+        self.terms = [orbit.profile, *(mode.profile for mode in modes[1:])]
+        self.degree = 1
+        known = [equation.coefficients, *(f for m in modes for f in (m.profile, m.adjoint))]
+        self.mesh = Mesh(merge_edges(*(function.mesh.edges for function in known)))
+
+    def add_degree(self) -> None:
+        degree = self.degree + 1
+        terms = self._solver.terms(degree)
+        if not self.grid.field.supports(min(term.rate.real for term in terms)):
+            raise Obstacle(
+                f"terms of order {degree} decay about as fast as the kernel's endless tail"
             )
-        return result
-
-    def _series(self, degree: int, times: Array, derivatives: bool) -> tuple[Array, Array]:
-        basis = monomials(self._coordinates.count, degree)
-        terms, size = self._manifold[: len(basis)], self._grid.size
-        taps = read_manifold(self._grid, terms, size, self._diagonal, basis, times)
-        values, entries = self._grid.series(basis, times, taps, derivatives)
-        if not (np.isfinite(values).all() and np.isfinite(entries).all()):
-            raise _Stop(f"the terms of order {degree} are infinite or NaN on the cycle")
-        return values, entries
-
-    def _refine(
-        self,
-        mesh: Mesh,
-        degree: int,
-        solve: Callable[[Mesh], list[list[Periodic]]],
-        known: Sequence[list[Periodic]],
-        scale: Array,
-    ) -> Mesh:
-        """Run `solve` on finer meshes until it is accurate, and add its terms to `known`."""
-        found: list[list[Periodic]] = []
-        first = np.log10([_size(earlier[0], scale) * scale for earlier in known])
-        if np.abs(degree * np.log10(self._growth) + np.append(first, 0)).max() > _DECADES:
-            raise _Stop(
-                f"in the model's units the terms of order {degree} are outside the range of "
-                "floating point numbers; rescale the states to go further"
-            )
-
-        def attempt(mesh: Mesh) -> tuple[Periodic, Array]:
-            found[:] = solve(mesh)
-            errors = np.zeros(mesh.widths.size)
-            for terms, earlier in zip(found, known, strict=True):
-                tails, heights = np.array([term.tails() for term in terms]).swapaxes(0, 1) / scale
-                # Terms that vanish are noise, so measure them against what the last ones suggest.
-                floor = _size(earlier[-1], scale) * self._growth
-                errors = np.maximum(
-                    errors, tails.max(axis=(0, 2)) / max(heights.max(), 1e-3 * floor, 1e-300)
-                )
-            return found[0][0], errors
-
-        last, error = adapt(mesh, attempt, self._tolerance)
-        if not error < max(_UNRESOLVED, self._tolerance):
-            raise _Stop(f"rounding errors swamp the terms of order {degree}")
-        for terms, earlier in zip(found, known, strict=True):
-            earlier += terms
-        return last.mesh
-
-    def _add_to_manifold(self, degree: int) -> None:
-        terms = self._terms(degree)
-        if not self._grid.field.supports(min(rate.real for _, _, rate, _ in terms)):
-            raise _Stop(f"terms of order {degree} decay about as fast as the kernel's endless tail")
 
         def solve(mesh: Mesh) -> list[list[Periodic]]:
-            forcing = self._series(degree, mesh.nodes, False)[0]
+            forcing = self.right_hand_side(degree, mesh.nodes, False)[0]
             found: dict[int, Periodic] = {}
             for k, mirror, rate, twist in terms:
                 found[k] = (
                     found[mirror].map(np.conj)
                     if mirror in found
-                    else self._solve(self._equation.on(mesh), rate, twist, forcing[:, k].T, degree)
+                    else self._solver.solve(
+                        self._equation.on(mesh), rate, twist, forcing[:, k].T, degree
+                    )
                 )
             return [list(found.values())]
 
-        self._mesh = self._refine(
-            self._mesh, degree, solve, [self._manifold], self._equation.layout.scale
+        self.mesh = self._solver.refine(
+            self.mesh, degree, solve, [self.terms], self._equation.layout.scale
         )
+        self.degree = degree
 
-    def _add_to_responses(self, degree: int) -> None:
-        adjoint, layout = self._equation.adjoint, self._equation.layout
-        basis, terms = monomials(self._coordinates.count, degree), self._terms(degree)
-        first = terms[0][0]
-        mirrors = [0, *(1 + self._coordinates.mirror)]
-        if not self._grid.field.supports(
-            min(mode.rate.real for mode in self._modes) + self._slowest
-        ):
-            raise _Stop("the responses decay about as fast as the kernel's endless tail")
+    def right_hand_side(self, degree: int, times: Array, derivatives: bool) -> tuple[Array, Array]:
+        """The series up to a degree of the field on the known terms, and of its Jacobian."""
+        basis = monomials(self._diagonal.count, degree)
+        terms = self.terms[: len(basis)]
+        taps = read_manifold(self.grid, terms, self.grid.size, self._diagonal, basis, times)
+        values, entries = self.grid.series(basis, times, taps, derivatives)
+        if not (np.isfinite(values).all() and np.isfinite(entries).all()):
+            raise Obstacle(f"the terms of order {degree} are infinite or NaN on the cycle")
+        return values, entries
 
-        def solve(backward: Mesh) -> list[list[Periodic]]:
-            mesh, entries, sampled = self._samples(backward)
-            found: list[dict[int, Periodic]] = [{} for _ in self._modes]
-            for j, mode in enumerate(self._modes):
-                for k, term in enumerate(self._responses[j]):
-                    if np.isnan(sampled[j, k, 0, 0]):
-                        sampled[j, k] = term(mesh.points.ravel()).T
-                known = np.concatenate(
-                    [sampled[j, :first], np.zeros_like(sampled[j, first : len(basis)])]
-                )
-                products = basis.product(known[:, layout.rows], entries, degree)
-                for k, mirror, rate, twist in terms:
-                    if mirror in found[mirrors[j]]:
-                        found[j][k] = found[mirrors[j]][mirror].map(np.conj)
-                        continue
-                    shift, twist = plain(mode.rate - rate), twist * mode.twist
-                    product = Periodic.from_points(mesh, products[k - first].T, twist)
-                    forcing = layout.adjoint_forcing(product, -backward.nodes, shift)
-                    if degree == 1 and twist > 0 and abs(shift) * mesh.period < 1:
-                        term = self._solve_beside_zero(
-                            mesh, backward, shift, forcing, mode, k, product
-                        )
-                    else:
-                        term = self._solve(adjoint.on(backward), shift, twist, forcing, degree)
-                    found[j][k] = term
-            return [list(row.values()) for row in found]
 
+class ResponseSeries:
+    """The `terms` up to `degree` of the response of each mode's coordinate.
+
+    They are solved in reversed time, in which the adjoint equation is a delay equation.
+    """
+
+    def __init__(
+        self,
+        manifold: ManifoldSeries,
+        equation: LinearDDE,
+        modes: Sequence[Mode],
+        solver: TermSolver,
+    ) -> None:
+        self._manifold, self._equation = manifold, equation
+        self._modes, self._solver = modes, solver
+        self.terms = [[mode.adjoint] for mode in modes]
+        self.degree = 0
+        self._backward = Mesh(-manifold.mesh.edges[::-1])
+        self._sampled: tuple[Mesh, Array, Array] | None = None
+
+    def extend(self, degree: int) -> None:
+        """Add terms up to a degree that the manifold has reached."""
+        self._sampled = None
+        while self.degree < degree:
+            self._add_degree(self.degree + 1)
+            self.degree += 1
+
+    def _add_degree(self, degree: int) -> None:
+        fastest = min(mode.rate.real for mode in self._modes)
+        if not self._manifold.grid.field.supports(fastest + self._solver.slowest):
+            raise Obstacle("the responses decay about as fast as the kernel's endless tail")
         if self._sampled is None:
-            self._backward = Mesh(merge_edges(-self._mesh.edges[::-1], self._backward.edges))
-        self._backward = self._refine(
-            self._backward, degree, solve, self._responses, adjoint.layout.scale
-        )
-        for row in self._responses:
+            edges = merge_edges(-self._manifold.mesh.edges[::-1], self._backward.edges)
+            self._backward = Mesh(edges)
+        first = len(self.terms[0])
+        solve = partial(self._solve_degree, degree)
+        scale = self._equation.adjoint.layout.scale
+        self._backward = self._solver.refine(self._backward, degree, solve, self.terms, scale)
+        for row in self.terms:
             row[first:] = [term.reversed() for term in row[first:]]
+
+    def _solve_degree(self, degree: int, backward: Mesh) -> list[list[Periodic]]:
+        """The terms of one degree for each mode, in reversed time, on one mesh."""
+        layout, coordinates = self._equation.layout, self._solver.coordinates
+        basis = monomials(coordinates.count, degree)
+        terms = self._solver.terms(degree)
+        first = terms[0].place
+        mirrors = [0, *(1 + coordinates.mirror)]
+        mesh, entries, sampled = self._samples(backward)
+        found: list[dict[int, Periodic]] = [{} for _ in self._modes]
+        for j, mode in enumerate(self._modes):
+            for k, term in enumerate(self.terms[j]):
+                if np.isnan(sampled[j, k, 0, 0]):
+                    sampled[j, k] = term(mesh.points.ravel()).T
+            known = np.concatenate(
+                [sampled[j, :first], np.zeros_like(sampled[j, first : len(basis)])]
+            )
+            products = basis.product(known[:, layout.rows], entries, degree)
+            for k, mirror, rate, twist in terms:
+                if mirror in found[mirrors[j]]:
+                    found[j][k] = found[mirrors[j]][mirror].map(np.conj)
+                    continue
+                shift = plain(mode.rate - rate)
+                twist *= mode.twist
+                product = Periodic.from_points(mesh, products[k - first].T, twist)
+                forcing = layout.adjoint_forcing(product, -backward.nodes, shift)
+                if degree == 1 and twist > 0 and abs(shift) * mesh.period < 1:
+                    term = self._solve_beside_zero(mesh, backward, shift, forcing, mode, k, product)
+                else:
+                    term = self._solver.solve(
+                        self._equation.adjoint.on(backward), shift, twist, forcing, degree
+                    )
+                found[j][k] = term
+        return [list(row.values()) for row in found]
 
     def _samples(self, backward: Mesh) -> tuple[Mesh, Array, Array]:
         """The mesh in forward time, and at its points the Jacobian's series and the responses'."""
         mesh = Mesh(-backward.edges[::-1])
         if self._sampled is None or self._sampled[0] is not backward:
-            entries = self._series(self._degree, mesh.points.ravel(), True)[1].swapaxes(0, 1)
-            shape = len(self._modes), len(entries), self._grid.size, mesh.points.size
+            manifold = self._manifold
+            entries = manifold.right_hand_side(manifold.degree, mesh.points.ravel(), True)[1]
+            entries = entries.swapaxes(0, 1)
+            shape = len(self._modes), len(entries), manifold.grid.size, mesh.points.size
             self._sampled = backward, entries, np.full(shape, np.nan, dtype=entries.dtype)
         return mesh, *self._sampled[1:]
-
-    def _solve(
-        self, collocation: Collocation, rate: complex, twist: int, forcing: Array, degree: int
-    ) -> Periodic:
-        """M(rate) p = forcing, unless the rate is at or near a Floquet exponent."""
-        mesh, scale = collocation.mesh, collocation.layout.scale
-        resonance = _Stop(
-            f"a term of order {degree} has the rate {rate:.6g}, which is in resonance with a "
-            "Floquet exponent"
-        )
-        # Inverse iteration: it grows by 1 / (the distance to the nearest exponent) at each turn.
-        probe = np.random.default_rng(0).normal(size=scale.size) * scale
-        probe = np.outer(
-            1 + np.sin(7 * mesh.nodes / mesh.period) + np.cos(23 * mesh.nodes / mesh.period), probe
-        )
-        try:
-            solver = collocation.solver(rate, twist)
-        except Singular:
-            raise resonance from None
-        values, probe = solver(np.array([forcing, probe]), np.empty((2, 0)))[0]
-        for threshold in (0.03, 0.3, 1.0, 1.0):
-            probe = probe / np.abs(probe / scale).max()
-            slope = collocation.slope(rate, Periodic.from_nodes(mesh, probe, twist))
-            probe = solver(slope[None], np.empty((1, 0)))[0][0]
-            if np.abs(probe / scale).max() * _RESONANT * self._slowest < threshold:
-                return Periodic.from_nodes(mesh, values, twist)
-        raise resonance
 
     def _solve_beside_zero(
         self,
@@ -280,7 +234,3 @@ class IsostableSeries:
         )
         mean = np.array([[-(mesh.weights @ known)]])
         return Periodic.from_nodes(backward, solver(forcing[None], mean)[0][0])
-
-
-def _size(function: Periodic, scale: Array) -> float:
-    return float((np.abs(function.series).sum(axis=1) / scale).max())

@@ -11,23 +11,30 @@ from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.manifold import SlowManifold
-from delaycc.engine.series.monomials import monomials
+from delaycc.engine.series.monomials import Monomials, monomials
 from delaycc.errors import ConvergenceError, warn
 from delaycc.reduction.frames.validity import natural_amplitude
 
 # Products of modes are fitted less finely than the modes, whose own errors they would chase.
 PRODUCT_TOLERANCE = 1e-9
-_MEAN_TOLERANCE = 1e-11  # of each interval's share of a mean; the fit magnifies it
-_KINK_ERROR = 1e-6  # of the coefficients, above which there is a warning
-_SPIKE_ERROR = 1e-12  # of a Taylor term's peak: the error that was seen in its mean, at most
-_MILD = 1e-3  # means smaller than this, in the cycle's own units, need no relative accuracy
+# Each interval's share of a mean is this accurate, because the fit in R magnifies its error.
+_MEAN_TOLERANCE = 1e-11
+# Coefficients with a larger relative error than this get a warning.
+_KINK_ERROR = 1e-6
+# The largest error that was seen in the mean of a Taylor term was this part of its peak.
+_SPIKE_ERROR = 1e-12
+# Means that are smaller than this, in the cycle's own units, need no relative accuracy.
+_MILD = 1e-3
+# A degree that vanishes is measured by this part of the size that the degree below suggests.
+_VANISHING = 1e-3
 
 
 def nonlinear_series(orbit: Orbit, frame: SlowManifold, order: int) -> Expansion:
     """response @ F_nl(φ, R) up to a degree in R, with the shape (1 + m,)."""
-    basis, rows = monomials(frame.coordinates.count, order), frame.response.shape[0]
-
-    sizes, unit = np.zeros((order + 1, rows)), natural_amplitude(frame)
+    basis = monomials(frame.modes, order)
+    rows = 1 + frame.modes
+    sizes = np.zeros((order + 1, rows))
+    unit = natural_amplitude(frame)
 
     def values(times: Array) -> Array:
         taps = frame.taps(orbit.linear_grid, times, basis)
@@ -42,7 +49,7 @@ def nonlinear_series(orbit: Orbit, frame: SlowManifold, order: int) -> Expansion
         parts = np.einsum("pin,nap->pai", np.abs(response), np.abs(series)).max(axis=0)
         for degree in range(1, order + 1):
             sizes[degree] = np.maximum(
-                parts[basis.of_degree(degree)].max(axis=0), 1e-3 * sizes[degree - 1] / unit
+                parts[basis.of_degree(degree)].max(axis=0), _VANISHING * sizes[degree - 1] / unit
             )
         series[:, basis.degrees < 2] = 0
         result: Array = np.einsum("pin,nap->pai", response, series)
@@ -53,7 +60,8 @@ def nonlinear_series(orbit: Orbit, frame: SlowManifold, order: int) -> Expansion
         result: Array = (tail / (sizes[basis.degrees] + 1e-300)).max(axis=(1, 2))
         return result
 
-    mesh, tolerance = frame.response.function.mesh, max(PRODUCT_TOLERANCE, orbit.error)
+    mesh = frame.response.function.mesh
+    tolerance = max(PRODUCT_TOLERANCE, orbit.error)
     return Expansion(basis, approximate(values, mesh, tolerance, errors)[0], (rows,))
 
 
@@ -69,6 +77,21 @@ def nonlinear_part(orbit: Orbit, frame: SlowManifold, phi: Array, amplitudes: Ar
     return result
 
 
+def nonlinear_parts(orbit: Orbit, frame: SlowManifold, phi: Array, amplitudes: Array) -> Array:
+    """`nonlinear_part` for each R of shape (count, m), with the shape (count, points, 1 + m)."""
+    return np.array([nonlinear_part(orbit, frame, phi, point) for point in amplitudes])
+
+
+def polynomial_fit(basis: Monomials, points: Array, radius: float) -> Array:
+    """The matrix (monomials, points) that takes values at R = radius · points to terms in R.
+
+    It is the fit by least squares that, like F_nl, has no constant or linear term.
+    """
+    used = basis.degrees >= 2
+    inverse = np.linalg.pinv(basis.at(points) * used) * used[:, None]
+    return np.asarray(inverse / radius ** basis.degrees[:, None])
+
+
 def mean_nonlinearity(orbit: Orbit, frame: SlowManifold, order: int, amplitude: float) -> Array:
     """The mean of response @ F_nl as a series in R, with the shape (monomials, 1 + m).
 
@@ -80,11 +103,13 @@ def mean_nonlinearity(orbit: Orbit, frame: SlowManifold, order: int, amplitude: 
     # With a negative multiplier, some terms change sign in each period, and have no mean at all.
     twists = frame.coordinates.twists
     even = np.outer((twists**series.basis.exponents).prod(axis=1), np.append(1, twists)) > 0
-    means, weights = np.where(even, series.mean(), 0), amplitude ** series.basis.degrees[:, None]
+    means = np.where(even, series.mean(), 0)
+    weights = amplitude ** series.basis.degrees[:, None]
     peaks = np.abs(series.terms(series.function.mesh.nodes) * weights * even).max(axis=(0, 1))
     units = np.append(1, [amplitude / orbit.profile.period] * series.basis.variables)
     sizes = np.abs(means * weights).max(axis=0) + _MILD * units
-    if (error := _SPIKE_ERROR * (peaks / sizes).max()) > _KINK_ERROR:
+    error = _SPIKE_ERROR * (peaks / sizes).max()
+    if error > _KINK_ERROR:
         warn(
             "The model bends so sharply that its Taylor terms nearly cancel in the mean. The "
             f"coefficients of R**2 and higher may have errors of {error:.1g} of the largest. Lower "
@@ -94,8 +119,10 @@ def mean_nonlinearity(orbit: Orbit, frame: SlowManifold, order: int, amplitude: 
 
 
 def _fitted_means(orbit: Orbit, frame: SlowManifold, order: int, amplitude: float) -> Array:
-    """At a kink the Taylor terms of F_nl miss its delta functions, although its mean is still
-    smooth in R. So the mean itself is fitted, at amplitudes well below `amplitude`.
+    """The means of `mean_nonlinearity`, for a cycle that crosses a kink.
+
+    There the Taylor terms of F_nl miss its delta functions, although its mean is still smooth in R.
+    So the mean itself is fitted, at amplitudes well below `amplitude`.
     """
     basis = monomials(frame.coordinates.count, order + 3)
     used = basis.degrees >= 2
@@ -114,20 +141,19 @@ def _fitted_means(orbit: Orbit, frame: SlowManifold, order: int, amplitude: floa
 
     def fit(radius: float) -> Array:
         """The terms at |R| = amplitude, from means at a smaller radius."""
-        terms = np.zeros((len(basis), 1 + basis.variables))
-        means = [mean(radius * point) for point in points]
-        terms[used] = np.linalg.lstsq(basis.at(points)[:, used], means)[0]
-        terms *= (amplitude / radius) ** basis.degrees[:, None]
+        means = np.array([mean(radius * point) for point in points])
+        terms: Array = polynomial_fit(basis, points, radius / amplitude) @ means
         return terms[: len(basis.up_to(order))]
 
     # A smaller radius leaves out less of the series, until rounding errors take over.
-    best, error, previous = np.empty(0), np.inf, fit(amplitude / 10)
+    best = fit(amplitude / 10)
+    error = np.inf
     for shrink in (30, 100, 300, 1000):
         terms = fit(amplitude / shrink)
-        change = (np.abs(terms - previous).max(axis=0) / (np.abs(terms).max(axis=0) + 1e-300)).max()
+        change = (np.abs(terms - best).max(axis=0) / (np.abs(terms).max(axis=0) + 1e-300)).max()
         if change > error and error < 0.1:
             break
-        best, error, previous = terms, change, terms
+        best, error = terms, change
         if error < _KINK_ERROR:
             break
     if error > _KINK_ERROR:

@@ -19,10 +19,14 @@ from delaycc.engine.periodic.piecewise import Mesh, Periodic, adapt, approximate
 from delaycc.engine.series.expansion import Expansion, in_real_coordinates
 from delaycc.engine.series.manifold import SlowManifold
 from delaycc.engine.series.monomials import monomials
-from delaycc.reduction.frames.nonlinear import nonlinear_part, nonlinear_series
+from delaycc.reduction.frames.nonlinear import (
+    PRODUCT_TOLERANCE,
+    nonlinear_parts,
+    nonlinear_series,
+    polynomial_fit,
+)
 from delaycc.reduction.frames.validity import directions, natural_amplitude
 
-_TOLERANCE = 1e-9  # that of f itself
 # At a kink f has delta functions. They show as bumps at this part of the natural amplitude, which
 # is small enough to leave an error of about its square in h away from the kink.
 _PROBE = 1e-3
@@ -30,11 +34,12 @@ _PROBE = 1e-3
 
 def phase_correction(orbit: Orbit, frame: SlowManifold) -> Expansion:
     """h(φ, R), a scalar, for a Floquet frame that has an amplitude."""
-    own, basis = frame.coordinates, monomials(frame.coordinates.count, 2)
+    coordinates = frame.coordinates
+    basis = monomials(frame.modes, 2)
     drift = _fitted(orbit, frame) if orbit.kinked else nonlinear_series(orbit, frame, 2)[0].function
     # In reversed time the equations are damped, which is what Radau's method is good at.
-    backward = drift.map(lambda series: series @ basis.substitution(own.inverse)).reversed()
-    rates = basis.exponents @ own.rates
+    backward = drift.map(lambda series: series @ basis.substitution(coordinates.inverse)).reversed()
+    rates = basis.exponents @ coordinates.rates
 
     def attempt(mesh: Mesh) -> tuple[Periodic, Array]:
         forcing = backward(mesh.nodes)
@@ -45,22 +50,21 @@ def phase_correction(orbit: Orbit, frame: SlowManifold) -> Expansion:
             parts = np.array([forcing[:, k].real, forcing[:, k].imag])[..., None]
             real, imaginary = solve(parts, np.empty((2, 0)))[0][..., 0]
             values[:, k] = real + 1j * imaginary if np.iscomplexobj(values) else real
-        fitted = Periodic.from_nodes(mesh, in_real_coordinates(own, basis, values, 1, None))
+        fitted = Periodic.from_nodes(mesh, in_real_coordinates(coordinates, basis, values, 1, None))
         tail, height = fitted.tails()
         return fitted, tail.max(axis=1) / (height.max() + 1e-300)
 
-    return Expansion(basis, adapt(backward.mesh, attempt, _TOLERANCE)[0].reversed(), ())
+    return Expansion(basis, adapt(backward.mesh, attempt, PRODUCT_TOLERANCE)[0].reversed(), ())
 
 
 def _fitted(orbit: Orbit, frame: SlowManifold) -> Periodic:
     """The terms of f from its values at a small amplitude, for a cycle that crosses a kink."""
-    basis, size = monomials(frame.modes, 2), _PROBE * natural_amplitude(frame)
+    size = _PROBE * natural_amplitude(frame)
     rays = np.vstack([directions(frame.modes), -directions(frame.modes)])
-    fit = np.linalg.pinv(basis.at(rays) * (basis.degrees == 2)) / size**2
+    fit = polynomial_fit(monomials(frame.modes, 2), rays, size)
 
     def values(phi: Array) -> Array:
-        parts = [nonlinear_part(orbit, frame, phi, size * ray)[:, 0] for ray in rays]
-        terms: Array = (fit @ parts).T
+        terms: Array = (fit @ nonlinear_parts(orbit, frame, phi, size * rays)[..., 0]).T
         return terms
 
     def errors(fitted: Periodic) -> Array:

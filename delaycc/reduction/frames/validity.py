@@ -11,10 +11,18 @@ from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.manifold import SlowManifold
 
 # The residual at which the isostable series is no longer trusted, as a part of each state's top
-# speed on the cycle. See docs/frames.md for the errors that were measured at this limit.
+# speed on the cycle. The manual's page on frames has the errors that were measured at this limit.
 TRUSTED_RESIDUAL = 0.05
-_BATCH = 20_000  # values of taps to evaluate at once
-_LADDER = 2.0 ** np.arange(-24, 7)  # amplitudes to try, in units of the cycle's own size
+# So many values of taps are evaluated at once. Larger batches only take more memory.
+_BATCH = 20_000
+# These amplitudes are tried for the end of the range, in units of the cycle's own size.
+_LADDER = 2.0 ** np.arange(-24, 7)
+# A mode has a maximum of 1 in its leading state, which is the first in which it exceeds this.
+_LEADING = 1e-3
+# A swing or a slope below this part of its natural size is rounding noise.
+_NOISE = 1e-9
+# No state counts as slower than this many of its units in a period, or its residual would dominate.
+_SLOWEST = 1e-3
 
 
 def directions(modes: int) -> Array:
@@ -31,12 +39,12 @@ def directions(modes: int) -> Array:
 def natural_amplitude(frame: SlowManifold) -> float:
     """The amplitude at which the deviation is as large as the oscillation, in some state."""
     terms = frame.manifold.degrees(0, 1).terms(frame.manifold.function.mesh.nodes)
-    swing, sizes = np.ptp(terms[:, 0], axis=0) / 2, np.abs(terms[:, 1:]).max(axis=0)
-    # Each mode has a maximum of 1 in its leading state.
-    leads = np.argmax(np.abs(terms[:, 1:]).max(axis=0) > 1e-3, axis=1)
-    own = swing[leads] / sizes[np.arange(len(sizes)), leads]
-    own = own[own > 1e-9 * swing.max() / sizes.max()]
-    return float(own.min() if own.size else swing.max() / sizes.max())
+    swing = np.ptp(terms[:, 0], axis=0) / 2
+    sizes = np.abs(terms[:, 1:]).max(axis=0)
+    leads = np.argmax(sizes > _LEADING, axis=1)
+    ratios = swing[leads] / sizes[np.arange(len(sizes)), leads]
+    ratios = ratios[ratios > _NOISE * swing.max() / sizes.max()]
+    return float(ratios.min() if ratios.size else swing.max() / sizes.max())
 
 
 def pole_range(shear: Expansion, unit: float) -> tuple[float, float]:
@@ -46,7 +54,7 @@ def pole_range(shear: Expansion, unit: float) -> tuple[float, float]:
     if slopes.shape[1] > 1:
         steepest = np.linalg.norm(slopes, axis=1).max(keepdims=True)
         slopes = np.array([steepest, -steepest])
-    floor = 1e-9 / unit  # a slope below this is rounding noise
+    floor = _NOISE / unit
     return (
         -1 / slopes.max() if slopes.max() > floor else -np.inf,
         -1 / slopes.min() if slopes.min() < -floor else np.inf,
@@ -58,28 +66,31 @@ class Residual:
 
     def __init__(self, orbit: Orbit, frame: SlowManifold) -> None:
         grid = orbit.linear_grid
-        # A quadrature of its own, so that the residual shows the error of the one that was used.
+        # The quadrature is another one, so that the residual shows the error of the first.
         self._grid = GridField(grid.field, 0.7 * grid.spacing) if grid.field.distributed else grid
-        manifold, own = frame.manifold, frame.coordinates
+        manifold, coordinates = frame.manifold, frame.coordinates
         edges = manifold.function.mesh.edges
         self._phi = phi = subdivide(edges, np.full(edges.size - 1, 7))[:-1]
-        self._basis, self._taps = manifold.basis, frame.taps(self._grid, phi)
+        self._basis = manifold.basis
+        self._taps = frame.taps(self._grid, phi)
         self._by_phase = manifold.by_phase().terms(phi)
         self._by_amplitude = np.array(
-            [manifold.by_amplitude(k).terms(phi) for k in range(own.count)]
+            [manifold.by_amplitude(k).terms(phi) for k in range(coordinates.count)]
         )
-        self._linear = own.linear
-        speed, period = np.abs(self._by_phase[:, 0]).max(axis=0), orbit.profile.period
+        self._linear = coordinates.linear
+        speed = np.abs(self._by_phase[:, 0]).max(axis=0)
+        period = orbit.profile.period
         # A state that barely moves on the cycle is measured by how far the modes move it.
-        modes = np.abs(manifold.terms(phi)[:, 1 : 1 + own.count]).max(axis=(0, 1))
+        modes = np.abs(manifold.terms(phi)[:, 1 : 1 + coordinates.count]).max(axis=(0, 1))
         reach = modes * natural_amplitude(frame) / period
         speed = np.where(speed < 0.1 * reach, 2 * np.pi * reach, speed)
-        self._speed = np.maximum(speed, 1e-3 * orbit.scale / period)
+        self._speed = np.maximum(speed, _SLOWEST * orbit.scale / period)
         self.batch = max(1, _BATCH // self._taps[:, 0].size)
 
     def __call__(self, amplitudes: Array) -> Array:
         """The relative residual at each of some amplitudes, of shape (count, modes)."""
-        with np.errstate(all="ignore"):  # far out, the series overflows
+        # Far out, the series overflows.
+        with np.errstate(all="ignore"):
             here = self._basis.at(amplitudes)
             taps = (here @ self._taps).reshape(len(self._taps), -1)
             values = self._grid.values(np.tile(self._phi, len(amplitudes)), taps)
@@ -96,7 +107,8 @@ def residual_range(orbit: Orbit, frame: SlowManifold, tolerance: float) -> tuple
 
     With one mode this is an interval. With more it is ± the radius of a ball.
     """
-    residual, rays = Residual(orbit, frame), directions(frame.coordinates.count)
+    residual = Residual(orbit, frame)
+    rays = directions(frame.modes)
     unit = natural_amplitude(frame)
 
     def passed(sizes: Array, rays: Array) -> int:
