@@ -23,7 +23,7 @@ _TESTS = {"positive": "ogt", "seam": "ogt", "nonnegative": "oge", "select": "one
 _INTRINSICS = ("sqrt", "floor")
 _NAN = "0x7FF8000000000000"
 _POINTERS = "ptr noalias %u, ptr noalias %data, ptr noalias %out"
-# Marks a memory access as independent of other turns of the loop, which lets LLVM vectorize it.
+# This marks a memory access as independent of other turns of the loop, so LLVM may vectorize it.
 _PARALLEL = ", !llvm.access.group !0"
 
 _LOOKUP = f"""
@@ -131,7 +131,7 @@ def module(tape: Tape, outputs: Sequence[int], slots: int, grid: bool) -> str:
 def _parts(tape: Tape, outputs: Sequence[int]) -> Iterator[tuple[list[int], list[int]]]:
     """Groups of outputs, each with the nodes that it needs.
 
-    A group closes only when it has enough nodes of its own, so a large shared subexpression
+    A group closes only when it has enough new nodes, so a large shared subexpression
     is not computed again for every output.
     """
     rows: list[int] = []
@@ -141,15 +141,19 @@ def _parts(tape: Tape, outputs: Sequence[int]) -> Iterator[tuple[list[int], list
     for row, output in enumerate(outputs):
         stack = [output]
         while stack:
-            if (node := stack.pop()) not in nodes:
+            node = stack.pop()
+            if node not in nodes:
                 nodes.add(node)
-                fresh += node not in earlier
+                if node not in earlier:
+                    fresh += 1
                 stack += tape.nodes[node].args
         rows.append(row)
         if fresh > max(_NODES_PER_FUNCTION, len(nodes) - fresh) or row == len(outputs) - 1:
             yield rows, sorted(nodes)
             earlier |= nodes
-            rows, nodes, fresh = [], set(), 0
+            rows = []
+            nodes = set()
+            fresh = 0
 
 
 class _Body:
@@ -181,7 +185,9 @@ class _Body:
 
     def compute(self, node: int) -> None:
         op, args, value = self.tape.nodes[node]
-        v, (a, b, c, *_) = f"%v{node}", [*map(self.name, args), "", "", ""]
+        v = f"%v{node}"
+        # An operation has up to three arguments.
+        a, b, c, *_ = [*map(self.name, args), "", "", ""]
         add = self.lines.append
         if op in ("const", "time"):
             pass
@@ -196,7 +202,8 @@ class _Body:
             add(f"{v}.a = fcmp oeq double {a}, 0.0\n{v}.b = fcmp oeq double {b}, 0.0")
             add(f"{v}.z = or i1 {v}.a, {v}.b\n{v}.m = fmul double {a}, {b}")
             add(f"{v} = select i1 {v}.z, double 0.0, double {v}.m")
-        elif test := _TESTS.get(op):
+        elif op in _TESTS:
+            test = _TESTS[op]
             yes, no = (b, c) if op == "select" else ("1.0", "0.0")
             add(f"{v}.c = fcmp {test} double {a}, 0.0\n{v}.n = fcmp uno double {a}, 0.0")
             add(f"{v}.s = select i1 {v}.c, double {yes}, double {no}")

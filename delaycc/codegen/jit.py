@@ -29,7 +29,8 @@ def _host() -> tuple[Any, str, str]:
     llvm.initialize_native_asmprinter()
     try:
         features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot list the features on every platform
+    except RuntimeError:
+        # LLVM cannot list the features on every platform.
         features = ""
     return llvm.Target.from_triple(llvm.get_process_triple()), llvm.get_host_cpu_name(), features
 

@@ -17,10 +17,12 @@ from delaycc.model.tables import Lookup
 from delaycc.model.values import evaluate
 
 _DIRECT = {
-    "exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "atan2",
-    "asinh", "acosh", "atanh", "erf", "erfc", "floor", "expm1", "log1p",
-}  # fmt: skip
-_REWRITES: dict[str, Callable[..., sp.Expr]] = {
+    *("exp", "expm1", "log", "log1p", "erf", "erfc", "floor"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+}
+# These functions are written in terms of others, in native code and in exported code alike.
+REWRITES: dict[str, Callable[..., sp.Expr]] = {
     "sec": lambda x: 1 / sp.cos(x),
     "csc": lambda x: 1 / sp.sin(x),
     "cot": lambda x: sp.cos(x) / sp.sin(x),
@@ -44,12 +46,14 @@ _REWRITES: dict[str, Callable[..., sp.Expr]] = {
 }
 # Larger whole powers go to pow(), whose rounding error does not grow with the exponent.
 _LARGEST_UNROLLED_POWER = 64
+# A factor beyond this size, or below its inverse, is taken to be split off an exponential.
+_EXTREME_FACTOR = 1e100
 
 
 def _rejoined_exponential(product: sp.Expr) -> sp.Expr | None:
     """SymPy splits exp(2000.0*(x - 0.7)) into 1e-608 and exp(2000.0*x), and neither is a double."""
     factor, rest = product.as_coeff_Mul()
-    if not factor.is_Float or 1e-100 < abs(float(factor)) < 1e100:
+    if not factor.is_Float or 1 / _EXTREME_FACTOR < abs(float(factor)) < _EXTREME_FACTOR:
         return None
     others = list(sp.Mul.make_args(rest))
     found = next((other for other in others if isinstance(other, sp.exp)), None)
@@ -65,20 +69,21 @@ class Lowering:
 
     `position(expression)` gives the input that a state, an integral or a symbol stands for, or
     None if it is no input. `slots` collects the expressions of parameters alone, which are
-    evaluated once for each set of values and passed at run time.
+    evaluated once for each set of values and passed at run time. `lowered` has the node of each
+    expression and of each of its parts.
     """
 
     def __init__(self, position: Callable[[sp.Expr], int | None]) -> None:
         self.tape = Tape()
         self.slots: list[sp.Expr] = []
         self._position = position
-        self._done: dict[sp.Basic, int] = {}
+        self.lowered: dict[sp.Basic, int] = {}
         self._fixed: dict[sp.Basic, bool] = {}
 
     def __call__(self, expression: sp.Basic) -> int:
-        node = self._done.get(expression)
+        node = self.lowered.get(expression)
         if node is None:
-            node = self._done[expression] = self._lower(expression)
+            node = self.lowered[expression] = self._lower(expression)
         return node
 
     def _input(self, expression: sp.Basic) -> int | None:
@@ -103,22 +108,15 @@ class Lowering:
             return self._truth(e)
         if e.is_Rational or e.is_Float:
             return tape.const(float(e))
-        if (position := self._input(e)) is not None:
+        position = self._input(e)
+        if position is not None:
             return tape.node("input", value=position)
         if e == t:
             return tape.node("time")
         if e.is_Add:
             return reduce(tape.add, map(self, e.args))
-        if e.is_Mul and (joined := _rejoined_exponential(e)) is not None:
-            return self(joined)
-        if e.is_Mul and (gating := split_gating(e, self._is_fixed)) is not None:
-            rest = sp.Mul(*gating[1], evaluate=False)
-            return tape.mul(bernoulli(tape, self(gating[0])), self(rest))
         if e.is_Mul:
-            below = [f for f in e.args if f.is_Pow and f.exp.is_Integer and f.exp.is_negative]
-            above = [self(f) for f in e.args if f not in below]
-            divisors = [self._power(f.base, -f.exp) for f in below]
-            return tape.div(reduce(tape.mul, above, tape.one), reduce(tape.mul, divisors, tape.one))
+            return self._product(e)
         if self._is_fixed(e):
             if not e.free_symbols:
                 return tape.const(evaluate(e, {}))
@@ -130,8 +128,23 @@ class Lowering:
             return tape.lookup(e.args[0].table, self(e.args[1]))
         return self._function(e)
 
+    def _product(self, e: sp.Expr) -> int:
+        tape = self.tape
+        joined = _rejoined_exponential(e)
+        if joined is not None:
+            return self(joined)
+        gating = split_gating(e, self._is_fixed)
+        if gating is not None:
+            argument, factors = gating
+            return tape.mul(bernoulli(tape, self(argument)), self(sp.Mul(*factors, evaluate=False)))
+        below = [f for f in e.args if f.is_Pow and f.exp.is_Integer and f.exp.is_negative]
+        above = [self(f) for f in e.args if f not in below]
+        divisors = [self._power(f.base, -f.exp) for f in below]
+        return tape.div(reduce(tape.mul, above, tape.one), reduce(tape.mul, divisors, tape.one))
+
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> int:
-        tape, x = self.tape, self(base)
+        tape = self.tape
+        x = self(base)
         value = tape.constant(self(exponent))
         if value is not None and abs(value) <= _LARGEST_UNROLLED_POWER:
             if value.is_integer():
@@ -141,35 +154,30 @@ class Lowering:
         return tape.node("pow", x, self(exponent))
 
     def _function(self, e: sp.Expr) -> int:
-        tape, name = self.tape, type(e).__name__
+        tape = self.tape
+        name = type(e).__name__
         if name in _DIRECT:
             return tape.node(name, *map(self, e.args))
-        if name in _REWRITES:
-            return self(_REWRITES[name](*e.args))
+        if name in REWRITES:
+            return self(REWRITES[name](*e.args))
         if name == "Piecewise":
             result = tape.const(math.nan)
             for value, condition in reversed(e.args):
-                always = condition == sp.true
-                result = (
-                    self(value) if always else tape.select(self(condition), self(value), result)
-                )
+                if condition == sp.true:
+                    result = self(value)
+                else:
+                    result = tape.select(self(condition), self(value), result)
             return result
         if name in ("Max", "Min"):
-            result, *others = map(self, e.args)
-            for other in others:
-                larger = tape.node("positive", tape.sub(other, result))
-                pair = (other, result) if name == "Max" else (result, other)
-                result = tape.select(larger, *pair)
-            return result
+            return reduce(tape.max if name == "Max" else tape.min, [self(a) for a in e.args])
         if name == "sinc":
             return sinc(tape, self(e.args[0]))
-        if name in ("Abs", "sign", "Heaviside"):
-            x = self(e.args[0])
-            above, from_zero = tape.node("positive", x), tape.node("nonnegative", x)
-            if name == "Heaviside":
-                return tape.select(above, tape.one, tape.mul(from_zero, self(e.args[1])))
-            sign = tape.sub(tape.add(above, from_zero), tape.one)
-            return sign if name == "sign" else tape.mul(sign, x)
+        if name == "Abs":
+            return tape.abs(self(e.args[0]))
+        if name == "sign":
+            return tape.sign(self(e.args[0]))
+        if name == "Heaviside":
+            return tape.step(*map(self, e.args))
         if name == "DiracDelta":
             raise ModelError(
                 f"{e} cannot be used here. An impulse belongs in the forcing of a simulation, as a "

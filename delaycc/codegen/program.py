@@ -11,9 +11,11 @@ import numpy as np
 import sympy as sp
 
 from delaycc.codegen import emit, jit
-from delaycc.codegen.derivatives import jacobian
+from delaycc.codegen.derivation import derivatives as rules
+from delaycc.codegen.derivation.series import SeriesPlan
+from delaycc.codegen.derivation.symbolic import SymbolicSeries
 from delaycc.codegen.lowering import Lowering
-from delaycc.codegen.series import SeriesPlan
+from delaycc.codegen.raising import Raising
 from delaycc.codegen.tape import SWITCHES
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.series.monomials import Monomials
@@ -31,17 +33,20 @@ class Code:
         lowering = Lowering(position)
         self.outputs = [lowering(expression) for expression in expressions]
         self.tape, self.slots = lowering.tape, lowering.slots
+        self._lowered = lowering.lowered
         self.inputs = 1 + max(
             (int(n.value) for n in self.tape.nodes if n.op == "input"), default=-1
         )
         self.switches = self._switches()
         self._routines: dict[str, tuple[jit.Loaded, int]] = {}
         self._plans: dict[bool, SeriesPlan] = {}
-        self._lock = threading.RLock()  # the tape grows when a derivative is first asked for
+        # The tape grows when a derivative is first asked for.
+        self._lock = threading.RLock()
 
     def _switches(self) -> list[int]:
         """Nodes whose sign changes wherever the outputs are not smooth."""
-        tape, found = self.tape, []
+        tape = self.tape
+        found = []
         for node in tape.cone(self.outputs):
             op, args, _ = tape.nodes[node]
             if op in (*SWITCHES, "atan2"):
@@ -51,10 +56,32 @@ class Code:
         return list(dict.fromkeys(found))
 
     @cached
-    def entries(self) -> Array:
-        """One row for each entry of the Jacobian: output, input and node."""
+    def jacobian(self) -> list[tuple[int, int, int]]:
+        """The output, input and node of each entry. It is derived once, to run and to print."""
         with self._lock:
-            return np.array(jacobian(self.tape, self.outputs), dtype=np.int64).reshape(-1, 3)
+            return rules.jacobian(self.tape, self.outputs)
+
+    @cached
+    def entries(self) -> Array:
+        """The entries that native code evaluates, with the shape (entries, 3)."""
+        with self._lock:
+            entries = rules.between_jumps(self.tape, self.jacobian)
+        return np.array(entries, dtype=np.int64).reshape(-1, 3)
+
+    def printed_jacobian(self) -> tuple[Array, Array, list[sp.Expr]]:
+        """The outputs, the inputs and the expressions of the entries."""
+        outputs, inputs, nodes = np.array(self.jacobian, dtype=np.int64).reshape(-1, 3).T
+        raising = Raising(self.tape, self._lowered)
+        return outputs, inputs, [raising(node) for node in nodes.tolist()]
+
+    def printed_series(
+        self, inputs: Sequence[Sequence[sp.Expr]], order: int
+    ) -> list[list[sp.Expr]]:
+        """The terms of degree 1 to `order` of each output, given the terms of each input."""
+        raising = Raising(self.tape, self._lowered)
+        with self._lock:
+            series = SymbolicSeries(self.tape, self.outputs, raising, order)
+        return series.expand(inputs)
 
     def plan(self, derivatives: bool) -> SeriesPlan:
         with self._lock:

@@ -21,8 +21,10 @@ from delaycc.codegen.tape import Tape
 
 # Beyond this |w| the quotient loses under half a digit at each order of its series.
 _NEAR = 3.0
-_DEPTH = 12  # levels of the continued fraction, which then reaches round-off up to _NEAR
-_SAME = 1e-12  # relative: what SymPy's arithmetic on floats leaves of an exact ratio
+# With this many levels, the continued fraction reaches round-off up to _NEAR.
+_DEPTH = 12
+# SymPy's arithmetic on floats leaves an exact ratio off by no more than this relative error.
+_SAME = 1e-12
 
 
 def bernoulli(tape: Tape, w: int) -> int:
@@ -42,7 +44,8 @@ def sinc(tape: Tape, w: int) -> int:
 
 def _even(tape: Tape, w: int, coefficients: Iterable[float]) -> int:
     """The polynomial in w², by Horner's rule."""
-    square, terms = tape.mul(w, w), [tape.const(term) for term in coefficients]
+    square = tape.mul(w, w)
+    terms = [tape.const(term) for term in coefficients]
     return reduce(lambda total, term: tape.add(tape.mul(total, square), term), reversed(terms))
 
 
@@ -57,7 +60,8 @@ def split_gating(
     for divisor in product.args:
         if not (divisor.is_Pow and divisor.exp == -1 and divisor.base.is_Add):
             continue
-        if (found := _vanishing(divisor.base, is_fixed)) is None:
+        found = _vanishing(divisor.base, is_fixed)
+        if found is None:
             continue
         w, size = found
         for factor in product.args:
@@ -93,12 +97,15 @@ def _ratio(factor: sp.Expr, w: sp.Expr, is_fixed: Callable[[sp.Basic], bool]) ->
     ratio = sp.factor_terms(factor.diff(variables[0])) / sp.factor_terms(w.diff(variables[0]))
     if ratio.has(*names.values()) or not is_fixed(ratio):
         return None
-    symbols, draw = sorted(factor.free_symbols | w.free_symbols, key=str), random.Random(0)
+    # The slopes are in this ratio. Two random points show whether the values are too.
+    symbols = sorted(factor.free_symbols | w.free_symbols, key=str)
+    draw = random.Random(0)
     for _ in range(2):
         point = {symbol: sp.Float(draw.uniform(1, 2)) for symbol in symbols}
         try:
             one, other = (complex(side.xreplace(point)) for side in (factor, ratio * w))
-        except TypeError:  # a table, which SymPy cannot evaluate
+        except TypeError:
+            # It holds a table, which SymPy cannot evaluate.
             return None
         if not cmath.isclose(one, other, rel_tol=_SAME):
             return None

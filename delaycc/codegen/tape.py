@@ -3,6 +3,8 @@
 A node is an index into `Tape.nodes`, and each node refers only to earlier ones. Leaves are
 `const` (a number), `time`, `input` and `slot` (run-time data). `lookup` holds a table's index.
 Truth values are the numbers 0 and 1, and NaN passes through them, so that no comparison hides it.
+`impulse` is the derivative of the delta function of the order that it holds. It is printed, and
+never compiled.
 """
 
 from __future__ import annotations
@@ -29,9 +31,14 @@ class Tape:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.tables: list[Table] = []
-        self.varies: list[bool] = []  # whether the node depends on an input
+        # This says for each node whether it depends on an input.
+        self.varies: list[bool] = []
+        # These are the factors of each constant that is a product, from which it prints exactly.
+        self.factors: dict[int, tuple[int, int]] = {}
+        self._meanings: dict[int, Node] = {}
         self._known: dict[Node, int] = {}
-        self.zero, self.one = self.const(0.0), self.const(1.0)
+        self.zero = self.const(0.0)
+        self.one = self.const(1.0)
 
     def node(self, op: str, *args: int, value: float = 0) -> int:
         key = Node(op, args, value)
@@ -67,7 +74,11 @@ class Tape:
             return a if b == self.one else b
         x, y = self.constant(a), self.constant(b)
         if x is not None and y is not None:
-            return self.const(x * y)
+            count = len(self.nodes)
+            product = self.const(x * y)
+            if product == count:
+                self.factors[product] = a, b
+            return product
         return self.node("mul", min(a, b), max(a, b))
 
     def div(self, a: int, b: int) -> int:
@@ -84,6 +95,33 @@ class Tape:
 
     def select(self, condition: int, then: int, otherwise: int) -> int:
         return self.node("select", condition, then, otherwise)
+
+    def sign(self, x: int) -> int:
+        both = self.add(self.node("positive", x), self.node("nonnegative", x))
+        return self._named(self.sub(both, self.one), "sign", x)
+
+    def abs(self, x: int) -> int:
+        return self._named(self.mul(self.sign(x), x), "abs", x)
+
+    def step(self, x: int, at_zero: int) -> int:
+        """Heaviside's function."""
+        rest = self.mul(self.node("nonnegative", x), at_zero)
+        return self._named(self.select(self.node("positive", x), self.one, rest), "step", x)
+
+    def max(self, a: int, b: int) -> int:
+        return self._named(self.select(self.node("positive", self.sub(b, a)), b, a), "max", a, b)
+
+    def min(self, a: int, b: int) -> int:
+        return self._named(self.select(self.node("positive", self.sub(b, a)), a, b), "min", a, b)
+
+    def meaning(self, node: int) -> Node:
+        """The node, or the function with a kink or a jump that it spells out in comparisons."""
+        return self._meanings.get(node) or self.nodes[node]
+
+    def _named(self, node: int, function: str, *args: int) -> int:
+        if self.constant(node) is None:
+            self._meanings.setdefault(node, Node(function, args))
+        return node
 
     def lookup(self, table: Table, argument: int) -> int:
         self.tables.append(table)

@@ -12,6 +12,9 @@ from delaycc.engine.reads.fixed import FixedDelays
 from delaycc.engine.reads.protocol import Read
 from delaycc.engine.reads.window import Window
 
+# A tail of a kernel with this share of its weight changes no digit of the integral.
+_ROUND_OFF = 1e-16
+
 
 @dataclass(frozen=True, eq=False)
 class Field:
@@ -26,6 +29,7 @@ class Field:
 
     @property
     def fixed(self) -> FixedDelays:
+        """The reads at fixed delays, the present state among them."""
         first = self.reads[0]
         assert isinstance(first, FixedDelays)
         return first
@@ -44,7 +48,7 @@ class Field:
         """Whether some read has a switch inside it, which no stepper or mesh can locate."""
         return any(read.kinked for read in self.reads)
 
-    def reach(self, tail: float = 1e-16) -> float:
+    def reach(self, tail: float = _ROUND_OFF) -> float:
         """How far back the field reads, leaving out the share `tail` of each kernel's weight."""
         return max(read.reach(tail) for read in self.reads)
 
@@ -59,6 +63,7 @@ class Field:
         return max(read.lowest_rate for read in self.reads)
 
     def supports(self, rate: float) -> bool:
+        """Whether the reads are accurate along exp(rate · t)."""
         return rate > self.lowest_rate
 
     def embedding_lag(self, state: int) -> float | None:

@@ -2,14 +2,39 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.field import Field
 from delaycc.engine.function import Function
 from delaycc.engine.periodic.piecewise import Periodic
-from delaycc.engine.reads.protocol import Rule
+from delaycc.engine.reads.protocol import Multiply, Rule, Taps
 from delaycc.engine.series.monomials import Monomials
+
+
+def tap_places(rules: Sequence[Taps]) -> tuple[Array, Array]:
+    """The state and the delay of each tap."""
+    states = np.concatenate([rule.states for rule in rules])
+    return states, np.concatenate([rule.delays for rule in rules])
+
+
+def linear_pattern(rules: Sequence[Taps], outputs: Array, sources: Array) -> tuple[Array, Array]:
+    """The row and the tap of each linear term, from the pattern of the function's Jacobian."""
+    rows, taps = zip(*(rule.pattern(outputs, sources) for rule in rules), strict=True)
+    return np.concatenate(rows), np.concatenate(taps)
+
+
+def linear_entries(
+    rules: Sequence[Taps], multiply: Multiply, sources: Array, outer: Array, inner: Sequence[Array]
+) -> Array:
+    """The coefficient of each linear term, from the Jacobians of the function and of its reads."""
+    entries = [
+        rule.entries(multiply, sources, outer, filled)
+        for rule, filled in zip(rules, inner, strict=True)
+    ]
+    return np.concatenate(entries)
 
 
 class GridField:
@@ -20,14 +45,13 @@ class GridField:
     """
 
     def __init__(self, field: Field, spacing: float = np.inf) -> None:
-        self.field, self.size, self.spacing = field, field.size, spacing
+        self.field, self.spacing = field, spacing
+        self.size = field.size
         self.rules: list[Rule] = []
-        states: list[Array] = []
         for read in field.reads:
-            self.rules.append(read.on_grid(spacing, sum(map(len, states))))
-            states.append(self.rules[-1].states)
-        self.states = np.concatenate(states)
-        self.delays = np.concatenate([rule.delays for rule in self.rules])
+            first = sum(rule.states.size for rule in self.rules)
+            self.rules.append(read.on_grid(spacing, first))
+        self.states, self.delays = tap_places(self.rules)
         self.widest_panel = max(rule.widest_panel for rule in self.rules)
 
     def taps(self, function: Periodic, times: Array, winding: Array | None = None) -> Array:
@@ -41,9 +65,7 @@ class GridField:
     @cached
     def pattern(self) -> tuple[Array, Array]:
         """The output and the tap of each entry of the Jacobian. A pair may come more than once."""
-        outer = self.field.function.pattern()
-        rows, taps = zip(*(rule.pattern(*outer) for rule in self.rules), strict=True)
-        return np.concatenate(rows), np.concatenate(taps)
+        return linear_pattern(self.rules, *self.field.function.pattern())
 
     def values(self, times: Array, taps: Array) -> Array:
         """The outputs, of shape (outputs, points)."""
@@ -80,18 +102,15 @@ class GridField:
                 return np.asarray(rows * factor)
             return basis.multiply(rows.swapaxes(0, 1), factor[:, None]).swapaxes(0, 1)
 
-        function, inputs = self.field.function, taps[: self.field.fixed.sources.size]
+        function = self.field.function
+        inputs = taps[: self.field.fixed.sources.size]
         if len(self.rules) > 1:
             inputs = inputs.copy()
-        with np.errstate(all="ignore"):  # Callers look for NaN in the results.
+        # Callers look for NaN in the results.
+        with np.errstate(all="ignore"):
             inner = [rule.fill(evaluate, times, taps, inputs) for rule in self.rules]
             result = evaluate(function, times, inputs)
             if not derivatives:
                 return result, result[:0]
             values, outer = result[: function.outputs], result[function.outputs :]
-            sources = function.pattern()[1]
-            entries = [
-                rule.entries(multiply, sources, outer, filled)
-                for rule, filled in zip(self.rules, inner, strict=True)
-            ]
-        return values, np.concatenate(entries)
+            return values, linear_entries(self.rules, multiply, function.pattern()[1], outer, inner)

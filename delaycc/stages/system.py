@@ -1,33 +1,43 @@
-"""A compiled model."""
+"""A compiled model, and the formulas that are derived from it."""
 
 from __future__ import annotations
 
 import os
 import reprlib
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import sympy as sp
 
+from delaycc.codegen.derivation import printed
 from delaycc.codegen.fields import FieldCode
+from delaycc.codegen.fields import lowered as lowered
 from delaycc.engine.arrays import cached
 from delaycc.engine.field import Field
 from delaycc.errors import ArgumentError
-from delaycc.model import derivation
+from delaycc.model.arguments import ExpressionLike, ParameterKey, ParameterValues
 from delaycc.model.model import Model
 from delaycc.model.readers.loading import load_model
 from delaycc.results import Result
 
 
-@lru_cache(maxsize=64)
-def lowered(states: tuple[Any, ...], expressions: tuple[sp.Expr, ...]) -> FieldCode:
-    """The code of some canonical expressions. Equal expressions are lowered once in a process."""
-    return FieldCode(states, expressions)
-
-
 class System(Result):
-    """A model lowered to native code, and what SymPy derives from it. Made by `compile`."""
+    """A model lowered to native code, and the formulas derived from it. Made by `compile`.
+
+    The formulas are the ones that the solvers evaluate. In them the model's states stand for the
+    cycle, q for a deviation from it, and z for an adjoint. With several states these are q_x, z_x
+    and so on.
+
+    Parameters
+    ----------
+    model : Model
+        The model. Each native function is compiled when it is first used.
+
+    Attributes
+    ----------
+    model : Model
+        The equations, the parameters and the history.
+    """
 
     model: Model
     _field: Field
@@ -36,35 +46,77 @@ class System(Result):
         self._set(model=model, _field=lowered(model.states, model.rhs).bind(model.parameters))
 
     @property
-    def states(self) -> tuple[Any, ...]:
+    def states(self) -> tuple[sp.FunctionClass, ...]:
+        """The model's states, as SymPy functions."""
         return self.model.states
 
     @property
-    def parameters(self) -> Mapping[Any, float]:
+    def parameters(self) -> Mapping[ParameterKey, float]:
+        """The value of every parameter, by symbol or by name."""
         return self.model.parameters
 
-    def with_parameters(self, values: Mapping[Any, Any] | None = None, /, **named: Any) -> System:
-        """The same code with other values. Nothing is compiled again, even for a delay."""
+    def with_parameters(
+        self, values: ParameterValues | None = None, /, **named: ExpressionLike
+    ) -> System:
+        """The same code with other values. Nothing is compiled again, even for a delay.
+
+        Parameters
+        ----------
+        values : mapping, optional
+            New values, by symbol or by name. Each is a number, or an expression of parameters.
+        **named : float or sympy.Expr
+            New values, by name.
+
+        Returns
+        -------
+        System
+            A new system. Derived parameters follow, unless they are set.
+
+        Raises
+        ------
+        ModelError
+            If a parameter is unknown, or a value is not allowed, such as a negative delay.
+        """
         return System(self.model.with_parameters(values, **named))
 
     @cached
-    def kernel(self) -> sp.Matrix:
-        """The matrix Ω̄(σ), in which the states stand for the cycle."""
-        return sp.ImmutableMatrix(derivation.kernel(self.model))
+    def kernel(self) -> sp.ImmutableMatrix:
+        """The n × n matrix Ω̄(σ), for which a deviation follows q'(t) = ∫ Ω̄(σ) q(t + σ) dσ."""
+        return printed.kernel(self.model)
 
-    def nonlinear_term(self, order: int) -> sp.Matrix:
-        """F_nl,ℓ: the terms of the right-hand side of degree `order` in the deviation."""
-        return derivation.nonlinear_term(self.model, order)
+    def nonlinear_term(self, order: int) -> sp.ImmutableMatrix:
+        """F_nl,ℓ: the terms of the right-hand side of one degree in the deviation.
+
+        Parameters
+        ----------
+        order : int
+            The degree ℓ, from 2 up.
+
+        Returns
+        -------
+        sympy.ImmutableMatrix
+            The coefficient of R^ℓ in the right-hand side at x + R q, of shape (n, 1).
+
+        Raises
+        ------
+        ArgumentError
+            If `order` is not an integer from 2 up.
+        LimitError
+            If `order` is above the limit on the order of a series.
+        """
+        return printed.nonlinear_term(self.model, order)
 
     @property
     def variational_equations(self) -> list[sp.Eq]:
-        return derivation.variational_equations(self.model)
+        """The equations of a small deviation q, one for each state. Floquet modes solve them."""
+        return printed.variational_equations(self.model)
 
     @property
     def adjoint_equations(self) -> list[sp.Eq]:
-        return derivation.adjoint_equations(self.model)
+        """The adjoint equations in z, one for each state. The phase response solves them."""
+        return printed.adjoint_equations(self.model)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[System], tuple[Model]]:
         return System, (self.model,)
 
     def __repr__(self) -> str:
@@ -81,7 +133,7 @@ class HasSystem(Protocol):
     def system(self) -> System: ...
 
 
-# A system, a model, the path of a model file, a bundled model's name, or any later result.
+# This is a system, a model, the path of a model file, a bundled model's name, or a later result.
 SystemLike: TypeAlias = System | Model | str | os.PathLike[str] | HasSystem
 
 
@@ -111,9 +163,28 @@ def as_system(source: object) -> System:
     )
 
 
-def compile(model: Model | System | str | os.PathLike[str]) -> System:
+def compile(model: SystemLike) -> System:
     """Lower a model to native code. Derivatives are compiled later, when they are first used.
 
+    Parameters
+    ----------
+    model : Model, str, path or result
+        A model, the path of a model file, a bundled model's name, or a result made from one.
+
+    Returns
+    -------
+    System
+        The compiled model, which every later stage accepts.
+
+    Raises
+    ------
+    ArgumentError
+        If `model` is none of these.
+    ModelError
+        If the model cannot be read, or uses a function or a kernel that cannot be compiled.
+
+    Examples
+    --------
     >>> system = compile("gene")
     >>> system.with_parameters(tau=1.1).parameters["tau"]
     1.1

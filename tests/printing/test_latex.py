@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from delaycc import load_model, t
-from delaycc.model import derivation
+from delaycc.codegen.derivation import printed as derivation
 from delaycc.model.readers.bundled import bundled_models
 from delaycc.printing.latex import aligned, document, escape_text, latex
 from delaycc.printing.linebreaks import lines

@@ -18,8 +18,14 @@ from delaycc.engine.arrays import Array, cached, sum_into
 from delaycc.engine.periodic.piecewise import DEGREE, DIFFERENCE, Mesh, Periodic
 from delaycc.engine.periodic.solvers import Entries, Solve, factor
 
-_CACHED_UNKNOWNS = 2000  # larger patterns take more memory than their cache would save time
-_LARGEST_EXPONENT = 600.0  # exp() of more would overflow in a product
+# Larger patterns take more memory than their cache would save time.
+_CACHED_UNKNOWNS = 2000
+# The same holds for a collocation with more values than this.
+_CACHED_VALUES = 100_000
+# The exponential of more than this would overflow in a product.
+_LARGEST_EXPONENT = 600.0
+# Below this, 1 + x/2 is (exp(x) − 1)/x to round-off.
+_SMALL_EXPONENT = 1e-8
 
 
 def growth(exponent: complex | Array, delays: Array) -> Array:
@@ -33,7 +39,7 @@ def exposure(rate: complex | Array, delays: Array) -> Array:
     """The integral of exp(rate · s) for s from 0 to each delay."""
     power = np.asarray(rate * delays)
     power = power - np.maximum(power.real - _LARGEST_EXPONENT, 0)
-    small = np.abs(power) < 1e-8
+    small = np.abs(power) < _SMALL_EXPONENT
     result: Array = delays * np.where(small, 1 + power / 2, np.expm1(power) / (power + small))
     return result
 
@@ -62,12 +68,24 @@ class Layout:
 
         This is how terms z · Ae that are known already enter the adjoint equation.
         """
-        later = products.read(times, np.arange(self.rows.size), self.delays)
-        later = later * growth(rate, self.delays)[:, None]
-        return sum_into(self.columns, later, self.scale.size).T
+        adjoint = self.transposed()
+        later = products.read(times, np.arange(adjoint.rows.size), adjoint.delays)
+        later = later * growth(rate, adjoint.delays)[:, None]
+        return sum_into(adjoint.rows, later, self.scale.size).T
 
     def transposed(self) -> Layout:
+        """Rows and columns exchanged. An adjoint has the inverse unit of its state."""
         return Layout(self.columns, self.rows, self.delays, 1 / self.scale)
+
+
+def adjoint_terms(layout: Layout, shifts: Array) -> tuple[Layout, Array]:
+    """The layout and the shifts of the adjoint of y' = Σe Ae(t + shifts[e]) y(t − τe).
+
+    The adjoint is −z' = Σe Ae(t + τe + shifts[e])ᵀ z(t + τe). In reversed time it is a delay
+    equation of the same form, with the coefficients Ae(−t). The adjoint equations that a system
+    prints come from here too, with expressions as delays and shifts.
+    """
+    return layout.transposed(), -shifts - layout.delays
 
 
 def ordinary_solver(mesh: Mesh) -> Collocation:
@@ -92,7 +110,8 @@ class Collocation:
     @cached
     def _parts(self) -> tuple[Array, Array, Array, tuple[Array, Array, Array]]:
         """The entries without a delay, those with one, their delays, and the places of all."""
-        (count, n), mesh, layout = self.shape, self.mesh, self.layout
+        count, n = self.shape
+        mesh, layout = self.mesh, self.layout
         delayed, instant = np.flatnonzero(layout.delays > 0), np.flatnonzero(layout.delays == 0)
         limits.require(
             count * ((DEGREE + 1) * (n + delayed.size) + instant.size),
@@ -102,18 +121,17 @@ class Collocation:
             "kernel that spans many periods as its chain of ordinary differential equations.",
         )
         scaled = -self.values * layout.ratios[:, None] * self._half
-        at, diagonal = np.arange(count) * n, np.arange(count * n)
+        at = np.arange(count) * n
+        diagonal = np.arange(count * n)
         nodes, weights = mesh.stencil(mesh.nodes - layout.delays[delayed, None])
-        small = count * n <= _CACHED_UNKNOWNS
-        rows, columns, slopes = (_slope_entries if small else _slope_entries.__wrapped__)(count, n)
-        rows = np.concatenate([
-            rows, (layout.rows[instant, None] + at).ravel(), diagonal,
-            (layout.rows[delayed, None] + at).repeat(DEGREE + 1),
-        ])  # fmt: skip
-        columns = np.concatenate([
-            columns, (layout.columns[instant, None] + at).ravel(), diagonal,
-            (nodes * n + layout.columns[delayed, None, None]).ravel(),
-        ])  # fmt: skip
+        slope_entries = _cached_slope_entries if count * n <= _CACHED_UNKNOWNS else _slope_entries
+        rows, columns, slopes = slope_entries(count, n)
+        instant_rows = (layout.rows[instant, None] + at).ravel()
+        instant_columns = (layout.columns[instant, None] + at).ravel()
+        delayed_rows = (layout.rows[delayed, None] + at).repeat(DEGREE + 1)
+        delayed_columns = (nodes * n + layout.columns[delayed, None, None]).ravel()
+        rows = np.concatenate([rows, instant_rows, diagonal, delayed_rows])
+        columns = np.concatenate([columns, instant_columns, diagonal, delayed_columns])
         turns = columns // (count * n)
         columns -= turns * (count * n)
         weights *= scaled[delayed, :, None]
@@ -121,7 +139,9 @@ class Collocation:
         return fixed, weights, layout.delays[delayed, None, None], (rows, columns, -turns)
 
     def entries(self, exponent: complex = 0.0, twist: int = 1) -> Entries:
-        (count, n), (fixed, delayed, delays, places) = self.shape, self._parts
+        """The sparse matrix of M(exponent), on functions with p(t + T) = twist · p(t)."""
+        count, n = self.shape
+        fixed, delayed, delays, places = self._parts
         if exponent:
             delayed = delayed * growth(exponent, delays)
         values = np.concatenate([fixed, (exponent * self._half).repeat(n), delayed.ravel()])
@@ -144,7 +164,8 @@ class Collocation:
         `columns` and `rows` have the shape (k, nodes, states). f and p have the shape (m, nodes,
         states), and g and c (m, k), for m problems at once.
         """
-        scale, size = self.layout.scale, self.shape[0] * self.shape[1]
+        scale = self.layout.scale
+        size = self.shape[0] * self.shape[1]
         into = self._half[:, None] / scale
         if columns is None or rows is None:
             columns = rows = np.empty((0, *self.shape))
@@ -183,7 +204,6 @@ class Collocation:
         return result + self.lagged(function, delays * growth(exponent, delays))
 
 
-@lru_cache(maxsize=16)
 def _slope_entries(count: int, n: int) -> tuple[Array, Array, Array]:
     """Rows, columns and values of p', on `count` nodes of n states. Columns may be negative."""
     node = np.arange(count)[:, None, None]
@@ -194,6 +214,9 @@ def _slope_entries(count: int, n: int) -> tuple[Array, Array, Array]:
         DIFFERENCE[node % DEGREE, point],
     )
     return parts[0].ravel(), parts[1].ravel(), parts[2].ravel()
+
+
+_cached_slope_entries = lru_cache(maxsize=16)(_slope_entries)
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,6 +238,7 @@ class LinearDDE:
         return self.coefficients.period
 
     def at(self, times: Array) -> Array:
+        """The coefficients Ae, of shape (entries, times)."""
         return self.coefficients.read(times, np.arange(self.shifts.size), self.shifts)
 
     def __getstate__(self) -> dict[str, object]:
@@ -225,7 +249,7 @@ class LinearDDE:
         last: Collocation | None = self.__dict__.get("_last")
         if last is None or last.mesh is not mesh:
             last = Collocation(mesh, self.layout, self.at(mesh.nodes))
-            self.__dict__["_last"] = last if last.values.size < 50 * _CACHED_UNKNOWNS else None
+            self.__dict__["_last"] = last if last.values.size < _CACHED_VALUES else None
         return last
 
     @cached
@@ -236,6 +260,6 @@ class LinearDDE:
         this equation's M(λ). Collocating it anew is accurate at every point, which transposing
         the matrix of M(λ) is not.
         """
-        shifts = -self.shifts - self.layout.delays
-        layout, coefficients = self.layout.transposed(), self.coefficients.reversed()
+        layout, shifts = adjoint_terms(self.layout, self.shifts)
+        coefficients = self.coefficients.reversed()
         return replace(self, layout=layout, coefficients=coefficients, shifts=shifts)

@@ -13,10 +13,17 @@ from delaycc.engine.periodic.orbits import Orbit, layout_of
 from delaycc.engine.periodic.piecewise import DEGREE, DIFFERENCE, Mesh, Periodic, approximate
 from delaycc.errors import ConvergenceError
 
+# A state rests at zero if it stays below this share of its unit all along the cycle.
+_AT_REST = 1e-6
+
 
 def variational_equation(orbit: Orbit, tolerance: float) -> LinearDDE:
-    """The equation for small deviations from an orbit."""
-    grid, shape = orbit.linear_grid, orbit.profile
+    """y' = Σe Ae(t) y(t − τe) for small deviations y from an orbit, with Ae fitted to `tolerance`.
+
+    The terms e are the entries of the field's Jacobian, which `System.kernel` prints.
+    """
+    grid = orbit.linear_grid
+    profile = orbit.profile
 
     def entries(times: Array) -> Array:
         values = orbit.jacobian(times).T
@@ -28,9 +35,8 @@ def variational_equation(orbit: Orbit, tolerance: float) -> LinearDDE:
         return values
 
     layout = layout_of(grid, orbit.scale)
-    layout = layout_of(
-        grid, _balanced(layout, np.abs(entries(shape.mesh.nodes)).max(axis=0), shape)
-    )
+    sizes = np.abs(entries(profile.mesh.nodes)).max(axis=0)
+    layout = layout_of(grid, _balanced(layout, sizes, profile))
 
     def errors(fitted: Periodic) -> Array:
         # An error in A acts through its integral, and one in a large A relative to A.
@@ -39,32 +45,33 @@ def variational_equation(orbit: Orbit, tolerance: float) -> LinearDDE:
         result: Array = (tail / reach).max(axis=1, initial=0)
         return result
 
-    coefficients, _ = approximate(entries, shape.mesh, tolerance, errors)
+    coefficients, _ = approximate(entries, profile.mesh, tolerance, errors)
     shifts = np.zeros(layout.rows.size)
     return LinearDDE(layout, coefficients, shifts, grid.field.lowest_rate, grid.widest_panel)
 
 
-def _balanced(layout: Layout, sizes: Array, shape: Periodic) -> Array:
+def _balanced(layout: Layout, sizes: Array, profile: Periodic) -> Array:
     """Units for deviations. A state that rests at zero has no unit from the cycle.
 
     It gets the size at which it would move another state by that state's unit in a period.
     """
     scale = layout.scale.copy()
-    resting = np.abs(shape.series).max(axis=(0, 1)) < 1e-6 * scale
+    resting = np.abs(profile.series).max(axis=(0, 1)) < _AT_REST * scale
     for _ in range(int(resting.sum())):
         acts = resting[layout.columns] & ~resting[layout.rows] & (sizes > 0)
         if not acts.any():
             break
         units = np.full(scale.size, np.inf)
         np.minimum.at(units, layout.columns[acts], scale[layout.rows[acts]] / sizes[acts])
-        scale = np.where(np.isfinite(units), units / shape.period, scale)
+        scale = np.where(np.isfinite(units), units / profile.period, scale)
         resting &= ~np.isfinite(units)
     return scale
 
 
 def equation_with_jumps(orbit: Orbit, scale: Array) -> LinearDDE:
     """The same for an orbit with breaks, with each interval's left end read from its own side."""
-    grid, mesh = orbit.linear_grid, orbit.profile.mesh.split(2)
+    grid = orbit.linear_grid
+    mesh = orbit.profile.mesh.split(2)
     times = mesh.points.copy()
     times[:, 0] += 2 * BEFORE_JUMP * mesh.period
     coefficients = Periodic.from_points(mesh, orbit.jacobian(times.ravel()).T)
@@ -79,10 +86,12 @@ def propagator(orbit: Orbit, units: Array, part: float = 1.0) -> Array:
     It solves Y' = A(t) Y by collocation, on each half of each interval of the orbit's mesh.
     Deviations are in `units`, without which states of unlike size would spoil the pivoting.
     """
-    edges, n = orbit.profile.mesh.edges, orbit.profile.size
+    edges = orbit.profile.mesh.edges
+    n = orbit.profile.size
     end = edges[0] + part * orbit.profile.period
     mesh = Mesh(np.append(edges[edges < end - APART * orbit.profile.period], end)).split(2)
-    layout, nodes = layout_of(orbit.linear_grid, orbit.scale), np.arange(DEGREE)
+    layout = layout_of(orbit.linear_grid, orbit.scale)
+    nodes = np.arange(DEGREE)
     slopes = sum_into(layout.rows * n + layout.columns, orbit.jacobian(mesh.nodes), n * n)
     slopes = slopes.T.reshape(-1, DEGREE, n, n) * mesh.widths[:, None, None, None] / 2
     slopes *= units / units[:, None]

@@ -17,9 +17,22 @@ _LAST_TERMS = np.linalg.inv(legendre.legvander(GAUSS_NODES, 15))[-2:]
 # A panel is done when the terms that it leaves out weigh this little. Gauss quadrature has twice
 # the degree of that test, so a smooth kernel is integrated to round-off.
 _TOLERANCE = 1e-13
+# A panel of the tail is also resolved to this share of its own weight, for the modes that grow
+# along it, unless it is already narrower than the next share of the window.
+_TAIL_TOLERANCE = 1e-6
+_NARROW_PANEL = 1 / 32
+# A scanned value this many times the largest at a panel's nodes is a peak that they miss.
+_MISSED_PEAK = 4
+# A panel that is this narrow, relative to its position, has too few floats in it to be halved.
+_NARROWEST = 256 * EPSILON
+# The bulk of an endless kernel ends where it falls to this share of its peak. A tail that is
+# _POWER_LAW times as long as the bulk is a power law, and cannot be followed.
+_BULK = 1e-3
+_POWER_LAW = 1e3
 _SCAN_POINTS = 8192
 _MOST_PANELS = 2000
-_MOST_HALVINGS = 400  # enough for a singularity like s^(-0.8) at 0
+# This is enough for a singularity like s^(-0.8) at 0.
+_MOST_HALVINGS = 400
 
 
 def kernel_panels(
@@ -54,17 +67,16 @@ def kernel_panels(
         # The scan shows a narrow peak that falls between the nodes of a panel.
         seen = np.zeros_like(mass)
         np.maximum.at(seen.T, np.searchsorted(edges, scan) - 1, heights.T)
-        error += np.maximum(seen - 4 * np.abs(values).max(axis=2), 0) * widths
+        error += np.maximum(seen - _MISSED_PEAK * np.abs(values).max(axis=2), 0) * widths
         rough = (error > _TOLERANCE * mass.sum(axis=1, keepdims=True)).any(axis=0)
-        # A tail must be resolved for its own size too, for the modes that grow along it.
-        rough |= ((error > 1e-6 * mass) & (mass > NEGLIGIBLE * mass.sum(axis=1)[:, None])).any(
-            axis=0
-        ) & (widths > (upper - lower) / 32)
+        matters = mass > NEGLIGIBLE * mass.sum(axis=1)[:, None]
+        wide = widths > _NARROW_PANEL * (upper - lower)
+        rough |= ((error > _TAIL_TOLERANCE * mass) & matters).any(axis=0) & wide
         if not rough.any():
             beyond = np.cumsum(mass[:weights, ::-1], axis=1)[:, ::-1]
             shares = beyond / np.maximum(beyond[:, :1], np.finfo(float).tiny)
             return edges, np.append(shares.max(axis=0), 0.0)
-        if (widths[rough] < 256 * EPSILON * edges[1:][rough]).any():
+        if (widths[rough] < _NARROWEST * edges[1:][rough]).any():
             break
         edges = subdivide(edges, 1 + rough)
     raise ModelError(
@@ -78,9 +90,8 @@ def _end_of_tail(s: Array, weight: Array, text: str) -> float:
     known = np.flatnonzero(np.isfinite(weight))
     if known.size:
         last = np.flatnonzero(weight[known] >= NEGLIGIBLE * weight[known].max())[-1]
-        bulk = np.flatnonzero(weight[known] >= 1e-3 * weight[known].max())[-1]
-        # A tail a thousand times as long as the bulk is a power law, and cannot be followed.
-        if last + 1 < known.size and s[known[last]] < 1e3 * s[known[bulk]]:
+        bulk = np.flatnonzero(weight[known] >= _BULK * weight[known].max())[-1]
+        if last + 1 < known.size and s[known[last]] < _POWER_LAW * s[known[bulk]]:
             return float(s[known[last + 1]])
     raise ModelError(
         f"The kernel of {text} does not decay fast enough to integrate to infinity, or is too "

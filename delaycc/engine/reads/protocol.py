@@ -19,8 +19,11 @@ Evaluate = Callable[[Function, Array, Array], Array]
 Multiply = Callable[[Array, Array], Array]
 
 
-class Rule(Protocol):
-    """A read on a grid. Its tap k is the state `states[k]` at the delay `delays[k]`."""
+class Taps(Protocol):
+    """Where a read enters the linearization. Its tap k is the state `states[k]` at `delays[k]`.
+
+    Delays and entries may be numbers, or the expressions that are printed for them.
+    """
 
     @property
     def states(self) -> Array: ...
@@ -28,21 +31,25 @@ class Rule(Protocol):
     @property
     def delays(self) -> Array: ...
 
-    @property
-    def widest_panel(self) -> float:
-        """The widest panel of its quadrature, or 0 if it is exact."""
-
-    def fill(self, evaluate: Evaluate, times: Array, taps: Array, inputs: Array) -> Array:
-        """Write its values, or their power series, into `inputs`. Returns what `entries` needs."""
-
     def pattern(self, rows: Array, sources: Array) -> tuple[Array, Array]:
         """The output and the tap of its entries, from the pattern of the function's Jacobian."""
 
     def entries(self, multiply: Multiply, sources: Array, outer: Array, inner: Array) -> Array:
         """Its entries of the field's Jacobian, by the chain rule.
 
-        `outer` is the function's Jacobian, and `inner` is what `fill` returned.
+        `outer` is the function's Jacobian, and `inner` is what `Rule.fill` returned.
         """
+
+
+class Rule(Taps, Protocol):
+    """A read on a grid: its taps, and the numbers that it makes of them."""
+
+    @property
+    def widest_panel(self) -> float:
+        """The widest panel of its quadrature, or 0 if it is exact."""
+
+    def fill(self, evaluate: Evaluate, times: Array, taps: Array, inputs: Array) -> Array:
+        """Write its values, or their power series, into `inputs`. Returns what `entries` needs."""
 
 
 class Read(Protocol):

@@ -15,6 +15,8 @@ from delaycc.engine.reads.protocol import Evaluate, Multiply
 
 # Along a mode that grows into the past, the tail that was cut off may weigh at most this much.
 _TAIL_ERROR = 1e-9
+# The exponential of much more than this overflows.
+_LARGEST_EXPONENT = 700
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,31 +63,69 @@ class Window:
         edges = subdivide(self.edges, pieces.astype(np.int64))
         half = np.diff(edges)[:, None] / 2
         nodes = (edges[:-1, None] + half * (GAUSS_NODES + 1)).ravel()
-        return Quadrature(self, nodes, (half * GAUSS_WEIGHTS).ravel(), first, 2 * float(half.max()))
+        weights = (half * GAUSS_WEIGHTS).ravel()
+        sources = self.integrand.pattern()[1]
+        taps = self.place, self.fixed, self.sliding, sources, nodes, first
+        return Quadrature(*taps, window=self, weights=weights, widest_panel=2 * float(half.max()))
 
 
 @dataclass(frozen=True, eq=False)
-class Quadrature:
-    """The Gauss rule of a window. Its taps start at `first`, node by node for each state."""
+class WindowTaps:
+    """The taps of a window at some `nodes`. They start at `first`, node by node for each state.
 
-    window: Window
+    `place`, `fixed` and `sliding` are the window's. Entry e of the integrand's Jacobian is its
+    derivative by its input `inner_sources[e]`.
+    """
+
+    place: int
+    fixed: Array
+    sliding: Array
+    inner_sources: Array
     nodes: Array
-    weights: Array
     first: int
-    widest_panel: float
 
     @property
     def states(self) -> Array:
-        return self.window.sliding.repeat(self.nodes.size)
+        return self.sliding.repeat(self.nodes.size)
 
     @property
     def delays(self) -> Array:
-        return np.tile(self.nodes, self.window.sliding.size)
+        return np.tile(self.nodes, self.sliding.size)
+
+    def pattern(self, rows: Array, sources: Array) -> tuple[Array, Array]:
+        inner = [self._taps_of(source) for source in self.inner_sources if source]
+        taps = np.concatenate([np.empty(0, dtype=np.int64), *inner])
+        readers = rows[sources == self.place]
+        return readers.repeat(taps.size), np.tile(taps, readers.size)
+
+    def entries(self, multiply: Multiply, sources: Array, outer: Array, inner: Array) -> Array:
+        slopes = inner[1:][self.inner_sources > 0].reshape(-1, *inner.shape[2:])
+        factors = outer[sources == self.place]
+        return np.concatenate([slopes[:0], *(multiply(slopes, factor) for factor in factors)])
+
+    def _taps_of(self, source: int) -> Array:
+        """The tap that an input of the integrand, other than s, reads at each node."""
+        count = self.nodes.size
+        if source <= self.fixed.size:
+            return np.full(count, self.fixed[source - 1])
+        result: Array = self.first + (source - 1 - self.fixed.size) * count + np.arange(count)
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Quadrature(WindowTaps):
+    """The Gauss rule of a window: ∫ integrand ds = Σk weights[k] integrand(nodes[k])."""
+
+    window: Window
+    weights: Array
+    widest_panel: float
 
     def fill(self, evaluate: Evaluate, times: Array, taps: Array, inputs: Array) -> Array:
         """Returns the integrand's rows times the weights, as (rows, nodes, terms, points)."""
-        count, (_, terms, points) = self.nodes.size, taps.shape
-        fixed, sliding = self.window.fixed, self.window.sliding.size
+        _, terms, points = taps.shape
+        count = self.nodes.size
+        fixed = self.fixed
+        sliding = self.sliding.size
         arguments = np.zeros((1 + fixed.size + sliding, terms, count, points), dtype=taps.dtype)
         arguments[0, 0] = self.nodes[:, None]
         arguments[1 : 1 + fixed.size] = taps[fixed][:, :, None]
@@ -96,32 +136,12 @@ class Quadrature:
         rows = evaluate(self.window.integrand, np.tile(times, count), flat)
         rows = rows.reshape(*rows.shape[:2], count, -1).swapaxes(1, 2)
         weighted: Array = rows * self.weights[:, None, None]
-        inputs[self.window.place] = weighted[0].sum(axis=0)
+        inputs[self.place] = weighted[0].sum(axis=0)
         return weighted
-
-    def pattern(self, rows: Array, sources: Array) -> tuple[Array, Array]:
-        inner = [self._taps_of(source) for source in self.window.integrand.pattern()[1] if source]
-        taps = np.concatenate([np.empty(0, dtype=np.int64), *inner])
-        readers = rows[sources == self.window.place]
-        return readers.repeat(taps.size), np.tile(taps, readers.size)
-
-    def entries(self, multiply: Multiply, sources: Array, outer: Array, inner: Array) -> Array:
-        slopes = inner[1:][self.window.integrand.pattern()[1] > 0].reshape(-1, *inner.shape[2:])
-        factors = outer[sources == self.window.place]
-        return np.concatenate([slopes[:0], *(multiply(slopes, factor) for factor in factors)])
 
     def weighty_nodes(self, rate: float, negligible: float) -> list[tuple[float, float]]:
         """The nodes and weights, without the tail that is negligible even along exp(rate · t)."""
         window = self.window
-        largest_exponent = 700  # exp() overflows soon after this.
-        tails = window.tails[:-1] * np.exp(np.minimum(-rate * window.edges[1:], largest_exponent))
+        tails = window.tails[:-1] * np.exp(np.minimum(-rate * window.edges[1:], _LARGEST_EXPONENT))
         kept = self.nodes <= window.edges[1 + np.flatnonzero(tails > negligible)[-1]]
         return list(zip(self.nodes[kept].tolist(), self.weights[kept].tolist(), strict=True))
-
-    def _taps_of(self, source: int) -> Array:
-        """The tap that an input of the integrand, other than s, reads at each node."""
-        fixed, count = self.window.fixed, self.nodes.size
-        if source <= fixed.size:
-            return np.full(count, fixed[source - 1])
-        result: Array = self.first + (source - 1 - fixed.size) * count + np.arange(count)
-        return result

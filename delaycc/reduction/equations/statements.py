@@ -16,14 +16,17 @@ from itertools import count
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from delaycc.codegen.lowering import _REWRITES
+from delaycc.codegen.lowering import REWRITES
 from delaycc.errors import ModelError
 from delaycc.model.tables import Lookup
 from delaycc.printing.printer import ordered_terms
 
-_SUM, _PRODUCT, _POWER, _ATOM = range(4)  # how tightly a piece of text binds
+# These say how tightly a piece of text binds.
+_SUM, _PRODUCT, _POWER, _ATOM = range(4)
+# A whole number below this fits a 32-bit integer, and is written without a decimal point.
+_LARGEST_INTEGER = 1e9
 _SPELLED_OUT: dict[str, Callable[..., sp.Expr]] = {
-    **_REWRITES,
+    **REWRITES,
     "Heaviside": lambda x, at_zero: sp.Piecewise((1, x > 0), (at_zero, x >= 0), (0, True)),
     "sinc": lambda x: sp.Piecewise((sp.sin(x) / x, abs(x) > 0), (1, True)),
 }
@@ -44,14 +47,15 @@ class Names:
     """Makes identifiers of ASCII letters, digits and underscores that differ even in lower case."""
 
     def __init__(self, longest: int) -> None:
-        self._taken, self._longest = set[str](), longest
+        self._longest = longest
+        self._taken: set[str] = set()
         self._steps = count(1)
 
     def like(self, wanted: str) -> str:
         """`wanted` begins with a stem of our own, which keeps it clear of reserved words."""
         stem = "_".join(re.findall("[A-Za-z0-9]+", wanted))
         for number in count(1):
-            ending = f"_{number}" * (number > 1)
+            ending = f"_{number}" if number > 1 else ""
             name = stem[: self._longest - len(ending)] + ending
             if name.lower() not in self._taken:
                 break
@@ -87,7 +91,8 @@ class Statements:
         """A name for a formula, after an assignment unless it already is one."""
         if text.isidentifier():
             return text
-        self.lines.append((name := self._step(), text))
+        name = self._step()
+        self.lines.append((name, text))
         return name
 
     def _text(self, expression: sp.Basic, least: int) -> str:
@@ -99,9 +104,9 @@ class Statements:
     def _chain(self, first: str, rest: Iterable[str]) -> str:
         """Operations from left to right, with a name for the part so far whenever it is long."""
         for part in rest:
-            first = (
-                self.named(first) if len(first + part) > self._language.width else first
-            ) + part
+            if len(first + part) > self._language.width:
+                first = self.named(first)
+            first += part
         return first
 
     def _print(self, e: sp.Basic) -> tuple[str, int]:
@@ -110,14 +115,14 @@ class Statements:
             return self._known[e], _ATOM
         if e.is_Number or e.is_NumberSymbol:
             value = float(str(e)) if e.is_Float else float(e)
-            text = str(int(value)) if value.is_integer() and abs(value) < 1e9 else repr(value)
+            whole = value.is_integer() and abs(value) < _LARGEST_INTEGER
+            text = str(int(value)) if whole else repr(value)
             return text, _SUM if value < 0 else _ATOM
         if e.is_Add:
             terms = [self._signed(term) for term in ordered_terms(e)]
             first = terms[0][0].strip("+") + terms[0][1]
-            return self._chain(
-                first, (f"{language.space}{s}{language.space}{x}" for s, x in terms[1:])
-            ), _SUM
+            rest = (f"{language.space}{sign}{language.space}{text}" for sign, text in terms[1:])
+            return self._chain(first, rest), _SUM
         if e.is_Mul and e.args[0].is_Number and e.args[0] < 0:
             return "".join(self._signed(e)), _SUM
         if e.is_Mul or (e.is_Pow and e.exp.is_Number and e.exp < 0):
@@ -133,7 +138,7 @@ class Statements:
     def _signed(self, term: sp.Expr) -> tuple[str, str]:
         first, *rest = sp.Mul.make_args(term)
         if first.is_Number and first < 0:
-            return "-", self._product([*[-first] * (first != -1), *rest])
+            return "-", self._product(rest if first == -1 else [-first, *rest])
         return "+", self._text(term, _PRODUCT)
 
     def _product(self, factors: Iterable[sp.Expr]) -> str:
@@ -146,7 +151,8 @@ class Statements:
         return self._chain(above[0] if above else "1", ["*" + text for text in above[1:]] + below)
 
     def _function(self, e: sp.Basic) -> str:
-        name, templates = type(e).__name__, self._language.functions
+        name = type(e).__name__
+        templates = self._language.functions
 
         def fill(template: str, *arguments: str) -> str:
             long = sum(map(len, arguments)) > self._language.width

@@ -7,17 +7,16 @@ as a Fourier series, or as a name that is defined elsewhere.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from delaycc.codegen.derivation.symbolic import derivative
 from delaycc.engine.arrays import Array
 from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.engine.series.expansion import Expansion
-from delaycc.model.calculus import derivative
 from delaycc.model.model import Model
 from delaycc.model.reads import is_window, reads_of
 from delaycc.model.symbols import t
@@ -26,17 +25,22 @@ from delaycc.reduction.frames.frame import Frame
 from delaycc.stages.system import lowered
 
 FORMS = ("nonlinear", "lowest", "phase")
-# writer(name, scalar function, phase, amplitudes). The name says which function it is.
+# A writer takes the name of a scalar function, that function, the phase and the amplitudes.
 Writer = Callable[[str, Expansion, sp.Expr, Sequence[sp.Expr]], sp.Expr]
-_NEGLIGIBLE_NODE = 1e-14  # of a kernel's weight, even after the modes' growth into the past
-_WINDOW_TOLERANCE = 1e-11  # of a tabulated distributed delay: no more than the modes' own error
+# A node is left out if it has this share of a kernel's weight, even after the modes' growth.
+_NEGLIGIBLE_NODE = 1e-14
+# A distributed delay is tabulated to this relative error, which is about that of the modes.
+_WINDOW_TOLERANCE = 1e-11
+# The terms of F_nl that matter grow into the past at up to this many times a mode's rate.
+_FASTEST_GROWTH = 3
 
 
 def manifold_part(model: Model, frame: Frame, state: int, deviation: bool) -> tuple[str, Expansion]:
     """The name and the function of one state's cycle X, or of its deviation Y from that."""
     suffix = "" if len(model.states) == 1 else f"_{model.state_names[state]}"
-    degrees = (1, frame.manifold.basis.order) if deviation else (0, 0)
-    return "XY"[deviation] + suffix, frame.manifold[state].degrees(*degrees)
+    if deviation:
+        return "Y" + suffix, frame.manifold[state].degrees(1, frame.manifold.basis.order)
+    return "X" + suffix, frame.manifold[state].degrees(0, 0)
 
 
 def _is_linear(window: sp.Integral) -> bool:
@@ -51,16 +55,19 @@ def _is_linear(window: sp.Integral) -> bool:
 
 def _window_on(frame: Frame, grid: GridField) -> Expansion:
     """The grid's one output, which is linear in the states, as a function of (φ, R)."""
-    manifold, basis = frame.manifold, frame.manifold.basis
+    manifold = frame.manifold
+    basis = manifold.basis
 
     def values(phi: Array) -> Array:
         taps = frame.taps(grid, phi)
-        own = grid.series(basis, phi, taps)[0][0] if basis.order else grid.values(phi, taps[:, 0])
-        return np.asarray(own.T)
+        if basis.order:
+            return np.asarray(grid.series(basis, phi, taps)[0][0].T)
+        return np.asarray(grid.values(phi, taps[:, 0]).T)
 
     def errors(fitted: Periodic) -> Array:
         tail, height = fitted.tails()
-        sizes = height.max(axis=0)  # a term that cancels is measured by the others of its degree
+        # A term that cancels is measured by the others of its degree.
+        sizes = height.max(axis=0)
         sizes = np.array([sizes[basis.degrees == degree].max() for degree in basis.degrees])
         return np.asarray((tail / (sizes + 1e-300)).max(axis=1))
 
@@ -72,8 +79,8 @@ class Structure:
     """Builds the right-hand sides for the `variables` that it is given: φ, and then the amplitudes.
 
     `number` turns a float into SymPy's, at the precision wanted. A quadrature stands in for a
-    distributed delay. With `tabulate`, one that is linear
-    in the states is instead one more function of (φ, R), which is far cheaper to evaluate.
+    distributed delay. With `tabulate`, one that is linear in the states is instead one more
+    function of (φ, R), which is far cheaper to evaluate.
     """
 
     def __init__(
@@ -84,11 +91,13 @@ class Structure:
         number: Callable[[float], sp.Expr] = sp.Float,
         tabulate: bool = False,
     ) -> None:
-        self._model, self._frame, self._number = frame.model, frame, number
+        self._frame, self._writer, self._number = frame, writer, number
+        self._model = frame.model
         self._spacing = 2 * float(np.mean(frame.manifold.function.mesh.widths))
-        self._writer, self.phase, self.amplitudes = writer, variables[0], list(variables[1:])
+        self.phase, *self.amplitudes = variables
         self._index = {state: i for i, state in enumerate(frame.model.states)}
-        self._tabulate, self._windows = tabulate, dict[sp.Expr, Expansion]()
+        self._tabulate = tabulate
+        self._windows: dict[sp.Expr, Expansion] = {}
 
     def _suffix(self, state: int) -> str:
         return "" if len(self._index) == 1 else f"_{self._model.state_names[state]}"
@@ -100,7 +109,8 @@ class Structure:
         """The cycle's part of x(t − d) or of a tabulated window, or the rest of it."""
         if deviation and not self.amplitudes:
             return sp.S.Zero
-        if (window := self._windows.get(call)) is not None:
+        if call in self._windows:
+            window = self._windows[call]
             part = window.degrees(1, window.basis.order) if deviation else window.degrees(0, 0)
             return self._writer("W", part, self.phase, self.amplitudes if deviation else [])
         state = self._index[call.func]
@@ -113,7 +123,7 @@ class Structure:
             *manifold_part(self._model, self._frame, state, deviation), phase, amplitudes
         )
 
-    def _times(self, matrix: Any) -> list[sp.Expr]:
+    def _times(self, matrix: Array) -> list[sp.Expr]:
         """matrix @ R."""
         return [
             sp.Add(*(self._number(v) * r for v, r in zip(row, self.amplitudes, strict=True) if v))
@@ -129,13 +139,13 @@ class Structure:
             if self._tabulate and _is_linear(integral):
                 self._windows[integral] = _window_on(self._frame, grid)
                 continue
-            # The terms of F_nl that matter grow into the past at up to three times a mode's rate.
-            rate = 3 * self._frame.coordinates.rates.real.min(initial=0)
+            rate = _FASTEST_GROWTH * self._frame.coordinates.rates.real.min(initial=0)
             rule = field.windows[0].on_grid(self._spacing, 0)
-            sums[integral] = sp.Add(*(
+            terms = [
                 weight * integral.function.xreplace({integral.variables[0]: sp.Float(node)})
                 for node, weight in rule.weighty_nodes(rate, _NEGLIGIBLE_NODE)
-            ))  # fmt: skip
+            ]
+            sums[integral] = sp.Add(*terms)
         return expression.xreplace(sums)
 
     def _calls(self, expression: sp.Expr) -> list[sp.Expr]:
@@ -149,7 +159,10 @@ class Structure:
         return expression.xreplace(values)
 
     def _nonlinear_term(self, rhs: sp.Expr) -> sp.Expr:
-        """F_nl = N(X0 + Y) − N(X0) − L Y, for the terms of N that are not linear."""
+        """F_nl = N(X0 + Y) − N(X0) − L Y, for the terms of N that are not linear.
+
+        L is the derivation's linearization. As in native code, a jump adds nothing to it.
+        """
         total = []
         for term in sp.Add.make_args(self._without_windows(rhs)):
             calls = self._calls(term)
@@ -169,13 +182,11 @@ class Structure:
         for state, term in enumerate(terms):
             if term != 0:
                 name = ("I" + self._row(row) if row else "Z") + self._suffix(state)
-                own = (
-                    response[row, state]
-                    if order is None
-                    else response[row, state].degrees(0, order)
-                )
-                amplitudes = self.amplitudes if own.basis.order else []
-                products.append(self._writer(name, own, self.phase, amplitudes) * term)
+                function = response[row, state]
+                if order is not None:
+                    function = function.degrees(0, order)
+                amplitudes = self.amplitudes if function.basis.order else []
+                products.append(self._writer(name, function, self.phase, amplitudes) * term)
         return sp.Add(*products)
 
     def right_hand_sides(
@@ -192,7 +203,8 @@ class Structure:
         series `nonlinear`; `alias` may put a name in its place. Without `drift`, only the part due
         to the forcing is returned.
         """
-        frame, rows = self._frame, range(1 + len(self.amplitudes))
+        frame = self._frame
+        rows = range(1 + len(self.amplitudes))
         sheared = frame.shear is not None and form == "nonlinear"
         if sheared and drift and nonlinear is None:
             forcing = [

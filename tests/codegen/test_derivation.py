@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from sympy.core.function import AppliedUndef
 
 from delaycc import ArgumentError, LimitError, Model, load_model, t
-from delaycc.model.derivation import (
+from delaycc.codegen.derivation.printed import (
     adjoint_equations,
     kernel,
     nonlinear_term,

@@ -1,4 +1,4 @@
-"""The tape in truncated power series arithmetic.
+"""The nonlinear terms: the tape in truncated power series arithmetic.
 
 Let D multiply each term of a series by its degree. If y = f(x), then D y = f'(x) D x, so the terms
 of degree d of y follow from those of f'(x) below d. The tape gets nodes for f'(x), for their own
@@ -12,38 +12,44 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from delaycc.codegen.derivatives import partials
-from delaycc.codegen.tape import COMPARISONS, Tape
+from delaycc.codegen.derivation import derivatives
+from delaycc.codegen.tape import COMPARISONS, Node, Tape
 from delaycc.engine.arrays import Array
 from delaycc.engine.series.monomials import Monomials
 
 _ALGEBRAIC = ("input", "add", "mul", "chain", "div", "select", "pow", "floor", *COMPARISONS)
+# A base that stays above this share of its largest size is safe to divide by.
+_CLEAR_OF_ZERO = 0.1
 
 
 class SeriesPlan:
-    """The nodes that the series of `outputs` need. Their constant terms come from native code."""
+    """The nodes that the series of `outputs` need. Their constant terms are given to `run`."""
 
     def __init__(self, tape: Tape, outputs: Sequence[int]) -> None:
         self.tape, self.outputs = tape, outputs
+        # Only the nodes that have terms above degree 0 have an operation.
+        self.operations: dict[int, Node] = {}
         self.slopes: dict[int, tuple[int, ...]] = {}
         needed: set[int] = set()
-        fresh = list(outputs)
-        while fresh:
-            nodes = [node for node in tape.cone(fresh) if node not in needed]
-            needed.update(nodes)
-            fresh = []
-            for node in nodes:
-                op, args, _ = tape.nodes[node]
-                if not tape.varies[node]:
-                    continue
-                if op == "pow" and tape.varies[args[1]]:
-                    by_base = tape.div(tape.mul(args[1], node), args[0])
-                    self.slopes[node] = by_base, tape.mul(node, tape.node("log", args[0]))
-                elif op == "lookup":
-                    raise NotImplementedError("A table of the state has no power series.")
-                elif op not in _ALGEBRAIC:
-                    self.slopes[node] = partials(tape, node)
-                fresh += self.slopes.get(node, ())
+        pending = list(outputs)
+        while pending:
+            node = pending.pop()
+            if node in needed:
+                continue
+            needed.add(node)
+            operation = self._operation(node) if tape.varies[node] else Node("const")
+            op, args, _ = operation
+            if op == "const":
+                continue
+            self.operations[node] = operation
+            if op == "pow" and tape.varies[args[1]]:
+                by_base = tape.div(tape.mul(args[1], node), args[0])
+                self.slopes[node] = by_base, tape.mul(node, tape.node("log", args[0]))
+            elif op == "lookup":
+                raise NotImplementedError("A table of the state has no power series.")
+            elif op not in _ALGEBRAIC:
+                self.slopes[node] = derivatives.partials(tape, node)
+            pending += [*args, *self.slopes.get(node, ())]
         self.nodes = sorted(needed)
 
     def run(self, basis: Monomials, inputs: Array, constants: Array) -> Array:
@@ -51,16 +57,16 @@ class SeriesPlan:
 
         `inputs` has the shape (inputs, terms, points), and `constants` (nodes, points).
         """
-        tape = self.tape
         values = np.zeros((len(self.nodes), *inputs.shape[1:]), dtype=inputs.dtype)
         values[:, 0] = constants
         series = dict(zip(self.nodes, values, strict=True))
-        varying = [node for node in self.nodes if tape.varies[node]]
-        with np.errstate(all="ignore"):  # a branch that is not taken may be NaN
+        varying = sorted(self.operations)
+        # A branch that is not taken may be NaN.
+        with np.errstate(all="ignore"):
             for degree in range(1, basis.order + 1):
                 terms = basis.of_degree(degree)
                 for node in varying:
-                    op, _, value = tape.nodes[node]
+                    op, _, value = self.operations[node]
                     series[node][terms] = (
                         inputs[int(value), terms]
                         if op == "input"
@@ -68,10 +74,14 @@ class SeriesPlan:
                     )
         return np.array([series[output] for output in self.outputs])
 
+    def _operation(self, node: int) -> Node:
+        return self.tape.nodes[node]
+
     def _terms(self, node: int, series: dict[int, Array], basis: Monomials, degree: int) -> Array:
         """The node's terms of one degree. They are still zero in `series` when this is called."""
-        op, args, _ = self.tape.nodes[node]
-        terms, y = basis.of_degree(degree), series[node]
+        op, args, _ = self.operations[node]
+        terms = basis.of_degree(degree)
+        y = series[node]
         a, b = series[args[0]], series[args[-1]]
         result: Array
         if node in self.slopes:
@@ -95,25 +105,33 @@ class SeriesPlan:
         elif op == "select":
             result = np.where(a[0] != 0, series[args[1]][terms], b[terms])
         elif op == "pow":
-            result = _power_terms(a, float(b[0, 0].real), y, basis, degree)
+            result = self._power(a, b[0], y, basis, degree)
         else:
             result = y[terms]
         return result
 
+    def _power(self, x: Array, exponent: Array, y: Array, basis: Monomials, degree: int) -> Array:
+        """`power_terms`, which divides by x, and what replaces it where x may pass zero."""
+        n = float(exponent[0].real)
+        if n.is_integer() and n >= 0 and not (x[0].real > _CLEAR_OF_ZERO * abs(x[0]).max()).all():
+            known = basis.up_to(degree)
+            return _whole_power(x[: len(known)], int(n), known)[basis.of_degree(degree)]
+        vanishes = (x[0] == 0) & ((degree < n) | ~x.any(axis=0))
+        return np.where(vanishes, 0, power_terms(x, n, y, basis, degree))
 
-def _power_terms(x: Array, exponent: float, y: Array, basis: Monomials, degree: int) -> Array:
-    """Terms of y = x^exponent, from x D y = exponent y D x.
 
-    That divides by x. A whole exponent is multiplied out instead, since x may then pass zero.
-    """
-    if exponent.is_integer() and exponent >= 0 and not (x[0].real > 0.1 * abs(x[0]).max()).all():
-        known = basis.up_to(degree)
-        power, square = np.zeros_like(x[: len(known)]), x[: len(known)]
-        power[0] = 1
-        for bit in reversed(f"{int(exponent):b}"):
-            power = known.multiply(power, square) if bit == "1" else power
-            square = known.multiply(square, square)
-        return power[basis.of_degree(degree)]
-    result = basis.product(x, y, degree, (exponent, -1)) / (degree * x[0])
-    vanishes = (x[0] == 0) & ((degree < exponent) | ~x.any(axis=0))
-    return np.where(vanishes, 0, result)
+def power_terms(x: Array, exponent: float, y: Array, basis: Monomials, degree: int) -> Array:
+    """The terms of one degree of y = x^exponent, from x D y = exponent y D x."""
+    result: Array = basis.product(x, y, degree, (exponent, -1)) / (degree * x[0])
+    return result
+
+
+def _whole_power(x: Array, exponent: int, basis: Monomials) -> Array:
+    """The series of x^exponent, by repeated squaring."""
+    power = np.zeros_like(x)
+    power[0] = 1
+    for bit in reversed(f"{exponent:b}"):
+        if bit == "1":
+            power = basis.multiply(power, x)
+        x = basis.multiply(x, x)
+    return power

@@ -1,17 +1,19 @@
-"""Sparse Jacobians, by reverse-mode differentiation of the tape."""
+"""The linear terms: the rules of differentiation, and the sparse Jacobian in reverse mode."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from delaycc.codegen.tape import COMPARISONS, Tape
 
 
 def partials(tape: Tape, node: int) -> tuple[int, ...]:
-    """The node's derivative by each of its arguments, as nodes."""
-    op, args, value = tape.nodes[node]
-    one, zero, x = tape.one, tape.zero, args[0]
+    """The derivative by each argument of the node's meaning, as nodes."""
+    op, args, value = tape.meaning(node)
+    one, zero = tape.one, tape.zero
+    x = args[0]
     if op in (*COMPARISONS, "floor"):
         return (zero,)
     if op == "add":
@@ -23,12 +25,18 @@ def partials(tape: Tape, node: int) -> tuple[int, ...]:
     if op == "select":
         return zero, tape.select(x, one, zero), tape.select(x, zero, one)
     if op == "pow":
-        # n x^(n-1), and not n x^n / x, which is NaN at x = 0.
+        # This is n x^(n-1), and not n x^n / x, which is NaN at x = 0.
         lowered = tape.node("pow", x, tape.sub(args[1], one))
         return chain(tape, args[1], lowered), chain(tape, node, tape.node("log", x))
     if op == "atan2":
         radius = tape.add(tape.mul(x, x), tape.mul(args[1], args[1]))
         return tape.div(args[1], radius), tape.neg(tape.div(x, radius))
+    if op in ("max", "min"):
+        second_is_larger = tape.step(tape.sub(args[1], x), zero)
+        slopes = tape.sub(one, second_is_larger), second_is_larger
+        return slopes if op == "max" else slopes[::-1]
+    if op == "impulse":
+        return (tape.node("impulse", x, value=value + 1),)
     if op == "lookup":
         return (tape.lookup(tape.tables[int(value)].derivative(), x),)
     return (_slope(tape, op, x, node),)
@@ -36,7 +44,8 @@ def partials(tape: Tape, node: int) -> tuple[int, ...]:
 
 def _slope(tape: Tape, op: str, x: int, y: int) -> int:
     """dy/dx for y = op(x)."""
-    one, square = tape.one, tape.mul(x, x)
+    one = tape.one
+    square = tape.mul(x, x)
 
     def inverse(a: int) -> int:
         return tape.div(one, a)
@@ -44,11 +53,10 @@ def _slope(tape: Tape, op: str, x: int, y: int) -> int:
     def inverse_root(a: int) -> int:
         return inverse(tape.node("sqrt", a))
 
-    def bell(sign: int) -> int:
-        height = tape.const(sign * 2 / math.sqrt(math.pi))
-        return tape.mul(height, tape.node("exp", tape.neg(square)))
+    def bell() -> int:
+        return tape.mul(tape.const(2 / math.sqrt(math.pi)), tape.node("exp", tape.neg(square)))
 
-    rules = {
+    rules: dict[str, Callable[[], int]] = {
         "exp": lambda: y,
         "expm1": lambda: tape.node("exp", x),
         "log": lambda: inverse(x),
@@ -66,8 +74,11 @@ def _slope(tape: Tape, op: str, x: int, y: int) -> int:
         "asinh": lambda: inverse_root(tape.add(one, square)),
         "acosh": lambda: inverse_root(tape.sub(square, one)),
         "atanh": lambda: inverse(tape.sub(one, square)),
-        "erf": lambda: bell(1),
-        "erfc": lambda: bell(-1),
+        "erf": bell,
+        "erfc": lambda: tape.neg(bell()),
+        "abs": lambda: tape.sign(x),
+        "sign": lambda: tape.mul(tape.const(2), tape.node("impulse", x)),
+        "step": lambda: tape.node("impulse", x),
     }
     return rules[op]()
 
@@ -83,23 +94,48 @@ def chain(tape: Tape, a: int, b: int) -> int:
 
 
 def jacobian(tape: Tape, outputs: Sequence[int]) -> list[tuple[int, int, int]]:
-    """The entries that are not identically zero, as (output, input, node)."""
+    """The entries that are not identically zero, as (output, input, node).
+
+    An output's weight on a node is its derivative by that node. Each node, from the last to the
+    first, hands its weight on to its arguments, times its partial derivatives.
+    """
     entries = []
-    known: dict[int, tuple[int, ...]] = {}
+    known: dict[int, list[tuple[int, int]]] = {}
     for row, output in enumerate(outputs):
         weights = {output: tape.one}
         for node in reversed(tape.cone([output])):
             weight = weights.get(node, tape.zero)
             if weight == tape.zero or not tape.varies[node]:
                 continue
-            op, args, value = tape.nodes[node]
+            op, args, value = tape.meaning(node)
             if op == "input":
                 entries.append((row, int(value), weight))
                 continue
             if node not in known:
-                known[node] = partials(tape, node)
-            for argument, partial in zip(args, known[node], strict=True):
+                known[node] = list(zip(args, partials(tape, node), strict=True))
+            for argument, slope in known[node]:
                 if tape.varies[argument]:
-                    term = chain(tape, weight, partial)
+                    term = chain(tape, weight, slope)
                     weights[argument] = tape.add(weights.get(argument, tape.zero), term)
     return entries
+
+
+def between_jumps(
+    tape: Tape, entries: Sequence[tuple[int, int, int]]
+) -> list[tuple[int, int, int]]:
+    """The entries of a Jacobian with each delta function as 0, which it is away from its jump."""
+    replaced = {node: tape.zero for node, (op, _, _) in enumerate(tape.nodes) if op == "impulse"}
+    if not replaced:
+        return list(entries)
+    # The chain rule puts a delta function only into sums and products.
+    rebuild: dict[str, Callable[[int, int], int]] = {
+        "add": tape.add,
+        "mul": tape.mul,
+        "chain": partial(chain, tape),
+    }
+    for node in tape.cone(node for _, _, node in entries):
+        op, args, _ = tape.nodes[node]
+        if op in rebuild and any(argument in replaced for argument in args):
+            replaced[node] = rebuild[op](*(replaced.get(argument, argument) for argument in args))
+    kept = [(row, source, replaced.get(node, node)) for row, source, node in entries]
+    return [entry for entry in kept if entry[2] != tape.zero]
