@@ -117,6 +117,7 @@ def read_branch(entry: Entry) -> CycleBranch:
         results.read_orbit(item, system.with_parameters({name: value})) if item else None
         for item, value in zip(entry["cycles"].items(count), values, strict=True)
     ]
+    first_end, last_end = entry["ends"].texts(2)
     return CycleBranch(
         system=system,
         parameter=name,
@@ -128,7 +129,7 @@ def read_branch(entry: Entry) -> CycleBranch:
         cycles=tuple(cycles),
         kinds=entry["kinds"].texts(count),
         warnings=entry["warnings"].texts(count),
-        ends=entry["ends"].texts(2),
+        ends=(first_end, last_end),
         _coefficients={
             key: item.array(count, finite=False)
             for key, item in entry["coefficients"].fields().items()
