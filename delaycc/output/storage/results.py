@@ -23,7 +23,7 @@ from delaycc.reduction.driver import FRAMES
 from delaycc.reduction.frames.floquet import FloquetFrame
 from delaycc.reduction.frames.frame import Frame, Saved
 from delaycc.reduction.frames.isostable import IsostableFrame
-from delaycc.reduction.result import ReducedTrajectory, Reduction, frame_of
+from delaycc.reduction.result import ReducedTrajectory, Reduction, frame_of, reduced_dense_output
 from delaycc.stages.cycle import Cycle, StoredOrbit, restored_cycle, solved_cycle, stored_orbit
 from delaycc.stages.runs import Dense
 from delaycc.stages.simulation import Trajectory, dense_output
@@ -257,7 +257,7 @@ def read_numbers(entry: Entry) -> dict[str, float]:
 
 
 def write_reduced_trajectory(trajectory: ReducedTrajectory) -> Record:
-    solution = _write_solution(trajectory.t, trajectory.x, trajectory._dense)
+    solution = _write_solution(trajectory.t, trajectory.x, reduced_dense_output(trajectory))
     return {"reduction": write_reduction(trajectory.reduction), **solution}
 
 
