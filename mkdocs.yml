@@ -41,7 +41,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
-            filters: ["!^_"]
+            filters: ["!^_(?!_call__)"]
             inherited_members: true
             separate_signature: true
             show_bases: false
