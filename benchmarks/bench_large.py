@@ -13,8 +13,8 @@ from timing import show
 import delaycc as dc
 from delaycc import t
 from delaycc.codegen import jit
+from delaycc.codegen.fields import lowered
 from delaycc.errors import collected_warnings
-from delaycc.stages.system import lowered
 
 CHAIN_PERIODS = {10: 5.43396464243, 100: 5.40599086209}
 GENE_RESPONSE = 0.0116112815134  # at phase 0

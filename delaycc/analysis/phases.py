@@ -9,8 +9,9 @@ import numpy as np
 from delaycc import limits
 from delaycc.engine.arrays import Array
 from delaycc.engine.floquet.pairing import Histories
-from delaycc.engine.integrate.integrator import Breakdown, Integrator, states_at, window_tail
-from delaycc.engine.integrate.past import Past
+from delaycc.engine.integrate.integrator import Breakdown, Integrator
+from delaycc.engine.integrate.lowering import window_tail
+from delaycc.engine.integrate.past import Past, states_at
 from delaycc.errors import NoCycleError, OutOfRangeError, warn
 from delaycc.model.arguments import HistoryLike
 from delaycc.model.histories.history import as_history
@@ -19,9 +20,9 @@ from delaycc.reduction.frames.floquet import floquet_frame
 from delaycc.reduction.locate.locator import Locator
 from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.arguments import choice
-from delaycc.stages.cycle import Cycle, as_cycle, solved_cycle
+from delaycc.stages.cycle import Cycle, as_cycle, solved_cycle, trivial_mode
 from delaycc.stages.runs import stored_history
-from delaycc.stages.spectrum import checked_adjoint, trivial_mode
+from delaycc.stages.spectrum import checked_adjoint
 from delaycc.stages.system import field_of
 
 # The run that counts has the first tolerance, and the one that shows its error has the second.

@@ -14,7 +14,7 @@ from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import Array, merge_edges
 from delaycc.engine.differences import slope
 from delaycc.engine.grid import GridField
-from delaycc.engine.periodic.piecewise import Mesh
+from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import DelayccError, warn
 from delaycc.model.model import Model, parameters_of
@@ -22,8 +22,8 @@ from delaycc.model.parameters import ByName
 from delaycc.model.reads import is_window
 from delaycc.model.values import evaluate
 from delaycc.printing.names import listing
-from delaycc.stages.cycle import Cycle, CycleLike, as_cycle, profile_of, solved_cycle
-from delaycc.stages.spectrum import checked_adjoint, trivial_mode
+from delaycc.stages.cycle import Cycle, CycleLike, as_cycle, profile_of, solved_cycle, trivial_mode
+from delaycc.stages.spectrum import checked_adjoint
 
 # A derivative with a larger estimated relative error than this gets a warning.
 _INACCURATE = 1e-6

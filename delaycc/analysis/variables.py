@@ -15,8 +15,7 @@ from delaycc.engine.floquet.bilinear import BilinearForm
 from delaycc.engine.periodic.matching import Matcher
 from delaycc.errors import ArgumentError, OutOfRangeError, warn
 from delaycc.reduction.frames.frame import Frame
-from delaycc.stages.cycle import profile_of, solved_cycle
-from delaycc.stages.spectrum import trivial_mode
+from delaycc.stages.cycle import profile_of, solved_cycle, trivial_mode
 
 # The amplitudes' range is checked this often. It is no whole number, so as to meet all phases.
 _CHECKS_PER_PERIOD = 2.618

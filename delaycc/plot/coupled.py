@@ -41,6 +41,12 @@ def interaction(coupling: Coupling, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import delaycc as dc
+    >>> coupling = dc.couple("cubic", {"x": dc.other("x")(dc.t)})
+    >>> ax = dc.plot.interaction(coupling)
     """
     _require(coupling, "interaction", "dc.couple")
     ax = axes(ax)
@@ -73,6 +79,12 @@ def pair_branches(
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import delaycc as dc
+    >>> coupling = dc.couple("cubic", {"x": dc.other("x")(dc.t)})
+    >>> ax = dc.plot.pair_branches(coupling.branches("strength", (0.01, 0.011)))
     """
     _require(branches, "over", "coupling.branches")
     if show not in ("phase_difference", "frequency"):
@@ -117,6 +129,12 @@ def order_parameter(trajectory: NetworkTrajectory, ax: Axes | None = None) -> Ax
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import delaycc as dc
+    >>> coupling = dc.couple("cubic", {"x": dc.other("x")(dc.t)})
+    >>> ax = dc.plot.order_parameter(coupling.pair(0.01).simulate([0, 50], [0, 2]))
     """
     _require(trajectory, "order_parameter", "network.simulate")
     ax = axes(ax)

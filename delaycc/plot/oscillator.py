@@ -19,9 +19,9 @@ from delaycc.plot.style import axes, label
 from delaycc.reduction.driver import ReductionLike
 from delaycc.reduction.result import ReducedTrajectory
 from delaycc.stages.arguments import real, whole
-from delaycc.stages.cycle import Cycle, CycleLike, as_cycle, profile_of
+from delaycc.stages.cycle import Cycle, CycleLike, as_cycle, profile_of, trivial_mode
 from delaycc.stages.simulation import Trajectory
-from delaycc.stages.spectrum import FloquetMode, Spectrum, floquet, trivial_mode
+from delaycc.stages.spectrum import FloquetMode, Spectrum, floquet
 from delaycc.stages.system import System, field_of
 
 if TYPE_CHECKING:
@@ -127,6 +127,11 @@ def time_course(
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import delaycc as dc
+    >>> ax = dc.plot.time_course(dc.simulate("gene", [0, 0.5, 1]))
     """
     if isinstance(trajectory, ReducedTrajectory):
         system, values = trajectory.reduction.system, trajectory.states
@@ -174,6 +179,11 @@ def cycle(
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import delaycc as dc
+    >>> ax = dc.plot.cycle("gene")
     """
     found = as_cycle(cycle)
     plane = StatePlane(found, states, delay)
@@ -212,6 +222,11 @@ def multipliers(spectrum: SpectrumLike, *, ax: Axes | None = None, **style: obje
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import delaycc as dc
+    >>> ax = dc.plot.multipliers("gene")
     """
     source = getattr(spectrum, "spectrum", spectrum)
     values = (source if isinstance(source, Spectrum) else floquet(source)).multipliers
@@ -288,6 +303,11 @@ def eigenfunction(
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import delaycc as dc
+    >>> ax = dc.plot.eigenfunction("gene")
     """
     return _against_phase(spectrum, mode, False, states, ax, style)
 
@@ -319,5 +339,10 @@ def response(
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import delaycc as dc
+    >>> ax = dc.plot.response("gene")
     """
     return _against_phase(spectrum, mode, True, states, ax, style)

@@ -78,6 +78,11 @@ def isochrons(
     ------
     ArgumentError
         If the reduction is not in the isostable frame, or lacks that mode.
+
+    Examples
+    --------
+    >>> import delaycc as dc
+    >>> ax = dc.plot.isochrons(dc.reduce("cubic", frame="isostable"))
     """
     from matplotlib import colormaps
 
@@ -135,6 +140,11 @@ def validation(validation: Validation, error: str = "state", *, ax: Axes | None 
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import delaycc as dc
+    >>> ax = dc.plot.validation(dc.validate("cubic", duration=5, orders=[]))
     """
     if not isinstance(validation, Validation):
         raise ArgumentError(f"Expected the result of dc.validate, not {reprlib.repr(validation)}.")

@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import TYPE_CHECKING
 
 from delaycc.errors import ArgumentError
-from delaycc.printing.names import typeset_name
+from delaycc.printing.typesetting import typeset_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

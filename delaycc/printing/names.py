@@ -4,9 +4,6 @@ import difflib
 from collections.abc import Iterable
 
 from delaycc.printing.greek import GREEK_NAMES
-from delaycc.printing.typesetting import typeset_name
-
-__all__ = ["listing", "suggestion", "typeset_name"]
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

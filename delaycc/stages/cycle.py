@@ -19,7 +19,7 @@ from delaycc.engine.periodic import landmarks
 from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic
-from delaycc.engine.search.cycles import MARGIN, Solved
+from delaycc.engine.search.cycles import MARGIN, SolvedCycle
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, ConvergenceError, ModelError, NoCycleError, warn
 from delaycc.model.arguments import HistoryLike, StateKey
@@ -95,7 +95,7 @@ class Cycle(Result):
     # A pickle carries this in place of `_solved`, which holds native code.
     _linearization: tuple[LinearDDE, Multipliers] | None = None
 
-    def __init__(self, system: System, solved: Solved, tol: float) -> None:
+    def __init__(self, system: System, solved: SolvedCycle, tol: float) -> None:
         orbit = solved.orbit
         stored = StoredOrbit(orbit.profile, orbit.scale, orbit.error, orbit.grid.spacing)
         error = max(orbit.error, solved.trivial_error, _LEAST_ERROR)
@@ -114,15 +114,15 @@ class Cycle(Result):
         self._set(system=system, period=period, tol=tol, stable=stable, error=error, _stored=stored)
 
     @cached
-    def _solved(self) -> Solved:
+    def _solved(self) -> SolvedCycle:
         """The constructor is given this. A loaded or unpickled cycle makes it when it is needed."""
         stored = self._stored
         grid = GridField(field_of(self.system), stored.spacing)
         orbit = Orbit(grid, stored.profile, stored.scale, stored.error, np.array([self.period]))
         if self._linearization is not None:
-            return Solved(orbit, *self._linearization)
+            return SolvedCycle(orbit, *self._linearization)
         with one_blas_thread():
-            return Solved.of(orbit, self.tol)
+            return SolvedCycle.of(orbit, self.tol)
 
     @cached
     def _trivial_mode(self) -> Mode:
@@ -197,7 +197,12 @@ class Cycle(Result):
 CycleLike: TypeAlias = Cycle | SystemLike
 
 
-def solved_cycle(cycle: Cycle) -> Solved:
+def working_tolerance(tol: float) -> float:
+    """The tolerance that cycles are solved to, for the one that a user asks for."""
+    return min(max(real(tol, "tol", 1e-17, 0.1), _TIGHTEST), _LOOSEST)
+
+
+def solved_cycle(cycle: Cycle) -> SolvedCycle:
     """The orbit behind a cycle, with its linearization, for the rest of the package."""
     return cycle._solved
 
@@ -298,7 +303,7 @@ def limit_cycle(
     if guess is None and isinstance(getattr(system, "cycle", system), Cycle):
         guess = system
     compiled = as_system(system)
-    working = min(max(real(tol, "tol", 1e-17, 0.1), _TIGHTEST), _LOOSEST)
+    working = working_tolerance(tol)
     if not compiled.model.is_autonomous:
         raise ModelError(
             "The model depends on t explicitly, so it has no free-running cycle. Take the terms in "
@@ -325,7 +330,9 @@ def limit_cycle(
     return finished(compiled, solved, working, origin)
 
 
-def finished(system: System, solved: Solved, tol: float, origin: OriginLike | None = None) -> Cycle:
+def finished(
+    system: System, solved: SolvedCycle, tol: float, origin: OriginLike | None = None
+) -> Cycle:
     """A solved cycle with its phase origin set, and a warning if it fell short of `tol`."""
     profile = solved.orbit.profile
     time = _origin(system, solved.orbit, origin)

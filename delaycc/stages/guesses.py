@@ -10,8 +10,9 @@ import numpy as np
 from delaycc.engine.arrays import Array
 from delaycc.engine.integrate.history import fit_past
 from delaycc.engine.integrate.past import Past
-from delaycc.engine.periodic.piecewise import Mesh, Periodic, approximate
-from delaycc.engine.search.cycles import SAME_BRANCH, Solved, solve_cycle
+from delaycc.engine.periodic.mesh import Mesh
+from delaycc.engine.periodic.piecewise import Periodic, approximate
+from delaycc.engine.search.cycles import SAME_BRANCH, SolvedCycle, solve_cycle
 from delaycc.engine.search.driver import EFFORT, RTOL, Search
 from delaycc.engine.search.recurrence import NEARLY_SETTLED, Recurrences
 from delaycc.engine.search.scales import TINY, memory
@@ -47,7 +48,7 @@ _MOST_STEPS = 100_000
 _CLOSES = 0.2
 
 
-def from_history(system: System, history: HistoryLike | None, tolerance: float) -> Solved:
+def from_history(system: System, history: HistoryLike | None, tolerance: float) -> SolvedCycle:
     """The stable cycle that attracts a history. With none at all, several are tried."""
     field = field_of(system)
     model = system.model
@@ -67,7 +68,7 @@ def from_history(system: System, history: HistoryLike | None, tolerance: float) 
     )
 
 
-def from_cycle(system: System, known: System, profile: Periodic, tolerance: float) -> Solved:
+def from_cycle(system: System, known: System, profile: Periodic, tolerance: float) -> SolvedCycle:
     """The cycle near one of another system, followed in steps if only the parameters differ."""
     model, other = system.model, known.model
     if len(model.states) != len(other.states):
@@ -107,7 +108,7 @@ def from_cycle(system: System, known: System, profile: Periodic, tolerance: floa
 
 def from_oscillation(
     system: System, guess: HistoryLike, period: float | None, tolerance: float
-) -> Solved:
+) -> SolvedCycle:
     """The cycle, stable or not, near a guess that repeats; or else the one that attracts it."""
     history = as_history(system.model, guess)
     if period is not None and history.constant is None:

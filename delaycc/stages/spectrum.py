@@ -14,7 +14,7 @@ from delaycc.engine.arrays import Array, frozen
 from delaycc.engine.floquet import polishing
 from delaycc.engine.floquet.modes import Mode
 from delaycc.engine.floquet.monodromy import SMALLEST_MULTIPLIER, smallest_multiplier
-from delaycc.engine.search.cycles import LEADING, Solved, trivial_index
+from delaycc.engine.search.cycles import LEADING, SolvedCycle, trivial_index
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import warn
 from delaycc.printing.tables import html_table, number
@@ -32,19 +32,6 @@ from delaycc.stages.cycle import (
     trivial_mode,
 )
 from delaycc.stages.system import System, field_of
-
-__all__ = [
-    "FloquetMode",
-    "PhaseResponse",
-    "Spectrum",
-    "checked_adjoint",
-    "floquet",
-    "leading_modes",
-    "linear_tolerance",
-    "modes_of_spectrum",
-    "phase_response",
-    "trivial_mode",
-]
 
 # A repr shows this many exponents, and a notebook's table this many modes.
 _EXPONENTS_SHOWN = 6
@@ -211,7 +198,7 @@ def leading_modes(cycle: Cycle, count: int) -> tuple[list[Mode], str | None]:
     limits.require(count, limits.EXPONENTS, "exponents", "Ask for fewer.")
     solved = solved_cycle(cycle)
     if count > LEADING and solved.multipliers.values.size >= LEADING:
-        extended = Solved.of(solved.orbit, cycle.tol, count)
+        extended = SolvedCycle.of(solved.orbit, cycle.tol, count)
         if extended.others.size >= solved.others.size:
             solved = extended
     found = solved.multipliers

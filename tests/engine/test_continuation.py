@@ -10,8 +10,9 @@ import delaycc as dc
 from delaycc.engine.branches.continuation import CLOSED, STALLED, between, cut, passes, trace
 from delaycc.engine.branches.orbits import Orbits
 from delaycc.engine.branches.zeros import Zeros
+from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.orbits import Family
-from delaycc.engine.periodic.piecewise import Mesh, Periodic
+from delaycc.engine.periodic.piecewise import Periodic
 
 
 def zeros(equations, unknowns, **options):

@@ -38,6 +38,7 @@ KINDS = {
     "coupling": ("dc.couple(reduction, {'x': dc.other('x')(t)})", "it.interaction(1.0)"),
     "locked_pair": ("coupling.locked_states(0.01, 'averaged')[0]", "it.exponents"),
     "pair_branches": ("coupling.branches('strength', (0.01, 0.011))", "it.span"),
+    "pair_branch": ("pair_branches.branches[0]", "it.values"),
     "network": ("coupling.pair(0.01)", "it.simulate([1], [0, 1]).phase"),
     "network_run": ("network.simulate([0, 1], [0, 1])", "it.phase"),
     "synchrony": ("network.synchrony()", "it.stable"),

@@ -67,7 +67,9 @@ class Branch(Result):
         """The runs of points that are stable or not. Neighbouring runs share a point."""
         runs: list[tuple[bool, slice]] = []
         for first, second in pairwise(range(len(self))):
-            stable = all(self.stable[k] for k in (first, second) if not self.kinds[k])
+            # A special point is neither stable nor unstable, so it has no say.
+            votes = [self.stable[k] for k in (first, second) if not self.kinds[k]]
+            stable = bool(votes) and all(votes)
             continues = runs and runs[-1][0] == stable and not self.kinds[first]
             start = runs.pop()[1].start if continues else first
             runs.append((stable, slice(start, second + 1)))
@@ -99,9 +101,5 @@ def special_rows(branch: Branch) -> list[int]:
 
 def values_at(branches: Sequence[Branch], *kinds: str) -> Array:
     """The sorted values of the parameter at the special points of these kinds."""
-    return np.sort([
-        value
-        for branch in branches
-        for value, kind in zip(branch.values, branch.kinds, strict=True)
-        if kind in kinds
-    ])  # fmt: skip
+    values = [branch.values[np.isin(branch.kinds, kinds)] for branch in branches]
+    return np.sort(np.concatenate([np.empty(0), *values]))

@@ -10,7 +10,7 @@ import numpy as np
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches.births import CyclePoint
 from delaycc.engine.branches.cycles import trivial_error
-from delaycc.engine.search.cycles import Solved
+from delaycc.engine.search.cycles import SolvedCycle
 from delaycc.errors import DelayccError, collected_warnings
 from delaycc.reduction.driver import reduce
 from delaycc.stages.cycle import Cycle, finished
@@ -35,7 +35,7 @@ class Row(NamedTuple):
 
 def row_at(system: System, point: CyclePoint, tol: float, modes: int | None, order: int) -> Row:
     """The cycle at a point, with the coefficients of its reduction if it is stable."""
-    if not isinstance(point.solution, Solved):
+    if not isinstance(point.solution, SolvedCycle):
         return Row(None, point.solution, point.solution, False, {}, "")
     coefficients: dict[str, float] = {}
     with collected_warnings() as messages:
@@ -51,7 +51,7 @@ def row_at(system: System, point: CyclePoint, tol: float, modes: int | None, ord
 
 def error_at(point: CyclePoint) -> float:
     """The estimated relative error of the cycle."""
-    if not isinstance(point.solution, Solved):
+    if not isinstance(point.solution, SolvedCycle):
         return 0.0
     return max(point.solution.orbit.error, trivial_error(point.solution))
 
@@ -59,7 +59,7 @@ def error_at(point: CyclePoint) -> float:
 def exponents_at(point: CyclePoint) -> Array:
     """0 and then the others by falling real part, with NaN for those that are not resolved."""
     result = np.full(EXPONENTS, complex(np.nan, np.nan))
-    if not isinstance(point.solution, Solved):
+    if not isinstance(point.solution, SolvedCycle):
         return result
     result[0] = 0
     field = point.solution.orbit.grid.field

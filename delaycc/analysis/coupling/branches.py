@@ -20,7 +20,7 @@ from delaycc.analysis.coupling.terms import Terms
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches import continuation
 from delaycc.engine.branches.continuation import Point, Steps
-from delaycc.engine.branches.orbits import Directed, Orbits
+from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
 from delaycc.engine.branches.stability import BRANCH_POINT, Stability
 from delaycc.engine.field import Field
 from delaycc.engine.periodic.orbits import Family, Orbit
@@ -94,7 +94,7 @@ class PairTracer:
         sizes = np.array([self.pair.turns * self.frame.period, self.high - self.low])
         family = self.pair.family(Family(self._field, sizes, True))
         self.problem = Orbits(family, self.pair.scale, stability=self._stability)
-        self.found: list[continuation.Branch[Directed]] = []
+        self.found: list[continuation.Curve[OrbitWithTangent]] = []
 
     def branches(self) -> tuple[PairBranch, ...]:
         """Every branch that is found, each followed by its mirror image if that is another."""
@@ -124,7 +124,7 @@ class PairTracer:
     def _stability(self, orbit: Orbit) -> Stability:
         return Stability.of_multipliers(turn_multipliers(self.pair, linearized(orbit), 2, True))
 
-    def _sine(self, point: Point[Directed]) -> float:
+    def _sine(self, point: Point[OrbitWithTangent]) -> float:
         """The sine of the phase difference, which is 0 in phase and in antiphase."""
         psi = phase_difference(self.pair, point.solution.orbit)
         return math.sin(2 * math.pi * psi / self.frame.period)
@@ -146,10 +146,10 @@ class PairTracer:
                     profile = pair.follow([0.0, psi], strength).profile
                     self._trace(self.problem.start(profile, np.array([profile.period, value])))
 
-    def _trace(self, start: Point[Directed]) -> None:
+    def _trace(self, start: Point[OrbitWithTangent]) -> None:
         """Add the branch through a point, unless it or its mirror image is known."""
         side = self._sine(start)
-        limits: dict[str, Callable[[Point[Directed]], float]] = {}
+        limits: dict[str, Callable[[Point[OrbitWithTangent]], float]] = {}
         limits.update(continuation.between(self.low, self.high))
         if abs(side) > _SYMMETRIC:
             limits[_MERGED] = lambda point: math.copysign(1, side) * self._sine(point) - _MERGING
@@ -163,7 +163,7 @@ class PairTracer:
             for point in branch.special(BRANCH_POINT):
                 self._switch(point.solution.orbit)
 
-    def _is_known(self, start: Point[Directed]) -> bool:
+    def _is_known(self, start: Point[OrbitWithTangent]) -> bool:
         return any(
             same_state(self.pair, start.solution.orbit, point.solution.orbit)
             for branch in self.found
@@ -178,7 +178,7 @@ class PairTracer:
         with contextlib.suppress(ConvergenceError):
             self._trace(self.problem.start(guess, orbit.numbers, (apart, np.zeros(2))))
 
-    def _result(self, branch: continuation.Branch[Directed]) -> PairBranch:
+    def _result(self, branch: continuation.Curve[OrbitWithTangent]) -> PairBranch:
         orbits = [point.solution.orbit for point in branch.points]
         periods = np.array([orbit.profile.period for orbit in orbits]) / self.pair.turns
         return PairBranch(
@@ -191,7 +191,7 @@ class PairTracer:
             frequency=self.frame.period / periods,
         )
 
-    def _warn_of_ends(self, branch: continuation.Branch[Directed]) -> None:
+    def _warn_of_ends(self, branch: continuation.Curve[OrbitWithTangent]) -> None:
         for end, point in zip(branch.ends, (branch.points[0], branch.points[-1]), strict=True):
             if end in (continuation.STALLED, continuation.TOO_LONG, OUT_OF_RANGE):
                 warn(

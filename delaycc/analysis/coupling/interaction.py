@@ -12,9 +12,10 @@ import sympy as sp
 from delaycc.analysis.coupling.terms import Terms
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.grid import GridField
-from delaycc.engine.periodic.fourier import harmonics
+from delaycc.engine.periodic.fourier import from_harmonics, harmonics
 from delaycc.engine.periodic.landmarks import fine_times
-from delaycc.engine.periodic.piecewise import DEGREE, Mesh, Periodic
+from delaycc.engine.periodic.mesh import DEGREE, Mesh
+from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.roots import sign_changes
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.monomials import monomials
@@ -91,9 +92,7 @@ class Interaction:
             )
         series = series[: 1 + np.flatnonzero(np.abs(series) > _ROUNDING * size).max(initial=0)]
         mesh = Mesh(np.linspace(0, self.period, 4 + series.size))
-        # Horner's rule needs no table of every harmonic at every point, and a kink has thousands.
-        turns = np.exp(2j * np.pi * mesh.points / self.period)
-        return Periodic.from_points(mesh, np.polyval(series[::-1], turns).real), error
+        return from_harmonics(series[:, None], mesh), error
 
     def _sample(self, grid: GridField, shifts: int, points: int) -> tuple[Array, float, float]:
         """H at equal steps, its change without every other point, and the integrand's size."""

@@ -14,8 +14,9 @@ from delaycc.analysis.variables import ModelStates, PhasesAndAmplitudes
 from delaycc.engine.floquet.monodromy import multipliers
 from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.matching import Matcher
+from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.orbits import Orbit
-from delaycc.engine.periodic.piecewise import Mesh, Periodic
+from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.search.cycles import LEADING
 from delaycc.reduction.frames.frame import Frame
 from delaycc.stages.cycle import profile_of

@@ -16,18 +16,18 @@ from delaycc.analysis.coupling.interaction import Interaction
 from delaycc.analysis.coupling.terms import Terms
 from delaycc.analysis.coupling.units import Unit
 from delaycc.analysis.variables import Variables
-from delaycc.codegen.fields import FieldCode
+from delaycc.codegen.fields import FieldCode, lowered
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.linear import LinearDDE
-from delaycc.engine.periodic.orbits import Family, Orbit, Plane, solve_orbit
+from delaycc.engine.periodic.newton import solve_orbit
+from delaycc.engine.periodic.orbits import Family, Orbit, Plane
 from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.engine.search.cycles import jumps
 from delaycc.errors import ConvergenceError, ModelError, NoCycleError, OutOfRangeError
 from delaycc.reduction.frames.frame import Frame
 from delaycc.stages.cycle import profile_of
-from delaycc.stages.system import lowered
 
 STRENGTH = sp.Dummy("K")
 # The second unit runs faster by this part. It is 0 except while the phase difference is pinned.

@@ -20,6 +20,7 @@ import sympy as sp
 
 from delaycc.analysis.coupling.orbits import STRENGTH, TOLERANCE, Motif
 from delaycc.analysis.coupling.stability import all_decay, leading_exponents, linearized
+from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.linear import LinearDDE
@@ -27,7 +28,6 @@ from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import stack
 from delaycc.errors import ConvergenceError
 from delaycc.results import Result
-from delaycc.stages.system import lowered
 
 # Eigenvalues that agree to this many digits of the largest differ by rounding.
 _EQUAL_DIGITS = 12

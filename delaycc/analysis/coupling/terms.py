@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import sympy as sp
 from sympy.core.function import AppliedUndef, UndefinedFunction
 
+from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import cached
 from delaycc.engine.field import Field
 from delaycc.errors import ArgumentError, ModelError
@@ -22,7 +23,6 @@ from delaycc.model.states import States
 from delaycc.model.symbols import fresh_name, t
 from delaycc.model.values import as_expression
 from delaycc.printing.names import suggestion
-from delaycc.stages.system import lowered
 
 # The term that a neighbour adds to the equation of each state.
 CouplingLike: TypeAlias = Mapping[Any, ExpressionLike]

@@ -12,12 +12,12 @@ from sympy.core.function import AppliedUndef
 from delaycc.analysis.coupling.graphs import Graph
 from delaycc.analysis.coupling.terms import Terms
 from delaycc.analysis.coupling.units import Unit
+from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
 from delaycc.engine.integrate.network import Block, network_field
 from delaycc.model.reads import reads_of
 from delaycc.model.symbols import t
-from delaycc.stages.system import lowered
 
 
 def wired_field(unit: Unit, terms: Terms, graph: Graph) -> Field:

@@ -10,7 +10,7 @@ from delaycc import limits
 from delaycc.analysis.entrainment.waveform import TURN, Waveform, inner_points
 from delaycc.engine.arrays import Array
 from delaycc.engine.periodic.fourier import harmonics
-from delaycc.engine.periodic.piecewise import DEGREE, TO_LEGENDRE
+from delaycc.engine.periodic.mesh import DEGREE, TO_LEGENDRE
 from delaycc.engine.series.monomials import Monomials
 from delaycc.errors import ModelError, warn
 from delaycc.reduction.frames.frame import Frame

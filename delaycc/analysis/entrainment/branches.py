@@ -161,7 +161,7 @@ def branches_within(origin: Origin, level: Level, ratios: tuple[float, float]) -
     return Branches(origin.entrainment, level.name, level.strength, ratios, notes, found)
 
 
-def _branch(origin: Origin, level: Level, curve: continuation.Branch[Any]) -> LockedBranch:
+def _branch(origin: Origin, level: Level, curve: continuation.Curve[Any]) -> LockedBranch:
     states = tuple(locked_state(origin, level, point) for point in curve.points)
     return LockedBranch(
         parameter="ratio",

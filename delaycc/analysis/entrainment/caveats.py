@@ -9,10 +9,10 @@ import numpy as np
 
 from delaycc.analysis.entrainment.levels.level import POLE, RANGE, SUPPRESSED, Level
 from delaycc.engine.arrays import Array
-from delaycc.engine.branches.continuation import STALLED, TOO_LONG, Branch, Point
+from delaycc.engine.branches.continuation import STALLED, TOO_LONG, Curve, Point
 from delaycc.errors import warn
 
-Curves = Sequence[Branch[Any]]
+Curves = Sequence[Curve[Any]]
 
 # An orbit whose error is a larger part of its swing than this gets a warning.
 _ROUGH = 1e-6

@@ -10,7 +10,8 @@ import numpy as np
 
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.periodic.landmarks import extrema
-from delaycc.engine.periodic.piecewise import Mesh, Periodic, approximate
+from delaycc.engine.periodic.mesh import Mesh
+from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ConvergenceError, OutOfRangeError, collected_warnings
 from delaycc.model.histories.record import History

@@ -10,22 +10,23 @@ import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from delaycc.codegen.derivation.symbolic import derivative
+from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.landmarks import fine_times
-from delaycc.engine.periodic.piecewise import DEGREE, Mesh, Periodic, adapt
+from delaycc.engine.periodic.mesh import DEGREE, Mesh
+from delaycc.engine.periodic.piecewise import Periodic, adapt
 from delaycc.engine.roots import changes
 from delaycc.engine.search.cycles import jumps
 from delaycc.errors import DelayccError, ModelError
 from delaycc.model.arguments import ExpressionLike
-from delaycc.model.calculus import derivative
 from delaycc.model.model import Model
 from delaycc.model.reads import reads_of
 from delaycc.model.symbols import fresh_name, t, theta
 from delaycc.model.tables import Lookup
 from delaycc.model.values import as_expression
 from delaycc.stages.cycle import Cycle, solved_cycle
-from delaycc.stages.system import lowered
 
 # A 2π-periodic expression in theta for each forced state or modulated parameter.
 WaveformLike: TypeAlias = Mapping[Any, ExpressionLike]

@@ -15,6 +15,7 @@ import sympy as sp
 
 from delaycc.analysis.noise.sources import Sources, mean_of, on_cycle
 from delaycc.analysis.variables import NEGLIGIBLE_RTOL, PhasesAndAmplitudes
+from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
@@ -27,7 +28,7 @@ from delaycc.reduction.equations.native import native_structure, reduced_code, w
 from delaycc.reduction.frames.frame import Frame
 from delaycc.stages.cycle import Cycle, profile_of, solved_cycle
 from delaycc.stages.runs import run, stored_history
-from delaycc.stages.system import field_of, lowered
+from delaycc.stages.system import field_of
 
 # A kick is this part of a state's swing, or of a radian. The second difference is off by its
 # square, and by the integrator's tolerance over its square.
@@ -189,9 +190,8 @@ def reduced_field(frame: Frame, sources: Sources, shift: float) -> Field:
 
     grid = GridField(lowered(states, (drift[0] - 1,)).bind(model.parameters))
     along = np.eye(len(y))[:, :1]
-    kept_shift = mean_of(lambda phi: grid.values(phi, along * phi).T, frame.response.function.mesh)[
-        0
-    ]
+    mesh = frame.response.function.mesh
+    kept_shift = mean_of(lambda phi: grid.values(phi, along * phi).T, mesh)[0]
     if frame.shear is not None:
         # With a shear, φ is not the asymptotic phase, whose curvature adds to the shift.
         kept_shift += _mean_curvature(frame, sources, _reduced_flow(frame))

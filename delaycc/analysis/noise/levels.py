@@ -11,13 +11,14 @@ import sympy as sp
 from delaycc.analysis.noise import drift
 from delaycc.analysis.noise.sources import Sources
 from delaycc.analysis.variables import ModelStates, PhasesAndAmplitudes, Variables
+from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.field import Field
 from delaycc.engine.integrate.stochastic import Sampler
 from delaycc.engine.periodic.matching import Matcher
 from delaycc.reduction.frames.frame import Frame
 from delaycc.stages.cycle import profile_of
-from delaycc.stages.system import field_of, lowered
+from delaycc.stages.system import field_of
 
 # The frequency of the steps' noiseless cycle is measured over this many periods.
 _TIMED_PERIODS = 8

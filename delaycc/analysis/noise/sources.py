@@ -10,19 +10,20 @@ import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from delaycc.codegen.derivation.symbolic import derivative
+from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.grid import GridField
-from delaycc.engine.periodic.piecewise import Mesh, Periodic, approximate
+from delaycc.engine.periodic.mesh import Mesh
+from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.errors import ArgumentError, ModelError
 from delaycc.model.arguments import ExpressionLike
-from delaycc.model.calculus import derivative
 from delaycc.model.canonical import TIME
 from delaycc.model.model import Model, canonical_terms, states_of
 from delaycc.model.reads import is_present, is_window
 from delaycc.model.symbols import t
 from delaycc.stages.arguments import choice
 from delaycc.stages.cycle import Cycle, profile_of
-from delaycc.stages.system import lowered
 
 # The factor on dW in the equation of each noisy state.
 NoiseLike: TypeAlias = Mapping[Any, ExpressionLike]

@@ -1,4 +1,4 @@
-"""The checkpoint of a sweep: JSON lines that are only ever appended. docs/studies.md defines it."""
+"""The checkpoint of a sweep. docs/how-to/studies.md has its format."""
 
 from __future__ import annotations
 

@@ -18,18 +18,12 @@ from delaycc.analysis.sweeps.pools import ExecutorLike
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, ModelError, warn
 from delaycc.model.arguments import ParameterValues
-from delaycc.stages.arguments import real, whole
-from delaycc.stages.cycle import DEFAULT_TOLERANCE
+from delaycc.stages.arguments import whole
+from delaycc.stages.cycle import DEFAULT_TOLERANCE, working_tolerance
 from delaycc.stages.system import SystemLike, as_system
 
 if TYPE_CHECKING:
     from xarray import Dataset
-
-# These are as in `limit_cycle`. A tolerance outside this range is surely a mistake.
-_ACCEPTED_TOLERANCES = (1e-17, 0.1)
-# Rounding allows no tighter tolerance, and a looser one would blur the test of stability.
-_TIGHTEST = 1e-13
-_LOOSEST = 1e-6
 
 
 def sweep(
@@ -160,5 +154,5 @@ def _plan(
         modes = whole(modes, "modes", 0)
         terms = math.comb(modes + order, order)
         limits.require(terms, limits.SERIES_TERMS, "terms in each series", "Keep fewer modes.")
-    working = min(max(real(tol, "tol", *_ACCEPTED_TOLERANCES), _TIGHTEST), _LOOSEST)
+    working = working_tolerance(tol)
     return Plan(model, grid_axes(model, grid), modes, order, working)

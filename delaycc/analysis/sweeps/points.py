@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from delaycc.analysis.sweeps.plan import Plan
-from delaycc.engine.periodic.piecewise import Mesh, Periodic
-from delaycc.engine.search.cycles import SAME_BRANCH, Solved, solve_cycle
+from delaycc.engine.periodic.mesh import Mesh
+from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.engine.search.cycles import SAME_BRANCH, SolvedCycle, solve_cycle
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import DelayccError, ModelError, NoCycleError, collected_warnings
 from delaycc.reduction.driver import reduce
@@ -105,7 +106,9 @@ def _kind(error: Exception, cycle: Cycle | None) -> str:
     return "invalid" if isinstance(error, ModelError) else "failed"
 
 
-def _stable_cycle(system: System, near: Sequence[Cycle | None], cold: bool, tol: float) -> Solved:
+def _stable_cycle(
+    system: System, near: Sequence[Cycle | None], cold: bool, tol: float
+) -> SolvedCycle:
     """The neighbour's cycle while that is stable, or else the one that attracts the neighbour.
 
     After those, with `cold`, comes the one that attracts the model's history. `near` holds the

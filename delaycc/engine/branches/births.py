@@ -10,11 +10,12 @@ import numpy as np
 
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches.hopf import Hopf, locate_hopf
-from delaycc.engine.branches.orbits import Directed, Orbits
+from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
 from delaycc.engine.branches.stability import HOPF, PERIOD_DOUBLING
 from delaycc.engine.field import Field
-from delaycc.engine.periodic.piecewise import Mesh, Periodic
-from delaycc.engine.search.cycles import Solved, first_part, solve_cycle
+from delaycc.engine.periodic.mesh import Mesh
+from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.engine.search.cycles import SolvedCycle, first_part, solve_cycle
 from delaycc.errors import ConvergenceError
 
 # Beside a Hopf point the whole oscillation is odd. If it is this many times its odd part, what is
@@ -36,7 +37,7 @@ class CyclePoint:
     parameter: float
     period: float
     kind: str
-    solution: Solved | Array
+    solution: SolvedCycle | Array
     multipliers: Array
 
 
@@ -49,7 +50,7 @@ def odd_part(profile: Periodic, mesh: Mesh, scale: Array) -> Array:
     return np.ravel(change / (2 * scale) * np.sqrt(mesh.weights)[:, None])
 
 
-def odd_amplitude(cycle: Directed, scale: Array) -> float:
+def odd_amplitude(cycle: OrbitWithTangent, scale: Array) -> float:
     """The root mean square of the cycle's odd part, with states measured in `scale`."""
     return float(np.linalg.norm(odd_part(cycle.orbit.profile, cycle.profile.mesh, scale)))
 
@@ -57,8 +58,8 @@ def odd_amplitude(cycle: Directed, scale: Array) -> float:
 def locate_birth(
     field_at: Callable[[float], Field],
     problem: Orbits,
-    before: Directed,
-    last: Directed,
+    before: OrbitWithTangent,
+    last: OrbitWithTangent,
     tolerance: float,
 ) -> CyclePoint:
     """The point at which the odd part vanishes, from the last two cycles of a branch.

@@ -105,7 +105,7 @@ class Steps:
 
 
 @dataclass(frozen=True, eq=False)
-class Branch(Generic[S]):
+class Curve(Generic[S]):
     """Points in order, special ones among them, and why the branch ends before and after them.
 
     The parameter is monotonic between neighbours. A closed loop has its first point at both ends.
@@ -131,7 +131,7 @@ def trace(
     *,
     both: bool = True,
     bifurcations: bool = True,
-) -> Branch[S]:
+) -> Curve[S]:
     """Follow the branch through `start` along its tangent, and against it too if `both`.
 
     Each limit is a function that is positive inside. The branch ends exactly where one reaches
@@ -141,12 +141,12 @@ def trace(
     steps = steps or Steps()
     ahead, last = _follow(problem, start, limits, steps, bifurcations)
     if last == CLOSED or not both:
-        return Branch(tuple(ahead), (CLOSED if last == CLOSED else "start", last))
+        return Curve(tuple(ahead), (CLOSED if last == CLOSED else "start", last))
     behind, first = _follow(problem, problem.reverse(start), limits, steps, bifurcations)
-    return Branch((*map(problem.reverse, behind[:0:-1]), *ahead), (first, last))
+    return Curve((*map(problem.reverse, behind[:0:-1]), *ahead), (first, last))
 
 
-def cut(problem: Problem[S], branch: Branch[S], parameter: float) -> list[Point[S]]:
+def cut(problem: Problem[S], branch: Curve[S], parameter: float) -> list[Point[S]]:
     """Every point of the branch at this value of the parameter."""
     points = branch.points[:-1] if branch.ends[1] == CLOSED else branch.points
     found = [point for point in points if point.parameter == parameter]
@@ -156,7 +156,7 @@ def cut(problem: Problem[S], branch: Branch[S], parameter: float) -> list[Point[
     return found
 
 
-def passes(problem: Problem[S], branch: Branch[S], point: Point[S]) -> bool:
+def passes(problem: Problem[S], branch: Curve[S], point: Point[S]) -> bool:
     """Whether the point lies on the branch."""
     for a, b in pairwise(branch.points):
         low, high = sorted((a.parameter, b.parameter))

@@ -17,13 +17,14 @@ from delaycc.engine.arrays import Array
 from delaycc.engine.branches import continuation
 from delaycc.engine.branches.births import CyclePoint, locate_birth, odd_amplitude, odd_part
 from delaycc.engine.branches.continuation import CLOSED, FOLD, TOO_LONG, Gap, Limits, Point, Steps
-from delaycc.engine.branches.orbits import Directed, Orbits
+from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
 from delaycc.engine.branches.stability import BRANCH_POINT
 from delaycc.engine.field import Field
 from delaycc.engine.floquet.monodromy import multipliers
-from delaycc.engine.periodic.orbits import Family, Orbit, solve_orbit, state_units
+from delaycc.engine.periodic.newton import solve_orbit
+from delaycc.engine.periodic.orbits import Family, Orbit, state_units
 from delaycc.engine.periodic.piecewise import Periodic
-from delaycc.engine.search.cycles import MARGIN, UNDECIDED, Solved
+from delaycc.engine.search.cycles import MARGIN, UNDECIDED, SolvedCycle
 from delaycc.engine.search.scales import TINY, memory
 from delaycc.errors import ConvergenceError, DelayccError
 
@@ -88,7 +89,7 @@ class CycleTracer:
             if abs(value - self._edges[name]) < abs(room[name]):
                 value = self._edges[name] - room[name]
         self._value = value
-        self._solved: dict[Orbit, Solved] = {}
+        self._solved: dict[Orbit, SolvedCycle] = {}
         self._orbits = self._problem(state_units(profile), profile.period, self._unit)
 
     def run(self) -> tuple[list[CyclePoint], tuple[str, str]]:
@@ -106,7 +107,7 @@ class CycleTracer:
         before, reason = self._end(behind, reason)
         return before + self._cycle_points(behind[:0:-1] + ahead) + after, (reason, last)
 
-    def advance(self, point: Point[Directed], step: float) -> Point[Directed]:
+    def advance(self, point: Point[OrbitWithTangent], step: float) -> Point[OrbitWithTangent]:
         cycle = point.solution
         odd = odd_part(cycle.orbit.profile, cycle.profile.mesh, self._orbits.scale)
         odd_slope = odd_part(cycle.profile, cycle.profile.mesh, self._orbits.scale)
@@ -122,10 +123,10 @@ class CycleTracer:
                 return self._at(point, edge)
         return self._orbits.advance(point, step)
 
-    def reverse(self, point: Point[Directed]) -> Point[Directed]:
+    def reverse(self, point: Point[OrbitWithTangent]) -> Point[OrbitWithTangent]:
         return self._orbits.reverse(point)
 
-    def gap(self, start: Point[Directed], end: Point[Directed]) -> Gap:
+    def gap(self, start: Point[OrbitWithTangent], end: Point[OrbitWithTangent]) -> Gap:
         return self._orbits.gap(start, end)
 
     def _exists(self, value: float) -> bool:
@@ -142,7 +143,7 @@ class CycleTracer:
         family = Family(problem, np.array([period, unit]), free=True)
         return Orbits(family, scale, self._tolerance * MARGIN)
 
-    def _at(self, near: Point[Directed], value: float) -> Point[Directed]:
+    def _at(self, near: Point[OrbitWithTangent], value: float) -> Point[OrbitWithTangent]:
         """The cycle at exactly this value. It borrows the tangent, since the branch ends there."""
         profile = near.solution.orbit.profile
         family = Family.cycles(self._field_at(value), profile.period)
@@ -151,7 +152,7 @@ class CycleTracer:
         analyse = partial(self._orbits.multipliers_of, orbit)
         return Point(replace(near.solution, orbit=orbit), value, near.slope, analyse)
 
-    def _half(self, start: Point[Directed]) -> tuple[list[Point[Directed]], str]:
+    def _half(self, start: Point[OrbitWithTangent]) -> tuple[list[Point[OrbitWithTangent]], str]:
         """One way along the branch. Units only grow, so a loop closes once they have stopped."""
         points = [start]
         while True:
@@ -167,7 +168,7 @@ class CycleTracer:
                 return points, TOO_LONG
             start = self._rescaled(points[-1])
 
-    def _rescaled(self, point: Point[Directed]) -> Point[Directed]:
+    def _rescaled(self, point: Point[OrbitWithTangent]) -> Point[OrbitWithTangent]:
         """Enlarge the units to fit a point, and give that point in them."""
         cycle = point.solution
         profile = cycle.orbit.profile
@@ -179,17 +180,17 @@ class CycleTracer:
         )
         return self._orbits.start(profile, cycle.orbit.numbers, (cycle.profile, cycle.numbers))
 
-    def _limits(self, start: Point[Directed]) -> Limits[Directed]:
+    def _limits(self, start: Point[OrbitWithTangent]) -> Limits[OrbitWithTangent]:
         scale = self._orbits.scale
         period, unit = self._orbits.family.units
         least = min(_SMALL, odd_amplitude(start.solution, scale) / 2)
 
-        def growth(point: Point[Directed]) -> float:
+        def growth(point: Point[OrbitWithTangent]) -> float:
             profile = point.solution.orbit.profile
             travel = abs(point.parameter - start.parameter) / unit
             return float(max((state_units(profile) / scale).max(), profile.period / period, travel))
 
-        def length(point: Point[Directed]) -> float:
+        def length(point: Point[OrbitWithTangent]) -> float:
             orbit = point.solution.orbit
             return orbit.profile.period / (self._profile.period + memory(orbit.grid.field))
 
@@ -203,10 +204,10 @@ class CycleTracer:
             _OUTGROWN: lambda p: _unlocated(_GROWTH - growth(p)),
         }
 
-    def _solution(self, point: Point[Directed]) -> Solved:
+    def _solution(self, point: Point[OrbitWithTangent]) -> SolvedCycle:
         orbit = point.solution.orbit
         if orbit not in self._solved:
-            solved = Solved.of(replace(orbit, numbers=orbit.numbers[:1]), self._tolerance)
+            solved = SolvedCycle.of(replace(orbit, numbers=orbit.numbers[:1]), self._tolerance)
             # This counts the trivial multiplier and the first stable one too.
             count = point.stability.unstable + 2
             if count > solved.multipliers.values.size:
@@ -214,7 +215,9 @@ class CycleTracer:
             self._solved[orbit] = solved
         return self._solved[orbit]
 
-    def _end(self, points: list[Point[Directed]], reason: str) -> tuple[list[CyclePoint], str]:
+    def _end(
+        self, points: list[Point[OrbitWithTangent]], reason: str
+    ) -> tuple[list[CyclePoint], str]:
         """The birth beyond the last point, if any. A last point on an edge is put exactly there."""
         try:
             if reason in self._edges and points[-1].parameter != self._edges[reason]:
@@ -227,7 +230,7 @@ class CycleTracer:
             pass
         return [], reason
 
-    def _cycle_points(self, points: list[Point[Directed]]) -> list[CyclePoint]:
+    def _cycle_points(self, points: list[Point[OrbitWithTangent]]) -> list[CyclePoint]:
         result = []
         for k, point in enumerate(points):
             kind = _checked_kind(points, k)
@@ -237,7 +240,7 @@ class CycleTracer:
         return result
 
 
-def _checked_kind(points: list[Point[Directed]], k: int) -> str:
+def _checked_kind(points: list[Point[OrbitWithTangent]], k: int) -> str:
     """The kind of point k. A fold or a branch point must have a multiplier that passes 1."""
     point = points[k]
     if point.kind not in (FOLD, BRANCH_POINT):
@@ -255,7 +258,7 @@ def _checked_kind(points: list[Point[Directed]], k: int) -> str:
     return point.kind
 
 
-def trivial_error(solved: Solved) -> float:
+def trivial_error(solved: SolvedCycle) -> float:
     """The trivial multiplier's distance from 1. At a fold, only the mean of two is well defined."""
     nearest = sorted(solved.multipliers.values - 1, key=abs)[:2]
     return float(min(abs(nearest[0]), abs(np.mean(nearest)))) if nearest else math.inf

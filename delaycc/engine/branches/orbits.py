@@ -15,8 +15,10 @@ from delaycc.engine.branches.stability import Stability
 from delaycc.engine.branches.zeros import wrapped
 from delaycc.engine.floquet.monodromy import multipliers
 from delaycc.engine.periodic.breaks import edges_at
-from delaycc.engine.periodic.orbits import Family, Newton, Orbit, Plane, solve_orbit
-from delaycc.engine.periodic.piecewise import Mesh, Periodic, approximate
+from delaycc.engine.periodic.mesh import Mesh
+from delaycc.engine.periodic.newton import Newton, solve_orbit
+from delaycc.engine.periodic.orbits import Family, Orbit, Plane
+from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.engine.periodic.variational import equation_with_jumps, variational_equation
 
 # This many multipliers are found at first. More follow until the last is clearly stable.
@@ -36,7 +38,7 @@ _LEAST_SCALE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Directed:
+class OrbitWithTangent:
     """An orbit and the unit tangent of its branch, in `profile` (of period 1) and in `numbers`.
 
     `fitted` is the number of intervals that the mesh had when it was last made anew.
@@ -65,7 +67,7 @@ class Orbits:
 
     def start(
         self, guess: Periodic, numbers: Array, direction: tuple[Periodic, Array] | None = None
-    ) -> Point[Directed]:
+    ) -> Point[OrbitWithTangent]:
         """The orbit near the guess at the guess's parameter, heading to larger parameters.
 
         With `direction`, a change of the profile and of the numbers, the orbit is on the plane
@@ -78,18 +80,18 @@ class Orbits:
         point = self._correct(guess, numbers, still, np.eye(numbers.size)[-1], 0)
         return replace(point, parameter=float(numbers[-1]))
 
-    def advance(self, point: Point[Directed], step: float) -> Point[Directed]:
+    def advance(self, point: Point[OrbitWithTangent], step: float) -> Point[OrbitWithTangent]:
         here = point.solution
         guess = Periodic(here.profile.mesh, here.orbit.profile.series + step * here.profile.series)
         numbers = here.orbit.numbers + step * here.numbers
         return self._correct(guess, numbers, here.profile, here.numbers, here.fitted)
 
-    def reverse(self, point: Point[Directed]) -> Point[Directed]:
+    def reverse(self, point: Point[OrbitWithTangent]) -> Point[OrbitWithTangent]:
         ahead = point.solution
         back = replace(ahead, profile=ahead.profile.map(np.negative), numbers=-ahead.numbers)
         return Point(back, point.parameter, -point.slope, lambda: point.stability, point.kind)
 
-    def gap(self, start: Point[Directed], end: Point[Directed]) -> Gap:
+    def gap(self, start: Point[OrbitWithTangent], end: Point[OrbitWithTangent]) -> Gap:
         a, b = start.solution, end.solution
         mesh = a.profile.mesh
         old, new = (one.orbit.profile(mesh.nodes * one.orbit.profile.period) for one in (a, b))
@@ -129,7 +131,7 @@ class Orbits:
 
     def _correct(
         self, guess: Periodic, numbers: Array, normal: Periodic, heading: Array, fitted: int
-    ) -> Point[Directed]:
+    ) -> Point[OrbitWithTangent]:
         """The orbit on the plane through the guess that is normal to (`normal`, `heading`)."""
         plane = Plane(normal.map(lambda s: s / self.scale**2), heading / self.family.units**2)
         has_breaks = self.family.breaks is not None
@@ -146,14 +148,14 @@ class Orbits:
         analyse = partial(self.stability or self.multipliers_of, orbit)
         return Point(solution, float(orbit.numbers[-1]), float(solution.numbers[-1]), analyse)
 
-    def _with_tangent(self, orbit: Orbit, plane: Plane, fitted: int) -> Directed:
+    def _with_tangent(self, orbit: Orbit, plane: Plane, fitted: int) -> OrbitWithTangent:
         """The orbit with the unit tangent that points through the plane."""
         profile, numbers = Newton(self.family, orbit.profile, orbit.numbers, plane).tangent()
         profile = _of_period_one(profile)
         mesh = profile.mesh
         length = float(np.linalg.norm(self._vector(mesh, profile(mesh.nodes), numbers)))
         tangent = profile.map(lambda s: s / length)
-        return Directed(orbit, tangent, numbers / length, fitted or mesh.widths.size)
+        return OrbitWithTangent(orbit, tangent, numbers / length, fitted or mesh.widths.size)
 
     def _edges(self, numbers: Array) -> Array:
         """The edges that a mesh of period 1 must have, if there are breaks."""

@@ -7,7 +7,7 @@ from itertools import groupby, pairwise
 
 from delaycc.engine.branches.continuation import (
     CLOSED,
-    Branch,
+    Curve,
     Point,
     Problem,
     S,
@@ -16,7 +16,7 @@ from delaycc.engine.branches.continuation import (
 )
 
 
-def clip(problem: Problem[S], branch: Branch[S], low: float, high: float) -> list[Branch[S]]:
+def clip(problem: Problem[S], branch: Curve[S], low: float, high: float) -> list[Curve[S]]:
     """The pieces with the parameter from `low` to `high`. Cut ends are "low" and "high"."""
     points = _with_crossings(problem, branch, low, high)
 
@@ -29,17 +29,17 @@ def clip(problem: Problem[S], branch: Branch[S], low: float, high: float) -> lis
         if inside and len(run) > 1:
             before = branch.ends[0] if run[0] == 0 else bound_at(run[0])
             after = branch.ends[1] if run[-1] == len(points) - 1 else bound_at(run[-1])
-            pieces.append(Branch(tuple(points[k] for k in run), (before, after)))
+            pieces.append(Curve(tuple(points[k] for k in run), (before, after)))
     # The first and last pieces of a loop meet where it was started.
     if len(pieces) > 1 and pieces[0].ends[0] == pieces[-1].ends[1] == CLOSED:
         first = pieces[0]
         last = pieces.pop()
-        pieces[0] = Branch(last.points + first.points[1:], (last.ends[0], first.ends[1]))
+        pieces[0] = Curve(last.points + first.points[1:], (last.ends[0], first.ends[1]))
     return pieces
 
 
 def _with_crossings(
-    problem: Problem[S], branch: Branch[S], low: float, high: float
+    problem: Problem[S], branch: Curve[S], low: float, high: float
 ) -> list[Point[S]]:
     """The branch's points, and one more wherever it crosses either bound."""
 
@@ -56,7 +56,7 @@ def _with_crossings(
     return points
 
 
-def with_bifurcations(problem: Problem[S], branch: Branch[S]) -> Branch[S]:
+def with_bifurcations(problem: Problem[S], branch: Curve[S]) -> Curve[S]:
     """The branch with its changes of stability, and a plain point between any two special ones."""
     points: list[Point[S]] = list(branch.points[:1])
     plain = [k for k, point in enumerate(branch.points) if not point.kind]
@@ -68,4 +68,4 @@ def with_bifurcations(problem: Problem[S], branch: Branch[S]) -> Branch[S]:
         for (before, _), (after, point) in pairwise(placed):
             points += [problem.advance(start, (before + after) / 2), point]
         points.append(end)
-    return Branch(tuple(points), branch.ends)
+    return Curve(tuple(points), branch.ends)

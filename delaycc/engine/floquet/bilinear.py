@@ -20,7 +20,8 @@ from numpy.polynomial import legendre
 
 from delaycc.engine.arrays import Array, merge_edges, sum_into
 from delaycc.engine.periodic.linear import LinearDDE, exposure, growth, ordinary_solver
-from delaycc.engine.periodic.piecewise import DEGREE, Mesh, Periodic, adapt, combine
+from delaycc.engine.periodic.mesh import DEGREE, Mesh
+from delaycc.engine.periodic.piecewise import Periodic, adapt, combine
 
 # A delay that passes the reach by this relative amount does so only through rounding.
 _ROUNDING = 1e-12

@@ -13,7 +13,8 @@ from delaycc.engine.floquet.monodromy import first_mesh
 from delaycc.engine.floquet.normalization import normalized
 from delaycc.engine.floquet.relaxation import UNSETTLED, NoMoreModes, Relaxed, relaxed_modes
 from delaycc.engine.periodic.linear import LinearDDE
-from delaycc.engine.periodic.piecewise import Mesh, Periodic, adapt
+from delaycc.engine.periodic.mesh import Mesh
+from delaycc.engine.periodic.piecewise import Periodic, adapt
 from delaycc.errors import ConvergenceError
 
 # The forward and the backward run have found the same multiplier if they differ by less than this.

@@ -16,8 +16,9 @@ import numpy as np
 from delaycc.engine.arrays import Array, cached, merge_edges
 from delaycc.engine.floquet.bilinear import BilinearForm
 from delaycc.engine.periodic.linear import LinearDDE
+from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.orbits import Orbit
-from delaycc.engine.periodic.piecewise import Mesh, Periodic, adapt, approximate
+from delaycc.engine.periodic.piecewise import Periodic, adapt, approximate
 
 # Newton's method moves a true multiplier by less than this part of its size, and one that was
 # rounding noise by more.

@@ -11,7 +11,8 @@ from scipy import linalg
 from delaycc.engine.arrays import Array, sum_into
 from delaycc.engine.floquet.arnoldi import largest_eigenpairs
 from delaycc.engine.periodic.linear import Collocation, LinearDDE
-from delaycc.engine.periodic.piecewise import DEGREE, POINTS, Mesh, Periodic, adapt
+from delaycc.engine.periodic.mesh import DEGREE, POINTS, Mesh
+from delaycc.engine.periodic.piecewise import Periodic, adapt
 from delaycc.engine.periodic.solvers import causal_solver
 from delaycc.errors import ConvergenceError
 

@@ -21,13 +21,13 @@ from delaycc import limits
 from delaycc.engine.arrays import Array
 from delaycc.engine.floquet.bilinear import BilinearForm, gauss_rules
 from delaycc.engine.grid import GridField
-from delaycc.engine.integrate.integrator import states_at
-from delaycc.engine.integrate.past import Past
+from delaycc.engine.integrate.past import Past, states_at
 from delaycc.engine.periodic.linear import Layout, LinearDDE
+from delaycc.engine.periodic.mesh import DEGREE, Mesh
 from delaycc.engine.periodic.orbits import Orbit
-from delaycc.engine.periodic.piecewise import DEGREE, Mesh, Periodic, approximate
+from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.engine.periodic.variational import variational_equation
-from delaycc.engine.search.cycles import Solved
+from delaycc.engine.search.cycles import SolvedCycle
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.manifold import SlowManifold
 from delaycc.engine.series.monomials import monomials
@@ -114,7 +114,9 @@ class Pairing:
     `amplitude` is a typical size of R. `groups` has each delay, and the entries that have it.
     """
 
-    def __init__(self, solved: Solved, frame: SlowManifold, reach: float, amplitude: float) -> None:
+    def __init__(
+        self, solved: SolvedCycle, frame: SlowManifold, reach: float, amplitude: float
+    ) -> None:
         orbit, equation = _with_few_delays(solved, frame)
         self.frame = frame
         self.layout, self.period = equation.layout, equation.period
@@ -216,7 +218,7 @@ class Pairing:
         return result
 
 
-def _with_few_delays(solved: Solved, frame: SlowManifold) -> tuple[Orbit, LinearDDE]:
+def _with_few_delays(solved: SolvedCycle, frame: SlowManifold) -> tuple[Orbit, LinearDDE]:
     """The linearization, with each distributed delay resolved only as finely as the frame needs.
 
     The cycle's batch quadrature may be much finer, for the sake of fast modes, and here each of its

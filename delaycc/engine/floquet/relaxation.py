@@ -25,7 +25,8 @@ from delaycc.engine.floquet.bilinear import BilinearForm
 from delaycc.engine.floquet.modes import rate_and_twist
 from delaycc.engine.floquet.monodromy import SMALLEST_MULTIPLIER
 from delaycc.engine.periodic.linear import LinearDDE
-from delaycc.engine.periodic.piecewise import DEGREE, Mesh, Periodic
+from delaycc.engine.periodic.mesh import DEGREE, Mesh
+from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.periodic.solvers import causal_solver
 
 # A solution has settled when it repeats to this error, up to its multiplier.

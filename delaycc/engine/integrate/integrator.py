@@ -13,12 +13,10 @@ from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
 from delaycc.engine.integrate.discontinuities import first_schedule
 from delaycc.engine.integrate.dop853 import Dop853
-from delaycc.engine.integrate.lowering import lower_reads, window_tail
-from delaycc.engine.integrate.past import TERMS, Past, states_at
+from delaycc.engine.integrate.lowering import lower_reads
+from delaycc.engine.integrate.past import TERMS, Past
 from delaycc.engine.integrate.stepper import CLOCK, Accuracy, Problem, Status, Stepper
 from delaycc.errors import ConvergenceError
-
-__all__ = ["WORK_PER_CALL", "Breakdown", "Integrator", "states_at", "window_tail"]
 
 # Native code returns after this many reads of the past, about 0.05 s, so that Ctrl-C is heard.
 WORK_PER_CALL = 5_000_000

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from delaycc.engine.arrays import Array
-from delaycc.engine.integrate.past import TERMS as TERMS
+from delaycc.engine.integrate.past import TERMS
 
 STAGES = 17
 # This stage is the slope at the end of the step, so its weights are those of the step itself.

@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.polynomial import polynomial
 
 from delaycc.engine.arrays import Array
-from delaycc.engine.periodic.piecewise import Mesh, Periodic
+from delaycc.engine.periodic.mesh import Mesh
+from delaycc.engine.periodic.piecewise import Periodic
 
 # The samples of all components together number at most this, which bounds the memory.
 _MOST_FOURIER_POINTS = 2**21
@@ -27,8 +29,8 @@ def harmonics(values: Array, axis: int = 0) -> Array:
 
 def from_harmonics(terms: Array, mesh: Mesh) -> Periodic:
     """The function with the terms c, of shape (harmonics, components), on a mesh."""
-    angles = np.outer(mesh.points, np.arange(len(terms))) * (2 * np.pi / mesh.period)
-    return Periodic.from_points(mesh, (np.exp(1j * angles) @ terms).real)
+    turns = np.exp(2j * np.pi * mesh.points.ravel() / mesh.period)
+    return Periodic.from_points(mesh, polynomial.polyval(turns, terms).real.T)
 
 
 def fourier(function: Periodic, tolerance: float = 1e-13) -> Array:

@@ -15,7 +15,8 @@ import numpy as np
 
 from delaycc import limits
 from delaycc.engine.arrays import Array, cached, sum_into
-from delaycc.engine.periodic.piecewise import DEGREE, DIFFERENCE, Mesh, Periodic
+from delaycc.engine.periodic.mesh import DEGREE, DIFFERENCE, Mesh
+from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.periodic.solvers import Entries, Solve, factor
 
 # Larger patterns take more memory than their cache would save time.

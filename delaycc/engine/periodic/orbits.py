@@ -1,4 +1,4 @@
-"""Periodic solutions by Newton's method. Free cycles, forced orbits and branches share it."""
+"""Periodic orbits, and the families of problems that they solve."""
 
 from __future__ import annotations
 
@@ -7,52 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from delaycc.engine.arrays import EPSILON, Array, cached
+from delaycc.engine.arrays import Array, cached
 from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.landmarks import fine_times
-from delaycc.engine.periodic.linear import Collocation, Layout
-from delaycc.engine.periodic.piecewise import DEGREE, DIFFERENCE, Mesh, Periodic, adapt
-from delaycc.errors import ConvergenceError
+from delaycc.engine.periodic.linear import Layout
+from delaycc.engine.periodic.piecewise import Periodic
 
-# Sizes of steps and errors are in the units of the states and of the family's numbers.
-
-# A guess that needs more iterations, or more damping, is too far from any solution.
-_MOST_ITERATIONS = 25
-_SMALLEST_DAMPING = 1 / 64
-# A step changes no number by more than this, since the period or a parameter acts very nonlinearly.
-_LONGEST_STEP = 0.3
-# Newton's method converges quadratically, so after a step this small the error is at round-off.
-_LAST_STEP = 1e-7
-# On a mesh that is about to be refined, it stops after a step this small.
-_ROUGH_STEP = 1e-4
-# Such an iterate cannot show a smaller error of the mesh than this.
-_ROUGH_ERROR = 1e-9
-# A second correction that is below this part of the first is taken too, with the same Jacobian.
-_FAST_CONTRACTION = 0.05
-# A correction below this is rounding noise, and says nothing about the rate of convergence.
-_NOISY_STEP = 1e-11
-# An oscillation that shrinks to this part of the guess is an equilibrium, and its period is noise.
-_COLLAPSE = 1e-3
-# Finite differences in a number take this step, which balances truncation against rounding.
-_PARAMETER_STEP = 1e-6
 # A state's unit is at least this part of its value, and of the unit that it had in the guess, so
 # that rounding in a state that hardly moves does not count as a large error.
-_LEAST_UNIT = 1e-3
-# Where a state comes close to zero its error is relative to its value, down to this many units.
-_LEAST_HEIGHT = 1e-4
-# The quadrature of a window is not refined past this error, which is that of rounding its sum.
-_QUADRATURE_NOISE = 1e-12
-# Nor is it refined past this many taps, each of which is a delayed term in the Jacobian.
-_MOST_TAPS = 4000
-
-
-class Diverged(ConvergenceError, internal=True):
-    """Newton's method found no periodic solution near the guess."""
-
-
-class Collapsed(Diverged, internal=True):
-    """Newton's method shrank the guess to an equilibrium."""
+LEAST_UNIT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,231 +105,10 @@ class Plane:
 def state_units(profile: Periodic, floor: Array | None = None) -> Array:
     """The size of each state's oscillation, but no less than a thousandth of its value."""
     values = profile(profile.mesh.nodes)
-    units: Array = np.maximum(np.ptp(values, axis=0), _LEAST_UNIT * np.abs(values).max(axis=0))
+    units: Array = np.maximum(np.ptp(values, axis=0), LEAST_UNIT * np.abs(values).max(axis=0))
     if floor is not None:
         units = np.maximum(units, floor)
     return np.where(units > 0, units, units.max() or 1.0)
-
-
-def solve_orbit(
-    family: Family,
-    guess: Periodic,
-    numbers: Array,
-    tolerance: float,
-    plane: Plane | None = None,
-) -> Orbit:
-    """Solve x' = field on a mesh that is refined until the error is below the tolerance.
-
-    The guess's mesh is stretched to the period, with t = 0 staying at the same fraction of it.
-    """
-    newton = Newton(family, guess, numbers, plane)
-
-    def attempt(mesh: Mesh) -> tuple[Periodic, Array]:
-        newton.remesh(mesh)
-        newton.run(_ROUGH_STEP)
-        while newton.errors().max() <= max(tolerance, _ROUGH_ERROR):
-            newton.run(_LAST_STEP)
-            if not newton.refine_quadrature(tolerance):
-                break
-        return newton.profile, newton.errors()
-
-    _, error = adapt(newton.profile.mesh, attempt, tolerance)
-    newton.run(_LAST_STEP)
-    if family.free and family.winding is None:
-        # An oscillation far from zero has that many fewer digits.
-        values = newton.profile(newton.profile.mesh.nodes)
-        swing = np.ptp(values, axis=0) / (np.abs(values).max(axis=0) + 1e-300)
-        error = max(error, EPSILON / swing.max())
-    error = max(error, newton.error)
-    numbers = newton.numbers
-    breaks = None if family.breaks is None else family.breaks(numbers)
-    return Orbit(newton.grid, newton.profile, newton.scale, error, numbers, family.winding, breaks)
-
-
-class Newton:
-    """Damped Newton iteration on x' − field = 0 at the nodes, and the conditions on the numbers.
-
-    Each step solves for a change δx, of profile (nodes, states), and δc in the k numbers:
-
-        M(0) δx + Σj δc[j] ∂(x' − field)/∂c[j] = −(x' − field).
-
-    A free family adds the phase condition mean(guess' · (x − guess) / scale²) = 0, and a `plane`
-    adds its condition. The mesh is kept in units of the period, and stretches with it.
-    """
-
-    def __init__(
-        self,
-        family: Family,
-        guess: Periodic,
-        numbers: Array,
-        plane: Plane | None = None,
-    ) -> None:
-        self.family = family
-        self.plane = plane
-        self.winding = family.winding
-        self.numbers = self._first_numbers = np.array(numbers, dtype=float)
-        self._guess = guess.retimed(guess.mesh.edges[0] / guess.period, 1.0)
-        self._floor = _LEAST_UNIT * state_units(guess) if family.floor is None else family.floor
-        # This is the width of a quadrature panel, in periods.
-        self._spacing = float(np.mean(self._guess.mesh.widths))
-        self._grids: tuple[Field, float, GridField] | None = None
-        self.error = 0.0
-        self._step = np.inf
-        self._unit = self._guess.mesh
-        self._place(self._guess(self._unit.nodes), self.numbers)
-        self._size = np.ptp(self._values, axis=0)
-        self.scale = state_units(self.profile, self._floor)
-
-    def _problem(self, values: Array, numbers: Array) -> tuple[GridField, Periodic]:
-        field, period = self.family.problem(numbers)
-        if not 0 < period < np.inf:
-            raise Diverged("Newton's method left the positive periods.")
-        if self._grids is None:
-            self._grids = field, period, GridField(field, self._spacing * period)
-        known, first_period, grid = self._grids
-        if field is not known or grid.spacing != self._spacing * first_period:
-            grid = GridField(field, self._spacing * first_period)
-            self._grids = field, first_period, grid
-        return grid, Periodic.from_nodes(Mesh(self._unit.edges * period), values)
-
-    def _place(self, values: Array, numbers: Array) -> None:
-        self._values, self.numbers = values, numbers
-        self.grid, self.profile = self._problem(values, numbers)
-
-    def _residual(self, values: Array, profile: Periodic, slopes: Array) -> Array:
-        inner = values.reshape(-1, DEGREE, values.shape[1])
-        rises = inner - np.concatenate([inner[-1:, -1:], inner[:-1, -1:]])
-        derivative = DIFFERENCE[:, 1:] @ rises * (2 / profile.mesh.widths)[:, None, None]
-        residual: Array = derivative.reshape(values.shape) - slopes.T
-        return residual if self.winding is None else residual + self.winding / profile.period
-
-    def _residual_at(self, values: Array, numbers: Array) -> Array:
-        grid, profile = self._problem(values, numbers)
-        return self._residual(
-            values,
-            profile,
-            grid.values(profile.mesh.nodes, grid.taps(profile, profile.mesh.nodes, self.winding)),
-        )
-
-    def remesh(self, mesh: Mesh) -> None:
-        if mesh is not self.profile.mesh:
-            self._unit = Mesh(mesh.edges / mesh.period)
-            self._step = np.inf
-            self._spacing = min(self._spacing, 2 / mesh.widths.size)
-            self._place(self.profile(mesh.nodes), self.numbers)
-
-    def errors(self) -> Array:
-        """Each interval's error, in units that shrink where a state comes close to zero."""
-        tail, height = self.profile.tails()
-        result: Array = (tail / np.clip(height, _LEAST_HEIGHT * self.scale, self.scale)).max(axis=1)
-        return result
-
-    def refine_quadrature(self, tolerance: float) -> bool:
-        """Halve the panels of the windows, if that changes the field by more than the tolerance."""
-        if not self.grid.field.distributed:
-            return False
-        nodes = self.profile.mesh.nodes
-        finer = GridField(self.grid.field, self.grid.spacing / 2)
-        coarse, fine = (
-            grid.values(nodes, grid.taps(self.profile, nodes, self.winding))
-            for grid in (self.grid, finer)
-        )
-        # An error in the slope moves the state for about one radian, a sixth of the period.
-        self.error = float((np.abs(fine - coarse).T / self.scale).max()) * self.profile.period / 6
-        if self.error <= max(tolerance, _QUADRATURE_NOISE) or finer.delays.size > _MOST_TAPS:
-            return False
-        self._spacing /= 2
-        self._step = np.inf
-        self._place(self._values, self.numbers)
-        return True
-
-    def linearize(self) -> tuple[Array, Array, Callable[[Array, Array], tuple[Array, Array]]]:
-        """The residual, the rows of the conditions, and the solver of the bordered Jacobian."""
-        grid, profile = self.grid, self.profile
-        k = self.numbers.size
-        slopes, entries = grid.derivatives(
-            profile.mesh.nodes, grid.taps(profile, profile.mesh.nodes, self.winding)
-        )
-        if not (np.isfinite(slopes).all() and np.isfinite(entries).all()):
-            raise Diverged("The right-hand side or its derivative is NaN or infinite on the guess.")
-        residual = self._residual(self._values, profile, slopes)
-        columns = np.empty((k, *self._values.shape))
-        for j, step in enumerate(np.diag(_PARAMETER_STEP * self.family.units)):
-            ahead = self._residual_at(self._values, self.numbers + step)
-            if self.plane is None:
-                # The column only steers Newton's method, so a one-sided difference will do.
-                columns[j] = (ahead - residual) / step[j]
-            else:
-                # The column also gives the tangent, from which folds are found.
-                behind = self._residual_at(self._values, self.numbers - step)
-                columns[j] = (ahead - behind) / (2 * step[j])
-        rows = np.empty_like(columns)
-        corner = np.zeros((k, k))
-        if self.family.free:
-            turning = 0 if self.winding is None else self.winding
-            rows[0] = (self._guess.derivative()(self._unit.nodes) + turning) / self.scale**2
-        if self.plane is not None:
-            direction = self.plane.profile
-            rows[-1] = direction(self._unit.nodes * direction.period)
-            corner[-1] = self.plane.numbers
-        collocation = Collocation(profile.mesh, layout_of(grid, self.scale), entries)
-        solver = collocation.solver(0.0, 1, columns, rows, corner)
-        return residual, rows, solver
-
-    def tangent(self) -> tuple[Periodic, Array]:
-        """The direction of the branch in profile and numbers, scaled so that the plane gives 1."""
-        residual, _, solver = self.linearize()
-        motion, numbers = solver(0 * residual[None], np.eye(self.numbers.size)[-1:])
-        return Periodic.from_nodes(self.profile.mesh, motion[0]), numbers[0]
-
-    def run(self, last_step: float) -> None:
-        """Iterate until a step is smaller than `last_step`."""
-        for _ in range(_MOST_ITERATIONS):
-            if self._step <= last_step:
-                return
-            # A wild step shows as NaN, and is shortened.
-            with np.errstate(all="ignore"):
-                self._iterate()
-            self.scale = state_units(self.profile, self._floor)
-            shrunk = (np.ptp(self._values, axis=0) <= _COLLAPSE * self._size).all()
-            if self.family.free and self.winding is None and shrunk:
-                raise Collapsed("Newton's method shrank the guess to an equilibrium.")
-        raise Diverged("Newton's method did not converge from the guess.")
-
-    def _iterate(self) -> None:
-        residual, rows, solver = self.linearize()
-        reference = self._guess(self._unit.nodes)
-
-        def correction(
-            residual: Array, values: Array, numbers: Array
-        ) -> tuple[Array, Array, float]:
-            means = np.einsum("kji,ji,j->k", rows, values - reference, self._unit.weights)
-            if self.plane is not None:
-                means[-1] += self.plane.numbers @ (numbers - self._first_numbers)
-            (motion,), (change,) = solver(-residual[None], -means[None])
-            sizes = np.abs(np.append(motion / self.scale, change / self.family.units))
-            return motion, change, float(sizes.max())
-
-        motion, change, size = correction(residual, self._values, self.numbers)
-        largest = np.abs(change / self.family.units).max(initial=0)
-        damping = min(1.0, _LONGEST_STEP / max(largest, 1e-300))
-        while damping >= _SMALLEST_DAMPING and np.isfinite(size):
-            values, numbers = self._values + damping * motion, self.numbers + damping * change
-            if size <= _LAST_STEP:
-                self._step = size
-                self._place(values, numbers)
-                return
-            # Deuflhard's test: the next correction, with this Jacobian, must be smaller.
-            more, extra, rest = correction(self._residual_at(values, numbers), values, numbers)
-            if rest < (1 - damping / 4) * size:
-                self._step = np.inf
-                if damping == 1 and rest < _FAST_CONTRACTION * size:
-                    values, numbers = values + more, numbers + extra
-                    self._step = rest * np.sqrt(max(1.0, 1 / size)) if rest > _NOISY_STEP else rest
-                self._place(values, numbers)
-                return
-            damping /= 2
-        raise Diverged("Newton's method did not converge from the guess.")
 
 
 def layout_of(grid: GridField, scale: Array) -> Layout:

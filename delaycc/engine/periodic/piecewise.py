@@ -16,26 +16,11 @@ import numpy as np
 from delaycc.engine.arrays import EPSILON, Array, merge_edges
 from delaycc.engine.periodic.mesh import (
     DEGREE,
-    DIFFERENCE,
-    POINTS,
     SERIES_SLOPE,
     TO_LEGENDRE,
     Mesh,
     interpolate,
 )
-
-__all__ = [
-    "DEGREE",
-    "DIFFERENCE",
-    "POINTS",
-    "TO_LEGENDRE",
-    "Mesh",
-    "Periodic",
-    "adapt",
-    "approximate",
-    "combine",
-    "stack",
-]
 
 # The last coefficients of a series cannot fall below this part of the function's size.
 _NOISE = 40 * EPSILON

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from delaycc.engine.arrays import Array
-from delaycc.engine.periodic.piecewise import DEGREE
+from delaycc.engine.periodic.mesh import DEGREE
 from delaycc.errors import ConvergenceError
 
 Solve = Callable[[Array], Array]

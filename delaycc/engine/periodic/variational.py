@@ -9,8 +9,9 @@ import numpy as np
 from delaycc.engine.arrays import Array, sum_into
 from delaycc.engine.periodic.breaks import APART, BEFORE_JUMP
 from delaycc.engine.periodic.linear import Layout, LinearDDE
+from delaycc.engine.periodic.mesh import DEGREE, DIFFERENCE, Mesh
 from delaycc.engine.periodic.orbits import Orbit, layout_of
-from delaycc.engine.periodic.piecewise import DEGREE, DIFFERENCE, Mesh, Periodic, approximate
+from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.errors import ConvergenceError
 
 # A state rests at zero if it stays below this share of its unit all along the cycle.

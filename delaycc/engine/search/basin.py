@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from delaycc.engine.arrays import Array
-from delaycc.engine.integrate.integrator import states_at
+from delaycc.engine.integrate.past import states_at
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.search.recurrence import NEARLY_SETTLED, Recurrences, Return
 

@@ -10,7 +10,8 @@ from delaycc.engine.arrays import Array, sum_into
 from delaycc.engine.floquet.monodromy import multipliers
 from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.linear import Layout, LinearDDE
-from delaycc.engine.periodic.piecewise import Mesh, Periodic
+from delaycc.engine.periodic.mesh import Mesh
+from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.search.scales import memory
 from delaycc.errors import DelayccError
 

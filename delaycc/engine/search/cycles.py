@@ -13,8 +13,10 @@ from delaycc.engine.floquet.monodromy import Multipliers, multipliers
 from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.landmarks import fine_times
 from delaycc.engine.periodic.linear import LinearDDE
-from delaycc.engine.periodic.orbits import Diverged, Family, Orbit, solve_orbit, state_units
-from delaycc.engine.periodic.piecewise import Mesh, Periodic, approximate
+from delaycc.engine.periodic.mesh import Mesh
+from delaycc.engine.periodic.newton import Diverged, solve_orbit
+from delaycc.engine.periodic.orbits import Family, Orbit, state_units
+from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.engine.periodic.variational import variational_equation
 from delaycc.engine.roots import sign_changes
 from delaycc.errors import ConvergenceError, LimitError, NoCycleError
@@ -75,7 +77,7 @@ class Discontinuous(NoCycleError, internal=True):
 
 
 @dataclass(frozen=True, eq=False)
-class Solved:
+class SolvedCycle:
     """A limit cycle with its variational equation and leading multipliers."""
 
     orbit: Orbit
@@ -83,12 +85,12 @@ class Solved:
     multipliers: Multipliers
 
     @classmethod
-    def of(cls, orbit: Orbit, tolerance: float, count: int = LEADING) -> Solved:
+    def of(cls, orbit: Orbit, tolerance: float, count: int = LEADING) -> SolvedCycle:
         """The orbit with `count` multipliers, or with as many as a quadrature can resolve."""
         # Across a kink the multipliers are only as accurate as their eigenvectors.
         options = {"tolerance": tolerance} if orbit.kinked else {}
 
-        def attempt(orbit: Orbit) -> Solved:
+        def attempt(orbit: Orbit) -> SolvedCycle:
             equation = variational_equation(orbit, max(tolerance * MARGIN, orbit.error))
             return cls(orbit, equation, multipliers(equation, count, **options))
 
@@ -124,7 +126,7 @@ class Solved:
     def stable(self) -> bool:
         return bool((np.abs(self.others) < 1 + UNDECIDED).all())
 
-    def shifted(self, origin: float) -> Solved:
+    def shifted(self, origin: float) -> SolvedCycle:
         """The same cycle, with the time `origin` as its new zero."""
 
         def move(function: Periodic) -> Periodic:
@@ -132,7 +134,7 @@ class Solved:
 
         found = replace(self.multipliers, mesh=Mesh(self.multipliers.mesh.edges - origin))
         equation = replace(self.equation, coefficients=move(self.equation.coefficients))
-        return Solved(replace(self.orbit, profile=move(self.orbit.profile)), equation, found)
+        return SolvedCycle(replace(self.orbit, profile=move(self.orbit.profile)), equation, found)
 
 
 def _doubtful_was_spurious(coarse: Multipliers, fine: Multipliers) -> bool:
@@ -156,7 +158,7 @@ def trivial_index(found: Multipliers) -> int:
     return int(np.argmin(np.abs(found.values - 1)))
 
 
-def solve_cycle(field: Field, guess: Periodic, tolerance: float) -> Solved:
+def solve_cycle(field: Field, guess: Periodic, tolerance: float) -> SolvedCycle:
     """The cycle that Newton's method finds from the guess, stable or not."""
     orbit = _least_period_orbit(field, guess, tolerance)
     if jumps(orbit.grid, orbit.profile):
@@ -184,14 +186,14 @@ def _least_period_orbit(field: Field, guess: Periodic, tolerance: float) -> Orbi
         guess = shorter
 
 
-def _with_unstable_multipliers(orbit: Orbit, tolerance: float) -> Solved:
+def _with_unstable_multipliers(orbit: Orbit, tolerance: float) -> SolvedCycle:
     """The unstable multipliers come before the trivial one, so ask for more until it shows."""
     count = LEADING
-    solved = Solved.of(orbit, tolerance)
+    solved = SolvedCycle.of(orbit, tolerance)
     while (np.abs(solved.multipliers.values) > 1 + _TRIVIAL_ERROR).sum() >= count:
         count *= 2
         limits.require(count, limits.EXPONENTS, "exponents", "This cycle is too unstable to solve.")
-        solved = Solved.of(orbit, tolerance, count)
+        solved = SolvedCycle.of(orbit, tolerance, count)
     return solved
 
 
@@ -200,7 +202,7 @@ def looks_not_isolated(field: Field, guess: Periodic) -> bool:
     grid = GridField(field, guess.period / 4)
     orbit = Orbit(grid, guess, state_units(guess), _SIMULATED_ERROR, np.empty(0))
     try:
-        values = Solved.of(orbit, _SIMULATED_ERROR).multipliers.values
+        values = SolvedCycle.of(orbit, _SIMULATED_ERROR).multipliers.values
     except (ConvergenceError, LimitError):
         return False
     return int((np.abs(values - 1) < _SIMULATED_SPLIT).sum()) > 1

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from delaycc.engine.field import Field
-from delaycc.engine.integrate.integrator import Integrator, states_at
-from delaycc.engine.integrate.past import Past
+from delaycc.engine.integrate.integrator import Integrator
+from delaycc.engine.integrate.past import Past, states_at
 from delaycc.engine.search.cycles import NotIsolated, looks_not_isolated
 from delaycc.engine.search.equilibria import Equilibrium, find_equilibrium
 from delaycc.engine.search.recurrence import MOST_LOOPS, SETTLED, Recurrences, Return

@@ -16,9 +16,9 @@ from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
 from delaycc.engine.integrate.integrator import Breakdown, Integrator
 from delaycc.engine.integrate.past import Past
-from delaycc.engine.periodic.orbits import Collapsed
+from delaycc.engine.periodic.newton import Collapsed
 from delaycc.engine.search.basin import Approach
-from delaycc.engine.search.cycles import Discontinuous, NotIsolated, Solved, jumps, solve_cycle
+from delaycc.engine.search.cycles import Discontinuous, NotIsolated, SolvedCycle, jumps, solve_cycle
 from delaycc.engine.search.diagnosis import Diagnosis
 from delaycc.engine.search.equilibria import Equilibrium
 from delaycc.engine.search.recurrence import MOST_LOOPS, SETTLED, STILL, Recurrences, Return
@@ -89,14 +89,14 @@ class Search:
         self._kicks = 0
         self._tried_points = 0
         self._failure: Exception | None = None
-        self._unstable: Solved | None = None
+        self._unstable: SolvedCycle | None = None
         self._left_unstable = False
 
     @property
     def _diagnosis(self) -> Diagnosis:
         return Diagnosis(self._field, self._names, self._integrator, self._rtol, self._effort)
 
-    def run(self) -> Solved:
+    def run(self) -> SolvedCycle:
         """The stable cycle that attracts the history. Raises an error that says why if none."""
         length = kept = _FIRST_STEPS
         most_kept = max(_LEAST_KEPT_STEPS, _MOST_KEPT_VALUES // self._field.size)
@@ -144,7 +144,7 @@ class Search:
         still = STILL * self._rtol / RTOL
         return Recurrences(integrator.past, since, self._reach, integrator.peaks, still), endless
 
-    def _try_returns(self, seen: Recurrences, spent: bool) -> Solved | None:
+    def _try_returns(self, seen: Recurrences, spent: bool) -> SolvedCycle | None:
         """The cycle that the last returns lead to, or None if the simulation is to go on."""
         returns = seen.last_returns()
         for stretch in returns:
@@ -158,7 +158,7 @@ class Search:
             raise self._diagnosis.effort_spent(seen, returns, self._failure)
         return None
 
-    def _solve(self, seen: Recurrences, stretch: Return) -> Solved | None:
+    def _solve(self, seen: Recurrences, stretch: Return) -> SolvedCycle | None:
         """Newton's method from a return. A failure is kept, or raised if waiting cannot help."""
         settled = stretch.miss < SETTLED
         if self._tried_points > (_SETTLED_GRID_POINTS if settled else _GRID_POINTS):
@@ -181,7 +181,7 @@ class Search:
         self._failure = None
         return solved
 
-    def _attracts(self, solved: Solved, seen: Recurrences, stretch: Return) -> bool:
+    def _attracts(self, solved: SolvedCycle, seen: Recurrences, stretch: Return) -> bool:
         """Whether the cycle is this history's attractor. If it is unstable, kick the state."""
         approach = Approach(solved.orbit.profile, seen, stretch)
         if solved.stable:

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from delaycc.engine.arrays import Array, subdivide
-from delaycc.engine.integrate.integrator import states_at
-from delaycc.engine.integrate.past import Past
-from delaycc.engine.periodic.piecewise import Mesh, Periodic, approximate
+from delaycc.engine.integrate.past import Past, states_at
+from delaycc.engine.periodic.mesh import Mesh
+from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.engine.search.scales import TINY
 
 # One period may have this many upward crossings, which allows six period doublings.

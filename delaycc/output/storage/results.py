@@ -11,9 +11,9 @@ from typing import Any
 from delaycc import limits
 from delaycc.engine.arrays import Array
 from delaycc.engine.floquet.modes import Cluster, Mode, Profiles
-from delaycc.engine.integrate.past import Past
-from delaycc.engine.integrate.tableau import TERMS
-from delaycc.engine.periodic.piecewise import DEGREE, Mesh, Periodic
+from delaycc.engine.integrate.past import TERMS, Past
+from delaycc.engine.periodic.mesh import DEGREE, Mesh
+from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.series.coordinates import Coordinates
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.monomials import monomials

@@ -8,14 +8,13 @@ import numpy as np
 import sympy as sp
 from numpy.polynomial import legendre
 
-from delaycc.codegen.fields import FieldCode
-from delaycc.engine.periodic.piecewise import DEGREE
+from delaycc.codegen.fields import FieldCode, lowered
+from delaycc.engine.periodic.mesh import DEGREE
 from delaycc.engine.series.expansion import Expansion
 from delaycc.model.symbols import t
 from delaycc.model.tables import Table, lookup
 from delaycc.reduction.equations.structure import Structure
 from delaycc.reduction.frames.frame import Frame
-from delaycc.stages.system import lowered
 
 # Row k holds the Legendre polynomial of degree k in powers. The coefficients of a resolved
 # function fall faster than these grow, so no digits are lost.

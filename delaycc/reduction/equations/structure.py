@@ -13,6 +13,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from delaycc.codegen.derivation.symbolic import derivative
+from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array
 from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.piecewise import Periodic, approximate
@@ -22,7 +23,6 @@ from delaycc.model.reads import is_window, reads_of
 from delaycc.model.symbols import t
 from delaycc.model.values import evaluate
 from delaycc.reduction.frames.frame import Frame
-from delaycc.stages.system import lowered
 
 FORMS = ("nonlinear", "lowest", "phase")
 # A writer takes the name of a scalar function, that function, the phase and the amplitudes.

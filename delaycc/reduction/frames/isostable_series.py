@@ -19,8 +19,9 @@ from delaycc.engine.arrays import Array, merge_edges
 from delaycc.engine.floquet.bilinear import BilinearForm
 from delaycc.engine.floquet.modes import Mode, plain
 from delaycc.engine.periodic.linear import LinearDDE
+from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.orbits import Orbit
-from delaycc.engine.periodic.piecewise import Mesh, Periodic
+from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.series.coordinates import Coordinates
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.manifold import SlowManifold, read_manifold

@@ -10,7 +10,8 @@ import numpy as np
 from delaycc.engine.arrays import Array
 from delaycc.engine.floquet.modes import Mode, plain
 from delaycc.engine.periodic.linear import Collocation, LinearDDE
-from delaycc.engine.periodic.piecewise import Mesh, Periodic, adapt
+from delaycc.engine.periodic.mesh import Mesh
+from delaycc.engine.periodic.piecewise import Periodic, adapt
 from delaycc.engine.periodic.solvers import Singular
 from delaycc.engine.series.coordinates import Coordinates
 from delaycc.engine.series.monomials import monomials

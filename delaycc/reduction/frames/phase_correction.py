@@ -14,8 +14,9 @@ import numpy as np
 from delaycc.engine.arrays import Array
 from delaycc.engine.floquet.modes import plain
 from delaycc.engine.periodic.linear import ordinary_solver
+from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.orbits import Orbit
-from delaycc.engine.periodic.piecewise import Mesh, Periodic, adapt, approximate
+from delaycc.engine.periodic.piecewise import Periodic, adapt, approximate
 from delaycc.engine.series.expansion import Expansion, in_real_coordinates
 from delaycc.engine.series.manifold import SlowManifold
 from delaycc.engine.series.monomials import monomials

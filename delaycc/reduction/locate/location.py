@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 
 from delaycc.engine.arrays import Array, frozen
 from delaycc.engine.floquet.pairing import Histories
-from delaycc.engine.integrate.integrator import window_tail
-from delaycc.engine.integrate.past import Past
-from delaycc.engine.integrate.tableau import TERMS
+from delaycc.engine.integrate.lowering import window_tail
+from delaycc.engine.integrate.past import TERMS, Past
 from delaycc.errors import ArgumentError, OutOfRangeError, warn
 from delaycc.model.arguments import HistoryLike
 from delaycc.model.histories.history import as_history

@@ -14,7 +14,7 @@ from delaycc.analysis.entrainment.forced import Forced
 from delaycc.analysis.entrainment.levels.level import POLE, RANGE, SUPPRESSED, Level
 from delaycc.analysis.entrainment.solutions import Equilibrium
 from delaycc.engine.arrays import Array
-from delaycc.engine.branches.continuation import Branch, Limits, Point, Steps
+from delaycc.engine.branches.continuation import Curve, Limits, Point, Steps
 from delaycc.engine.branches.stability import Stability
 from delaycc.engine.branches.zeros import Zero, Zeros, wrapped
 from delaycc.errors import ConvergenceError
@@ -101,7 +101,7 @@ class AveragedLevel(Level):
     def exponents(self, point: Point[Zero]) -> Array:
         return point.stability.values
 
-    def seeds(self, known: list[Branch[Any]]) -> Iterator[Point[Zero]]:
+    def seeds(self, known: list[Curve[Any]]) -> Iterator[Point[Zero]]:
         if not self.equations.locks:
             return
         points, seen = self._landings(), 0
@@ -154,7 +154,7 @@ class AveragedLevel(Level):
         nearest_first: Array = points[keep][np.argsort(sizes[keep], kind="stable")]
         return nearest_first
 
-    def _distances(self, points: Array, branch: Branch[Zero]) -> Array:
+    def _distances(self, points: Array, branch: Curve[Zero]) -> Array:
         """From each point to the nearest chord of the branch or of its image, in units."""
         units, periods = self.problem.units[:-1], self.problem.periods
         assert periods is not None

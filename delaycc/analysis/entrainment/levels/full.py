@@ -14,7 +14,7 @@ from delaycc.analysis.entrainment.waveform import TURN
 from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches.continuation import Limits, Point, between
-from delaycc.engine.branches.orbits import Directed, Orbits
+from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
 from delaycc.engine.integrate.integrator import Integrator
 from delaycc.engine.periodic.orbits import state_units
 from delaycc.engine.periodic.piecewise import Periodic
@@ -38,7 +38,7 @@ class FullLevel(OrbitLevel):
     name = "dde"
     in_frame = False
 
-    def solution(self, point: Point[Directed], ratio: float) -> FullOrbit:
+    def solution(self, point: Point[OrbitWithTangent], ratio: float) -> FullOrbit:
         return FullOrbit(self.reduction, self.forced.locking, ratio, point.solution.orbit.profile)
 
     @property
@@ -58,13 +58,13 @@ class FullLevel(OrbitLevel):
         phi = slow[0] + self.turns * self.frame.period * fractions
         return self.frame.state(phi, slow[1:])
 
-    def limits(self) -> Limits[Directed]:
+    def limits(self) -> Limits[OrbitWithTangent]:
         return {
             **between(*self.window),
             SUPPRESSED: lambda p: self.oscillation_margin(p, self._size(p)),
         }
 
-    def _size(self, point: Point[Directed]) -> float:
+    def _size(self, point: Point[OrbitWithTangent]) -> float:
         """The orbit's standard deviation, as a part of the cycle's."""
         cycle, profile = self.frame.orbit, point.solution.orbit.profile
         spreads = []
@@ -73,7 +73,7 @@ class FullLevel(OrbitLevel):
             spreads.append(np.sqrt(function.mesh.weights @ (deviations**2).sum(axis=1)))
         return float(spreads[0] / spreads[1])
 
-    def attractors(self, ratio: float) -> Iterator[Point[Directed]]:
+    def attractors(self, ratio: float) -> Iterator[Point[OrbitWithTangent]]:
         """Orbits that simulations from two phases of the cycle have come close to."""
         field, period = self.field_at(np.array([ratio]))
         names, scale = self.frame.model.state_names, self.frame.orbit.scale

@@ -12,7 +12,7 @@ from delaycc.analysis.entrainment.forced import Forced
 from delaycc.analysis.entrainment.solutions import Solution
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.branches.continuation import (
-    Branch,
+    Curve,
     Gap,
     Limits,
     Point,
@@ -61,7 +61,7 @@ class Level(ABC):
         """The functions that are positive wherever a branch may go."""
 
     @abstractmethod
-    def seeds(self, known: list[Branch[Any]]) -> Iterator[Point[Any]]:
+    def seeds(self, known: list[Curve[Any]]) -> Iterator[Point[Any]]:
         """Points from which to trace. `known` grows meanwhile, and lets a level save work."""
 
     @abstractmethod
@@ -109,15 +109,15 @@ class Level(ABC):
         return all(limit(point) >= 0 for limit in self.limits().values())
 
     @cached
-    def _seeded(self) -> list[Branch[Any]]:
-        known: list[Branch[Any]] = []
+    def _seeded(self) -> list[Curve[Any]]:
+        known: list[Curve[Any]] = []
         return self._extended(known, self.seeds(known))
 
-    def curves(self, ratio: float) -> list[Branch[Any]]:
+    def curves(self, ratio: float) -> list[Curve[Any]]:
         """Every branch that was found, whole, with a closer look at one ratio."""
         return self._extended(list(self._seeded), self.attractors(ratio))
 
-    def _extended(self, known: list[Branch[Any]], seeds: Iterable[Point[Any]]) -> list[Branch[Any]]:
+    def _extended(self, known: list[Curve[Any]], seeds: Iterable[Point[Any]]) -> list[Curve[Any]]:
         for seed in seeds:
             if self.inside(seed) and not any(passes(self, branch, seed) for branch in known):
                 known.append(trace(self, seed, self.limits(), self.steps, bifurcations=False))

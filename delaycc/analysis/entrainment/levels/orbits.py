@@ -15,12 +15,13 @@ from delaycc.analysis.entrainment.solutions import FullOrbit, ReducedOrbit
 from delaycc.analysis.entrainment.waveform import TURN
 from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import Array, cached
-from delaycc.engine.branches.continuation import Branch, Point, Steps
-from delaycc.engine.branches.orbits import Directed, Orbits
+from delaycc.engine.branches.continuation import Curve, Point, Steps
+from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
 from delaycc.engine.field import Field
 from delaycc.engine.periodic.breaks import with_echoes
+from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.orbits import Family
-from delaycc.engine.periodic.piecewise import Mesh, Periodic, approximate
+from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.errors import ConvergenceError, LimitError
 
 # An orbit is solved to this part of its swing.
@@ -87,19 +88,19 @@ class OrbitLevel(Level):
         jumps = (turns + np.arange(self.beats)[:, None]).ravel() / self.beats
         return with_echoes(jumps, *self.field_at(numbers))
 
-    def solve(self, near: ReducedOrbit | FullOrbit, ratio: float) -> Point[Directed]:
+    def solve(self, near: ReducedOrbit | FullOrbit, ratio: float) -> Point[OrbitWithTangent]:
         return self.problem.start(near.path, np.array([ratio]))
 
-    def error(self, point: Point[Directed]) -> float:
+    def error(self, point: Point[OrbitWithTangent]) -> float:
         return point.solution.orbit.error
 
-    def exponents(self, point: Point[Directed]) -> Array:
+    def exponents(self, point: Point[OrbitWithTangent]) -> Array:
         period = self.forced.period(point.parameter)
         with np.errstate(divide="ignore"):
             result: Array = np.log(np.abs(point.stability.values)) / period
         return result + 1j * np.angle(point.stability.values + 0.0) / period
 
-    def images(self, point: Point[Directed]) -> list[Point[Directed]]:
+    def images(self, point: Point[OrbitWithTangent]) -> list[Point[OrbitWithTangent]]:
         """The same orbit, some periods of the force later."""
         directed, images = point.solution, []
         winding = 0 if directed.orbit.winding is None else directed.orbit.winding
@@ -111,7 +112,7 @@ class OrbitLevel(Level):
             images.append(with_profiles(point, raised(profile, winding * k / self.beats), tangent))
         return images
 
-    def seeds(self, known: list[Branch[Any]]) -> Iterator[Point[Directed]]:
+    def seeds(self, known: list[Curve[Any]]) -> Iterator[Point[OrbitWithTangent]]:
         for branch in self.guide.curves(self.forced.natural):
             points = [p for p in branch.points if self.window[0] < p.parameter < self.window[1]]
             for k in np.unique((np.arange(_SEEDS) + 0.5) * len(points) // _SEEDS)[: len(points)]:
@@ -125,7 +126,9 @@ class OrbitLevel(Level):
                 start = np.append(share * self.forced.spacing * along[:-1], self.forced.natural)
                 yield from self._seed(start, along, ramp)
 
-    def _seed(self, start: Array, tangent: Array, ramp: list[OrbitLevel]) -> list[Point[Directed]]:
+    def _seed(
+        self, start: Array, tangent: Array, ramp: list[OrbitLevel]
+    ) -> list[Point[OrbitWithTangent]]:
         """The orbit across the averaged tangent from (ψ, R, ratio), with the ratio left free."""
         slow, numbers = start[:-1], start[-1:]
         nudge = _NUDGE * tangent[:-1] * self.guide.problem.units[:-1]
@@ -154,7 +157,9 @@ def raised(profile: Periodic, offset: Array | float) -> Periodic:
     return Periodic(profile.mesh, series)
 
 
-def with_profiles(point: Point[Directed], profile: Periodic, tangent: Periodic) -> Point[Directed]:
+def with_profiles(
+    point: Point[OrbitWithTangent], profile: Periodic, tangent: Periodic
+) -> Point[OrbitWithTangent]:
     """The same point of a branch, with another orbit and tangent."""
     directed = point.solution
     return replace(

@@ -13,7 +13,7 @@ from delaycc.analysis.entrainment.solutions import ReducedOrbit
 from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.branches.continuation import Limits, Point, between
-from delaycc.engine.branches.orbits import Directed, Orbits
+from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
 from delaycc.engine.branches.stability import Stability
 from delaycc.engine.periodic.landmarks import fine_times
 from delaycc.engine.periodic.orbits import Orbit
@@ -33,7 +33,7 @@ class ReducedLevel(OrbitLevel):
     name = "reduced"
     pole_end = "the denominator of the phase equation nears 0 at some phase, which is its pole"
 
-    def solution(self, point: Point[Directed], ratio: float) -> ReducedOrbit:
+    def solution(self, point: Point[OrbitWithTangent], ratio: float) -> ReducedOrbit:
         path = point.solution.orbit.profile
         return ReducedOrbit(self.reduction, self.forced.locking, ratio, path)
 
@@ -68,7 +68,7 @@ class ReducedLevel(OrbitLevel):
         flips = self._twists[:, None] if part < 1 else 1
         return Stability.of_multipliers(np.linalg.eigvals(flips * matrix))
 
-    def images(self, point: Point[Directed]) -> list[Point[Directed]]:
+    def images(self, point: Point[OrbitWithTangent]) -> list[Point[OrbitWithTangent]]:
         """With a negative multiplier, (φ + T, −R) is the same state as (φ, R)."""
         images = super().images(point)
         if (self._twists > 0).all():
@@ -82,8 +82,8 @@ class ReducedLevel(OrbitLevel):
             images.append(with_profiles(image, raised(profile, turn), tangent))
         return images
 
-    def limits(self) -> Limits[Directed]:
-        limits: dict[str, Callable[[Point[Directed]], float]] = dict(between(*self.window))
+    def limits(self) -> Limits[OrbitWithTangent]:
+        limits: dict[str, Callable[[Point[OrbitWithTangent]], float]] = dict(between(*self.window))
         if self.frame.modes:
             limits[RANGE] = lambda point: self.margin(self._path(point)[1])
             limits[SUPPRESSED] = lambda point: self.oscillation_margin(
@@ -95,7 +95,7 @@ class ReducedLevel(OrbitLevel):
             )
         return limits
 
-    def _path(self, point: Point[Directed]) -> tuple[Array, Array]:
+    def _path(self, point: Point[OrbitWithTangent]) -> tuple[Array, Array]:
         profile = point.solution.orbit.profile
         times = fine_times(profile)
         values = profile(times)
