@@ -282,3 +282,14 @@ def test_reduce_logs_each_stage_with_its_time(caplog):
     for record in records:
         assert (record.name, record.levelno) == ("delaycc", logging.INFO)
         assert re.fullmatch(rf"reduce: {record.stage} took \d+\.\d+ s", record.getMessage())
+
+
+def test_a_kink_on_the_cycle_leaves_the_series_of_the_mode_short():
+    """F_nl jumps at the kink. Chasing that jump would take a thousand harmonics, and minutes."""
+    past = x(t - sp.pi / 2)
+    rhs = -past + 0.05 * x(t) * (1 - x(t) ** 2 - past**2) + 0.02 * sp.Abs(x(t))
+    reduction = quietly(dc.reduce, Model({x: rhs}, history=1))
+    export = reduction._export(None, "nonlinear", 1e-3, None)
+    (deviation,) = [eq.rhs for eq in export.named.definitions if eq.lhs.func.__name__ == "Y"]
+    assert len(deviation.atoms(sp.sin, sp.cos)) < 40
+    assert export.error < 0.03

@@ -184,7 +184,11 @@ def in_full(target: Target) -> Approximation:
 def _cut_manifold(
     frame: Frame, amplitude: float, tolerance: float
 ) -> tuple[dict[str, FourierSeries], Expansion]:
-    """Fourier series of each state's cycle and deviation, and the manifold that they add up to."""
+    """Fourier series of each state's cycle and deviation, and the manifold with that deviation.
+
+    The manifold keeps the exact cycle, whose series reports its own error. A cut one would move a
+    kink, and so F_nl's jump there, and no number of harmonics would make up for that.
+    """
     manifold = frame.manifold
     found: dict[str, FourierSeries] = {}
     columns = []
@@ -194,4 +198,6 @@ def _cut_manifold(
         found |= fits
         columns.append(sum(fit.like(manifold[state]) for fit in fits.values()))
     series = np.stack(columns, axis=-1).reshape(manifold.function.series.shape)
+    states = len(columns)
+    series[..., :states] = manifold.function.series[..., :states]
     return found, replace(manifold, function=replace(manifold.function, series=series))
