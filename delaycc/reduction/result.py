@@ -160,7 +160,7 @@ class Reduction(Result):
             A history to start a simulation of the full equation from.
         """
         point = initial_point(self._frame, (phi, self._amplitudes(R)), 1 + self.modes)
-        return History(_OnManifold(self._frame, point))
+        return History(_OnManifold(self._frame, point), states=self.system.model.state_names)
 
     def locate(self, history: HistoryLike) -> location.Location:
         """The phase and amplitude of a history.

@@ -27,6 +27,11 @@ class History:
         The history is known back to σ = -span. By default it has no end.
     constant : ndarray of shape (n,), or None
         Its value, if that is the same at every time.
+    states : tuple of str, or None
+        The name of the state in each column. A model then takes the columns by name, and with
+        None it takes them in its own order.
+    time : float
+        What the clock showed at σ = 0, if the history is cut from a trajectory.
 
     Examples
     --------
@@ -38,6 +43,8 @@ class History:
     breaks: Array = field(default_factory=lambda: np.empty(0))
     span: float = math.inf
     constant: Array | None = None
+    states: tuple[str, ...] | None = None
+    time: float = 0.0
 
     def __repr__(self) -> str:
         if self.constant is not None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from delaycc.errors import ArgumentError
 from delaycc.files import PathName, path_name, require_writable
-from delaycc.output.storage import analyses, archive, models, results
+from delaycc.output.storage import analyses, archive, models, results, trajectories
 
 if TYPE_CHECKING:
     import xarray
@@ -34,12 +34,14 @@ class _Kind(NamedTuple):
 KINDS = {
     "model": _Kind("Model", models.write_model, models.read_model),
     "system": _Kind("System", results.write_system, results.read_system),
-    "trajectory": _Kind("Trajectory", results.write_trajectory, results.read_trajectory),
+    "trajectory": _Kind("Trajectory", trajectories.write_trajectory, trajectories.read_trajectory),
     "cycle": _Kind("Cycle", results.write_cycle, results.read_cycle),
     "spectrum": _Kind("Spectrum", results.write_spectrum, results.read_spectrum),
     "reduction": _Kind("Reduction", results.write_reduction, results.read_reduction),
     "reduced_trajectory": _Kind(
-        "ReducedTrajectory", results.write_reduced_trajectory, results.read_reduced_trajectory
+        "ReducedTrajectory",
+        trajectories.write_reduced_trajectory,
+        trajectories.read_reduced_trajectory,
     ),
     "entrainment": _Kind("Entrainment", analyses.write_entrainment, analyses.read_entrainment),
     "coupling": _Kind("Coupling", analyses.write_coupling, analyses.read_coupling),

@@ -1,4 +1,4 @@
-"""Trajectories, cycles, spectra and reductions in a saved file.
+"""Cycles, spectra and reductions in a saved file.
 
 Native code reads these arrays with no bounds checks, so every shape and index is checked here.
 """
@@ -9,9 +9,7 @@ import math
 from typing import Any
 
 from delaycc import limits
-from delaycc.engine.arrays import Array
 from delaycc.engine.floquet.modes import Cluster, Mode, Profiles
-from delaycc.engine.integrate.past import TERMS, Past
 from delaycc.engine.periodic.mesh import DEGREE, Mesh
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.series.coordinates import Coordinates
@@ -23,10 +21,8 @@ from delaycc.reduction.driver import FRAMES
 from delaycc.reduction.frames.floquet import FloquetFrame
 from delaycc.reduction.frames.frame import Frame, Saved
 from delaycc.reduction.frames.isostable import IsostableFrame
-from delaycc.reduction.result import ReducedTrajectory, Reduction, frame_of, reduced_dense_output
+from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.cycle import Cycle, StoredOrbit, restored_cycle, solved_cycle, stored_orbit
-from delaycc.stages.runs import Dense
-from delaycc.stages.simulation import Trajectory, dense_output
 from delaycc.stages.spectrum import Spectrum, modes_of_spectrum
 from delaycc.stages.system import System
 
@@ -58,39 +54,6 @@ def read_periodic(entry: Entry, size: int, period: float, kinds: str = "f") -> P
     twist = entry["twist"].whole(-1, 1)
     entry["twist"].require(twist, "1 or -1")
     return Periodic(mesh, series, twist)
-
-
-def _write_solution(times: Array, x: Array, dense: Dense) -> Record:
-    past = dense.past
-    record = {
-        "edges": past.times,
-        "rates": past.rates,
-        "coefficients": past.pieces,
-        "last": dense.last,
-    }
-    return {"t": times, "x": x, "dense": record}
-
-
-def _read_solution(entry: Entry, *sizes: int) -> tuple[Array, Array, Dense]:
-    times = entry["t"].rising(1, strictly=False)
-    dense = entry["dense"]
-    x = entry["x"].array(times.size, None)
-    edges = dense["edges"].rising(2, strictly=False)
-    entry["x"].require(x.shape[1] in sizes, f"{sizes[0]} columns wide")
-    pieces = dense["coefficients"].array(edges.size - 1, x.shape[1], TERMS)
-    past = Past(edges, dense["rates"].array(edges.size - 1), pieces)
-    return times, x, Dense(past, dense["last"].array(x.shape[1]))
-
-
-def write_trajectory(trajectory: Trajectory) -> Record:
-    solution = _write_solution(trajectory.t, trajectory.x, dense_output(trajectory))
-    return write_system(trajectory.system) | solution | {"steps": trajectory.steps}
-
-
-def read_trajectory(entry: Entry) -> Trajectory:
-    system = read_system(entry)
-    times, x, dense = _read_solution(entry, len(system.states))
-    return Trajectory(system, times, x, entry["steps"].whole(), dense)
 
 
 def write_cycle(cycle: Cycle) -> Record:
@@ -254,13 +217,3 @@ def read_reduction(entry: Entry) -> Reduction:
 
 def read_numbers(entry: Entry) -> dict[str, float]:
     return {name: value.number() for name, value in entry.fields().items()}
-
-
-def write_reduced_trajectory(trajectory: ReducedTrajectory) -> Record:
-    solution = _write_solution(trajectory.t, trajectory.x, reduced_dense_output(trajectory))
-    return {"reduction": write_reduction(trajectory.reduction), **solution}
-
-
-def read_reduced_trajectory(entry: Entry) -> ReducedTrajectory:
-    reduction = read_reduction(entry["reduction"])
-    return ReducedTrajectory(reduction, *_read_solution(entry, 1 + reduction.modes, 1))
