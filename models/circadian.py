@@ -2,9 +2,9 @@
 
 import sympy as sp
 
-from delaycc import Model, t
+from delaycc import Model, states, t
 
-M, P = sp.symbols("M P", cls=sp.Function)
+M, P = states("M P")
 r_M, r_P, q_M, q_P, k, n, m, tau = sp.symbols("r_M r_P q_M q_P k n m tau")
 
 model = Model(

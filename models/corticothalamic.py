@@ -2,9 +2,9 @@
 
 import sympy as sp
 
-from delaycc import Model, t
+from delaycc import Model, states, t
 
-x, v = sp.symbols("x v", cls=sp.Function)
+x, v = states("x v")
 alpha, beta, gamma, kappa, tau = sp.symbols("alpha beta gamma kappa tau")
 
 model = Model(

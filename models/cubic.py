@@ -2,9 +2,9 @@
 
 import sympy as sp
 
-from delaycc import Model, t
+from delaycc import Model, states, t
 
-x = sp.Function("x")
+x = states("x")
 epsilon, tau = sp.symbols("epsilon tau")
 
 model = Model(

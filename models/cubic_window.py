@@ -2,9 +2,9 @@
 
 import sympy as sp
 
-from delaycc import Model, t
+from delaycc import Model, states, t
 
-x = sp.Function("x")
+x = states("x")
 epsilon, tau, w, s = sp.symbols("epsilon tau w s")
 
 # The divisor makes the window pass sin t with unit gain, so that the cycle is still sin t.

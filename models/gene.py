@@ -2,9 +2,9 @@
 
 import sympy as sp
 
-from delaycc import Model, t
+from delaycc import Model, states, t
 
-x = sp.Function("x")
+x = states("x")
 alpha, beta, gamma, C0, R0, tau = sp.symbols("alpha beta gamma C_0 R_0 tau")
 
 model = Model(

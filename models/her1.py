@@ -2,9 +2,9 @@
 
 import sympy as sp
 
-from delaycc import Model, t
+from delaycc import Model, states, t
 
-p, m = sp.symbols("p m", cls=sp.Function)
+p, m = states("p m")
 a, b, c, k, p0, Tp, Tm = sp.symbols("a b c k p0 Tp Tm")
 
 model = Model(

@@ -2,9 +2,9 @@
 
 import sympy as sp
 
-from delaycc import Model, t
+from delaycc import Model, states, t
 
-x, y = sp.symbols("x y", cls=sp.Function)
+x, y = states("x y")
 K, tau = sp.symbols("K tau")
 
 radius_squared = x(t) ** 2 + y(t) ** 2

@@ -2,9 +2,9 @@
 
 import sympy as sp
 
-from delaycc import Model, t
+from delaycc import Model, states, t
 
-u, v = sp.symbols("u v", cls=sp.Function)
+u, v = states("u v")
 beta, I_u, I_v, w_uu, w_uv, w_vu, tau = sp.symbols("beta I_u I_v w_uu w_uv w_vu tau")
 
 

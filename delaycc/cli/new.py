@@ -20,10 +20,10 @@ _TEMPLATE = '''\
 
 import sympy as sp
 
-from delaycc import Model, t
+from delaycc import Model, states, t
 
 # States are functions of time, and parameters are symbols.
-x, y = sp.symbols("x y", cls=sp.Function)
+x, y = states("x y")
 k, n, tau = sp.symbols("k n tau")
 
 model = Model(

@@ -53,7 +53,7 @@ class Model:
 
     Examples
     --------
-    >>> x, tau = sp.Function("x"), sp.Symbol("tau")
+    >>> x, tau = dc.states("x"), sp.Symbol("tau")
     >>> Model({x: 1.8 * x(t) * (1 - x(t - tau))}, {tau: 1}, history=0.5)
     <Model: states x; tau=1>
     """

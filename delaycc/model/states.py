@@ -9,6 +9,7 @@ from sympy.core.function import AppliedUndef, UndefinedFunction
 
 from delaycc import limits
 from delaycc.errors import ModelError
+from delaycc.model.declaration import plain
 from delaycc.model.symbols import fresh_name
 from delaycc.printing.names import suggestion
 
@@ -30,7 +31,7 @@ def state_and_order(key: Any) -> tuple[Any, int] | None:
         return key.func, order
     if isinstance(key, str) and key:
         return sp.Function(str(key)), 0
-    return (key, 0) if isinstance(key, UndefinedFunction) else None
+    return (plain(key), 0) if isinstance(key, UndefinedFunction) else None
 
 
 class States:

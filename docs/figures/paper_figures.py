@@ -89,7 +89,7 @@ def figure_1(cubic):
     figure, ax = panels(2, 3)
     draw_convergence(cubic, 0.2, 200, ax[0], ax[1])
     # The linearization about sin t, less its part along q0 = cos t, which is all that lasts.
-    y, (epsilon, tau) = sp.Function("y"), (cubic.system.parameters[k] for k in ("epsilon", "tau"))
+    y, (epsilon, tau) = dc.states("y"), (cubic.system.parameters[k] for k in ("epsilon", "tau"))
     rate = -2 * epsilon * sp.sin(t) ** 2 * y(t) + (epsilon * sp.sin(2 * t) - 1) * y(t - tau)
     linear = dc.simulate(dc.Model({y: rate}), [0, 150 * cubic.period], 1 + t, rtol=1e-11)
     times = np.linspace(0, 20 * cubic.period, 4001)[:-1]
