@@ -112,7 +112,7 @@ def _waveform(items: list[str] | None, model: Model) -> dict[str, Any]:
 def _width(entrainment: Entrainment, strength: float) -> float:
     from delaycc.analysis.entrainment.result import problem_of
 
-    return problem_of(entrainment).equations.width(strength)
+    return problem_of(entrainment).first_order.width(strength)
 
 
 def _gentle(entrainment: Entrainment) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -9,9 +10,11 @@ import numpy as np
 
 from delaycc.analysis.entrainment.averaging import averaged_force
 from delaycc.analysis.entrainment.forced import Forced
+from delaycc.analysis.entrainment.solutions import Equilibrium
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.series.monomials import Monomials, monomials
 from delaycc.errors import ArgumentError
+from delaycc.reduction.result import Reduction
 from delaycc.stages.arguments import real
 
 EXPONENT = "lambda1"
@@ -57,36 +60,68 @@ class Averaged:
         return len(self.force) > 1
 
     @cached
-    def _rates(self) -> Array:
+    def waves(self) -> Array:
+        """Each harmonic is exp(ψ times this)."""
         return 2j * np.pi / self.period * np.arange(len(self.force))
 
     @cached
-    def _tables(self) -> tuple[Array, Array, Array]:
-        """g and ∂g/∂ψ by harmonic; and each monomial's power of Rj, and its index without one."""
-        basis, flat = self.basis, self.force.reshape(len(self.force), -1)
-        lower = np.array([
-            [basis.index.get(tuple(power), 0) for power in (basis.exponents - one).tolist()]
-            for one in np.eye(basis.variables, dtype=np.int64)
-        ], dtype=np.int64).reshape(basis.variables, len(basis))  # fmt: skip
-        return np.hstack([flat, flat * self._rates[:, None]]), basis.exponents.T, lower
+    def _table(self) -> Array:
+        """g and ∂g/∂ψ, by harmonic."""
+        flat = self.force.reshape(len(self.force), -1)
+        return np.hstack([flat, flat * self.waves[:, None]])
+
+    @cached
+    def _slopes(self) -> tuple[Array, Array]:
+        """For each amplitude Rj: each monomial's power of it, and its index with one Rj less."""
+        basis = self.basis
+        lower = np.zeros((basis.variables, len(basis)), dtype=np.int64)
+        for k, j in np.argwhere(basis.exponents).tolist():
+            lower[j, k] = basis.lowered(basis.powers[k], j)
+        return basis.exponents.T, lower
 
     def balance(self, points: Array, strength: float) -> tuple[Array, Array]:
         """The right-hand side above, and its Jacobian, at (ψ, R, ratio) of shape (..., 2 + modes).
 
         Their shapes are (..., 1 + modes) and (..., 1 + modes, 2 + modes).
         """
-        table, powers, lower = self._tables
-        both = strength * (np.exp(points[..., :1] * self._rates) @ table).real
-        both = both.reshape(*points.shape[:-1], 2, *self.free.shape)
         detuning = points[..., -1:, None] / self.natural - 1
-        terms = both[..., 0, :, :] + self.free - detuning * self.inertia
+        force, by_phase, by_detuning = self.forcing(points[..., :1], detuning, strength)
+        terms = force + self.free - detuning * self.inertia
+        powers, lower = self._slopes
         values = self.basis.at(points[..., 1:-1])[..., None, :]
         slopes = [
-            values @ both[..., 1, :, :],
+            values @ by_phase,
             (values[..., 0, lower] * powers) @ terms,
-            values @ self.inertia / -self.natural,
+            values @ (by_detuning - self.inertia) / self.natural,
         ]
         return (values @ terms)[..., 0, :], np.concatenate(slopes, axis=-2).swapaxes(-1, -2)
+
+    def forcing(
+        self, psi: Array, detuning: Array, strength: float
+    ) -> tuple[Array, Array, Array | float]:
+        """The force's terms, of shape (..., monomials, 1 + modes), and their slopes in ψ and v."""
+        both = strength * (np.exp(psi * self.waves) @ self._table).real
+        both = both.reshape(*psi.shape[:-1], 2, *self.free.shape)
+        return both[..., 0, :, :], both[..., 1, :, :], 0.0
+
+    def powers(self) -> list[tuple[int, int, Array]]:
+        """Each (a, b, g) for which the force has a term strength^a v^b g, with g like `force`."""
+        return [(1, 0, self.force)]
+
+    def reach(self, strength: float) -> float:
+        """The largest |v| for which the equations have a meaning."""
+        return math.inf
+
+    def solution(
+        self,
+        reduction: Reduction,
+        locking: tuple[int, int],
+        point: Array,
+        ratio: float,
+        strength: float,
+    ) -> Equilibrium:
+        """The locked solution at an equilibrium (ψ, R)."""
+        return Equilibrium(reduction, locking, ratio, point)
 
     def denominator(self, amplitudes: Array) -> Array:
         """The paper's 1 + a0 R, for R of shape (..., modes)."""

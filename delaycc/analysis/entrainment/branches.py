@@ -157,7 +157,7 @@ def branches_within(origin: Origin, level: Level, ratios: tuple[float, float]) -
     caveats.warn_if_detached(level, curves, list(map(bool, clipped)))
     caveats.warn_of_range(level, curves, ratios, upward=True)
     found = tuple(_branch(origin, level, with_bifurcations(level, piece)) for piece in pieces)
-    notes = caveats.notes(level, pieces)
+    notes = caveats.notes(level, pieces) + origin.problem.series_notes(level.name, level.strength)
     return Branches(origin.entrainment, level.name, level.strength, ratios, notes, found)
 
 
@@ -190,7 +190,8 @@ def states_at(origin: Origin, level: Level, ratio: float) -> LockedStates:
     stable = any(state.stable for state in states)
     caveats.warn_of_range(level, curves, (ratio, ratio), upward=stable)
     caveats.warn_if_neutral(level, points)
-    return LockedStates(states, caveats.notes(level, curves))
+    notes = caveats.notes(level, curves) + origin.problem.series_notes(level.name, level.strength)
+    return LockedStates(states, notes)
 
 
 def _distinct(ratios: list[float]) -> list[float]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from delaycc.analysis.entrainment.levels.level import POLE, RANGE, SUPPRESSED, Level
+from delaycc.analysis.entrainment.levels.level import DETUNED, POLE, RANGE, SUPPRESSED, Level
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches.continuation import STALLED, TOO_LONG, Curve, Point
 from delaycc.errors import warn
@@ -34,6 +34,7 @@ def notes(level: Level, curves: Curves) -> tuple[str, ...]:
         POLE: level.pole_end,
         RANGE: level.frame.branch_end,
         SUPPRESSED: "it is unstable and less than half the size of the cycle",
+        DETUNED: "it is too far from the tip of the tongue for the series in the strength",
         STALLED: "it could not be followed further",
         TOO_LONG: "it has too many points",
     }

@@ -31,8 +31,7 @@ def right_hand_sides(
             for k in np.flatnonzero(sizes > _VANISHING)
         ))  # fmt: skip
 
-    def force(row: int) -> sp.Expr:
-        terms = equations.force[:, :, row]
+    def function(terms: Array, row: int) -> sp.Expr:
         parts = np.stack([terms.real, terms.imag])
         sizes = (np.abs(parts) * equations.weights[:, row]).ravel()
         order = np.argsort(sizes)
@@ -40,7 +39,15 @@ def right_hand_sides(
         errors.append(float(sizes[dropped].sum() / (sizes.max() + 1e-300)))
         parts.flat[dropped] = 0
         series = FourierSeries(basis, frequency, parts[0] + 1j * parts[1], digits, errors[-1])
-        return strength * series.write(frequency_number(frequency) * psi, amplitudes)
+        return series.write(frequency_number(frequency) * psi, amplitudes)
+
+    def force(row: int) -> sp.Expr:
+        return sp.Add(
+            *(
+                sp.Mul(strength**a, (speed - 1) ** b, function(terms[:, :, row], row))
+                for a, b, terms in equations.powers()
+            )
+        )
 
     rows = range(len(variables))
     pushes = [polynomial(equations.free[:, row], row) + force(row) for row in rows]

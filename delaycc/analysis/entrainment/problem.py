@@ -6,7 +6,11 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from delaycc.analysis.entrainment.averaged import Averaged
+from delaycc.analysis.entrainment.averaged_series import AveragedSeries
+from delaycc.analysis.entrainment.drive import periodic_force
 from delaycc.analysis.entrainment.forced import Forced
 from delaycc.analysis.entrainment.levels.averaged import AveragedLevel
 from delaycc.analysis.entrainment.levels.full import FullLevel
@@ -14,6 +18,8 @@ from delaycc.analysis.entrainment.levels.level import Level
 from delaycc.analysis.entrainment.levels.orbits import OrbitLevel
 from delaycc.analysis.entrainment.levels.reduced import ReducedLevel
 from delaycc.analysis.entrainment.waveform import Waveform, WaveformLike
+from delaycc.analysis.strength_order import Choice, SeriesSource, StrengthOrder
+from delaycc.engine.arrays import cached
 from delaycc.errors import ArgumentError, LimitError
 from delaycc.model.pickling import portable
 from delaycc.reduction.result import Reduction, frame_of
@@ -28,12 +34,15 @@ _NARROWEST = 1e-10
 _LEAST_REACH = 1 / 16
 # The branches of this many levels are kept, so that other ratios cost only a cut.
 _REMEMBERED = 8
+# With no strength to go by, an automatic order suits a force that changes φ' by about this much.
+_TYPICAL_EFFECT = 0.05
 
 
 class LockingProblem:
     """A forced oscillator with its averaged equations. It makes the levels, and keeps the last few.
 
-    `equations` have the coefficients in `overrides`, and `computed` have the true ones.
+    `first_order` are the equations of Kotani et al., and `paper` the same with the coefficients in
+    `overrides`. Those are in use, unless a series in the strength is `wanted`.
     """
 
     def __init__(
@@ -42,31 +51,111 @@ class LockingProblem:
         waveform: WaveformLike,
         locking: tuple[int, int],
         overrides: Mapping[str, float],
+        wanted: StrengthOrder | None,
     ) -> None:
-        self.reduction = reduction
+        self.reduction, self.wanted = reduction, wanted
         self.forced = Forced(frame_of(reduction), Waveform(reduction.cycle, waveform), locking)
-        self.equations = self.computed = Averaged.of(self.forced)
+        self.first_order = self.paper = Averaged.of(self.forced)
+        if overrides and wanted:
+            raise ArgumentError(
+                "Coefficients can be set only in the paper's equations, since the terms of higher "
+                "order follow from the true ones. Leave strength_order out."
+            )
         if overrides:
-            self.equations = self.computed.with_coefficients(self.forced, overrides)
+            self.paper = self.first_order.with_coefficients(self.forced, overrides)
         self.overrides = {name: float(value) for name, value in overrides.items()}
+        self._source: SeriesSource | None = None
+        if wanted:
+            drive, bandwidth = periodic_force(self.forced)
+            lowest = 1 if self.first_order.locks else max(2, locking[0])
+            kinked = self.forced.waveform.kinked
+            self._source = SeriesSource(self.forced.frame, drive, bandwidth, wanted, kinked, lowest)
         self._levels: dict[tuple[object, ...], Level] = {}
+        self._choices: dict[float, Choice] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         given, locking = self.forced.waveform.given, self.forced.locking
-        return portable(LockingProblem, self.reduction, given, locking, self.overrides)
+        return portable(LockingProblem, self.reduction, given, locking, self.overrides, self.wanted)
 
-    def averaged(self, strength: float) -> AveragedLevel:
-        return AveragedLevel(self.reduction, self.forced, strength, self.equations)
+    def _series(self, order: int) -> AveragedSeries:
+        assert self._source is not None
+        return AveragedSeries.beyond(self.first_order, self._source.series(order), order)
 
-    def new_level(self, name: str, strength: float, window: tuple[float, float]) -> Level:
+    def choice(self, strength: float) -> Choice:
+        """The order of the averaged equations at a strength, with its error if it is known."""
+
+        def error_at(order: int) -> float:
+            equations = self._series(order)
+            level = AveragedLevel(self.reduction, self.forced, strength, equations)
+            points = level.stable_points()
+            if not points.size:
+                return math.inf
+            return equations.error(points, level.problem.units[:-1], strength)
+
+        if self._source is None or not strength:
+            return Choice(1, math.nan if strength else 0.0, math.inf)
+        if strength not in self._choices:
+            self._choices[strength] = self._source.choose(error_at)
+        return self._choices[strength]
+
+    def equations(self, strength: float | None = None) -> Averaged:
+        """The averaged equations. An automatic order is chosen for `strength`, or a typical one."""
+        if self.wanted is None:
+            return self.paper
+        if self.wanted.order:
+            return self._series(self.wanted.order)
+        return self._series(
+            self.choice(self.typical_strength if strength is None else strength).order
+        )
+
+    @cached
+    def typical_strength(self) -> float:
+        """The strength at which the force moves the phase by about a twentieth of its rate."""
+        frame, waveform = self.forced.frame, self.forced.waveform
+        phi = frame.response.function.mesh.nodes
+        response = np.abs(frame.response.terms(phi)[:, 0, 0, waveform.forced]).max(axis=0)
+        force = waveform.sampled([waveform.linear[i] for i in waveform.forced], waveform.mesh.nodes)
+        sizes = np.abs(force).max(axis=1) @ waveform.mesh.weights
+        return _TYPICAL_EFFECT / float(response @ sizes + 1e-300)
+
+    def series_notes(self, level: str, strength: float) -> tuple[str, ...]:
+        """What an answer from a series should say of its error. It warns if that is large."""
+        if self._source is None or level != AveragedLevel.name:
+            return ()
+        choice = self.choice(strength)
+        if math.isnan(choice.error):
+            return ("At a kink the series stops at order 1, and its error is not known.",)
+        if not self.equations(strength).locks:
+            return ()
+        self._source.warn_if_poor(choice, strength, "the tongue's width")
+        return (
+            f"At the strength {strength:g}, the series of order {choice.order} has an estimated "
+            f"error of {choice.error:.1g} of the tongue's width.",
+        )
+
+    def averaged(self, strength: float, like: float | None = None) -> AveragedLevel:
+        """The averaged level. An automatic order is that of the strength `like`, if given."""
+        equations = self.equations(strength if like is None else like)
+        return AveragedLevel(self.reduction, self.forced, strength, equations)
+
+    def new_level(
+        self, name: str, strength: float, window: tuple[float, float], like: float | None = None
+    ) -> Level:
         if name not in _ORBIT_LEVELS:
-            return self.averaged(strength)
-        guide = AveragedLevel(self.reduction, self.forced, strength, self.computed)
+            return self.averaged(strength, like)
+        guide = AveragedLevel(self.reduction, self.forced, strength, self._guiding(strength))
         return _ORBIT_LEVELS[name](guide, strength, window)
+
+    def _guiding(self, strength: float) -> Averaged:
+        """The equations that give seeds. If they lock, those of first order cannot diverge."""
+        if self.first_order.locks or self.wanted is None:
+            return self.first_order
+        return self.equations(strength)
 
     def level(self, name: str, strength: float, ratios: tuple[float, float]) -> Level:
         """The level whose branches are followed well beyond the tongue and beyond `ratios`."""
-        width = self.equations.width(strength) / self.forced.natural
+        equations = self._guiding(strength) if name in _ORBIT_LEVELS else self.equations(strength)
+        width = equations.width(strength) / self.forced.natural
         if not strength or 0 < width < _NARROWEST:
             raise ArgumentError(
                 f"At the strength {strength:g} the tongue has no width to speak of, and at its tip "

@@ -17,17 +17,19 @@ from delaycc.analysis.entrainment.arguments import (
     checked_ratio,
     checked_ratios,
 )
+from delaycc.analysis.entrainment.averaged_series import AveragedSeries
 from delaycc.analysis.entrainment.branches import Branches, branches_within, states_at
 from delaycc.analysis.entrainment.problem import LEVELS, LockingProblem
 from delaycc.analysis.entrainment.states import LockedStates, Origin
 from delaycc.analysis.entrainment.tongue import Tongue, tongue_of
 from delaycc.analysis.entrainment.waveform import WaveformLike
+from delaycc.analysis.strength_order import checked_order, reduction_for
 from delaycc.engine.arrays import Array
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError
 from delaycc.model.symbols import fresh_name, t
 from delaycc.printing.latex import aligned, document
-from delaycc.reduction.driver import ReductionLike, as_reduction
+from delaycc.reduction.driver import ReductionLike
 from delaycc.reduction.equations.export import FULL_ACCURACY, Equations, differential_equations
 from delaycc.reduction.equations.trajectory import initial_point
 from delaycc.reduction.locate.location import Location
@@ -56,6 +58,8 @@ class Entrainment(Result):
         (n, m), for n cycles in m periods of the force.
     overrides : mapping, optional
         Other values for some coefficients, as in `with_coefficients`.
+    strength_order, tol : optional
+        As in `entrain`.
 
     Attributes
     ----------
@@ -76,9 +80,13 @@ class Entrainment(Result):
         waveform: WaveformLike,
         locking: Sequence[int] = (1, 1),
         overrides: Mapping[str, float] | None = None,
+        *,
+        strength_order: int | str | None = None,
+        tol: float | None = None,
     ) -> None:
         locking = checked_locking(locking)
-        problem = LockingProblem(reduction, waveform, locking, overrides or {})
+        wanted = checked_order(strength_order, tol)
+        problem = LockingProblem(reduction, waveform, locking, overrides or {}, wanted)
         self._set(reduction=reduction, locking=locking, _problem=problem)
 
     @property
@@ -92,13 +100,35 @@ class Entrainment(Result):
         return MappingProxyType(self._problem.overrides)
 
     @property
+    def strength_order(self) -> int | str | None:
+        """The order in the strength that was asked for: a number, "auto" or None."""
+        return self._problem.wanted.argument if self._problem.wanted else None
+
+    @one_blas_thread()
+    def series_error(self, strength: float) -> float:
+        """The estimated error of the averaged equations, from the first terms that they leave out.
+
+        Parameters
+        ----------
+        strength : float
+            The factor by which the waveform is multiplied.
+
+        Returns
+        -------
+        float
+            How far those terms would move the stable states, as a part of the tongue's width. It
+            is NaN without `strength_order`, or at a kink, and infinite if no state is stable.
+        """
+        return self._problem.choice(real(strength, "strength")).error
+
+    @property
     def coefficients(self) -> Mapping[str, float]:
         """The reduction's coefficients, and the first harmonics of the averaged force.
 
         At unit strength, gi(ψ) = gi1 sin(2πmψ / T) + gi2 cos(2πmψ / T) + ..., for the phase
         (i = 0) and for each Ri.
         """
-        harmonics = self._problem.equations.first_harmonics(self._problem.forced.spacing)
+        harmonics = self._problem.paper.first_harmonics(self._problem.forced.spacing)
         return MappingProxyType({**self.reduction.coefficients, **harmonics, **self.overrides})
 
     def with_coefficients(
@@ -120,7 +150,13 @@ class Entrainment(Result):
         if not isinstance(values, Mapping | None):
             raise ArgumentError("Give the coefficients by name, as in with_coefficients(a0=1.84).")
         overrides = {**self.overrides, **(values or {}), **named}
-        return Entrainment(self.reduction, self.waveform, self.locking, overrides)
+        return Entrainment(
+            self.reduction,
+            self.waveform,
+            self.locking,
+            overrides,
+            strength_order=self.strength_order,
+        )
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -133,27 +169,39 @@ class Entrainment(Result):
         waveform = self._problem.forced.waveform
         return waveform.strength, waveform.ratio
 
-    def equations(self, *, tol: float = EXPORT_TOLERANCE) -> Equations:
+    def equations(
+        self, *, tol: float = EXPORT_TOLERANCE, strength: float | None = None
+    ) -> Equations:
         """The averaged equations for ψ(t) and R(t), with the `symbols` left free.
 
         Parameters
         ----------
         tol : float
             Terms of the averaged force are dropped up to this relative error.
+        strength : float, optional
+            The strength for which strength_order="auto" chooses the order. By default it is one
+            that changes the phase's rate by about 5%.
 
         Returns
         -------
         Equations
         """
-        return self._export([sp.Function(name)(t) for name in self.variables], *self.symbols, tol)
+        return self._export(
+            [sp.Function(name)(t) for name in self.variables], *self.symbols, tol, strength
+        )
 
-    def latex(self, *, tol: float = 1e-3, standalone: bool = False) -> str:
+    def latex(
+        self, *, tol: float = 1e-3, strength: float | None = None, standalone: bool = False
+    ) -> str:
         """`equations` for pdflatex and amsmath, with the paper's G_0 and r for the `symbols`.
 
         Parameters
         ----------
         tol : float
             Terms of the averaged force are dropped up to this relative error.
+        strength : float, optional
+            The strength for which strength_order="auto" chooses the order. By default it is one
+            that changes the phase's rate by about 5%.
         standalone : bool
             Whether to write a whole document.
 
@@ -162,8 +210,8 @@ class Entrainment(Result):
         str
         """
         model = self.reduction.system.model
-        strength, ratio = (sp.Symbol(fresh_name(name, model.names)) for name in ("G_0", "r"))
-        equations = self._export(list(map(sp.Symbol, self.variables)), strength, ratio, tol)
+        force, ratio = (sp.Symbol(fresh_name(name, model.names)) for name in ("G_0", "r"))
+        equations = self._export(list(map(sp.Symbol, self.variables)), force, ratio, tol, strength)
         body = aligned(equations, [equations.note])
         return document(body, model.name) if standalone else body
 
@@ -325,13 +373,24 @@ class Entrainment(Result):
     def _origin(self) -> Origin:
         return Origin(self, self._problem)
 
+    @one_blas_thread()
     def _export(
-        self, variables: list[sp.Expr], strength: sp.Expr, ratio: sp.Expr, tol: float
+        self,
+        variables: list[sp.Expr],
+        strength: sp.Expr,
+        ratio: sp.Expr,
+        tol: float,
+        like: float | None,
     ) -> Equations:
         tolerance = max(real(tol, "tol", 0, 0.5), FULL_ACCURACY)
-        averaged, speed = self._problem.equations, sp.Rational(*self.locking) * ratio
+        averaged = self._problem.equations(None if like is None else real(like, "strength"))
+        speed = sp.Rational(*self.locking) * ratio
         rhs, error = export.right_hand_sides(averaged, variables, strength, speed, tolerance)
         note = f"Terms left out of the averaged force: at most {error:.1e} of its largest term."
+        if isinstance(averaged, AveragedSeries):
+            note = (
+                f"The series is of order {averaged.order} in the strength and the detuning. {note}"
+            )
         amplitude = self._problem.forced.frame.typical_amplitude
         return Equations(differential_equations(variables, rhs), error, amplitude, note)
 
@@ -342,19 +401,32 @@ def problem_of(entrainment: Entrainment) -> LockingProblem:
 
 
 def entrain(
-    reduction: ReductionLike, waveform: WaveformLike, *, locking: Sequence[int] = (1, 1)
+    reduction: ReductionLike,
+    waveform: WaveformLike,
+    *,
+    locking: Sequence[int] = (1, 1),
+    strength_order: int | str | None = None,
+    tol: float | None = None,
 ) -> Entrainment:
     """Prepare to find how an oscillator locks to a periodic force.
 
     Parameters
     ----------
     reduction : Reduction, Cycle, Model or str
-        The oscillator. Anything but a reduction is reduced with the defaults.
+        The oscillator. Anything but a reduction is reduced with the defaults, or with
+        modes="auto" if there is a `strength_order`.
     waveform : mapping
         A 2π-periodic expression in `dc.theta` for each forced state. It may hold states and
         parameters too. A parameter p as the key becomes p + strength · waveform.
     locking : pair of int
         (n, m), for n cycles in m periods of the force.
+    strength_order : int or "auto", optional
+        The order in the strength of the averaged equations, in which every mode that is left out
+        is then slaved. It needs a reduction with modes=0 or in the isostable frame. "auto" takes,
+        at each strength, the lowest order that meets `tol`. By default they are the equations of
+        Kotani et al., of first order, whose states have no forced part.
+    tol : float, optional
+        The error that "auto" aims for, as a part of the tongue's width. It is 1e-3 by default.
 
     Returns
     -------
@@ -372,4 +444,5 @@ def entrain(
     [True, False, True]
     """
     checked_locking(locking)
-    return Entrainment(as_reduction(reduction), waveform, locking)
+    chosen = reduction_for(reduction, checked_order(strength_order, tol))
+    return Entrainment(chosen, waveform, locking, strength_order=strength_order, tol=tol)

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from delaycc.engine.arrays import Array, cached
+from delaycc.engine.averaging.series import DrivenSeries
 from delaycc.engine.periodic.landmarks import extrema
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.piecewise import Periodic, approximate
@@ -89,6 +90,23 @@ class Equilibrium(Solution):
 
     def _mean(self) -> Array:
         return self.point
+
+
+@dataclass(frozen=True, eq=False)
+class SlavedEquilibrium(Equilibrium):
+    """An equilibrium of a series in the strength, whose states have their forced part too."""
+
+    series: DrivenSeries
+    strength: float
+
+    def __call__(self, times: Array) -> Array:
+        return self.profile(times)
+
+    @cached
+    def profile(self) -> Periodic:
+        psi, parameters = self.point[0], np.array([self.strength, self.speed - 1])
+        states = self.series.profile(psi, parameters, self.point[1:])
+        return states.retimed((states.mesh.edges[0] - psi) / self.speed, states.period / self.speed)
 
 
 @dataclass(frozen=True, eq=False)

@@ -151,7 +151,7 @@ class LockedState(Result):
             At a bifurcation or next to a fold, where the derivatives are not finite.
         """
         choice(of, "of", ("amplitude", "phase", "maximum", "minimum"))
-        width = max(self._problem.equations.width(self.strength), _DIFFERENCE)
+        width = max(self._problem.first_order.width(self.strength), _DIFFERENCE)
         by_strength = self._slope(of, _DIFFERENCE * self.strength, 0.0)
         return Sensitivity(by_strength, self._slope(of, 0.0, _DIFFERENCE * width))
 
@@ -159,7 +159,9 @@ class LockedState(Result):
         """The central difference of a quantity. One of the two steps is 0."""
         problem, window = self._problem, (self.ratio, self.ratio)
         levels = {
-            side: problem.new_level(self.level, self.strength + side * strength_step, window)
+            side: problem.new_level(
+                self.level, self.strength + side * strength_step, window, self.strength
+            )
             for side in (-1, 0, 1)
         }
         try:

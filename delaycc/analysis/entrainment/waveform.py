@@ -61,7 +61,7 @@ class Waveform:
     """
 
     def __init__(self, cycle: Cycle, given: WaveformLike) -> None:
-        model = self._model = cycle.system.model
+        model = self.model = cycle.system.model
         self._orbit = solved_cycle(cycle).orbit
         self.angle, self.strength, self.ratio = (
             sp.Symbol(fresh_name(name, model.names)) for name in ("theta", "strength", "ratio")
@@ -106,7 +106,7 @@ class Waveform:
         return value.xreplace(dict.fromkeys(angles, self.angle))
 
     def _modulate(self, modulated: Mapping[sp.Symbol, sp.Expr]) -> None:
-        model, size = self._model, sp.Function(self.strength.name)(t)
+        model, size = self.model, sp.Function(self.strength.name)(t)
         inside = set().union(*(read.free_symbols for rhs in model.rhs for read in reads_of(rhs)))
         moved = {}
         for parameter, change in modulated.items():
@@ -129,10 +129,10 @@ class Waveform:
     def _on_grid(self, expressions: list[sp.Expr], angle: sp.Expr = t, at: float = 0) -> GridField:
         """The expressions with the angle as the grid's time, or else as a constant."""
         code = lowered(
-            self._model.states, tuple(e.xreplace({self.angle: angle}) for e in expressions)
+            self.model.states, tuple(e.xreplace({self.angle: angle}) for e in expressions)
         )
         spacing = 2 * float(np.mean(self._orbit.profile.mesh.widths))
-        return GridField(code.bind({**self._model.parameters, self.angle: at}), spacing)
+        return GridField(code.bind({**self.model.parameters, self.angle: at}), spacing)
 
     def _on_cycle(self, grid: GridField, angles: Array, switches: bool = False) -> Array:
         """The grid's outputs or switches, with the shape (rows, phases, angles)."""
@@ -142,14 +142,30 @@ class Waveform:
         values = evaluate(np.tile(angles, count), taps.repeat(angles.size, axis=1))
         return values.reshape(-1, count, angles.size)
 
-    def _require_periodic(self) -> None:
+    def sampled(self, expressions: list[sp.Expr], angles: Array) -> Array:
+        """Expressions in the angle and the states, with the shape (rows, phases, angles)."""
+        return self._on_cycle(self._on_grid(expressions), angles)
+
+    def is_periodic(self, expression: sp.Expr) -> bool:
+        return self._repeats(self._on_grid([expression]))
+
+    @cached
+    def _test_angles(self) -> Array:
+        """Angles that no symmetry singles out, and one between each two jumps."""
         edges = np.append(self.breaks, self.breaks[:1] + TURN)
-        angles = np.append((np.arange(97) + 0.4142) * TURN / 97, (edges[1:] + edges[:-1]) / 2)
-        first, *others = (self._on_cycle(self.grid, angles + k * TURN) for k in (0, 1, -1, 10))
-        if not np.isfinite(first).all():
-            raise _not_finite(angles[~np.isfinite(first).all(axis=(0, 1))][0])
+        return np.append((np.arange(97) + 0.4142) * TURN / 97, (edges[1:] + edges[:-1]) / 2)
+
+    def _repeats(self, grid: GridField) -> bool:
+        turns = (0, 1, -1, 10)
+        first, *others = (self._on_cycle(grid, self._test_angles + k * TURN) for k in turns)
         size = np.abs(first).max(axis=(1, 2), keepdims=True)
-        if not all((np.abs(other - first) <= _PERIODIC * size).all() for other in others):
+        return all((np.abs(other - first) <= _PERIODIC * size).all() for other in others)
+
+    def _require_periodic(self) -> None:
+        finite = np.isfinite(self._on_cycle(self.grid, self._test_angles)).all(axis=(0, 1))
+        if not finite.all():
+            raise _not_finite(self._test_angles[~finite][0])
+        if not self._repeats(self.grid):
             raise ModelError(
                 f"The waveform {reprlib.repr(str(self.given))} is not periodic in theta with the "
                 "period 2*pi. Use whole multiples of theta, as in sin(2*theta), or write "

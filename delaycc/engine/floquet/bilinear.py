@@ -60,11 +60,12 @@ class BilinearForm:
         result: Array = p(mesh.nodes) + self.equation.on(mesh).lagged(p, factors)
         return result
 
-    def weight(self, z: Periodic, times: Array) -> Array:
-        """w of shape (times, states), such that ⟨z, p⟩ has the mean of w · p, for the rates 0."""
+    def weight(self, z: Periodic, times: Array, rate: complex = 0.0) -> Array:
+        """w of shape (times, states), such that ⟨z, p⟩ has the mean of w · p, for equal rates."""
         layout = self.equation.layout
+        factors = layout.delays * growth(rate, layout.delays)
         later = self.equation.coefficients.read(times, np.arange(layout.rows.size), layout.delays)
-        later = later * z.read(times, layout.rows, layout.delays) * layout.delays[:, None]
+        later = later * z.read(times, layout.rows, layout.delays) * factors[:, None]
         result: Array = z(times) + sum_into(layout.columns, later, z.size).T
         return result
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
 
 from delaycc import limits
-from delaycc.engine.arrays import Array
+from delaycc.engine.arrays import Array, cached
 
 
 class Monomials:
@@ -23,15 +24,18 @@ class Monomials:
             "Lower the order, or keep fewer modes.",
         )
         self.variables, self.order = variables, order
-        self.powers = [
+        self._list(
             tuple(factors.count(k) for k in range(variables))
             for degree in range(order + 1)
             for factors in itertools.combinations_with_replacement(range(variables), degree)
-        ]
+        )
+
+    def _list(self, powers: Iterable[tuple[int, ...]]) -> None:
+        self.powers = list(powers)
         self.index = {power: i for i, power in enumerate(self.powers)}
-        self.exponents = np.array(self.powers, dtype=np.int64).reshape(len(self), variables)
+        self.exponents = np.array(self.powers, dtype=np.int64).reshape(len(self), self.variables)
         self.degrees = self.exponents.sum(axis=1)
-        self._starts = np.searchsorted(self.degrees, np.arange(order + 2)).tolist()
+        self._starts = np.searchsorted(self.degrees, np.arange(self.order + 2)).tolist()
 
     def __len__(self) -> int:
         return len(self.powers)
@@ -45,6 +49,25 @@ class Monomials:
     def lowered(self, power: tuple[int, ...], variable: int) -> int:
         """The index of a monomial divided by one of its variables."""
         return self.index[(*power[:variable], power[variable] - 1, *power[variable + 1 :])]
+
+    @cached
+    def products(self) -> tuple[Array, Array, Array]:
+        """Every pair of monomials whose product is in the basis, and the index of that product."""
+        parts = []
+        for degree in range(self.order + 1):
+            left, right, starts, _ = _pairs(self.variables, degree)
+            counts = np.diff(starts, append=left.size)
+            parts.append([left, right, np.arange(len(self))[self.of_degree(degree)].repeat(counts)])
+        left, right, target = np.hstack(parts)
+        return left, right, target
+
+    def slope(self, variable: int) -> Array:
+        """The matrix that takes the coefficients of a series to those of its derivative."""
+        matrix = np.zeros((len(self), len(self)))
+        for k, power in enumerate(self.powers):
+            if power[variable]:
+                matrix[self.lowered(power, variable), k] = power[variable]
+        return matrix
 
     def product(
         self, a: Array, b: Array, degree: int, weights: tuple[float, float] | None = None

@@ -38,6 +38,7 @@ class FloquetFrame(Frame):
 
     shear: Expansion
 
+    invariant = False
     range_title = "Free of poles"
     alternative = 'frame="isostable"'
     legend = (

@@ -63,6 +63,9 @@ class Frame(SlowManifold):
     # What the functions in the printed equations stand for.
     legend: ClassVar[str] = "Z is the phase's response to the forcing."
 
+    # Whether the free oscillator stays on the manifold, as a series in a force's strength needs.
+    invariant: ClassVar[bool] = True
+
     @property
     def label(self) -> str:
         """A short name for these equations, among others of the same cycle."""
@@ -192,6 +195,10 @@ class Frame(SlowManifold):
     def kick_response(self, phi: Array, amplitudes: Array) -> Array:
         """How a unit kick to each state moves (φ, R), with the shape (..., 1 + modes, n)."""
         return self.response(phi, amplitudes)
+
+    def manifold_to(self, order: int) -> Expansion:
+        """The manifold with more of its powers of R: up to `order`, or as far as it has them."""
+        return self.manifold
 
     def averaged_terms(self, basis: Monomials) -> tuple[Array, Array]:
         """The means over the phase of the unforced equations, as polynomials in R.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,11 +12,13 @@ from delaycc import limits
 from delaycc.engine.arrays import cached
 from delaycc.engine.floquet.modes import Mode
 from delaycc.engine.floquet.pairing import Pairing
+from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ConvergenceError, ModelError
 from delaycc.reduction.frames.floquet import PAPER_ORDER, floquet_frame
 from delaycc.reduction.frames.frame import Frame
-from delaycc.reduction.frames.isostable_series import IsostableSeries
+from delaycc.reduction.frames.isostable_series import IsostableSeries, ManifoldSeries
+from delaycc.reduction.frames.isostable_terms import Obstacle, TermSolver
 from delaycc.reduction.frames.validity import (
     TRUSTED_RESIDUAL,
     Residual,
@@ -66,6 +69,15 @@ class IsostableFrame(Frame):
             f"it has no phase with an amplitude in {self.range_text}, where the series of order "
             f"{self.order} can be trusted"
         )
+
+    def manifold_to(self, order: int) -> Expansion:
+        solved = solved_cycle(self.cycle)
+        solver = TermSolver(solved.equation, self.kept)
+        series = ManifoldSeries(solved.orbit, solved.equation, self.kept, solver)
+        with contextlib.suppress(Obstacle):
+            while series.degree < order:
+                series.add_degree()
+        return Expansion.of(self.coordinates, series.degree, series.terms)
 
     @cached
     def floquet(self) -> Frame:

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from delaycc.analysis.entrainment.averaged import Averaged
 from delaycc.analysis.entrainment.forced import Forced
-from delaycc.analysis.entrainment.levels.level import POLE, RANGE, SUPPRESSED, Level
+from delaycc.analysis.entrainment.levels.level import DETUNED, POLE, RANGE, SUPPRESSED, Level
 from delaycc.analysis.entrainment.solutions import Equilibrium
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches.continuation import Curve, Limits, Point, Steps
@@ -58,6 +59,7 @@ class AveragedLevel(Level):
         balance = partial(equations.balance, strength=strength)
         self.problem = Zeros(balance, units, periods, self._stability)
         self._twists = np.concatenate([[1], self.frame.coordinates.twists, [1]])
+        self._reach = equations.reach(strength) * forced.natural
         self._mirrored = equations.period > 1.5 * forced.spacing
 
     def why_none(self) -> str:
@@ -65,8 +67,8 @@ class AveragedLevel(Level):
             return super().why_none()
         return (
             "This force averages to nothing at {}:{} locking, so the averaged equations have no "
-            'locked state. A narrow tongue of higher order may exist: use level="reduced" or '
-            '"dde".'.format(*self.forced.locking)
+            "locked state. A narrow tongue of higher order may exist: use a higher "
+            'strength_order, or level="dde".'.format(*self.forced.locking)
         )
 
     def _stability(self, zero: Zero) -> Stability:
@@ -75,6 +77,8 @@ class AveragedLevel(Level):
 
     def limits(self) -> Limits[Zero]:
         limits = {"low": lambda point: point.parameter}
+        if self._reach < np.inf:
+            limits[DETUNED] = lambda point: self._reach - abs(point.parameter - self.forced.natural)
         if self.frame.modes:
             denominator = self.equations.denominator
             limits[POLE] = lambda point: float(denominator(point.solution.values[1:-1])) - _AT_POLE
@@ -93,13 +97,23 @@ class AveragedLevel(Level):
         return [replace(point, solution=Zero(values, zero.tangent * self._twists, zero.jacobian))]
 
     def solution(self, point: Point[Zero], ratio: float) -> Equilibrium:
-        return Equilibrium(self.reduction, self.forced.locking, ratio, point.solution.values[:-1])
+        slow, locking = point.solution.values[:-1], self.forced.locking
+        return self.equations.solution(self.reduction, locking, slow, ratio, self.strength)
 
     def solve(self, near: Equilibrium, ratio: float) -> Point[Zero]:
         return self.problem.start(np.append(near.point, ratio))
 
     def exponents(self, point: Point[Zero]) -> Array:
         return point.stability.values
+
+    def stable_points(self) -> Array:
+        """(ψ, R, ratio) along the stable parts of the branches, with the points that end them."""
+        found = []
+        for curve in self.curves(self.forced.natural):
+            for pair in pairwise(curve.points):
+                if any(point.stability.stable and not point.kind for point in pair):
+                    found += [point.solution.values for point in pair]
+        return np.reshape(found, (-1, 2 + self.frame.modes))
 
     def seeds(self, known: list[Curve[Any]]) -> Iterator[Point[Zero]]:
         if not self.equations.locks:
@@ -146,10 +160,13 @@ class AveragedLevel(Level):
                 points = points - step * reach / np.maximum(1, lengths[:, None] / _LONGEST_STEP)
                 landed.append(points[lengths < _LANDED])
                 points = points[lengths >= _LANDED]
+                if not len(points):
+                    break
         points = np.vstack(landed)
         sizes = np.linalg.norm(points[:, 1:-1], axis=1)
         keep = (sizes <= self.frame.amplitude_unit) & (points[:, -1] > 0)
         keep &= equations.denominator(points[:, 1:-1]) > 1e3 * _AT_POLE
+        keep &= np.abs(points[:, -1] - equations.natural) < self._reach
         keep &= ~self.frame.untrusted(points[:, 1:-1])
         nearest_first: Array = points[keep][np.argsort(sizes[keep], kind="stable")]
         return nearest_first

@@ -24,7 +24,7 @@ from delaycc.engine.branches.continuation import (
 from delaycc.reduction.result import Reduction
 
 # Why a branch ends, beside the reasons of the continuation itself.
-POLE, RANGE, SUPPRESSED = "pole", "amplitude range", "suppressed"
+POLE, RANGE, SUPPRESSED, DETUNED = "pole", "amplitude range", "suppressed", "detuning range"
 # An orbit that is smaller than this part of the cycle, and that repels in two directions, is the
 # equilibrium, shaken by the force.
 _SUPPRESSED = 0.5
