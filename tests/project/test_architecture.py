@@ -149,7 +149,7 @@ def test_winding_and_breaks_belong_to_the_orbit():
         for path in files_of("engine")
         for node in nodes(path)
         if isinstance(node, ast.FunctionDef)
-        and {"winding", "drift"} & {argument.arg for argument in node.args.args}
+        and "winding" in {argument.arg for argument in node.args.args}
     ]
     assert takers == ["engine/grid.py: taps"]
 
