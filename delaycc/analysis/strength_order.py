@@ -10,12 +10,12 @@ from delaycc import limits
 from delaycc.engine.averaging.drives import Drive
 from delaycc.engine.averaging.series import Bandwidth, DrivenSeries, driven_series
 from delaycc.engine.series.manifold import SlowManifold
-from delaycc.errors import ArgumentError, ModelError, warn
+from delaycc.errors import ArgumentError, ConvergenceError, ModelError, warn
 from delaycc.reduction.driver import ReductionLike, reduce
 from delaycc.reduction.frames.frame import Frame
 from delaycc.reduction.result import Reduction
 from delaycc.stages.arguments import real, whole
-from delaycc.stages.cycle import solved_cycle
+from delaycc.stages.cycle import Cycle, as_cycle, solved_cycle
 
 DEFAULT_TOLERANCE = 1e-3
 # With a larger estimated error than this, a series of a given order gets a warning.
@@ -66,7 +66,16 @@ def reduction_for(source: ReductionLike, wanted: StrengthOrder | None) -> Reduct
     source = getattr(source, "reduction", source)
     if isinstance(source, Reduction):
         return source
-    return reduce(source) if wanted is None else reduce(source, 0)
+    return reduce(source) if wanted is None else invariant_reduction(as_cycle(source))
+
+
+def invariant_reduction(cycle: Cycle) -> Reduction:
+    """The modes worth keeping, in the isostable frame. If that does not exist, the phase alone."""
+    try:
+        return reduce(cycle, "auto", "isostable", 6)
+    except (ModelError, ConvergenceError) as error:
+        warn(f"The slow amplitude of this cycle is slaved, so the force must be weak. {error}")
+        return reduce(cycle, 0)
 
 
 class SeriesSource:

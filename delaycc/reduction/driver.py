@@ -18,7 +18,7 @@ from delaycc.printing.tables import number
 from delaycc.reduction.frames.floquet import floquet_frame
 from delaycc.reduction.frames.frame import Frame
 from delaycc.reduction.frames.isostable import Goal, isostable_frame, isostable_frame_meeting
-from delaycc.reduction.modes import choose_modes
+from delaycc.reduction.modes import automatic_modes, checked_modes, choose_modes
 from delaycc.reduction.result import Reduction
 from delaycc.stages.arguments import choice, real, whole
 from delaycc.stages.cycle import Cycle, CycleLike, as_cycle, solved_cycle
@@ -38,7 +38,7 @@ _log = logging.getLogger("delaycc")
 @one_blas_thread()
 def reduce(
     cycle: CycleLike,
-    modes: int | None = None,
+    modes: int | str | None = None,
     frame: str = "floquet",
     order: int | str = 3,
     *,
@@ -53,9 +53,10 @@ def reduce(
     ----------
     cycle : Cycle, System, Model or str
         The cycle, or anything from which `limit_cycle` finds it.
-    modes : int, optional
+    modes : int or "auto", optional
         The number of amplitudes. By default the slowest mode is kept, with both halves of a complex
-        pair. 0 gives the phase alone.
+        pair. 0 gives the phase alone. "auto" keeps the modes that are slow and that an input
+        excites, which may be none, and at most four.
     frame : {"floquet", "isostable"}
         The coordinates: those of Kotani et al., or the asymptotic phase and isostables.
     order : int or "auto"
@@ -88,11 +89,14 @@ def reduce(
     0.330995
     """
     with _stage("arguments"):
-        highest, goal = _checked_arguments(modes, frame, order, tol, amplitude)
+        wanted = checked_modes(modes)
+        highest, goal = _checked_arguments(wanted, frame, order, tol, amplitude)
     with _stage("cycle"):
         stable = _stable_cycle(cycle)
     with _stage("modes"):
-        found, count, mode_notes = choose_modes(stable, modes)
+        found, count, mode_notes = (
+            automatic_modes(stable) if isinstance(wanted, str) else choose_modes(stable, wanted)
+        )
         _require_terms(count, highest, goal)
     with _stage("responses"):
         kept = [checked_adjoint(mode) for mode in found[: 1 + count]]
@@ -121,7 +125,11 @@ def _stage(name: str) -> Iterator[None]:
 
 
 def _checked_arguments(
-    modes: int | None, frame: str, order: int | str, tol: float | None, amplitude: float | None
+    modes: int | str | None,
+    frame: str,
+    order: int | str,
+    tol: float | None,
+    amplitude: float | None,
 ) -> tuple[int, Goal | None]:
     """The highest order of the series, and with order="auto" the goal that chooses a lower one."""
     choice(frame, "frame", FRAMES)
@@ -138,8 +146,8 @@ def _checked_arguments(
     else:
         highest, goal = whole(order, "order", 1), None
     limits.require(highest, limits.ORDER, "orders of the series", "Ask for a lower order.")
-    if modes is not None:
-        limits.require(whole(modes, "modes", 0), limits.EXPONENTS, "exponents", "Keep fewer modes.")
+    if isinstance(modes, int):
+        limits.require(modes, limits.EXPONENTS, "exponents", "Keep fewer modes.")
         _require_terms(modes, highest, goal)
     return highest, goal
 

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import groupby
 
 from delaycc.engine.floquet.modes import Mode
 from delaycc.errors import ArgumentError
 from delaycc.printing.tables import number
+from delaycc.reduction.worth import is_slow, is_worth_keeping
+from delaycc.stages.arguments import whole
 from delaycc.stages.cycle import Cycle, solved_cycle
 from delaycc.stages.spectrum import leading_modes
 
@@ -16,6 +19,41 @@ _CLEAR_GAP = 2.0
 _CLEAR_OF_TAIL = 0.65 * _CLEAR_GAP
 # Modes whose decay rates differ by a smaller part than this are equally slow.
 _SAME_RATE = 1e-6
+# modes="auto" keeps at most this many amplitudes, since a series in more has too many terms.
+_MOST_AUTOMATIC = 4
+_CHECK = "Check with dc.validate."
+
+
+def checked_modes(modes: object) -> int | str | None:
+    """The argument `modes`: a count, "auto", or None for the slowest mode."""
+    if modes is None or (isinstance(modes, str) and modes == "auto"):
+        return modes
+    return whole(modes, 'modes, if not "auto",' if isinstance(modes, str) else "modes", 0)
+
+
+def automatic_modes(cycle: Cycle) -> tuple[list[Mode], int, list[str]]:
+    """As `choose_modes`, up to the last mode that is worth keeping. That may be none."""
+    found, _ = leading_modes(cycle, 4)
+    if len(found) >= 4 and is_slow(found[-1]):
+        found, _ = leading_modes(cycle, 2 + _MOST_AUTOMATIC)
+    count = 0
+    for cluster, members in groupby(range(1, len(found)), lambda k: found[k].cluster):
+        indices = list(members)
+        first = found[indices[0]]
+        if not is_slow(first):
+            break
+        name = f"The mode with the exponent {number(first.exponent, 4)} is slow, but is left out"
+        if cluster.defective:
+            return found, count, [f"{name}: it has no full set of eigenfunctions. {_CHECK}"]
+        if not any(is_worth_keeping(cycle, found[k]) for k in indices):
+            continue
+        if indices[-1] > _MOST_AUTOMATIC:
+            limit = f'modes="auto" keeps at most {_MOST_AUTOMATIC} amplitudes'
+            return found, count, [f"{name}: {limit}, and it needs modes={indices[-1]}. {_CHECK}"]
+        count = indices[-1]
+    if count and count == len(found) - 1:
+        return found, count, _tail_notes(cycle, found[count])
+    return found, count, []
 
 
 def choose_modes(cycle: Cycle, wanted: int | None) -> tuple[list[Mode], int, list[str]]:
