@@ -137,7 +137,11 @@ class PhasesAndAmplitudes(Variables):
         return self.frame.variables
 
     def states(self, phase: Array, rest: Array) -> Array:
-        return frozen(self.frame.state(phase, rest))
+        # A noisy path is NaN once it is lost.
+        known = np.isfinite(phase)
+        states = np.full((*phase.shape, len(self.frame.model.states)), np.nan)
+        states[known] = self.frame.state(phase[known], rest[known])
+        return frozen(states)
 
     def amplitude(self, rest: Array) -> Array:
         return rest[..., 0] if self.modes == 1 else rest
@@ -159,13 +163,17 @@ class PhasesAndAmplitudes(Variables):
                 beyond.any()
                 and (self.frame.denominator(phi[beyond], amplitudes[beyond]) <= 0).any()
             ):
-                raise self._out_of_range()
+                raise self.out_of_range()
 
     def explain_breakdown(self, last: Array) -> None:
-        if self.modes and self.frame.beyond(_NEAR_END * last[..., 1:]).any():
-            raise self._out_of_range() from None
+        if self.is_near_end(last):
+            raise self.out_of_range() from None
 
-    def _out_of_range(self) -> OutOfRangeError:
+    def is_near_end(self, values: Array) -> bool:
+        """Whether any of the values (..., variables) is about at the end of the range."""
+        return bool(self.modes and self.frame.beyond(_NEAR_END * values[..., 1:]).any())
+
+    def out_of_range(self) -> OutOfRangeError:
         alternative = f"try {self.frame.alternative}, " if self.frame.alternative else ""
         return OutOfRangeError(
             "The reduced equations break down, because an amplitude reaches the end of the range "

@@ -24,7 +24,8 @@ from delaycc.errors import warn
 from delaycc.model.histories.record import History
 from delaycc.model.symbols import t
 from delaycc.model.tables import Lookup, lookup
-from delaycc.reduction.equations.native import native_structure, reduced_code, write_tables
+from delaycc.reduction.equations.native import native_structure, reduced_code
+from delaycc.reduction.equations.structure import Structure
 from delaycc.reduction.frames.frame import Frame
 from delaycc.stages.cycle import Cycle, profile_of, solved_cycle
 from delaycc.stages.runs import run, stored_history
@@ -133,7 +134,8 @@ def _mean_curvature(frame: Frame, sources: Sources, flow: _Flow) -> float:
                 size = max(np.abs(kick / frame.orbit.scale).max(), abs(advance) / radian) / _KICK
                 if size:
                     row[0] += flow.curvature(phi, flow.jump(phi, kick) / size, times) * size**2
-                    row[1] += advance**2 / radian
+                    # Where the phase does not respond, the runs' own error is all that is left.
+                    row[1] += advance**2 / radian + _TOLERANCE / _ACCURACY * radian * size**2
         return rows
 
     count = 16
@@ -177,29 +179,46 @@ def reduced_field(frame: Frame, sources: Sources, shift: float) -> Field:
     states = tuple(map(sp.Function, frame.variables))
     y = [state(t) for state in states]
     structure = native_structure(frame, y)
-    drift = sp.Matrix(
-        structure.right_hand_sides([structure.on_manifold(e) for e in sources.drift], "nonlinear")
-    )
+    forcing = [structure.on_manifold(e) for e in sources.drift]
+    drift = sp.Matrix(structure.right_hand_sides(forcing, "nonlinear"))
+    # What the noise adds to φ' is kept apart, since the round-off in the rest could outweigh it.
+    added = structure.right_hand_sides(forcing, "nonlinear", drift=False)[0]
     vectors = []
     for vector in sources.vectors:
         marks = [sp.S.Zero if term == 0 else sp.Dummy() for term in vector]
         filled = {marks[k]: structure.on_manifold(g) for k, g in enumerate(vector) if g != 0}
         pushes = sp.Matrix(structure.right_hand_sides(marks, "nonlinear", drift=False))
-        drift += pushes.applyfunc(lambda e, v=pushes: _along(e, y, v) / 2).xreplace(filled)
+        correction = pushes.applyfunc(lambda e, v=pushes: _along(e, y, v) / 2).xreplace(filled)
+        drift += correction
+        added += correction[0]
         vectors += list(pushes.xreplace(filled))
 
-    grid = GridField(lowered(states, (drift[0] - 1,)).bind(model.parameters))
+    grid = GridField(lowered(states, (added,)).bind(model.parameters))
     along = np.eye(len(y))[:, :1]
     mesh = frame.response.function.mesh
     kept_shift = mean_of(lambda phi: grid.values(phi, along * phi).T, mesh)[0]
-    if frame.shear is not None:
-        # With a shear, φ is not the asymptotic phase, whose curvature adds to the shift.
+    if frame.has_pole:
+        # In such a frame φ is not the asymptotic phase, whose curvature adds to the shift.
         kept_shift += _mean_curvature(frame, sources, _reduced_flow(frame))
-        # The drift is NaN at the frame's pole, so that no step can leap over it unseen.
-        denominator = 1 + write_tables("", frame.shear[0], y[0], y[1:])
-        drift[0] += sp.Piecewise((0, denominator > _NEAR_POLE))
+    # The drift is NaN where the equations do not hold, so that no step can pass there unseen.
+    drift[0] += sp.Piecewise((0, _holds(frame, structure)))
     drift[0] += sp.Float(shift - kept_shift)
     return lowered(states, (*drift, *vectors)).bind(model.parameters)
+
+
+def _holds(frame: Frame, structure: Structure) -> sp.Basic:
+    """The condition that (φ, R) is clear of the frame's pole, and in the range of its series."""
+    conditions = []
+    if frame.has_pole:
+        conditions.append(1 + structure.shear(0) > _NEAR_POLE)
+    if frame.series_range is not None:
+        low, high = frame.series_range
+        first, *others = structure.amplitudes
+        if others:
+            conditions.append(sp.Add(*(r**2 for r in structure.amplitudes)) <= high**2)
+        else:
+            conditions += [first >= low, first <= high]
+    return sp.And(*conditions)
 
 
 def _along(expression: sp.Expr, variables: Sequence[sp.Expr], direction: sp.Matrix) -> sp.Expr:

@@ -14,8 +14,9 @@ from delaycc.analysis.variables import ModelStates, PhasesAndAmplitudes, Variabl
 from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.field import Field
-from delaycc.engine.integrate.stochastic import Sampler
+from delaycc.engine.integrate.stochastic import Loss, Sampler
 from delaycc.engine.periodic.matching import Matcher
+from delaycc.errors import DelayccError
 from delaycc.reduction.frames.frame import Frame
 from delaycc.stages.cycle import profile_of
 from delaycc.stages.system import field_of
@@ -30,6 +31,11 @@ class Level(ABC):
     """The Itô equation of a noisy oscillator, in these `variables`."""
 
     variables: Variables
+
+    @property
+    def is_series(self) -> bool:
+        """Whether paths are given up where a series is no longer trusted, which is no error."""
+        return False
 
     @abstractmethod
     def sampler(self, start: Array, step: float) -> Sampler:
@@ -46,6 +52,21 @@ class Level(ABC):
     @abstractmethod
     def batches(self, paths: int, times: Array, at: Array) -> tuple[int, int]:
         """How many paths are sampled at once, and at how many times all paths are held."""
+
+    @abstractmethod
+    def sampling_times(self, times: Array) -> Array:
+        """`times`, and those at which `split` needs a path as well."""
+
+    @abstractmethod
+    def split(self, times: Array, at: Array, values: Array, start: float) -> tuple[Array, Array]:
+        """The phase and the rest at `times`, from values (at, paths, variables) and φ at t = 0.
+
+        Both are NaN where a path is lost.
+        """
+
+    @abstractmethod
+    def explain(self, loss: Loss) -> DelayccError:
+        """The error that says why a path was lost, and what to do."""
 
 
 class FullLevel(Level):
@@ -77,20 +98,46 @@ class FullLevel(Level):
         timed = _TIMED_PERIODS * cycle.period
         times = drift.settling_time(cycle) + np.append(turn, turn + timed)
         sampler = Sampler(field_of(cycle.system), self.variables.names, profile_of(cycle), step)
-        values = sampler.path(times, np.random.default_rng(0))
+        values, loss = sampler.path(times, np.random.default_rng(0))
+        if loss is not None:
+            raise loss.error
         first, last = matcher.shifts(values.reshape(2, turn.size, -1))
         return 1 + math.remainder(last - first, cycle.period) / timed
 
     def batches(self, paths: int, times: Array, at: Array) -> tuple[int, int]:
         return max(1, _BATCH // (at.size * len(self.variables.names))), times.size
 
+    def sampling_times(self, times: Array) -> Array:
+        return self.variables.sampling_times(times, 1)
+
+    def split(self, times: Array, at: Array, values: Array, start: float) -> tuple[Array, Array]:
+        known = np.isfinite(values).all(axis=2)
+        filled = np.where(known[..., None], values, 0)
+        # A path that blows up may overflow in the fit of its phase, where it is given up anyway.
+        with np.errstate(over="ignore", invalid="ignore"):
+            phase, states = self.variables.split(times, at, filled, np.full(known.shape[1], start))
+        # The phase at a time after 0 is fitted to the path up to one period later.
+        ends = np.where(known, np.inf, at[:, None]).min(axis=0)
+        lost = times[:, None] > np.maximum(ends - self.frame.period, 0)
+        phase[lost] = states[lost] = np.nan
+        return phase, states
+
+    def explain(self, loss: Loss) -> DelayccError:
+        return loss.error
+
 
 class ReducedLevel(Level):
     """Phase and amplitudes, with the mean frequency of the `full` level."""
 
+    variables: PhasesAndAmplitudes
+
     def __init__(self, full: FullLevel) -> None:
         self.full = full
         self.variables = PhasesAndAmplitudes(full.frame)
+
+    @property
+    def is_series(self) -> bool:
+        return self.full.frame.series_range is not None
 
     @cached
     def _field(self) -> Field:
@@ -109,3 +156,15 @@ class ReducedLevel(Level):
 
     def batches(self, paths: int, times: Array, at: Array) -> tuple[int, int]:
         return paths, at.size
+
+    def sampling_times(self, times: Array) -> Array:
+        # The field itself checks the range, at every step.
+        return times
+
+    def split(self, times: Array, at: Array, values: Array, start: float) -> tuple[Array, Array]:
+        return values[..., 0], values[..., 1:]
+
+    def explain(self, loss: Loss) -> DelayccError:
+        if self.variables.is_near_end(loss.state):
+            return self.variables.out_of_range()
+        return loss.error

@@ -121,7 +121,8 @@ class Noise(OfReduction):
         """Draw sample paths.
 
         One `seed` and `step` give the same Wiener processes at both levels, and the same first
-        paths however many there are.
+        paths however many there are. A path that leaves the range of the reduced equations, or
+        becomes NaN or infinite, is marked in the result's `valid`, with one warning for all.
 
         Parameters
         ----------
@@ -146,7 +147,9 @@ class Noise(OfReduction):
         Raises
         ------
         OutOfRangeError
-            If an amplitude grows until the reduced equations break down.
+            If every path meets the pole of the reduced equations before the first time after 0.
+        ConvergenceError
+            If every path becomes NaN or infinite before then.
         """
         at = frozen(output_times(times))
         paths = whole(paths, "paths", 1)
@@ -191,6 +194,9 @@ class NoisyPaths(Paths):
     phase : ndarray
         The unwrapped phases, of the shape (times, paths). At the level "dde" they are fitted to
         the states over the period around each time.
+    valid : ndarray
+        In the shape of `phase`, False from the time at which a path left the range or broke down.
+        Its phase, amplitudes and states are NaN there.
     seed : int
         With `step`, it gives these paths again.
     step : float
@@ -201,10 +207,17 @@ class NoisyPaths(Paths):
     seed: int
     step: float
 
+    @cached
+    def valid(self) -> Array:
+        """Whether each path still holds at each time, with the shape (times, paths)."""
+        return frozen(np.isfinite(self.phase))
+
     def _summary(self) -> str:
+        lost = np.count_nonzero(~self.valid[-1])
+        ending = f", {lost} lost" if lost else ""
         return (
             f"{self.phase.shape[1]} at {self.t.size} times up to {self.t[-1]:g}, "
-            f"level {self.level}, seed {self.seed}"
+            f"level {self.level}, seed {self.seed}{ending}"
         )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from delaycc import limits
 from delaycc.analysis.noise.levels import Level
 from delaycc.engine.arrays import Array, sum_into
-from delaycc.engine.integrate.integrator import Breakdown
+from delaycc.engine.integrate.stochastic import Loss
 from delaycc.errors import warn
 from delaycc.stages.cycle import Cycle, solved_cycle
 
@@ -32,12 +32,13 @@ def default_step(cycle: Cycle) -> float:
 def simulate_paths(
     level: Level, times: Array, paths: int, seeds: np.random.SeedSequence, start: Array, step: float
 ) -> tuple[Array, Array]:
-    """The phase (times, paths), and the rest of the run, as `Variables.split` gives them.
+    """The phase (times, paths), and the rest of the run, as `Level.split` gives them.
 
-    Each path begins at `start` = (φ, R), and draws from the next child of `seeds`.
+    Each path begins at `start` = (φ, R), and draws from the next child of `seeds`. One that
+    leaves the range or breaks down is NaN from then on.
     """
     variables = level.variables
-    at = variables.sampling_times(times, 1)
+    at = level.sampling_times(times)
     batch, held = level.batches(paths, times, at)
     limits.require(at[-1] / step, limits.STEPS, "steps", "Simulate a shorter time.")
     numbers = paths * held * (1 + len(variables.names))
@@ -52,13 +53,34 @@ def simulate_paths(
     sampler = level.sampler(start, step)
     clock = at / level.clock_rate(step)
     parts = []
+    losses = []
     for first in range(0, paths, batch):
         streams = seeds.spawn(min(batch, paths - first))
-        try:
-            values = np.stack([sampler.path(clock, np.random.default_rng(s)) for s in streams], 1)
-        except Breakdown:
-            variables.explain_breakdown(sampler.state)
-            raise
-        parts.append(variables.split(times, at, values, np.full(len(streams), start[0])))
-    phases, rests = zip(*parts, strict=True)
-    return np.hstack(phases), np.hstack(rests)
+        drawn = [sampler.path(clock, np.random.default_rng(stream)) for stream in streams]
+        losses += [loss for _, loss in drawn if loss is not None]
+        values = np.stack([path for path, _ in drawn], axis=1)
+        parts.append(level.split(times, at, values, start[0]))
+    phase, rest = map(np.hstack, zip(*parts, strict=True))
+    if losses:
+        _report(level, min(losses, key=lambda loss: loss.time), times, np.isfinite(phase))
+    return phase, rest
+
+
+def _report(level: Level, first: Loss, times: Array, valid: Array) -> None:
+    """Warn of the paths that are lost, or raise the cause if nothing but their start is left."""
+    lost = int(np.count_nonzero(~valid[-1]))
+    paths = valid.shape[1]
+    if not lost:
+        return
+    cause = level.explain(first)
+    if not (valid[times > 0].any() or level.is_series):
+        raise cause
+    bias = (
+        "The paths that stray furthest are the ones lost, so statistics of the rest are biased: a "
+        f"variance is likely too small, and a probability may be off by up to {lost / paths:.2g}. "
+    )
+    warn(
+        f"{lost} of {paths} paths are lost by t = {times[-1]:g}, the first at t = "
+        f"{first.time:.6g}. From its loss on, a path is NaN, and False in `valid`. "
+        f"{bias if lost < paths else ''}{cause}"
+    )

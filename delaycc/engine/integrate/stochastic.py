@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -73,11 +74,16 @@ def _steps(
     return end
 
 
-class Sampler:
-    """Sample paths from one history. The field's outputs are f and then each gk, n rows each.
+class Loss(NamedTuple):
+    """The time at which a path ends early, its last finite state, and the error that says so."""
 
-    `state` is where the latest path has got to, even if it broke down.
-    """
+    time: float
+    state: Array
+    error: Breakdown
+
+
+class Sampler:
+    """Sample paths from one history. The field's outputs are f and then each gk, n rows each."""
 
     def __init__(
         self, field: Field, names: Sequence[str], history: Callable[[Array], Array], step: float
@@ -97,46 +103,59 @@ class Sampler:
             "Take a longer step.",
         )
         self._history = history(np.arange(-self._kept, 1) * step)
-        self.state: Array = self._history[-1].copy()
 
-    def path(self, times: Array, random: np.random.Generator) -> Array:
-        """One path at rising times, with the shape (times, n)."""
+    def path(self, times: Array, random: np.random.Generator) -> tuple[Array, Loss | None]:
+        """One path at rising times, with the shape (times, n), and its loss if it breaks down.
+
+        A lost path is NaN after the time of the loss.
+        """
         step, kept, batch = self._step, self._kept, self._batch
-        self.state = self._history[-1].copy()
-        n = self.state.size
+        state = self._history[-1].copy()
         count = kept + batch
-        past = Past(np.empty(count + 1), np.full(count, 1 / step), np.zeros((count, n, TERMS)))
+        pieces = np.zeros((count, state.size, TERMS))
+        past = Past(np.empty(count + 1), np.full(count, 1 / step), pieces)
         past.pieces[:kept, :, 0] = self._history[:-1]
         past.pieces[:kept, :, 1] = np.diff(self._history, axis=0)
-        values = np.empty((times.size, n))
-        total = math.floor(times[-1] / step) + 1
+        values = np.empty((times.size, state.size))
+        # One step more than the times need shows whether the last of them is sound.
+        total = math.floor(times[-1] / step) + 2
         done = 0
         for taken in range(0, total, batch):
             past.times[:] = np.arange(taken - kept, taken + batch + 1) * step
             end = kept + min(batch, total - taken)
-            self._fill(past, end, random.standard_normal((end - kept, self._sources)))
-            is_last = taken + batch >= total
-            ready = times.size if is_last else int(np.searchsorted(times, past.times[end]))
-            filled = Past(past.times[: end + 1], past.rates[:end], past.pieces[:end])
+            draws = random.standard_normal((end - kept, self._sources))
+            reached = self._fill(past, end, draws, state)
+            ready = int(np.searchsorted(times, past.times[reached], side="right"))
+            filled = Past(past.times[: reached + 1], past.rates[:reached], past.pieces[:reached])
             values[done:ready] = states_at(filled, times[done:ready])
+            if reached < end:
+                loss = self._loss(past, reached, state)
+                values[times > loss.time] = np.nan
+                return values, loss
             done = ready
             past.pieces[:kept] = past.pieces[batch:]
-        return values
+        return values, None
 
-    def _fill(self, past: Past, end: int, draws: Array) -> None:
-        """Take the steps of one batch, up to piece `end`."""
-        reader, state = self._reads.reader, self.state
+    def _fill(self, past: Past, end: int, draws: Array, state: Array) -> int:
+        """Take the steps of one batch. Returns `end`, or else the piece that is not finite."""
+        reader = self._reads.reader
         slope = np.empty(state.size)
         reader.cursors[:] = self._kept
         piece = self._kept
         while piece < end:
             reached = _steps(reader, past, piece, end, self._kept, self._step, draws, state, slope)
             if reached == piece:
-                i = int(np.argmin(np.isfinite(past.pieces[piece, :, 1])))
-                raise Breakdown(
-                    f"A noisy path becomes NaN or infinite at t = {past.times[piece]:.6g}, in "
-                    f"{self._names[i]} = {state[i]:.6g}. Look for a root or logarithm of a "
-                    "state that the noise made negative, and write Max(x, 0) there. Otherwise "
-                    "weaken the noise, or take a shorter step."
-                )
+                break
             piece = reached
+        return piece
+
+    def _loss(self, past: Past, piece: int, state: Array) -> Loss:
+        """The step before a piece that is not finite led there, so it is given up too."""
+        i = int(np.argmin(np.isfinite(past.pieces[piece, :, 1])))
+        error = Breakdown(
+            f"A noisy path becomes NaN or infinite at t = {past.times[piece]:.6g}, in "
+            f"{self._names[i]} = {state[i]:.6g}. Look for a root or logarithm of a "
+            "state that the noise made negative, and write Max(x, 0) there. Otherwise "
+            "weaken the noise, or take a shorter step."
+        )
+        return Loss(max(0.0, float(past.times[piece - 1])), state, error)

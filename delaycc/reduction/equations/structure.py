@@ -7,6 +7,7 @@ as a Fourier series, or as a name that is defined elsewhere.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 import sympy as sp
@@ -175,6 +176,11 @@ class Structure:
                 total.append(self.on_manifold(term) - (term + linear).xreplace(cycle | change))
         return sp.Add(*total)
 
+    def _responsive_states(self) -> list[int]:
+        """The states on which a push moves the phase or an amplitude."""
+        series = self._frame.response.function.series.reshape(-1, len(self._index))
+        return [int(state) for state in np.flatnonzero(series.any(axis=0))]
+
     def response(self, row: int, terms: Sequence[sp.Expr], order: int | None = None) -> sp.Expr:
         """Row `row` of the response, up to a degree in R, times a vector of expressions."""
         response = self._frame.response
@@ -188,6 +194,12 @@ class Structure:
                 amplitudes = self.amplitudes if function.basis.order else []
                 products.append(self._writer(name, function, self.phase, amplitudes) * term)
         return sp.Add(*products)
+
+    def shear(self, row: int) -> sp.Expr:
+        """Row `row` of the shear of a frame that has a pole: a for the phase, and otherwise b."""
+        name = "b" + self._row(row) if row else "a"
+        function = cast(Expansion, self._frame.shear)[row]
+        return self._writer(name, function, self.phase, self.amplitudes)
 
     def right_hand_sides(
         self,
@@ -203,30 +215,24 @@ class Structure:
         series `nonlinear`; `alias` may put a name in its place. Without `drift`, only the part due
         to the forcing is returned.
         """
-        frame = self._frame
         rows = range(1 + len(self.amplitudes))
-        sheared = frame.shear is not None and form == "nonlinear"
-        if sheared and drift and nonlinear is None:
-            forcing = [
-                term + alias("F" + self._suffix(i), self._nonlinear_term(self._model.rhs[i]))
-                for i, term in enumerate(forcing)
-            ]
-        pushes = [self.response(row, forcing, None if form == "nonlinear" else 0) for row in rows]
-        if frame.shear is not None and sheared:
-            names = [("b" + self._row(row) if row else "a") for row in rows]
-            if drift and nonlinear is not None:
-                pushes = [
-                    self._writer(f"f_{row}", nonlinear[row], self.phase, self.amplitudes)
-                    + pushes[row]
-                    for row in rows
-                ]
-            shear = [
-                self._writer(names[row], frame.shear[row], self.phase, self.amplitudes)
-                for row in rows
-            ]
+        is_whole = form == "nonlinear"
+        has_nonlinear_term = self._frame.has_nonlinear_term and is_whole and drift
+        if has_nonlinear_term and nonlinear is None:
+            forcing = list(forcing)
+            for i in self._responsive_states():
+                term = self._nonlinear_term(self._model.rhs[i])
+                forcing[i] += alias("F" + self._suffix(i), term)
+        pushes = [self.response(row, forcing, None if is_whole else 0) for row in rows]
+        if has_nonlinear_term and nonlinear is not None:
+            for row in rows:
+                pushes[row] += self._writer(f"f_{row}", nonlinear[row], self.phase, self.amplitudes)
+        if self._frame.has_pole and is_whole:
+            shear = [self.shear(row) for row in rows]
             slip = pushes[0] / (1 + shear[0])
             pushes = [slip, *(pushes[row] - shear[row] * slip for row in rows[1:])]
         if not drift:
             return pushes
-        free = [sp.S.One, *(self._times(frame.coordinates.linear) if self.amplitudes else [])]
+        linear = self._frame.coordinates.linear
+        free = [sp.S.One, *(self._times(linear) if self.amplitudes else [])]
         return [a + b for a, b in zip(free, pushes, strict=True)]
