@@ -26,6 +26,7 @@ from delaycc.reduction.equations.export import (
 )
 from delaycc.reduction.equations.structure import FORMS
 from delaycc.reduction.equations.trajectory import InitialLike, initial_point, simulate_reduced
+from delaycc.reduction.equations.zeros import with_exact_zeros
 from delaycc.reduction.frames.frame import Frame
 from delaycc.reduction.locate import location
 from delaycc.reduction.locate.locator import Locator
@@ -61,6 +62,7 @@ class Reduction(Result):
     def __init__(
         self, spectrum: Spectrum, frame: str, order: int, numbers: Frame, notes: Sequence[str]
     ) -> None:
+        numbers = with_exact_zeros(numbers)
         self._set(spectrum=spectrum, frame=frame, order=order, _frame=numbers, notes=tuple(notes))
 
     @property

@@ -18,6 +18,7 @@ from delaycc.engine.series.monomials import monomials
 from delaycc.errors import ConvergenceError, LimitError
 from delaycc.reduction.equations.fourier_series import FULL_ACCURACY, FourierSeries
 from delaycc.reduction.equations.structure import manifold_part
+from delaycc.reduction.equations.zeros import round_off
 from delaycc.reduction.frames.frame import Frame
 from delaycc.reduction.frames.nonlinear import nonlinear_parts, nonlinear_series, polynomial_fit
 from delaycc.reduction.frames.validity import directions
@@ -56,10 +57,23 @@ class Target:
     def _exact(self) -> Array:
         return nonlinear_parts(self.frame.orbit, self.frame, self.phases, self.rim)
 
+    @cached
+    def _natural(self) -> Array:
+        """A large value of each row: one that changes its variable wholly within a period."""
+        return np.append(1, np.full(self.frame.modes, self.amplitude / self.frame.period))
+
+    @cached
+    def vanishing_rows(self) -> Array:
+        """Which rows are only round-off, as a symmetry can make them."""
+        sizes = np.abs(self._exact).max(axis=(0, 1)) / self._natural
+        result: Array = sizes <= round_off(self.frame.mode_error) * max(sizes.max(), 1)
+        return result
+
     def error_of_values(self, values: Array) -> float:
         """The relative error of values on the rim, of shape (points, phases, 1 + modes)."""
-        natural = np.append(1, np.full(self.frame.modes, self.amplitude / self.frame.period))
-        size = np.abs(self._exact).max(axis=(0, 1)) + _NOISE * natural
+        # A row that is zero has no size of its own, so its error is measured by the natural one.
+        floor = np.where(self.vanishing_rows, 1, _NOISE) * self._natural
+        size = np.abs(self._exact).max(axis=(0, 1)) + floor
         return float((np.abs(values - self._exact).max(axis=(0, 1)) / size).max())
 
     def error_of(self, expansion: Expansion) -> float:
@@ -91,7 +105,10 @@ class Approximation:
         tolerance = max(target.tolerance - self.error, self.error)
         found = {}
         for row in range(1 + target.frame.modes):
-            series = FourierSeries.of(self.expansion[row], target.amplitude, tolerance)
+            function = self.expansion[row]
+            if target.vanishing_rows[row]:
+                function = replace(function, function=function.function.map(np.zeros_like))
+            series = FourierSeries.of(function, target.amplitude, tolerance)
             found[f"f_{row}"] = replace(series, error=series.error + self.error)
         return found
 
