@@ -2,7 +2,7 @@
 
     φi' = 1 + detuning_i + K Σj Aij H(φj − φi).
 
-No other module knows this form, so another `Level` can take its place.
+These are the paper's. `AveragedNetwork` has those with amplitudes, and those of second order.
 """
 
 from __future__ import annotations
@@ -33,6 +33,20 @@ _SMALL_SLIP = 0.1
 _SLIGHT_CHANGE = 0.1
 
 
+def check_detuning(graph: Graph) -> None:
+    """Warn if the units differ by too much for the first order in their parameters."""
+    nominal = graph.cycle.system.parameters
+    changes = {"frequency": np.abs(graph.detuning).max()}
+    for name, values in graph.given.items():
+        changes[name] = np.abs(values / nominal[name] - 1).max() if nominal[name] else 0.0
+    name = max(changes, key=changes.__getitem__)
+    if not changes[name] <= _SLIGHT_CHANGE:
+        warn(
+            f"A unit's {name} is {changes[name]:.0%} from that of the reduced cycle, and the "
+            'averaged equations keep only the first order in it. Compare with level="dde".'
+        )
+
+
 class AveragedLevel(Level):
     def __init__(self, interaction: Interaction) -> None:
         self.interaction = interaction
@@ -50,17 +64,8 @@ class AveragedLevel(Level):
             )
 
     def check_network(self, graph: Graph) -> None:
-        self.check_strength(graph.strength * abs(graph.matrix).sum(axis=1).max())
-        nominal = graph.cycle.system.parameters
-        changes = {"frequency": np.abs(graph.detuning).max()}
-        for name, values in graph.given.items():
-            changes[name] = np.abs(values / nominal[name] - 1).max() if nominal[name] else 0.0
-        name = max(changes, key=changes.__getitem__)
-        if not changes[name] <= _SLIGHT_CHANGE:
-            warn(
-                f"A unit's {name} is {changes[name]:.0%} from that of the reduced cycle, and the "
-                'averaged equations keep only the first order in it. Compare with level="dde".'
-            )
+        self.check_strength(graph.largest_input)
+        check_detuning(graph)
 
     def locked_states(self, strength: float) -> list[LockedPair]:
         """The rest points of ψ' = K (H(−ψ) − H(ψ))."""

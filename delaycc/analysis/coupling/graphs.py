@@ -76,6 +76,11 @@ class Graph:
         return len(self.nodes)
 
     @cached
+    def largest_input(self) -> float:
+        """The largest total strength that a unit gets, whatever the signs of its weights."""
+        return abs(self.strength) * float(abs(self.matrix).sum(axis=1).max())
+
+    @cached
     def detuning(self) -> Array:
         """φ' − 1 = −Σp (∂T/∂p) (p − p0) / T for each uncoupled unit."""
         total = np.zeros(self.size)

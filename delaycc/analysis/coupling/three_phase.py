@@ -1,0 +1,169 @@
+"""The terms H, P and Q of an averaged network, from a coupling and a frame."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import sympy as sp
+
+from delaycc.analysis.coupling.terms import Terms
+from delaycc.codegen.fields import lowered
+from delaycc.engine.arrays import Array, cached
+from delaycc.engine.averaging.drives import Partner
+from delaycc.engine.averaging.network_terms import NetworkTerms, PhaseTerm
+from delaycc.engine.averaging.series import MOST_HARMONICS, Bandwidth, DrivenSeries, driven_series
+from delaycc.engine.averaging.three_phase import second_order
+from delaycc.engine.grid import GridField
+from delaycc.engine.series.manifold import SlowManifold
+from delaycc.engine.threads import one_blas_thread
+from delaycc.errors import ConvergenceError, warn
+from delaycc.model.symbols import t
+from delaycc.reduction.frames.frame import Frame
+from delaycc.stages.cycle import solved_cycle
+
+# P and Q have at most this many monomials in the amplitudes of three units: up to degree 3 for one
+# mode, 2 for two, and 1 for more. The time of a simulation grows with their number.
+_MOST_MONOMIALS = 30
+# An edge is first tried with this many harmonics in the phase difference, and then twice as many.
+_FIRST_BAND = 12
+# Two parts of an edge's effect: a harmonic that may be left out, and an error that gets a warning.
+_TOLERANCE = 1e-8
+_ROUGH = 1e-3
+# Harmonics are judged at this part of a large amplitude, where the series in it converge well.
+_MODERATE = 1 / 3
+# A kink of the coupling is sought on this many steps in each unit's phase.
+_KINK_STEPS = 128
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkSeries:
+    """The terms up to an `order` in the strength, each computed when it is first needed."""
+
+    frame: Frame
+    coupling: Terms
+    order: int
+
+    @cached
+    def scale(self) -> Array:
+        """A large change in the phase, and in each amplitude."""
+        amplitudes = np.full(self.frame.modes, self.frame.typical_amplitude)
+        return np.append(self.frame.period / (2 * np.pi), amplitudes)
+
+    @cached
+    def kinked(self) -> bool:
+        """Whether the cycle crosses a kink of the model, or of the coupling at some difference."""
+        if self.frame.orbit.kinked or not self.coupling.field.function.switches:
+            return self.frame.orbit.kinked
+        grid = GridField(self.coupling.field, self.frame.orbit.linear_grid.spacing)
+        steps = np.arange(_KINK_STEPS)
+        taps = self.frame.taps(grid, steps * self.frame.period / _KINK_STEPS)[:, 0]
+        of_sender = grid.states >= len(self.coupling.model.states)
+        places = (steps[:, None] + np.multiply.outer(of_sender, steps)[:, None]) % _KINK_STEPS
+        taps = np.take_along_axis(taps, places.reshape(len(taps), -1), axis=1)
+        switches = grid.switches(np.zeros(taps.shape[1]), taps)
+        return bool(((switches.min(axis=1) <= 0) & (switches.max(axis=1) >= 0)).any())
+
+    @cached
+    def degree(self) -> int:
+        """The highest total power of the amplitudes in P and Q."""
+        variables = 3 * self.frame.modes
+        if self.order == 1 or not variables:
+            return 0
+        degrees = range(1, self.frame.order + 1)
+        return max(
+            (d for d in degrees if math.comb(variables + d, d) <= _MOST_MONOMIALS), default=1
+        )
+
+    @cached
+    def terms(self) -> NetworkTerms:
+        series = self._first_order
+        basis = series.amplitudes.up_to(min(self.frame.order, series.amplitudes.order))
+        positive = np.moveaxis(series.drift[:, 1, : len(basis)], 0, -1) / 2
+        parts = positive[..., :0:-1].conj(), 2 * positive[..., :1], positive[..., 1:]
+        pair = PhaseTerm(basis, 2 * np.pi / series.span, np.concatenate(parts, axis=-1))
+        return NetworkTerms(pair, *self._second_order) if self.order > 1 else NetworkTerms(pair)
+
+    def second_order_share(self) -> float:
+        """The size of P and Q over that of H, at zero amplitude. It is NaN if there are none."""
+        if self.kinked or not self._has_second_order:
+            return math.nan
+        second = sum(term.size(self.scale) for term in self._second_order)
+        return second / (self.terms.pair.size(self.scale) + 1e-300)
+
+    @cached
+    def _drive(self) -> Partner:
+        model, strength = self.coupling.model, sp.Function("strength[input]")
+        pairs = zip(model.rhs, self.coupling.expressions, strict=True)
+        sides = tuple(side + strength(t) * term for side, term in pairs)
+        code = lowered((*model.states, *self.coupling.others, strength), sides)
+        # A negative multiplier makes the manifold repeat only after two cycles.
+        span = self.frame.manifold.function.period
+        return Partner(code.bind(self.coupling.values), span, round(span / self.frame.period))
+
+    @cached
+    def _slow(self) -> SlowManifold:
+        """The manifold, with a power more for each order, since each differentiates it once."""
+        frame = self.frame
+        manifold = frame.manifold_to(max(frame.order + 1, self.degree + 2))
+        return SlowManifold(frame.coordinates, manifold, frame.response)
+
+    @property
+    def _has_second_order(self) -> bool:
+        return not self.frame.modes or self._slow.manifold.basis.order >= self.degree + 2
+
+    @cached
+    def _first_order(self) -> DrivenSeries:
+        """One edge, with as many harmonics in the phase difference as it needs."""
+        solved, band = solved_cycle(self.frame.cycle), _FIRST_BAND
+        while True:
+            with one_blas_thread():
+                series = driven_series(
+                    solved, self.frame.kept, self._slow, self._drive, Bandwidth(band, band), 1
+                )
+            sizes = self._harmonic_sizes(series)
+            tail = float(sizes[-len(sizes) // 4 :].max())
+            if tail <= _TOLERANCE or len(sizes) <= band or band >= MOST_HARMONICS:
+                break
+            band *= 2
+        _warn_if_rough(tail)
+        kept = slice(1 + np.flatnonzero(sizes > _TOLERANCE).max(initial=0))
+        return replace(series, drift=series.drift[kept], states=series.states[kept])
+
+    def _harmonic_sizes(self, series: DrivenSeries) -> Array:
+        """How far each harmonic moves the states in a radian of the cycle, over the largest."""
+        powers = series.amplitudes.at(np.tile(_MODERATE * self.scale[1:], 2))
+        powers[series.amplitudes.degrees > self.frame.order] = 0
+        states = np.abs(series.states[..., 1, :]).sum(axis=2) @ powers / self.frame.orbit.scale
+        rates = powers @ np.abs(series.drift[:, 1]) / self.scale
+        sizes: Array = np.maximum(states.max(axis=(1, 2)), rates.max(axis=1) * self.scale[0])
+        return sizes / (float(sizes.max()) or 1.0)
+
+    @cached
+    def _second_order(self) -> tuple[PhaseTerm, PhaseTerm]:
+        if not self._has_second_order:
+            raise ConvergenceError(
+                f"The isostable series stops at order {self._slow.manifold.basis.order}, and a "
+                f"network of second order needs it to order {self.degree + 2}. Use "
+                "strength_order=1, keep fewer modes, or lower the order of the reduction."
+            )
+        grid = GridField(self._drive.field, self.frame.orbit.linear_grid.spacing)
+        with one_blas_thread():
+            found = second_order(grid, self.frame.kept, self._slow, self._first_order, self.degree)
+        if not math.isfinite(found.error):
+            raise ConvergenceError(
+                "The coupled equations have no second derivative on the cycle, as sqrt(x) has none "
+                'at 0. Smooth that term, or use level="dde".'
+            )
+        if self.order > 1:
+            _warn_if_rough(found.error)
+        return found.fork, found.chain
+
+
+def _warn_if_rough(error: float) -> None:
+    if error > _ROUGH:
+        warn(
+            f"The averaged network's terms have an estimated relative error of {error:.1g}, because "
+            'the cycle or the coupling is too steep for their harmonics. Compare with level="dde".'
+        )
