@@ -48,8 +48,8 @@ class AveragedNetwork:
         self._series = NetworkSeries(frame, interaction.terms, order)
         if not 1 <= order <= HIGHEST_ORDER:
             raise ArgumentError(
-                f"A network is averaged to order 1 or {HIGHEST_ORDER} in the strength, not {order}. "
-                f'Use strength_order={HIGHEST_ORDER}, or level="dde".'
+                f"A network is averaged to order 1 or {HIGHEST_ORDER} in the strength, not "
+                f'{order}. Use strength_order={HIGHEST_ORDER}, or level="dde".'
             )
         if not frame.invariant:
             raise ArgumentError(

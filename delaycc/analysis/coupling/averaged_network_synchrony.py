@@ -1,8 +1,8 @@
 """The in-phase state of an averaged network, and its stability.
 
 Every unit gets the total strength κ, so all have the amplitudes R at which ΛR + κH + κ²(P + Q)
-vanishes at zero differences. In a deviation along an eigenvector of the weights, with the eigenvalue
-w, the step to a neighbour that deviates counts w in place of κ.
+vanishes at zero differences. In a deviation along an eigenvector of the weights, with the
+eigenvalue w, the step to a neighbour that deviates counts w in place of κ.
 """
 
 from __future__ import annotations

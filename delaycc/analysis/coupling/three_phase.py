@@ -164,6 +164,7 @@ class NetworkSeries:
 def _warn_if_rough(error: float) -> None:
     if error > _ROUGH:
         warn(
-            f"The averaged network's terms have an estimated relative error of {error:.1g}, because "
-            'the cycle or the coupling is too steep for their harmonics. Compare with level="dde".'
+            f"The averaged network's terms have an estimated relative error of {error:.1g}, "
+            "because the cycle or the coupling is too steep for their harmonics. Compare with "
+            'level="dde".'
         )

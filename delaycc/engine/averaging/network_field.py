@@ -155,8 +155,8 @@ def averaged_field(
 ) -> Field:
     """The rates of (φ − t, R), unit by unit. The field serves one run at a time.
 
-    `decay` is Λ, and `scale` has the units of the phase and the amplitudes. Terms that are a smaller
-    part than `tol` of the coupling's rates are left out.
+    `decay` is Λ, and `scale` has the units of the phase and the amplitudes. Terms that are a
+    smaller part than `tol` of the coupling's rates are left out.
     """
     units, size = detuning.size, scale.size
     tables = network_tables(terms, float(abs(weights).sum(axis=1).max()), scale, tol)

@@ -45,7 +45,7 @@ class Tables(NamedTuple):
 
 
 def network_tables(terms: NetworkTerms, total: float, scale: Array, tol: float) -> Tables:
-    """Tables for units whose weights add up to at most `total`, with a relative error near `tol`."""
+    """Tables for units whose weights add up to at most `total`, to a relative error near `tol`."""
     size = max(term.size(scale) * total ** (term.angles - 1) for term in terms.present)
     # These are the smallest coefficients that count, in terms of one angle and of two.
     least = {1: tol * size, 2: tol * size / total if total else math.inf}
@@ -86,7 +86,7 @@ def _dense(term: PhaseTerm, scale: Array, least: float) -> Array:
 
 
 def _per_power(term: PhaseTerm, scale: Array) -> Array:
-    """What turns a coefficient of each of one unit's scaled monomials into that of the plain one."""
+    """What turns a coefficient of each scaled monomial of a unit into that of the plain one."""
     return 1 / monomials(term.modes, term.basis.order).at(scale[1:])
 
 

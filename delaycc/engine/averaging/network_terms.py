@@ -56,7 +56,7 @@ class PhaseTerm:
 
     @property
     def harmonics(self) -> Array:
-        """The harmonic of each angle for each coefficient, of the shape (angles, harmonics, ...)."""
+        """The harmonic of each angle in each coefficient, of the shape (angles, harmonics, ...)."""
         return np.indices(self.coefficients.shape[2:]) - self.band
 
     def with_band(self, band: int) -> PhaseTerm:

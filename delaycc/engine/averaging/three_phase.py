@@ -144,7 +144,7 @@ class _Motifs:
         results = []
         for unit in (0, 1):
             entries = self._unit[taps] == unit
-            # The second edge of a chain is read at the neighbour's phase, so the sum runs over that.
+            # The second edge of a chain is read at the neighbour's phase, so we sum over that.
             first = weights[:, :, entries][..., (steps[:, None] - unit * steps) % count, steps]
             first = first.reshape(*first.shape[:2], -1, count)
             second = deviation[:, taps[entries]].reshape(terms, -1, count)
