@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from delaycc.engine.periodic.orbits import Family, Orbit, state_units
 from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.engine.periodic.variational import variational_equation
 from delaycc.engine.roots import sign_changes
+from delaycc.engine.search.conditioning import conditioning
 from delaycc.errors import ConvergenceError, LimitError, NoCycleError
 
 # This many multipliers are found with every cycle.
@@ -37,6 +39,10 @@ _SAME_MULTIPLIER = 1e-2
 _TRIVIAL_ERROR = 1e-3
 # A Jordan block at 1 splits into two multipliers whose distances from 1 are within this factor.
 _JORDAN_SPLIT = 10
+# A second multiplier this close to 1 magnifies errors so much that their effect is measured.
+_WEAK = 1e-3
+# Before a cycle is refused for a double multiplier, it is solved again to this tolerance.
+_CLOSEST = 1e-13
 # A simulated period is good to about the first of these. A double multiplier at 1 splits by the
 # square root of that, and so stays within the second.
 _SIMULATED_ERROR = 1e-6
@@ -170,9 +176,18 @@ def solve_cycle(field: Field, guess: Periodic, tolerance: float) -> SolvedCycle:
             "The cycle could not be resolved: its trivial multiplier is off by "
             f"{error:.1g}. If a state comes very close to zero, write the model for its logarithm."
         )
-    if np.abs(solved.others - 1).min(initial=np.inf) < max(UNDECIDED, _JORDAN_SPLIT * error):
+    gap = np.abs(solved.others - 1).min(initial=np.inf)
+    if gap < max(UNDECIDED, _JORDAN_SPLIT * error):
         raise NotIsolated(orbit.profile.period)
-    return solved
+    if gap > _WEAK:
+        return solved
+    found = conditioning(orbit, solved.equation.layout.scale)
+    if found.isolated:
+        return replace(solved, orbit=replace(orbit, error=max(orbit.error, found.error)))
+    if tolerance > _CLOSEST:
+        with contextlib.suppress(ConvergenceError, LimitError):
+            return solve_cycle(field, orbit.profile, _CLOSEST)
+    raise NotIsolated(orbit.profile.period)
 
 
 def _least_period_orbit(field: Field, guess: Periodic, tolerance: float) -> Orbit:

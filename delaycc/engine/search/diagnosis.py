@@ -1,4 +1,7 @@
-"""Why a simulation leads to no cycle: rest, drift, chaos or a torus."""
+"""Why a simulation leads to no cycle: rest, drift, chaos or a torus.
+
+The state of a delay equation is its whole memory, so nothing is concluded from a shorter stretch.
+"""
 
 from __future__ import annotations
 
@@ -7,13 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
 from delaycc.engine.integrate.integrator import Integrator
 from delaycc.engine.integrate.past import Past, states_at
 from delaycc.engine.search.cycles import NotIsolated, looks_not_isolated
 from delaycc.engine.search.equilibria import Equilibrium, find_equilibrium
-from delaycc.engine.search.recurrence import MOST_LOOPS, SETTLED, Recurrences, Return
-from delaycc.engine.search.scales import TINY, uneven_push
+from delaycc.engine.search.recurrence import MOST_LOOPS, SETTLED, Recurrences, Return, steps_between
+from delaycc.engine.search.scales import TINY, memory, uneven_push
 from delaycc.errors import ConvergenceError, NoCycleError
 
 # With fewer loops than this, the solution has not begun to repeat.
@@ -22,6 +26,10 @@ _FEWEST_LOOPS = 3
 # share below only once the solution is so near the equilibrium that no cycle can catch it.
 _DECAY_LOOPS = 8
 _SAME_RATE = 0.03
+# A solution that does not approach an equilibrium steadily must come this much nearer to it.
+_NEARER = 0.5
+# The history still drives the first memory, so only a run of this many shows what the model does.
+_LEAST_MEMORIES = 2
 # A state drifts if its mean moves by this share of its range, and it is still near its peak.
 _DRIFT = 0.5
 _NEAR_PEAK = 0.99
@@ -60,6 +68,8 @@ class Diagnosis:
     def check_decay(self, seen: Recurrences, spent: bool) -> None:
         """Report an oscillation that shrinks onto a stable equilibrium at its linear rate."""
         half = seen.times.size // 2
+        if seen.times[-1] - seen.times[half] < memory(self._field):
+            return
         early = np.ptp(seen.values[:half, seen.lead])
         found = self.equilibrium(seen) if early > seen.swing[seen.lead] else None
         if found is None or not found.root.real < 0 or seen.count < _DECAY_LOOPS:
@@ -104,23 +114,35 @@ class Diagnosis:
             "model for its sine and cosine; if it only accumulates, leave it out."
         )
 
+    def too_short(self) -> NoCycleError:
+        """The error for a search that ends before the delayed terms have had their effect."""
+        return NoCycleError(
+            f"The search stopped at t = {self._integrator.time:.4g}, too soon to tell what a model "
+            f"does that reads its past {memory(self._field):.4g} back. The delay is very long "
+            "beside the model's fastest motion: check its value and its unit, or simulate for "
+            "several delays and pass the trajectory as guess."
+        )
+
     def effort_spent(
         self, seen: Recurrences, returns: list[Return], failure: Exception | None
     ) -> Exception:
         """Why the effort ran out."""
-        approached = self._approached(seen) if seen.count < _FEWEST_LOOPS else None
+        if self._integrator.time < _LEAST_MEMORIES * memory(self._field):
+            return self.too_short()
+        seen_whole = seen.times[-1] - seen.times[0] >= memory(self._field)
+        approached = self._approached(seen) if seen_whole and seen.count < _FEWEST_LOOPS else None
         if approached is not None:
             return self.decays(approached)
-        if self._is_drifting(seen):
+        if seen_whole and self._is_drifting(seen):
             return self.drifts(seen)
         until = f"t = {self._integrator.time:.4g}"
-        if seen.count < _FEWEST_LOOPS:
+        best = min(returns, key=lambda stretch: stretch.miss, default=None)
+        if seen.count < _FEWEST_LOOPS or (best is None and not seen_whole):
             return NoCycleError(
                 f"The solution had not begun to repeat by {until}, where the search stopped. The "
                 "model may be very stiff or very slow: simulate it for longer, and pass the "
                 "trajectory as guess."
             )
-        best = min(returns, key=lambda stretch: stretch.miss, default=None)
         if best is not None and best.miss < SETTLED and failure is not None:
             if looks_not_isolated(self._field, seen.guess(best)):
                 return NotIsolated(best.end - best.start)
@@ -145,8 +167,22 @@ class Diagnosis:
         found = self.equilibrium(seen)
         if found is None or not found.root.real < 0:
             return None
-        first, last = np.abs((seen.values[[0, -1]] - found.state) / seen.scale).max(axis=1)
-        return found if last < first else None
+
+        def distances(values: Array) -> Array:
+            result: Array = np.abs((values - found.state) / seen.scale).max(axis=1)
+            return result
+
+        def over_memory(end: float) -> float:
+            times = steps_between(seen.past, end - memory(self._field), end)
+            return float(distances(states_at(seen.past, times)).max())
+
+        first = over_memory(seen.times[0])
+        last = over_memory(seen.times[-1])
+        # Pulses of one height come nearer by chance, but they also rise again.
+        steady = (
+            distances(seen.values[seen.times.size // 2 :]).max() < distances(seen.values[:1])[0]
+        )
+        return found if last < (first if steady else _NEARER * first) else None
 
     def _is_drifting(self, seen: Recurrences) -> bool:
         quarters = np.array_split(seen.values, 4)

@@ -34,6 +34,8 @@ _FINE_RTOL = 1e-12
 EFFORT = 400_000_000
 # This share of the effort is spent on coming near a cycle, before it is taken from afar.
 _WAIT = 0.05
+# Later steps are not expected to be longer than those so far by more than this factor.
+_SPEEDUP = 10.0
 # The first round has this many steps, and even a costly model gets the second number in all.
 _FIRST_STEPS = 200
 _LEAST_STEPS = 3000
@@ -103,11 +105,15 @@ class Search:
         while True:
             seen, endless = self._simulate(length, kept)
             spent = self._effort_is_spent()
+            rested = seen.has_rested(self._field.reach())
+            if not rested and self._memory_is_out_of_reach(endless):
+                raise self._diagnosis.too_short()
             large = seen.size >= _STILL_LARGE * self._integrator.peaks
             if endless and (seen.moving & large).any():
                 raise self._diagnosis.drifts(seen)
             if endless or not (seen.moving.any() or spent):
-                self._at_rest(seen, endless or spent)
+                if rested or endless:
+                    self._at_rest(seen, endless or spent)
                 length = kept = min(2 * kept, most_kept)
                 continue
             solved = self._try_returns(seen, spent)
@@ -121,6 +127,16 @@ class Search:
     def _effort_is_spent(self) -> bool:
         count = self._integrator.count
         return count("work") > self._effort and count("steps") > _LEAST_STEPS
+
+    def _memory_is_out_of_reach(self, endless: bool) -> bool:
+        """Whether the simulation has no prospect of lasting as long as the memory."""
+        integrator = self._integrator
+        if endless:
+            return integrator.time < self._reach
+        used = integrator.count("work") / self._effort
+        if used < _WAIT or integrator.count("steps") < _LEAST_STEPS:
+            return False
+        return _SPEEDUP * integrator.time / min(used, 1.0) < self._reach
 
     def _affordable_steps(self) -> float:
         work = self._integrator.count("work")
@@ -146,7 +162,7 @@ class Search:
 
     def _try_returns(self, seen: Recurrences, spent: bool) -> SolvedCycle | None:
         """The cycle that the last returns lead to, or None if the simulation is to go on."""
-        returns = seen.last_returns()
+        returns = seen.whole_returns()
         for stretch in returns:
             solved = self._solve(seen, stretch)
             if solved is not None and self._attracts(solved, seen, stretch):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -86,7 +86,8 @@ class Recurrences:
         self.size = np.abs(late).max(axis=0)
         # A state may pass through a deep trough, so one that is tiny but growing is not at rest.
         floor = np.where(_growing(late), 0.0, _FADED * peaks)
-        self.moving = self.swing > still * np.maximum(self.size, floor)
+        self._least_swing = still * np.maximum(self.size, floor)
+        self.moving = self.swing > self._least_swing
         self.lead = self._lead(late)
         self.scale = np.maximum(self.swing, _LEAST_SCALE * np.maximum(self.size, peaks)) + TINY
         self.scale[self.lead] = self.swing[self.lead] + TINY
@@ -136,6 +137,31 @@ class Recurrences:
                 found.append(Return(times[-1 - loops], times[-1], loops, miss))
         return [found[0], found[-1]] if len(found) > 1 else found
 
+    def whole_returns(self) -> list[Return]:
+        """The last returns that hold at every step in the memory, with their largest misses.
+
+        A few samples cannot show a pulse, or the history itself, in a memory of many periods.
+        """
+        returns = [self._over_memory(stretch) for stretch in self.last_returns()]
+        return [stretch for stretch in returns if stretch.miss < _SHADOWED_MISS]
+
+    def _over_memory(self, stretch: Return) -> Return:
+        period = stretch.end - stretch.start
+        if self._reach <= period:
+            return stretch
+        start = max(stretch.end - self._reach, self.past.times[0] + period)
+        times = steps_between(self.past, start, stretch.end)
+        change = states_at(self.past, times) - states_at(self.past, times - period)
+        return replace(stretch, miss=max(stretch.miss, float(np.abs(change / self.scale).max())))
+
+    def has_rested(self, duration: float) -> bool:
+        """Whether no state has moved for this long, which may be far longer than the samples."""
+        if self.moving.any():
+            return False
+        now = self.times[-1]
+        values = states_at(self.past, steps_between(self.past, now - duration, now))
+        return bool((np.ptp(values, axis=0) <= self._least_swing).all())
+
     def best_returns(self) -> list[Return]:
         """For each small number of loops, the closest return anywhere. Chaos shadows its cycles."""
         if self.crossings.size < 2:
@@ -167,6 +193,14 @@ class Recurrences:
 
         mesh = Mesh(np.linspace(0, period, 4 * stretch.loops + 1))
         return approximate(closed, mesh, _GUESS_TOLERANCE, errors)[0]
+
+
+def steps_between(past: Past, start: float, end: float) -> Array:
+    """The ends and the middles of the stored steps, cut to the times from `start` to `end`."""
+    start = max(start, past.times[0])
+    inner = past.times[np.searchsorted(past.times, start) : np.searchsorted(past.times, end)]
+    edges = np.concatenate([[start], inner, [end]])
+    return np.concatenate([edges, (edges[:-1] + edges[1:]) / 2])
 
 
 def _growing(values: Array) -> Array:

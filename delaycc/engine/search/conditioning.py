@@ -1,0 +1,88 @@
+"""How well its equations determine a cycle that has a second multiplier near 1.
+
+A double multiplier at 1 splits by the square root of the error, so its distance from 1 does not
+tell it from weak attraction. The bordered matrix of Newton's method does. It is nearly singular in
+both cases, but only at a double multiplier does its inverse change within the error of the cycle.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from delaycc.engine.arrays import EPSILON, Array
+from delaycc.engine.grid import GridField
+from delaycc.engine.periodic.linear import Collocation
+from delaycc.engine.periodic.mesh import Mesh
+from delaycc.engine.periodic.orbits import Orbit, layout_of
+from delaycc.engine.periodic.piecewise import Periodic
+
+# At a double root, a step of Newton's method goes only half of the way.
+_STEPS_TO_ROOT = 2
+# Within the error of a double root the inverse changes by half or more, and by far less otherwise.
+_MOST_CHANGE = 0.25
+
+
+@dataclass(frozen=True)
+class Conditioning:
+    """The relative error of a cycle, and whether the cycle is a simple root within that error."""
+
+    error: float
+    isolated: bool
+
+
+class _Bordered:
+    """Solves M(0) p − c M'(0) x' = f with mean(x' · p / scale²) = 0, about an orbit x.
+
+    p changes the profile, and c the logarithm of the period. f and p are (nodes, states).
+    """
+
+    def __init__(self, orbit: Orbit, mesh: Mesh, scale: Array) -> None:
+        self.collocation = Collocation(
+            mesh, layout_of(orbit.linear_grid, scale), orbit.jacobian(mesh.nodes)
+        )
+        velocity = orbit.profile.derivative()
+        column = -self.collocation.slope(0.0, velocity)
+        row = velocity(mesh.nodes) / scale**2
+        self._solver = self.collocation.solver(0.0, 1, column[None], row[None])
+
+    def __call__(self, forcing: Array) -> tuple[Array, float]:
+        motions, stretches = self._solver(forcing[None], np.zeros((1, 1)))
+        return motions[0], float(stretches[0, 0])
+
+
+def conditioning(orbit: Orbit, scale: Array) -> Conditioning:
+    """Estimate an orbit's error, and see whether the bordered matrix holds still within it.
+
+    The error is what Newton's method would correct on a mesh twice as fine, and what rounding in
+    the equation can do along the weakest direction. `scale`, of shape (n,), has the states' units.
+    """
+    profile = orbit.profile
+    mesh = profile.mesh.split(2)
+    values = profile(mesh.nodes)
+    solve = _Bordered(orbit, mesh, scale)
+
+    def size(motion: Array, stretch: float) -> float:
+        return max(float(np.abs(motion / scale).max()), abs(stretch))
+
+    # Almost any forcing gives a response along the weakest direction.
+    response = solve(np.random.default_rng(0).standard_normal(values.shape) * scale)
+    weakest = Periodic.from_nodes(mesh, response[0] / size(*response))
+    push = solve.collocation.slope(0.0, weakest) / profile.period
+    motion, stretch = solve(push)
+    gain = size(motion, stretch)
+
+    finer = replace(orbit, grid=GridField(orbit.grid.field, orbit.grid.spacing / 2))
+    residual = profile.derivative()(mesh.nodes) - finer.slope(mesh.nodes)
+    rounding = EPSILON * max(1.0, float(np.abs(values / scale).max()))
+    error = _STEPS_TO_ROOT * size(*solve(residual)) + gain * rounding
+    if not error < 1:
+        return Conditioning(1.0, isolated=False)
+
+    share = error / gain
+    moved_mesh = Mesh(mesh.edges * (1 + share * stretch))
+    moved = replace(orbit, profile=Periodic.from_nodes(moved_mesh, values + share * motion))
+    moved_motion, moved_stretch = _Bordered(moved, moved_mesh, scale)(push)
+    change = size(moved_motion - motion, moved_stretch - stretch) / gain
+    return Conditioning(error, isolated=change < _MOST_CHANGE)
