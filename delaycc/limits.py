@@ -4,6 +4,7 @@ from delaycc.errors import LimitError
 
 STATES = 100_000
 DELAYED_TERMS = 1_000_000
+DEPTH = 200
 ORDER = 40
 STRENGTH_ORDER = 20
 SERIES_TERMS = 2_000
@@ -13,9 +14,12 @@ MATRIX_ENTRIES = 50_000_000
 SWEEP_POINTS = 1_000_000
 STEPS = 200_000_000
 STORED_NUMBERS = 500_000_000
+# A message does not write out a larger count, which may not even fit a double.
+_MOST_SHOWN = 1e18
 
 
 def require(count: float, limit: int, what: str, advice: str) -> None:
     """Refuse `count` things of kind `what` if that is more than `limit`."""
     if count > limit:
-        raise LimitError(f"This needs {count:,.0f} {what}, and the limit is {limit:,}. {advice}")
+        needed = f"{count:,.0f}" if count <= _MOST_SHOWN else f"more than {_MOST_SHOWN:.0e}"
+        raise LimitError(f"This needs {needed} {what}, and the limit is {limit:,}. {advice}")

@@ -50,6 +50,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"{place}{error.strerror or error}")
     except MemoryError:
         return _fail("There is not enough memory. Ask for less.")
+    except RecursionError:
+        return _fail("An expression is nested too deeply for SymPy. Write it flatter.")
     return 0
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import sympy as sp
 
 from delaycc.errors import ArgumentError
+from delaycc.model.extent import require_moderate
 from delaycc.model.model import Model
 from delaycc.model.symbols import t
 from delaycc.printing.names import suggestion
@@ -30,8 +31,25 @@ def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
     bits = sum((abs(n.p) * n.q).bit_length() for n in base.as_coeff_Mul()[0].atoms(sp.Rational))
     if exponent.is_number and (abs(exponent) * max(bits, 1) > _LARGEST_EXACT_POWER) is sp.true:
         raise ValueError("a power in it is too large")
-    return base**exponent
+    return _exp(exponent) if base is sp.E else base**exponent
 
+
+def _exp(argument: sp.Expr) -> sp.Expr:
+    # SymPy turns exp(n*log(3)) into 3**n.
+    for term in sp.Add.make_args(argument):
+        if term.has(sp.log) and abs(term.as_coeff_Mul(rational=True)[0]) > _LARGEST_EXACT_POWER:
+            raise ValueError("a power in it is too large")
+    return sp.exp(argument)
+
+
+def _mod(dividend: sp.Expr, divisor: sp.Expr) -> sp.Expr:
+    if divisor != 0:
+        require_moderate(dividend / divisor, {})
+    return sp.Mod(dividend, divisor)
+
+
+# These would work out a huge number before it could be refused.
+_GUARDED: dict[Any, Callable[..., sp.Expr]] = {sp.exp: _exp, sp.Mod: _mod}
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -39,7 +57,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
     ast.Pow: _power,
-    ast.Mod: sp.Mod,
+    ast.Mod: _mod,
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
     ast.Lt: sp.Lt,
@@ -68,6 +86,12 @@ def parse(text: str, model: Model, extra: Iterable[sp.Symbol] = ()) -> sp.Expr:
         return f"_{len(meanings) - 1}"
 
     def build(node: ast.expr) -> Any:
+        """Each part is checked before SymPy uses it in the next."""
+        part = convert(node)
+        require_moderate(part, {})
+        return part
+
+    def convert(node: ast.expr) -> Any:
         match node:
             case ast.Constant(int(value)):
                 return sp.Integer(value)
@@ -84,6 +108,8 @@ def parse(text: str, model: Model, extra: Iterable[sp.Symbol] = ()) -> sp.Expr:
                 function = meanings[int(name[1:])]
                 if isinstance(function, sp.Basic):
                     raise ValueError(f"{function} is not a function. For a product, write *")
+                if function in _GUARDED and len(arguments) in function.nargs:
+                    function = _GUARDED[function]
                 return function(*map(build, arguments))
             case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
                 return _OPERATORS[type(sign)](build(operand))

@@ -13,11 +13,12 @@ from sympy.core.function import AppliedUndef
 
 from delaycc import limits
 from delaycc.errors import ModelError
+from delaycc.model.extent import require_moderate, series_terms
 from delaycc.model.lags import Lag, lag_of, refuse_varying, window_in_lags
 from delaycc.model.parameters import ELEMENTS, ParameterSet
 from delaycc.model.states import States, is_time, state_and_order
 from delaycc.model.symbols import fresh_name, t
-from delaycc.model.values import as_expression, evaluate
+from delaycc.model.values import as_expression, evaluate, shown
 from delaycc.printing.names import suggestion
 
 # These bits say what an expression depends on. TIME is explicit time or another free variable,
@@ -61,6 +62,8 @@ class Canonicaliser:
         self._bound: dict[str, sp.Symbol] = {}
         self._where = ""
         self._reads = 0
+        self._terms = 0
+        self._in_series = False
         self.used: list[sp.Expr] = []
         self.bound_names: set[str] = set()
         self.lags: dict[tuple[sp.Expr, ...], Lag] = {}
@@ -68,7 +71,20 @@ class Canonicaliser:
     def __call__(self, value: object, where: str) -> Form:
         """The canonical form of `value`. `where` is a phrase such as "the equation for x"."""
         self._where = where
-        return self._visit(as_expression(value, where[0].upper() + where[1:]))
+        form = self._visit(as_expression(value, where[0].upper() + where[1:]))
+        if self.used and not self._rates:
+            self._require_moderate(form.expr)
+        return form
+
+    def _require_moderate(self, expr: sp.Basic) -> None:
+        """Refuse a history or a forcing into which SymPy could not put the parameters' values."""
+        values = {s: sp.Float(self._values[s]) for s in expr.free_symbols if s in self._values}
+        try:
+            require_moderate(expr, values)
+        except OverflowError:
+            raise ModelError(
+                f"A number in {self._where} is too large. Change it, or the parameters in it."
+            ) from None
 
     def _visit(self, expr: sp.Basic) -> Form:
         form = self._memo.get(expr)
@@ -93,7 +109,7 @@ class Canonicaliser:
         if isinstance(expr, sp.Integral):
             return self._integral(expr)
         if isinstance(expr, sp.Sum | sp.Product):
-            return self._visit(self._written_out(expr))
+            return self._series(expr)
         if isinstance(expr, sp.Derivative | sp.Subs):
             return self._derivative(expr)
         visit = self._visit_end if expr.is_Relational else self._visit
@@ -115,7 +131,7 @@ class Canonicaliser:
             )
         if expr is sp.zoo or (expr.is_Number and not math.isfinite(expr)):
             raise ModelError(
-                f"There is a number that is not finite, {expr}, in {self._where}. "
+                f"There is a number that is not finite, {shown(expr)}, in {self._where}. "
                 "Look for a NaN in your data or a division by zero."
             )
         return Form(expr, 0)
@@ -208,6 +224,17 @@ class Canonicaliser:
             raise ModelError(f"Cannot work out {expr} in {self._where}. Write it out.")
         return self._visit(done)
 
+    def _series(self, expr: sp.Expr) -> Form:
+        """A sum or product. Its terms are counted, inner ones too, before any is written out."""
+        outermost = not self._in_series
+        if outermost:
+            self._terms += series_terms(expr)
+            limits.require(self._terms, limits.DELAYED_TERMS, "terms", "Use a shorter sum.")
+        self._in_series = True
+        form = self._visit(self._written_out(expr))
+        self._in_series = not outermost
+        return form
+
     def _written_out(self, expr: Any) -> sp.Expr:
         """A sum or product with its outermost range written out."""
         *inner, (index, first, last) = expr.limits
@@ -216,7 +243,6 @@ class Canonicaliser:
                 f"The range of {expr} in {self._where} must run upward between two integers. "
                 "Use Python integers for its ends, not parameters."
             )
-        limits.require(int(last - first), limits.DELAYED_TERMS, "terms", "Use a shorter sum.")
         body = expr.func(expr.function, *inner) if inner else expr.function
         terms = [body.subs(index, k) for k in range(first, last + 1)]
         return sp.Add(*terms) if isinstance(expr, sp.Sum) else sp.Mul(*terms)

@@ -6,7 +6,7 @@ Heaviside(x) and sign(x) into 0. No trace of the slip reaches `Model`, so the st
 
 import inspect
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NoReturn
 
 import sympy as sp
@@ -18,6 +18,8 @@ from delaycc.errors import ModelError
 _CONVERTERS = {"sympify", "_sympify", "<genexpr>", "<listcomp>"}
 # These take a function as a function, as in `expression.subs(x, y)` and `expression.has(x)`.
 _SEARCHES = {"subs", "sympify_old", "sympify_new", "replace", "_has", "_make_find_query"}
+# These only sort it, as printers and `lambdify` do.
+_SORTS = {"default_sort_key", "ordered"}
 
 
 class StateFunction(UndefinedFunction):  # type: ignore[misc]
@@ -45,15 +47,15 @@ class StateFunction(UndefinedFunction):  # type: ignore[misc]
         caller = frame.f_back if frame else None
         while caller and caller.f_code.co_name in _CONVERTERS:
             caller = caller.f_back
-        if not caller or caller.f_code.co_name not in _SEARCHES:
+        if not caller or caller.f_code.co_name not in _SEARCHES | _SORTS:
             cls._refuse()
         return False
 
     @property
-    def diff(cls) -> NoReturn:
-        raise ModelError(
-            f"A state is used without its time. Write {cls}(t).diff(t), not {cls}.diff(t)."
-        )
+    def diff(cls) -> Callable[..., NoReturn]:
+        return cls._refuse
+
+    subs = diff
 
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __pow__ = __rpow__ = _refuse
     __truediv__ = __rtruediv__ = __floordiv__ = __rfloordiv__ = __mod__ = __rmod__ = _refuse

@@ -85,7 +85,7 @@ def _from_mapping(given: Mapping[Any, object]) -> tuple[list[_Equation], dict[An
         parsed = state_and_order(key)
         if parsed is None and isinstance(key, sp.Symbol):
             raise ModelError(
-                f"The state {key} is a Symbol. Make it with sympy.Function({key.name!r}), "
+                f"The state {key} is a Symbol. Make it with dc.states({key.name!r}), "
                 f"and write {key}(t) in the equations."
             )
         if parsed is None:

@@ -17,6 +17,7 @@ from delaycc.model.arguments import (
 )
 from delaycc.model.canonical import Form, canonical_forms
 from delaycc.model.equations import FirstOrder, first_order
+from delaycc.model.helpers import without_helpers
 from delaycc.model.histories.forms import Scope, checked_form
 from delaycc.model.parameters import ByName, ParameterSet, entries
 from delaycc.model.pickling import portable
@@ -74,6 +75,7 @@ class Model:
         self._name = name
         self._description = description
         given = ParameterSet.parse({} if parameters is None else parameters)
+        equations, history = without_helpers(equations, given, history)
         self._system, self._parameters = first_order(equations, given)
         self._history: HistoryLike | None = None
         if history is not None:

@@ -12,7 +12,7 @@ from sympy.core.function import AppliedUndef
 from sympy.matrices.expressions.matexpr import MatrixElement
 
 from delaycc.errors import ModelError
-from delaycc.model.values import as_expression, evaluate
+from delaycc.model.values import as_expression, evaluate, shown
 from delaycc.printing.names import suggestion
 
 # The entries of arrays, such as W[0, 1], each of which is a parameter.
@@ -95,7 +95,7 @@ def _value(key: object, value: object) -> float | sp.Expr:
     except ModelError:
         number = math.nan
     if not math.isfinite(number):
-        raise ModelError(f"The parameter {key} is {value}. Give it a finite real value.")
+        raise ModelError(f"The parameter {key} is {shown(expr)}. Give it a finite real value.")
     return number
 
 

@@ -8,15 +8,20 @@ from typing import Any
 import sympy as sp
 from sympy.core.function import UndefinedFunction
 
+from delaycc import limits
 from delaycc.errors import ModelError
+from delaycc.model.extent import require_moderate, require_shallow, series_terms
 
 # SymPy works with more digits than a double has, so that the result is rounded only once.
 _DIGITS = 20
+# A message rounds a fraction with more digits than this.
+_LONGEST_SHOWN = 10**30
 
 
 def as_expression(value: Any, what: str) -> sp.Expr:
     """`value` as a scalar SymPy expression. A string is refused, never parsed."""
     if isinstance(value, sp.Expr) and not value.is_Matrix:
+        require_shallow(value, what)
         return value
     if isinstance(value, UndefinedFunction):
         raise ModelError(f"{what} is the bare function {value}. Write {value}(t).")
@@ -36,6 +41,12 @@ def as_expression(value: Any, what: str) -> sp.Expr:
             f"{what} is {reprlib.repr(value)}. Give one number or one SymPy expression."
         )
     return expr
+
+
+def shown(expr: sp.Basic) -> str:
+    """An expression for a message, however large its numbers. Sorting it would evaluate them."""
+    long = {n: n.evalf(3) for n in expr.atoms(sp.Rational) if abs(n.p) * n.q > _LONGEST_SHOWN}
+    return str(sp.sstr(expr.xreplace(long), order="none"))
 
 
 def evaluate(expr: sp.Expr, values: Mapping[sp.Symbol, float]) -> float:
@@ -61,7 +72,7 @@ def evaluate(expr: sp.Expr, values: Mapping[sp.Symbol, float]) -> float:
         at = ", ".join(sorted(f"{s} = {values[s]:g}" for s in expr.free_symbols if s in values))
         where = f" at {at}" if at else ""
         raise ModelError(
-            f"{expr} is not a finite real number{where}. Change it, or the values in it."
+            f"{shown(expr)} is not a finite real number{where}. Change it, or the values in it."
         )
     return value
 
@@ -87,6 +98,11 @@ def _evaluate(expr: sp.Expr, values: Mapping[sp.Symbol, float]) -> float:
 
 def _evaluate_with_sympy(expr: sp.Expr, values: Mapping[sp.Symbol, float]) -> float:
     known = {symbol: sp.Float(values[symbol], _DIGITS) for symbol in expr.free_symbols}
+    require_moderate(expr, known)
+    series = expr.atoms(sp.Sum, sp.Product)
+    if len(series) > 1 or any(len(one.limits) > 1 for one in series):
+        # SymPy speeds up a single sum, but adds a nested one term by term.
+        limits.require(series_terms(expr), limits.DELAYED_TERMS, "terms", "Use a shorter sum.")
     number = expr.subs(known) if expr.has(sp.Integral, sp.Sum) else expr.xreplace(known)
     if not number.has(sp.Integral):
         return float(number.evalf(_DIGITS))

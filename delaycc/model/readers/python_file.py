@@ -31,7 +31,10 @@ _SLIPS = {
         "Use sympy.Piecewise((a, x(t) > 0), (b, True)), sympy.Min or sympy.Max."
     ),
     r"'Symbol' object is not callable": (
-        "A state must be a function, as in x = sympy.Function('x'). For a product, write *."
+        "A state must be a function, as in x = delaycc.states('x'). For a product, write *."
+    ),
+    r"^RecursionError": (
+        "An expression is nested too deeply, or a function calls itself without end."
     ),
     r"name 't' is not defined": "Import time with: from delaycc import t.",
     r"invalid (non-printable )?character|null bytes": (

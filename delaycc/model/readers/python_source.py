@@ -9,14 +9,19 @@ import tokenize
 from collections.abc import Iterator
 from importlib import machinery
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
 
+from delaycc.errors import LimitError
 from delaycc.model.readers.decoding import decode
+from delaycc.model.readers.long_sums import TOTALS, gather_sums
 from delaycc.model.readers.slips import GUARDS, guard_calls
 
 _MODULE = "__delaycc_model__"
 # The import system is shared by all threads, and is changed while a file runs.
 _IMPORTS = threading.RLock()
+# Python nests a + b + c + ... one level for each term. It compiles about 3,000 levels from text,
+# but from a syntax tree only as many as its limit on recursion.
+_LONGEST_CHAIN = 4000
 
 
 def read_source(path: str | Path) -> str:
@@ -30,9 +35,24 @@ def read_source(path: str | Path) -> str:
 
 
 def _execute(path: str, module: ModuleType) -> None:
-    tree = guard_calls(ast.parse(read_source(path), path))
-    vars(module).update(GUARDS)
-    exec(compile(tree, path, "exec", dont_inherit=True), vars(module))
+    vars(module).update(GUARDS | TOTALS)
+    exec(_compiled(read_source(path), path), vars(module))
+
+
+def _compiled(source: str, path: str) -> CodeType:
+    """The code of a file, with its calls guarded against slips."""
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(limit, _LONGEST_CHAIN))
+    try:
+        tree = guard_calls(gather_sums(ast.parse(source, path)))
+        return compile(tree, path, "exec", dont_inherit=True)
+    except RecursionError:
+        raise LimitError(
+            f"An expression in {path} is too long or too deep for Python to read. Write a long "
+            "sum as sympy.Add(*terms), with the terms in a list."
+        ) from None
+    finally:
+        sys.setrecursionlimit(limit)
 
 
 class _Loader(machinery.SourceFileLoader):

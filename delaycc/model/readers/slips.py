@@ -19,8 +19,9 @@ def guard_calls(tree: ast.Module) -> ast.Module:
     """Rewrite each f(...) as guard(f)(...). The code needs `GUARDS` among its globals."""
     for call in [node for node in ast.walk(tree) if isinstance(node, ast.Call) and node.args]:
         guarded = ast.Call(ast.Name(_GUARD, ast.Load()), [call.func], [])
+        ast.copy_location(guarded.func, call.func)
         call.func = ast.copy_location(guarded, call.func)
-    return ast.fix_missing_locations(tree)
+    return tree
 
 
 def _guard(function: Any) -> Any:
