@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import threading
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any
 
 import llvmlite.binding as llvm
 
+from delaycc.engine.compiling import compilation
+from delaycc.engine.internals import dispose_of_passes
+
 # Above these sizes, in lines, LLVM's optimizers cost more time than they give back.
 _LARGEST_VECTORIZED = 1_500
 _LARGEST_OPTIMIZED = 30_000
-_lock = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +49,16 @@ def prepare(text: str, vectorize: bool) -> tuple[Any, Any]:
         tuning.loop_vectorization, tuning.loop_unrolling = True, False
         tuning.loop_interleaving = False
         builder = llvm.create_pass_builder(machine, tuning)
-        builder.getModulePassManager().run(module, builder)
+        passes = builder.getModulePassManager()
+        passes.run(module, builder)
+        dispose_of_passes(passes)
     return module, machine
 
 
 @lru_cache(maxsize=128)
 def load(text: str, vectorize: bool) -> Loaded:
     """Compile a module and find its `run`. Equal text compiles once in a process."""
-    with _lock:
+    with compilation():
         engine = llvm.create_mcjit_compiler(*prepare(text, vectorize))
         engine.finalize_object()
         return Loaded(engine.get_function_address("run"), engine)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ctypes
 import math
-import threading
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -18,6 +17,7 @@ from delaycc.codegen.lowering import Lowering
 from delaycc.codegen.raising import Raising
 from delaycc.codegen.tape import SWITCHES
 from delaycc.engine.arrays import Array, cached
+from delaycc.engine.compiling import COMPILER_LOCK
 from delaycc.engine.series.monomials import Monomials
 from delaycc.model.values import evaluate
 
@@ -25,7 +25,10 @@ _GridFunction = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * 4)
 
 
 class Code:
-    """The part of a program that does not depend on the values of the parameters."""
+    """The part of a program that does not depend on the values of the parameters.
+
+    Its tape grows when a derivative is first asked for, so that is done under the compiler's lock.
+    """
 
     def __init__(
         self, expressions: Sequence[sp.Expr], position: Callable[[sp.Expr], int | None]
@@ -40,8 +43,6 @@ class Code:
         self.switches = self._switches()
         self._routines: dict[str, tuple[jit.Loaded, int]] = {}
         self._plans: dict[bool, SeriesPlan] = {}
-        # The tape grows when a derivative is first asked for.
-        self._lock = threading.RLock()
 
     def _switches(self) -> list[int]:
         """Nodes whose sign changes wherever the outputs are not smooth."""
@@ -58,13 +59,13 @@ class Code:
     @cached
     def jacobian(self) -> list[tuple[int, int, int]]:
         """The output, input and node of each entry. It is derived once, to run and to print."""
-        with self._lock:
+        with COMPILER_LOCK:
             return rules.jacobian(self.tape, self.outputs)
 
     @cached
     def entries(self) -> Array:
         """The entries that native code evaluates, with the shape (entries, 3)."""
-        with self._lock:
+        with COMPILER_LOCK:
             entries = rules.between_jumps(self.tape, self.jacobian)
         return np.array(entries, dtype=np.int64).reshape(-1, 3)
 
@@ -79,31 +80,35 @@ class Code:
     ) -> list[list[sp.Expr]]:
         """The terms of degree 1 to `order` of each output, given the terms of each input."""
         raising = Raising(self.tape, self._lowered)
-        with self._lock:
+        with COMPILER_LOCK:
             series = SymbolicSeries(self.tape, self.outputs, raising, order)
         return series.expand(inputs)
 
     def plan(self, derivatives: bool) -> SeriesPlan:
-        with self._lock:
-            if derivatives not in self._plans:
+        if derivatives not in self._plans:
+            with COMPILER_LOCK:
                 outputs = self.outputs + (self.entries[:, 2].tolist() if derivatives else [])
-                self._plans[derivatives] = SeriesPlan(self.tape, outputs)
-            return self._plans[derivatives]
+                self._plans.setdefault(derivatives, SeriesPlan(self.tape, outputs))
+        return self._plans[derivatives]
 
     def routine(self, kind: str) -> tuple[jit.Loaded, int]:
         """The native function of one kind, and the number of its outputs."""
-        with self._lock:
-            if kind not in self._routines:
-                if kind in ("pointwise", "values"):
-                    outputs = self.outputs + self.switches
-                elif kind == "derivatives":
-                    outputs = self.outputs + self.entries[:, 2].tolist()
-                else:
-                    outputs = self.plan(kind == "derivative series").nodes
-                text = emit.module(self.tape, outputs, len(self.slots), grid=kind != "pointwise")
-                vectorize = kind in ("values", "derivatives")
-                self._routines[kind] = jit.load(text, vectorize), len(outputs)
-            return self._routines[kind]
+        if kind not in self._routines:
+            with COMPILER_LOCK:
+                # Another thread may have been first, and be running its function by now.
+                if kind not in self._routines:
+                    self._routines[kind] = self._compiled(kind)
+        return self._routines[kind]
+
+    def _compiled(self, kind: str) -> tuple[jit.Loaded, int]:
+        if kind in ("pointwise", "values"):
+            outputs = self.outputs + self.switches
+        elif kind == "derivatives":
+            outputs = self.outputs + self.entries[:, 2].tolist()
+        else:
+            outputs = self.plan(kind == "derivative series").nodes
+        text = emit.module(self.tape, outputs, len(self.slots), grid=kind != "pointwise")
+        return jit.load(text, kind in ("values", "derivatives")), len(outputs)
 
 
 class Program:

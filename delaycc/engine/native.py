@@ -1,89 +1,72 @@
 """How the engine's numba kernels are compiled and cached, and how they call a model's code.
 
-numba keys its disk cache by the source file, its own version and the CPU, and writes entries
-atomically. This module adds the engine's other sources to the key, and makes every failure of the
-cache a reason to compile, never an error.
+numba keys its disk cache by the source file, its own version and the CPU. This module adds the
+engine's other sources to the key.
 """
 
 from __future__ import annotations
 
 import contextlib
 import hashlib
-import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import llvmlite
 import numba
 from llvmlite import ir
-from numba.core.caching import FunctionCache
-from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
 from delaycc.engine.arrays import Array
+from delaycc.engine.compiling import COMPILER_LOCK, compilation
+from delaycc.engine.internals import NO_REFERENCE_COUNTS, keep_on_disk, uncompiled_cfunc
 
-_log = logging.getLogger("delaycc")
 _F = TypeVar("_F", bound=Callable[..., Any])
 _ENGINE = Path(__file__).parent
 # A kernel holds a copy of every helper and constant that it uses, so these files must include all
 # that a kernel takes from outside its own.
 SHARED_SOURCES = (
     _ENGINE / "arrays.py",
+    _ENGINE / "internals.py",
     _ENGINE / "native.py",
     *sorted((_ENGINE / "integrate").glob("*.py")),
 )
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in SHARED_SOURCES)).hexdigest()
-# Kernels allocate nothing, so numba's reference counting is off. `contract` allows fused
-# multiply-adds, and keeps NaN and infinity as they are.
-_OPTIONS = {
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"contract"},
-    "no_cfunc_wrapper": True,
-    "_nrt": False,
-}
+# `contract` allows fused multiply-adds, and keeps NaN and infinity as they are.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, **NO_REFERENCE_COUNTS}
 
 
-class _Cache(FunctionCache):  # type: ignore[misc]
-    purpose = ""
-
-    def _index_key(self, signature: Any, codegen: Any) -> Any:
-        return (*super()._index_key(signature, codegen), _DIGEST, llvmlite.__version__)
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
+@contextlib.contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """NUMBA_DISABLE_JIT is for debugging one's own code. The engine cannot run as plain Python."""
+    with COMPILER_LOCK:
+        disabled = numba.config.DISABLE_JIT
+        numba.config.DISABLE_JIT = False
         try:
-            # The base class would first load all of numba's compiler, which takes longer than a
-            # whole reduction. These kernels need none of its run-time support.
-            found = self._load_overload(signature, context)
-        except Exception:
-            # A damaged entry can fail to unpickle in any way.
-            found = None
-            with contextlib.suppress(OSError):
-                self.flush()
-        if found is None:
-            _log.info("Compiling %s for this machine. This happens once.", self.purpose)
-        return found
-
-    def save_overload(self, signature: Any, data: Any) -> None:
-        with contextlib.suppress(Exception):
-            super().save_overload(signature, data)
+            yield
+        finally:
+            numba.config.DISABLE_JIT = disabled
 
 
-def _keep_on_disk(compiled: Any, function: Callable[..., Any], purpose: str) -> None:
-    # Making the cache fails if no folder can be written. The code is then compiled in each process.
-    with contextlib.suppress(RuntimeError, OSError):
-        compiled._cache = _Cache(function)
-        compiled._cache.purpose = purpose
+def _dispatcher(function: Callable[..., Any], **options: bool) -> Any:
+    with _jit_enabled():
+        return numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
 
 
 def kernel(purpose: str) -> Callable[[_F], _F]:
     """Compile a function that Python calls, and keep it on disk where a folder can be written."""
 
     def decorate(function: _F) -> _F:
-        dispatcher = numba.njit(**_OPTIONS)(function)
-        _keep_on_disk(dispatcher, function, purpose)
+        dispatcher = _dispatcher(function)
+        keep_on_disk(dispatcher, function, purpose, _DIGEST)
+        compile_for = dispatcher.compile
+
+        def compile_safely(signature: Any) -> Any:
+            with compilation(), _jit_enabled():
+                return compile_for(signature)
+
+        # numba calls this method when it first meets some types of arguments.
+        dispatcher.compile = compile_safely
         return cast(_F, dispatcher)
 
     return decorate
@@ -91,12 +74,12 @@ def kernel(purpose: str) -> Callable[[_F], _F]:
 
 def helper(function: _F) -> _F:
     """Compile a function that only kernels call."""
-    return cast(_F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(_F, _dispatcher(function, no_cpython_wrapper=True))
 
 
 def inlined(function: _F) -> _F:
     """A `helper` that LLVM copies into its callers."""
-    return cast(_F, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+    return cast(_F, _dispatcher(function, no_cpython_wrapper=True, forceinline=True))
 
 
 def pointwise_address(function: Callable[..., None], purpose: str) -> int:
@@ -108,11 +91,11 @@ def pointwise_address(function: Callable[..., None], purpose: str) -> int:
 def _pointwise(function: Callable[..., None], purpose: str) -> Any:
     """The compiled function. Caching it also keeps its address valid."""
     pointer = numba.types.voidptr
-    options = {name: _OPTIONS[name] for name in ("error_model", "fastmath", "_nrt")}
-    signature = (numba.float64, pointer, pointer, pointer), numba.void
-    compiled = CFunc(function, signature, {}, options)
-    _keep_on_disk(compiled, function, purpose)
-    compiled.compile()
+    signature = numba.void(numba.float64, pointer, pointer, pointer)
+    with compilation(), _jit_enabled():
+        compiled = uncompiled_cfunc(function, signature, dict(_OPTIONS))
+        keep_on_disk(compiled, function, purpose, _DIGEST)
+        compiled.compile()
     return compiled
 
 

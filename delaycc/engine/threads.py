@@ -7,6 +7,7 @@ of a sweep or an ensemble. One thread also makes the rounding the same on every 
 from __future__ import annotations
 
 import contextlib
+import os
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -23,6 +24,15 @@ class _Shared:
     users = 0
     controller: Any = None
     limit: Any = None
+
+
+def _new_lock() -> None:
+    """The thread that held the old lock, if one did, does not exist in a forked child."""
+    _Shared.lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_lock)
 
 
 def _hand_over() -> None:

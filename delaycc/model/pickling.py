@@ -13,7 +13,7 @@ from delaycc.errors import ModelError
 
 def portable(build: Callable[..., object], *args: object) -> tuple[Any, ...]:
     """A result for `__reduce__` that calls `build(*args)`. Local functions go by value."""
-    from numba import cloudpickle
+    import cloudpickle
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         def reducer_override(self, item: Any) -> Any:
