@@ -7,7 +7,7 @@ import os
 import reprlib
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 
 from delaycc.errors import ArgumentError, DelayccError, FileAccessError
 
@@ -48,9 +48,18 @@ def replacing(path: PathName) -> Iterator[str]:
     """
     require_writable(path)
     name = path_name(path)
-    if _is_stream(name):
-        yield name
-        return
+    try:
+        with nullcontext(name) if _is_stream(name) else _beside(name) as place:
+            yield place
+    except OSError as error:
+        if isinstance(error, DelayccError) or error.errno == errno.EPIPE:
+            raise
+        raise FileAccessError(f"Cannot write {name}: {error.strerror or error}.") from None
+
+
+@contextmanager
+def _beside(name: str) -> Iterator[str]:
+    """A new path in the same folder, so that moving it over the file is one step."""
     target = os.path.realpath(name)
     partial = os.path.join(
         os.path.dirname(target), f".partial-{os.urandom(6).hex()}{os.path.splitext(name)[1]}"
@@ -62,10 +71,6 @@ def replacing(path: PathName) -> Iterator[str]:
         with suppress(FileNotFoundError):
             os.chmod(partial, stat.S_IMODE(os.stat(target).st_mode))
         os.replace(partial, target)
-    except OSError as error:
-        if isinstance(error, DelayccError) or error.errno == errno.EPIPE:
-            raise
-        raise FileAccessError(f"Cannot write {name}: {error.strerror or error}.") from None
     finally:
         with suppress(OSError):
             os.remove(partial)

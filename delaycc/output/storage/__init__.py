@@ -121,7 +121,8 @@ def load(path: PathName) -> Savable:
     FileAccessError
         If the file cannot be read.
     FileFormatError
-        If `save` did not write it, or it is damaged, or it is from a later release.
+        If `save` did not write it, or it is damaged, or it is from a later release, or its model
+        was edited after its results were computed.
     LimitError
         If its content is larger than the stated limits allow.
 
@@ -138,5 +139,6 @@ def load(path: PathName) -> Savable:
         kind = document["kind"].text()
         if kind not in KINDS:
             raise archive.newer(path_name(path), document, f"holds a {kind[:40]!r}")
+        archive.require_unedited(document)
         result: Savable = KINDS[kind].read(document["content"])
         return result

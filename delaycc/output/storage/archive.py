@@ -20,6 +20,7 @@ from delaycc import __version__, limits
 from delaycc.engine.arrays import Array
 from delaycc.errors import DelayccError, FileAccessError, FileFormatError, LimitError
 from delaycc.files import PathName, path_name, replacing
+from delaycc.output.storage.digest import model_digest
 
 VERSION = 1
 DOCUMENT = "result.json"
@@ -66,7 +67,11 @@ def write(path: PathName, kind: str, content: Mapping[str, Any]) -> None:
         return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
     head = {"format": "delaycc", "version": VERSION, "package_version": __version__, "kind": kind}
-    document = json.dumps(head | {"content": plain(content)}, allow_nan=False)
+    stored = plain(content)
+    digest = model_digest(kind, stored)
+    if digest is not None:
+        head["model_digest"] = digest
+    document = json.dumps(head | {"content": stored}, allow_nan=False)
     _require_size(len(document), sum(array.nbytes + _ARRAY_HEADER for array in arrays.values()))
     with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
         archive.writestr(zipfile.ZipInfo(DOCUMENT, _DATE), document, zipfile.ZIP_DEFLATED)
@@ -129,6 +134,13 @@ def _document(archive: zipfile.ZipFile, name: str) -> Entry:
     return document
 
 
+def require_unedited(document: Entry) -> None:
+    """Refuse results whose model was edited. The first release wrote no digest to show that by."""
+    saved = document["model_digest"]
+    if saved and saved.text() != model_digest(document["kind"].text(), document["content"].value):
+        raise Damaged("its model was changed after saving, so the results are not that model's")
+
+
 def _foreign(name: str) -> FileFormatError:
     return FileFormatError(
         f"{name} is not a file that delaycc.save wrote. Read a model's .py file with load_model."
@@ -177,11 +189,20 @@ class _Members:
 
     def array(self, name: str) -> Array:
         stream = io.BytesIO(self.read(name))
-        if npy.read_magic(stream) != (1, 0):
+        if stream.read(npy.MAGIC_LEN) != npy.magic(1, 0):
             raise Damaged(f"{name} is not a .npy file of version 1.0")
-        shape, by_column, kind = npy.read_array_header_1_0(stream)
+        try:
+            shape, by_column, kind = npy.read_array_header_1_0(stream)
+        except Exception:
+            # NumPy reads the header as Python, whose parser can fail in many ways.
+            raise Damaged(f"the header of {name} cannot be read") from None
         if kind.str not in _TYPES.values():
             raise Damaged(f"{name} holds data of the type {kind}")
+        size = len(stream.getvalue()) - stream.tell()
+        if min(shape, default=0) < 0 or math.prod(shape) * kind.itemsize != size:
+            raise Damaged(
+                f"the shape in the header of {name} does not fit its {size} bytes of data"
+            )
         flat = np.frombuffer(stream.getvalue(), kind, offset=stream.tell())
         return np.array(flat.reshape(shape, order="F" if by_column else "C"), order="C")
 

@@ -16,6 +16,7 @@ from delaycc.engine.series.coordinates import Coordinates
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.monomials import monomials
 from delaycc.output.storage.archive import Entry
+from delaycc.output.storage.consistency import Eigenspace, require_cycle_fits, require_modes_fit
 from delaycc.output.storage.models import read_model, write_model
 from delaycc.reduction.driver import FRAMES
 from delaycc.reduction.frames.floquet import FloquetFrame
@@ -89,7 +90,7 @@ def read_orbit(entry: Entry, system: System) -> Cycle:
     entry["scale"].require((scale > 0).all(), "positive")
     entry["quadrature_panel"].require(spacing > 0, "positive")
     stored = StoredOrbit(profile, scale, entry["mesh_error"].finite(0), spacing)
-    return restored_cycle(
+    cycle = restored_cycle(
         system,
         stored,
         period=period,
@@ -97,6 +98,8 @@ def read_orbit(entry: Entry, system: System) -> Cycle:
         tol=entry["tol"].finite(_LEAST_TOLERANCE),
         stable=entry["stable"].flag(),
     )
+    require_cycle_fits(cycle)
+    return cycle
 
 
 def write_spectrum(spectrum: Spectrum) -> Record:
@@ -126,7 +129,13 @@ def _write_eigenspace(cluster: Cluster) -> Record:
 
 def read_spectrum(entry: Entry) -> Spectrum:
     cycle = read_cycle(entry["cycle"])
-    clusters = [_read_eigenspace(item, cycle) for item in entry["eigenspaces"].items()]
+    eigenspaces = [_read_eigenspace(item, cycle) for item in entry["eigenspaces"].items()]
+    require_modes_fit(cycle, eigenspaces)
+    equation = solved_cycle(cycle).equation
+    clusters = [
+        Cluster(equation, rates, profiles.functions[0].twist, profiles, tol, adjoints=adjoints)
+        for rates, profiles, adjoints, tol in eigenspaces
+    ]
     modes: list[Mode] = []
     for item in entry["modes"].items():
         cluster = clusters[item["eigenspace"].whole(0, len(clusters) - 1)]
@@ -140,7 +149,7 @@ def read_spectrum(entry: Entry) -> Spectrum:
     return Spectrum(cycle, modes)
 
 
-def _read_eigenspace(entry: Entry, cycle: Cycle) -> Cluster:
+def _read_eigenspace(entry: Entry, cycle: Cycle) -> Eigenspace:
     rates = entry["rates"].array(None, kinds="fc")
     entry["rates"].require(rates.size, "one or more numbers")
     size = len(cycle.system.states)
@@ -153,9 +162,7 @@ def _read_eigenspace(entry: Entry, cycle: Cycle) -> Cluster:
     tolerance = entry["tol"].finite(_LEAST_TOLERANCE)
     profiles = read("functions", "error")
     adjoints = read("adjoints", "adjoint_error") if entry["adjoints"] else None
-    twist = profiles.functions[0].twist
-    equation = solved_cycle(cycle).equation
-    return Cluster(equation, rates, twist, profiles, tolerance, adjoints=adjoints)
+    return Eigenspace(rates, profiles, adjoints, tolerance)
 
 
 def write_reduction(reduction: Reduction) -> Record:

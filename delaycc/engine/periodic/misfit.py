@@ -1,0 +1,51 @@
+"""How well a given cycle or mode solves its equation. Nothing is solved here.
+
+Both are found by collocation, so at the nodes of their meshes they leave almost no residual, even
+next to a kink. A misfit is the mean size of the residual over a period, as a share of the size of
+the equation's terms, in the worst row. It is NaN if the equation has no value there.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from delaycc.engine.arrays import Array, sum_into
+from delaycc.engine.periodic.linear import Layout, LinearDDE, growth
+from delaycc.engine.periodic.orbits import Orbit, layout_of
+from delaycc.engine.periodic.piecewise import Periodic
+
+
+@np.errstate(all="ignore")
+def orbit_misfit(orbit: Orbit) -> float:
+    """The misfit of x' = F."""
+    grid, profile = orbit.grid, orbit.profile
+    mesh = profile.mesh
+    slopes, entries = grid.derivatives(mesh.nodes, grid.taps(profile, mesh.nodes, orbit.winding))
+    residual = profile.derivative()(mesh.nodes) - slopes.T
+    if orbit.winding is not None:
+        residual += orbit.winding / mesh.period
+    layout = layout_of(grid, orbit.scale)
+    sizes = _term_sizes(layout, np.abs(entries) @ mesh.weights, 1 / mesh.period)
+    return float((mesh.weights @ np.abs(residual) / sizes).max())
+
+
+@np.errstate(all="ignore")
+def mode_misfit(equation: LinearDDE, rate: complex, profile: Periodic) -> float:
+    """The misfit of p' + λ p = Σe exp(−λ τe) Ae(t) p(t − τe), for the rate λ and the profile p."""
+    mesh, layout = profile.mesh, equation.layout
+    collocation = equation.on(mesh)
+    factors = growth(rate, layout.delays)
+    values = profile(mesh.nodes)
+    delayed = collocation.lagged(profile, factors)
+    residual = profile.derivative()(mesh.nodes) + rate * values - delayed
+    entries = np.abs(factors) * (np.abs(collocation.values) @ mesh.weights)
+    amplitude = (mesh.weights @ np.abs(values) / layout.scale).max()
+    sizes = amplitude * _term_sizes(layout, entries, 1 / mesh.period + abs(rate))
+    return float((mesh.weights @ np.abs(residual) / sizes).max())
+
+
+def _term_sizes(layout: Layout, entries: Array, rate: float) -> Array:
+    """The sum of the terms in each row, if each state is one unit and changes at this rate."""
+    scale = layout.scale
+    sizes: Array = rate * scale + sum_into(layout.rows, entries * scale[layout.columns], scale.size)
+    return sizes
