@@ -1,10 +1,11 @@
 """A sweep gives the same numbers wherever it runs, and outlives its workers."""
 
 import os
+import pickle
 import signal
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -37,10 +38,12 @@ def test_threads(serial):
         xr.testing.assert_identical(dc.sweep("gene", GRID, executor), serial)
 
 
-def test_a_script_with_no_main_guard_is_killed_and_resumed(serial, tmp_path):
+def test_a_script_with_no_main_guard_is_killed_and_resumed(serial, tmp_path, monkeypatch):
     (tmp_path / "script.py").write_text(f"""
 import multiprocessing, os, delaycc as dc
 from delaycc.analysis.sweeps.checkpoint import Checkpoint
+from delaycc.analysis.sweeps import pools
+pools._IDLE_SECONDS = 300
 multiprocessing.set_start_method("spawn")
 print("started", flush=True)
 append, finished = Checkpoint.append, []
@@ -54,6 +57,12 @@ def append_and_die(self, records):
 Checkpoint.append = append_and_die
 dc.sweep("gene", {GRID}, workers=2, checkpoint="run.jsonl")
 """)
+    # As on Windows, no process sees its parent's number change.
+    (tmp_path / "sitecustomize.py").write_text(
+        "import os\nos.getppid = lambda first=os.getppid(): first\n"
+    )
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(tmp_path), *sys.path]))
+    # Idle workers would end by themselves in time, so the script makes that time long.
     # The workers hold the pipes, so this returns only once they have noticed, and ended too.
     run = subprocess.run(
         [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=200
@@ -102,6 +111,25 @@ def test_dask_with_a_worker_killed(serial, tmp_path, monkeypatch):
         result = dc.sweep("gene", GRID, client, checkpoint=tmp_path / "run.jsonl")
         assert busy[0] not in client.nthreads()
     xr.testing.assert_identical(result, serial)
+
+
+def test_traffic_is_linear_in_the_points():
+    class Meter(Executor):
+        sent = 0
+
+        def submit(self, *call):
+            self.sent += len(pickle.dumps(call))
+            future = Future()
+            future.set_exception(OSError("nobody is there"))
+            return future
+
+    def bytes_for_each(points):
+        meter = Meter()
+        with pytest.raises(dc.WorkersLostError, match=f"did not finish {points} of"):
+            dc.sweep("gene", {"tau": np.linspace(1, 2, points)}, meter)
+        return meter.sent / points
+
+    assert bytes_for_each(20_000) < 1.05 * bytes_for_each(2_000) < 200
 
 
 def test_an_executor_that_is_shut_down():

@@ -22,6 +22,20 @@ _LONGEST_CHUNK = 32
 _FEWEST_CHUNKS = 32
 
 
+# These are the values of the swept parameters at some points, in the order of their path.
+Points = dict[int, dict[str, float]]
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What is to be done at every point. It goes with each chunk, so it holds none of the grid."""
+
+    model: Model
+    modes: int | None
+    order: int
+    tol: float
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     """`axes` holds the values of each swept parameter, by its name in the model."""
@@ -31,6 +45,10 @@ class Plan:
     modes: int | None
     order: int
     tol: float
+
+    @property
+    def task(self) -> Task:
+        return Task(self.model, self.modes, self.order, self.tol)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -53,6 +71,9 @@ class Plan:
         """The swept parameters at a point, which is an index into the flattened grid."""
         places = np.unravel_index(point, self.shape)
         return {name: float(v[i]) for (name, v), i in zip(self.axes.items(), places, strict=True)}
+
+    def points(self, chunk: list[int]) -> Points:
+        return {point: self.values(point) for point in chunk}
 
     def chunks(self) -> list[list[int]]:
         """Stretches of a path that winds through the grid from each point to a neighbour.

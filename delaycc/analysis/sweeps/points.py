@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from delaycc.analysis.sweeps.plan import Plan
+from delaycc.analysis.sweeps.plan import Points, Task
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.search.cycles import SAME_BRANCH, SolvedCycle, solve_cycle
@@ -38,39 +38,40 @@ Record = dict[str, Any]
 _unpickled = lru_cache(maxsize=4)(pickle.loads)
 
 
-def solve_sent_chunk(plan: bytes, points: list[int]) -> list[Record]:
-    """`solve_chunk` in a worker, which opens the plan once."""
-    return solve_chunk(_unpickled(plan), points)
+def solve_sent_chunk(task: bytes, points: Points) -> list[Record]:
+    """`solve_chunk` in a worker, which opens the task once."""
+    return solve_chunk(_unpickled(task), points)
 
 
-def solve_chunk(plan: Plan, points: list[int]) -> list[Record]:
+def solve_chunk(task: Task, points: Points) -> list[Record]:
     """Go along the chunk, and then back from each cycle into the points before it that had none."""
+    path = list(points.items())
     records: list[Record] = []
     cycles: list[Cycle | None] = []
     with one_blas_thread(), np.errstate(all="ignore"):
-        for point in points:
-            record, cycle = _solve_point(plan, point, cycles[::-1], cold=True)
+        for point, values in path:
+            record, cycle = _solve_point(task, point, values, cycles[::-1], cold=True)
             records.append(record)
             cycles.append(cycle)
-        for k in reversed(range(len(points) - 1)):
+        for k in reversed(range(len(path) - 1)):
             if cycles[k] is None and cycles[k + 1] is not None:
-                record, cycles[k] = _solve_point(plan, points[k], cycles[k + 1 :], cold=False)
+                record, cycles[k] = _solve_point(task, *path[k], cycles[k + 1 :], cold=False)
                 if cycles[k] is not None:
                     records[k] = record
     return records
 
 
 def _solve_point(
-    plan: Plan, point: int, near: Sequence[Cycle | None], cold: bool
+    task: Task, point: int, values: dict[str, float], near: Sequence[Cycle | None], cold: bool
 ) -> tuple[Record, Cycle | None]:
     record: Record = {"point": point, "status": OK}
     cycle = None
     with collected_warnings() as warnings:
         try:
-            system = System(plan.model.with_parameters(plan.values(point)))
-            cycle = finished(system, _stable_cycle(system, near, cold, plan.tol), plan.tol)
+            system = System(task.model.with_parameters(values))
+            cycle = finished(system, _stable_cycle(system, near, cold, task.tol), task.tol)
             record |= _cycle_record(cycle)
-            record |= _reduction_record(cycle, plan)
+            record |= _reduction_record(cycle, task)
         except _FAILURES as error:
             record["status"] = f"{_kind(error, cycle)}: {error}"
     return record | {"warnings": list(dict.fromkeys(warnings))}, cycle
@@ -85,8 +86,8 @@ def _cycle_record(cycle: Cycle) -> Record:
     }
 
 
-def _reduction_record(cycle: Cycle, plan: Plan) -> Record:
-    reduction = reduce(cycle, plan.modes, order=plan.order)
+def _reduction_record(cycle: Cycle, task: Task) -> Record:
+    reduction = reduce(cycle, task.modes, order=task.order)
     exponents = reduction.spectrum.exponents[1 : 1 + max(EXPONENTS, reduction.modes)]
     return {
         "exponents": [[z.real, z.imag] for z in exponents.tolist()],

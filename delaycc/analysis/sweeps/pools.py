@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import gc
 import multiprocessing
 import os
@@ -12,7 +13,8 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, as_completed
-from typing import Protocol, TypeAlias
+from functools import cache
+from typing import Any, Protocol, TypeAlias
 
 from delaycc.analysis.sweeps.plan import Plan
 from delaycc.analysis.sweeps.points import Record, solve_chunk, solve_sent_chunk
@@ -21,9 +23,8 @@ from delaycc.errors import ArgumentError, ModelError, WorkersLostError
 # Workers take a few seconds to start, so a small sweep goes to them only if it proves slow.
 _SMALL_SWEEP = 128
 _PATIENCE_SECONDS = 3.0
-# Workers wait this long for the next sweep, and look this often whether their parent lives.
+# Workers wait this long for the next sweep.
 _IDLE_SECONDS = 60
-_WATCH_SECONDS = 0.5
 # This machine's workers are restarted this many times in a row with no chunk finished.
 _RESTARTS = 2
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -65,7 +66,7 @@ def run_locally(plan: Plan, chunks: Chunks, keep: Keep, workers: int | None) -> 
     small = workers is None and points_in(chunks) < _SMALL_SWEEP
     deadline = time.monotonic() + (_PATIENCE_SECONDS if small else 0.0)
     while chunks and (alone or len(chunks) == 1 or time.monotonic() < deadline):
-        keep(solve_chunk(plan, chunks.pop(next(iter(chunks)))))
+        keep(solve_chunk(plan.task, plan.points(chunks.pop(next(iter(chunks))))))
     _run_in_workers(plan, chunks, keep, count)
 
 
@@ -76,7 +77,7 @@ def points_in(chunks: Chunks) -> int:
 def _can_be_sent(plan: Plan) -> bool:
     """A model whose history is a local function cannot leave this process."""
     try:
-        pickle.dumps(plan)
+        pickle.dumps(plan.task)
     except ModelError:
         return False
     return True
@@ -94,7 +95,7 @@ def _run_in_workers(plan: Plan, chunks: Chunks, keep: Keep, count: int) -> None:
             timeout=_IDLE_SECONDS,
             env=_ONE_THREAD,
             initializer=_start_worker,
-            initargs=(os.getpid(),),
+            initargs=(_lifeline()[0],),
         )
         try:
             # After a cancellation, loky could no longer kill its workers.
@@ -106,16 +107,29 @@ def _run_in_workers(plan: Plan, chunks: Chunks, keep: Keep, count: int) -> None:
                 raise
 
 
-def _start_worker(parent: int) -> None:
+@cache
+def _lifeline() -> tuple[Any, Any]:
+    """The two ends of a pipe that is never written to. Only this process has the second.
+
+    The system closes that end however the process dies, and the workers see it at the first.
+    Watching `os.getppid()` would not do, since on Windows it stays the same.
+    """
+    return multiprocessing.Pipe(duplex=False)
+
+
+if hasattr(os, "register_at_fork"):
+    # A forked child must let go of its copy, or it would keep its parent's workers alive.
+    os.register_at_fork(after_in_child=_lifeline.cache_clear)
+
+
+def _start_worker(lifeline: Any) -> None:
     """Leave Ctrl-C to the parent, and do not outlive a parent that is killed."""
 
     def watch() -> None:
-        while os.getppid() == first:
-            time.sleep(_WATCH_SECONDS)
+        with contextlib.suppress(EOFError, OSError):
+            lifeline.recv_bytes()
         os._exit(1)
 
-    # On Windows, a launcher may stand between the parent and its worker.
-    first = parent if os.name == "posix" else os.getppid()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
     # Otherwise each full collection would walk through all of SymPy and numba.
@@ -127,13 +141,13 @@ def run_on(executor: Executor, plan: Plan, chunks: Chunks, keep: Keep, cancel: b
 
     With `cancel`, an interruption takes back the chunks that are still waiting.
     """
-    sent = pickle.dumps(plan)
+    sent = pickle.dumps(plan.task)
     futures: dict[Future[list[Record]], int] = {}
     failure: BaseException | None = None
     try:
         try:
-            for first, points in chunks.items():
-                futures[executor.submit(solve_sent_chunk, sent, points)] = first
+            for first, chunk in chunks.items():
+                futures[executor.submit(solve_sent_chunk, sent, plan.points(chunk))] = first
         except RuntimeError as error:
             # The executor is broken, or was shut down.
             failure = error
