@@ -1,14 +1,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST := build/lowest
+# Between them, these tests use every library that delaycc declares.
+CORE_TESTS := tests/engine/test_internals.py tests/engine/test_compiling.py \
+	tests/model/test_history.py tests/codegen/test_codegen.py tests/stages/test_reference.py \
+	tests/printing/test_typesetting.py tests/output/test_pickle.py tests/output/test_report.py \
+	tests/output/test_edited_files.py tests/analysis/test_sweep_workers.py \
+	tests/analysis/test_sweep_files.py
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test test-lowest lint docs bench
 
 demo: $(VENV)/.base
 	$(BIN)/delaycc reduce gene
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto
+
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/python -m pytest -q -n auto $(CORE_TESTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -28,6 +38,13 @@ $(VENV)/.base: pyproject.toml
 
 $(VENV)/.dev: $(VENV)/.base
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+$(LOWEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python .ci/lowest.py > $(LOWEST)/versions.txt
+	$(LOWEST)/bin/pip install --quiet -r $(LOWEST)/versions.txt --editable . \
+		hypothesis pytest pytest-xdist
 	touch $@
 
 $(VENV)/.docs: $(VENV)/.base
