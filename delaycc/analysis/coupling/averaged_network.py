@@ -88,12 +88,12 @@ class AveragedNetwork:
     def problem(
         self, graph: Graph, phases: Array, amplitudes: Array, rtol: float
     ) -> InitialValueProblem:
-        """Units that start from `phases` (units,) and `amplitudes` (units, modes)."""
+        """Units that run freely up to `phases` (units,) and `amplitudes` (units, modes)."""
         decay = self._interaction.frame.coordinates.linear
         weights = graph.strength * graph.matrix
         series = self._series
         field = averaged_field(series.terms, decay, weights, graph.detuning, series.scale, rtol)
-        state = np.column_stack([phases, amplitudes]).ravel()
+        state = series.averaged(graph, np.column_stack([phases, amplitudes])).ravel()
         return InitialValueProblem(field, constant_past(state, 1.0), state, corotating=True)
 
     def equations(self, graph: Graph, tol: float, amplitude: float | None) -> Equations:

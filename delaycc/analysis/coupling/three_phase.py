@@ -8,13 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy as sp
 
+from delaycc.analysis.coupling.graphs import Graph
 from delaycc.analysis.coupling.terms import Terms
 from delaycc.codegen.fields import lowered
-from delaycc.engine.arrays import Array, cached
+from delaycc.engine.arrays import Array, cached, sum_into
 from delaycc.engine.averaging.drives import Partner
 from delaycc.engine.averaging.network_terms import NetworkTerms, PhaseTerm
 from delaycc.engine.averaging.series import MOST_HARMONICS, Bandwidth, DrivenSeries, driven_series
-from delaycc.engine.averaging.three_phase import second_order
+from delaycc.engine.averaging.three_phase import SecondOrder, second_order
 from delaycc.engine.grid import GridField
 from delaycc.engine.series.manifold import SlowManifold
 from delaycc.engine.threads import one_blas_thread
@@ -83,13 +84,31 @@ class NetworkSeries:
         positive = np.moveaxis(series.drift[:, 1, : len(basis)], 0, -1) / 2
         parts = positive[..., :0:-1].conj(), 2 * positive[..., :1], positive[..., 1:]
         pair = PhaseTerm(basis, 2 * np.pi / series.span, np.concatenate(parts, axis=-1))
-        return NetworkTerms(pair, *self._second_order) if self.order > 1 else NetworkTerms(pair)
+        if self.order == 1:
+            return NetworkTerms(pair)
+        return NetworkTerms(pair, self._second_order.fork, self._second_order.chain)
+
+    def averaged(self, graph: Graph, variables: Array) -> Array:
+        """The averaged (φ, R) of units whose true ones are `variables`, as (units, 1 + modes).
+
+        They differ at first order in the strength. Equations of first order lose as much over the
+        time that the coupling takes to act, so they start from the true ones.
+        """
+        if self.order == 1:
+            return variables
+        edges = graph.matrix.tocoo()
+        ripple = self._second_order.ripple(variables[edges.row], variables[edges.col])
+        return variables - graph.strength * sum_into(
+            edges.row, edges.data[:, None] * ripple, graph.size
+        )
 
     def second_order_share(self) -> float:
         """The size of P and Q over that of H, at zero amplitude. It is NaN if there are none."""
         if self.kinked or not self._has_second_order:
             return math.nan
-        second = sum(term.size(self.scale) for term in self._second_order)
+        second = self._second_order.fork.size(self.scale) + self._second_order.chain.size(
+            self.scale
+        )
         return second / (self.terms.pair.size(self.scale) + 1e-300)
 
     @cached
@@ -141,7 +160,7 @@ class NetworkSeries:
         return sizes / (float(sizes.max()) or 1.0)
 
     @cached
-    def _second_order(self) -> tuple[PhaseTerm, PhaseTerm]:
+    def _second_order(self) -> SecondOrder:
         if not self._has_second_order:
             raise ConvergenceError(
                 f"The isostable series stops at order {self._slow.manifold.basis.order}, and a "
@@ -158,7 +177,7 @@ class NetworkSeries:
             )
         if self.order > 1:
             _warn_if_rough(found.error)
-        return found.fork, found.chain
+        return found
 
 
 def _warn_if_rough(error: float) -> None:

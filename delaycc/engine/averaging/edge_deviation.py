@@ -72,6 +72,7 @@ class EdgeDeviation:
         self.basis = full.up_to(min(degree, full.order))
         self.decay = self.basis.exponents @ both.rates
         self.rates = np.append(0.0, slow.coordinates.rates)
+        self.coordinates = both
         self._full = full
         self._change = full.substitution(both.inverse)
         terms = len(self.basis)
@@ -94,6 +95,7 @@ class EdgeDeviation:
         slopes = [self._converted(slow.manifold.by_phase(), 0)]
         slopes += [manifold @ full.slope(k).T for k in range(slow.modes)]
         self.tangents = Profile(mesh, np.stack(slopes, axis=-1)[..., :terms, :])
+        self.by_phase = self.states.derivative(), self.tangents.derivative()
         response = self._converted(slow.response, 0)[..., :terms].transpose(0, 1, 3, 4, 2)
         self.response = Profile(slow.response.function.mesh, response @ rows.T)
 
