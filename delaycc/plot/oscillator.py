@@ -11,17 +11,20 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from delaycc.engine.arrays import Array
+from delaycc.engine.floquet.modes import Mode
 from delaycc.engine.periodic.landmarks import fine_times
 from delaycc.errors import ArgumentError
 from delaycc.model.arguments import StateKey
 from delaycc.model.symbols import fresh_name, t
+from delaycc.plot.panels import can_divide, size_groups, stacked_panels, tiled_panels
 from delaycc.plot.style import axes, label
 from delaycc.reduction.driver import ReductionLike
+from delaycc.reduction.equations.zeros import vanishing_states
 from delaycc.reduction.result import ReducedTrajectory
 from delaycc.stages.arguments import real, whole
 from delaycc.stages.cycle import Cycle, CycleLike, as_cycle, profile_of, trivial_mode
 from delaycc.stages.simulation import Trajectory
-from delaycc.stages.spectrum import FloquetMode, Spectrum, floquet
+from delaycc.stages.spectrum import FloquetMode, Spectrum, floquet, modes_of_spectrum
 from delaycc.stages.system import System, field_of
 
 if TYPE_CHECKING:
@@ -81,26 +84,48 @@ def _indices(system: System, states: StatesLike | None) -> list[int]:
 
 
 def _curves(
-    ax: Axes,
+    ax: Axes | None,
     system: System,
     x: Array,
     values: Array,
     states: StatesLike | None,
     style: dict[str, Any],
-) -> str:
-    """Draw one curve for each state, or two if complex. Returns the name of a lone state."""
+    titles: tuple[str, str],
+) -> Axes:
+    """Draw one curve for each state, or two if complex, and return the first panel.
+
+    `titles` are those of x and of the values. The second is empty for the states themselves.
+    """
     chosen = _indices(system, states)
-    names = [label(system.model.state_names[state]) for state in chosen]
-    for state, name in zip(chosen, names, strict=True):
-        if np.iscomplexobj(values):
-            (line,) = ax.plot(x, values[:, state].real, **{"label": f"Re {name}", **style})
-            ax.plot(x, values[:, state].imag, "--", label=f"Im {name}", color=line.get_color())
+    names = [system.model.state_names[state] for state in chosen]
+    values = values[:, chosen]
+    panels = stacked_panels(ax, names, values)
+    xlabel, quantity = titles
+    for panel, members in panels:
+        if quantity:
+            panel.axhline(0, color="0.85", linewidth=0.6, zorder=0)
+        for k in members:
+            _curve(panel, x, values[:, k], label(names[k]), style)
+        if len(panels) > 1:
+            panel.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
+        elif len(members) > 1 or np.iscomplexobj(values) or "label" in style:
+            panel.legend()
+        panel.margins(x=0)
+        if len(members) == 1:
+            name = label(names[members[0]])
+            panel.set_ylabel(f"{quantity} for {name}" if quantity else name)
         else:
-            ax.plot(x, values[:, state], **{"label": name, **style})
-    if len(chosen) > 1 or np.iscomplexobj(values) or "label" in style:
-        ax.legend()
-    ax.margins(x=0)
-    return names[0] if len(names) == 1 else ""
+            panel.set_ylabel(quantity or "state")
+    panels[-1][0].set_xlabel(xlabel)
+    return panels[0][0] if ax is None else ax
+
+
+def _curve(ax: Axes, x: Array, values: Array, name: str, style: dict[str, Any]) -> None:
+    if np.iscomplexobj(values):
+        (line,) = ax.plot(x, values.real, **{"label": f"Re {name}", **style})
+        ax.plot(x, values.imag, "--", label=f"Im {name}", color=line.get_color())
+    else:
+        ax.plot(x, values, **{"label": name, **style})
 
 
 def time_course(
@@ -119,14 +144,15 @@ def time_course(
     states : state or sequence of states, optional
         The states to draw, or their names. By default these are the first eight.
     ax : matplotlib.axes.Axes, optional
-        Where to draw. By default this is a new figure.
+        Where to draw. By default this is a new figure, in which states of different sizes have
+        their own panels.
     **style
         Passed on to `ax.plot`.
 
     Returns
     -------
     matplotlib.axes.Axes
-        The axes that were drawn on.
+        The axes that were drawn on, or the top one of several panels.
 
     Examples
     --------
@@ -142,10 +168,7 @@ def time_course(
             f"Expected the result of dc.simulate or reduction.simulate, not "
             f"{reprlib.repr(trajectory)}."
         )
-    ax = axes(ax)
-    name = _curves(ax, system, trajectory.t, values, states, style)
-    ax.set(xlabel="$t$", ylabel=name or "state")
-    return ax
+    return _curves(ax, system, trajectory.t, values, states, style, ("$t$", ""))
 
 
 def cycle(
@@ -158,7 +181,8 @@ def cycle(
 ) -> Axes:
     """The cycle in the plane (x(t), x(t − delay)), or in that of two states.
 
-    A dot marks φ = 0, and an unstable cycle is dashed.
+    A dot marks φ = 0, and an unstable cycle is dashed. With neither `states` nor `ax`, a delay
+    equation whose states differ in size gets one such plane for each of its first eight states.
 
     Parameters
     ----------
@@ -178,7 +202,7 @@ def cycle(
     Returns
     -------
     matplotlib.axes.Axes
-        The axes that were drawn on.
+        The axes that were drawn on, or the first of several panels.
 
     Examples
     --------
@@ -186,17 +210,26 @@ def cycle(
     >>> ax = dc.plot.cycle("gene")
     """
     found = as_cycle(cycle)
-    plane = StatePlane(found, states, delay)
-    phi = phases_for(found)
-    phi = np.union1d(phi, (phi + plane.delay) % found.period)
-    x, y = plane.points(lambda sigma: found(phi + sigma))
-    ax = axes(ax)
-    options: dict[str, Any] = style
-    dashed = not (found.stable or {"ls", "linestyle"} & style.keys())
-    (line,) = ax.plot(x, y, "--" if dashed else "", **options)
+    planes = [StatePlane(found, states, delay)]
+    if states is None and len(set(planes[0].states)) == 1 and can_divide(ax):
+        chosen = _indices(found.system, None)
+        if len(size_groups(found(phases_for(found))[:, chosen])) > 1:
+            names = found.system.model.state_names
+            planes = [StatePlane(found, names[state], delay) for state in chosen]
+    panels = tiled_panels(ax, len(planes))
+    for panel, plane in zip(panels, planes, strict=True):
+        _loop(panel, found, plane, style)
+    return panels[0]
+
+
+def _loop(ax: Axes, cycle: Cycle, plane: StatePlane, style: dict[str, Any]) -> None:
+    phi = phases_for(cycle)
+    phi = np.union1d(phi, (phi + plane.delay) % cycle.period)
+    x, y = plane.points(lambda sigma: cycle(phi + sigma))
+    dashed = not (cycle.stable or {"ls", "linestyle"} & style.keys())
+    (line,) = ax.plot(x, y, "--" if dashed else "", **style)
     ax.plot(x[0], y[0], "o", color=line.get_color(), markersize=4)
     ax.set(**plane.labels)
-    return ax
 
 
 def phases_for(cycle: Cycle) -> Array:
@@ -241,17 +274,17 @@ def multipliers(spectrum: SpectrumLike, *, ax: Axes | None = None, **style: obje
     return ax
 
 
-def _mode(source: SpectrumLike, mode: int) -> tuple[Cycle, FloquetMode]:
+def _mode(source: SpectrumLike, mode: int) -> tuple[Cycle, Mode]:
     cycle = as_cycle(source)
     spectrum = getattr(source, "spectrum", source)
     if isinstance(spectrum, Spectrum) and whole(mode, "mode", 0) < len(spectrum):
-        return cycle, spectrum[mode]
+        return cycle, modes_of_spectrum(spectrum)[mode]
     if whole(mode, "mode", 0) == 0:
-        return cycle, FloquetMode(trivial_mode(cycle))
+        return cycle, trivial_mode(cycle)
     spectrum = floquet(cycle, mode + 1)
     if mode >= len(spectrum):
         raise ArgumentError(f"This cycle has modes 0 to {len(spectrum) - 1}, and no mode {mode}.")
-    return cycle, spectrum[mode]
+    return cycle, modes_of_spectrum(spectrum)[mode]
 
 
 def _against_phase(
@@ -264,16 +297,13 @@ def _against_phase(
 ) -> Axes:
     cycle, found = _mode(source, mode)
     phi = phases_for(cycle)
-    values = found.adjoint(phi) if adjoint else found.eigenfunction(phi)
-    ax = axes(ax)
-    ax.axhline(0, color="0.85", linewidth=0.6, zorder=0)
-    name = _curves(ax, cycle.system, phi, values, states, style)
-    title = f"$q_{{{mode}}}^*(0)$" if adjoint else f"$q_{{{mode}}}(0)$"
-    ax.set(
-        xlabel=label(fresh_name("phi", cycle.system.model.names)),
-        ylabel=f"{title} for {name}" if name else title,
-    )
-    return ax
+    values = FloquetMode(found).adjoint(phi) if adjoint else FloquetMode(found).eigenfunction(phi)
+    if values.shape[1] > 1:
+        # Round-off would get a panel of its own, and look like a result there.
+        values = np.where(vanishing_states(cycle, found, adjoint), 0, values)
+    xlabel = label(fresh_name("phi", cycle.system.model.names))
+    quantity = f"$q_{{{mode}}}^*(0)$" if adjoint else f"$q_{{{mode}}}(0)$"
+    return _curves(ax, cycle.system, phi, values, states, style, (xlabel, quantity))
 
 
 def eigenfunction(
@@ -295,14 +325,15 @@ def eigenfunction(
     states : state or sequence of states, optional
         The states to draw, or their names. By default these are the first eight.
     ax : matplotlib.axes.Axes, optional
-        Where to draw. By default this is a new figure.
+        Where to draw. By default this is a new figure, in which states of different sizes have
+        their own panels.
     **style
         Passed on to `ax.plot`.
 
     Returns
     -------
     matplotlib.axes.Axes
-        The axes that were drawn on.
+        The axes that were drawn on, or the top one of several panels.
 
     Examples
     --------
@@ -331,14 +362,15 @@ def response(
     states : state or sequence of states, optional
         The states to draw, or their names. By default these are the first eight.
     ax : matplotlib.axes.Axes, optional
-        Where to draw. By default this is a new figure.
+        Where to draw. By default this is a new figure, in which states of different sizes have
+        their own panels.
     **style
         Passed on to `ax.plot`.
 
     Returns
     -------
     matplotlib.axes.Axes
-        The axes that were drawn on.
+        The axes that were drawn on, or the top one of several panels.
 
     Examples
     --------
