@@ -1,6 +1,6 @@
 """LaTeX that compiles with pdflatex and amsmath, and fits the page of an article."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 
 import sympy as sp
@@ -22,16 +22,29 @@ _MOST_SHOWN = 20
 
 def aligned(equations: Sequence[sp.Eq], notes: Sequence[str] = ()) -> str:
     """An `align*` with long right-hand sides broken, and each note as plain text under it."""
+    parts = [display(list(rows_of(equations))), *(paragraph(escape_text(note)) for note in notes)]
+    return "\n".join(filter(None, parts))
+
+
+def rows_of(equations: Sequence[sp.Eq]) -> Iterator[str]:
+    """The rows of an `align*` that holds these equations."""
     lefts = [latex(equation.lhs) for equation in equations]
     room = max(_ROOM - max(map(width, lefts), default=0.0), _ROOM / 2)
-    rows = []
     for left, equation in zip(lefts, equations, strict=True):
         first, *rest = lines(equation.rhs, room)
-        rows += [f"{left} &= {first}", *(rf"&\quad {{}}{line}" for line in rest)]
+        yield f"{left} &= {first}"
+        yield from (rf"&\quad {{}}{line}" for line in rest)
+
+
+def display(rows: Sequence[str]) -> str:
+    """An `align*` of these rows, or nothing if there are none."""
     end = r" \displaybreak[0]\\" if len(rows) > _ROWS_KEPT_TOGETHER else r" \\"
-    display = "\n".join([r"\begin{align*}", f"{end}\n".join(rows), r"\end{align*}"])
-    text = "\n".join(rf"{{\raggedright\noindent {escape_text(note)}\par}}" for note in notes)
-    return "\n".join(filter(None, [display if rows else "", text]))
+    return "\n".join([r"\begin{align*}", f"{end}\n".join(rows), r"\end{align*}"]) if rows else ""
+
+
+def paragraph(source: str) -> str:
+    """Text-mode LaTeX as a paragraph. It is ragged, so that no formula in it sticks out."""
+    return rf"{{\raggedright\noindent {source}\par}}"
 
 
 def document(body: str, title: str | None = None) -> str:

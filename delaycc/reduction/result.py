@@ -24,6 +24,8 @@ from delaycc.reduction.equations.export import (
     export_of,
     phase_formula,
 )
+from delaycc.reduction.equations.fourier_table import FourierTable
+from delaycc.reduction.equations.short import ShortForm
 from delaycc.reduction.equations.structure import FORMS
 from delaycc.reduction.equations.trajectory import InitialLike, initial_point, simulate_reduced
 from delaycc.reduction.equations.zeros import with_exact_zeros
@@ -310,8 +312,9 @@ class Reduction(Result):
         tol: float = EXPORT_TOLERANCE,
         amplitude: float | None = None,
         standalone: bool = False,
+        style: str = "long",
     ) -> str:
-        """The equations in LaTeX, with each periodic function named and defined.
+        """The equations in LaTeX, with each periodic function named.
 
         Parameters
         ----------
@@ -319,15 +322,45 @@ class Reduction(Result):
             As in `equations`.
         standalone : bool
             Whether to give a whole document.
+        style : {"long", "short"}
+            The long form defines each function by its Fourier series. The short one, for a paper's
+            main text, has at most 30 lines and leaves the series to `fourier_table`.
 
         Returns
         -------
         str
             Text for pdflatex and amsmath.
         """
+        choice(style, "style", ("long", "short"))
         export = self._export(forcing, form, tol, amplitude)
-        body = aligned(export.readable(), [export.note(), *self.notes])
+        if style == "short":
+            body = ShortForm(export).latex(self.notes)
+        else:
+            body = aligned(export.readable(), [export.note(), *self.notes])
         return document(body, self.system.model.name) if standalone else body
+
+    def fourier_table(
+        self,
+        forcing: ForcingLike | None = None,
+        *,
+        form: str = "nonlinear",
+        tol: float = EXPORT_TOLERANCE,
+        amplitude: float | None = None,
+    ) -> FourierTable:
+        """The Fourier coefficients of the functions that `latex(style="short")` names.
+
+        Parameters
+        ----------
+        forcing, form, tol, amplitude
+            As in `equations`. Give the same as to `latex`.
+
+        Returns
+        -------
+        FourierTable
+            A table that shows in a notebook, with its `rows`, `latex()` and `csv()`.
+            `plot.harmonics` draws it.
+        """
+        return ShortForm(self._export(forcing, form, tol, amplitude)).table()
 
     def python(
         self,

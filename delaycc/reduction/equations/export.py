@@ -185,9 +185,10 @@ class Export:
         names = [stem] if len(states) == 1 else [f"{stem}_{state}" for state in states]
         return [sp.Function(_claim(name, taken))(t) for name in names]
 
-    def _rhs(
+    def right_hand_sides(
         self, writer: Writer, variables: Sequence[sp.Expr], alias: Alias | None = None
     ) -> list[sp.Expr]:
+        """The equations with the functions as `writer` gives them, and F_nl as `alias` names it."""
         nonlinear = None
         if self._has_nonlinear_term:
             approximation = self._nonlinear_term(can_be_named=alias is not None)
@@ -228,7 +229,8 @@ class Export:
 
     def equations(self) -> Equations:
         variables = [sp.Function(name)(t) for name in self.names]
-        equations = differential_equations(variables, self._rhs(self.write_series, variables))
+        rhs = self.right_hand_sides(self.write_series, variables)
+        equations = differential_equations(variables, rhs)
         return Equations(equations, self.error, self.amplitude, self.note())
 
     @cached
@@ -263,7 +265,7 @@ class Export:
             definitions.append(sp.Eq(call, self.with_values(term), evaluate=False))
             return call
 
-        rhs = self._rhs(write, variables, alias)
+        rhs = self.right_hand_sides(write, variables, alias)
         constants = [sp.Eq(omega, frequency_number(base), evaluate=False)]
         return Named(variables, rhs, constants if definitions else [], definitions)
 

@@ -40,7 +40,7 @@ def vanishing_states(cycle: Cycle, mode: Mode, is_response: bool) -> Array:
     """In which states a mode's response, or else its eigenfunction, is zero. The shape is (n,)."""
     function = mode.adjoint if is_response else mode.profile
     sizes, roughness = _measured(function)
-    error = max(cycle.error, mode.cluster.error, mode.cluster.adjoints.error)
+    error = max(cycle.error, mode.cluster.error)
     return _vanishing(cycle, [mode], is_response, sizes, roughness, error)
 
 
