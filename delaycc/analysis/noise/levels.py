@@ -111,13 +111,13 @@ class FullLevel(Level):
         return self.variables.sampling_times(times, 1)
 
     def split(self, times: Array, at: Array, values: Array, start: float) -> tuple[Array, Array]:
-        known = np.isfinite(values).all(axis=2)
-        filled = np.where(known[..., None], values, 0)
+        known = np.isfinite(values)
+        filled = np.where(known, values, 0)
         # A path that blows up may overflow in the fit of its phase, where it is given up anyway.
         with np.errstate(over="ignore", invalid="ignore"):
-            phase, states = self.variables.split(times, at, filled, np.full(known.shape[1], start))
+            phase, states = self.variables.split(times, at, filled, np.full(values.shape[1], start))
         # The phase at a time after 0 is fitted to the path up to one period later.
-        ends = np.where(known, np.inf, at[:, None]).min(axis=0)
+        ends = np.where(known, np.inf, at[:, None, None]).min(axis=(0, 2))
         lost = times[:, None] > np.maximum(ends - self.frame.period, 0)
         phase[lost] = states[lost] = np.nan
         return phase, states

@@ -162,7 +162,7 @@ class FourierTable:
         return " ".join([*parts, self.note])
 
     def __repr__(self) -> str:
-        rows = [self._headings(), *map(_cells, self.rows[:_MOST_SHOWN])]
+        rows: list[Sequence[object]] = [self._headings(), *map(_cells, self.rows[:_MOST_SHOWN])]
         return f"{self._caption()}\n{text_table(rows)}"
 
     def _repr_html_(self) -> str:

@@ -209,7 +209,7 @@ class ShortForm:
             if len(self._rates) > _MOST_RATES:
                 rates = "given with the table"
             return (
-                rf"{text}, and $j, l = 1, \dots, {self._modes}$. The entries of "
+                f"{text}, and $j$ and $l$ run from 1 to {self._modes}. The entries of "
                 f"${letter('Lambda')}$ that are not zero are {rates}."
             )
         return f"{text}."
