@@ -92,7 +92,7 @@ def states(names: str | Iterable[str]) -> sp.FunctionClass | tuple[sp.FunctionCl
 
     Examples
     --------
-    >>> x, y = dc.states("x y")
+    >>> x, y = states("x y")
     >>> sp.exp(x(t - 1)) * y(t)
     y(t)*exp(x(t - 1))
     """

@@ -54,7 +54,8 @@ class Model:
 
     Examples
     --------
-    >>> x, tau = dc.states("x"), sp.Symbol("tau")
+    >>> from delaycc import states
+    >>> x, tau = states("x"), sp.Symbol("tau")
     >>> Model({x: 1.8 * x(t) * (1 - x(t - tau))}, {tau: 1}, history=0.5)
     <Model: states x; tau=1>
     """
