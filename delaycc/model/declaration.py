@@ -93,6 +93,7 @@ def states(names: str | Iterable[str]) -> sp.FunctionClass | tuple[sp.FunctionCl
     Examples
     --------
     >>> x, y = states("x y")
+    >>> from delaycc import t
     >>> sp.exp(x(t - 1)) * y(t)
     y(t)*exp(x(t - 1))
     """
