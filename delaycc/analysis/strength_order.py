@@ -10,9 +10,10 @@ from delaycc import limits
 from delaycc.engine.averaging.drives import Drive
 from delaycc.engine.averaging.series import Bandwidth, DrivenSeries, driven_series
 from delaycc.engine.series.manifold import SlowManifold
-from delaycc.errors import ArgumentError, ConvergenceError, ModelError, warn
+from delaycc.errors import ArgumentError, ConvergenceError, ModelError, collected_warnings, warn
 from delaycc.reduction.driver import ReductionLike, reduce
 from delaycc.reduction.frames.frame import Frame
+from delaycc.reduction.modes import automatic_modes
 from delaycc.reduction.result import Reduction
 from delaycc.stages.arguments import real, whole
 from delaycc.stages.cycle import Cycle, as_cycle, solved_cycle
@@ -27,6 +28,8 @@ _FIRST_REACH, _SECOND_REACH = 3, 7
 
 # The manifold is not extended past this many terms, since the work grows as their square.
 _MOST_AMPLITUDE_TERMS = 50
+# The order of the isostable frame for each number of amplitudes. It falls, to keep the terms few.
+_AMPLITUDE_ORDERS = {1: 10, 2: 4, 3: 3, 4: 2}
 
 
 class StrengthOrder(NamedTuple):
@@ -69,12 +72,22 @@ def reduction_for(source: ReductionLike, wanted: StrengthOrder | None) -> Reduct
     return reduce(source) if wanted is None else invariant_reduction(as_cycle(source))
 
 
-def invariant_reduction(cycle: Cycle) -> Reduction:
-    """The modes worth keeping, in the isostable frame. If that does not exist, the phase alone."""
+def invariant_reduction(cycle: Cycle, highest: int = limits.ORDER) -> Reduction:
+    """The modes worth keeping, in the isostable frame at an order up to `highest`.
+
+    If that frame does not exist, it is the phase alone.
+    """
+    with collected_warnings():
+        _, count, _ = automatic_modes(cycle)
+    if not count:
+        return reduce(cycle, "auto")
     try:
-        return reduce(cycle, "auto", "isostable", 6)
+        return reduce(cycle, "auto", "isostable", min(_AMPLITUDE_ORDERS[count], highest))
     except (ModelError, ConvergenceError) as error:
-        warn(f"The slow amplitude of this cycle is slaved, so the force must be weak. {error}")
+        warn(
+            "This cycle has a slow amplitude, but no isostable frame to keep it in. It is slaved, "
+            f"which holds only for a very weak input. {error}"
+        )
         return reduce(cycle, 0)
 
 

@@ -36,16 +36,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--frame", choices=("floquet", "isostable"), default="floquet", help="default: floquet")
     add(
         "--order",
-        type=_order,
+        type=_whole_or_auto,
         default=3,
         metavar="N",
         help="highest power of the amplitude, or auto if isostable (default: 3)",
     )
     add(
         "--modes",
-        type=int,
+        type=_whole_or_auto,
         metavar="M",
-        help="amplitudes to keep; 0 is the phase alone (default: the slowest mode)",
+        help="amplitudes to keep; 0 is the phase alone, auto the slow ones (default: the slowest)",
     )
     add = parser.add_argument_group("the equations").add_argument
     add(
@@ -74,7 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _order(text: str) -> int | str:
+def _whole_or_auto(text: str) -> int | str:
     if text != "auto" and not text.isdecimal():
         raise argparse.ArgumentTypeError(f"give a whole number or auto, not {text!r}")
     return text if text == "auto" else int(text)
@@ -140,7 +140,9 @@ def _written(
     from delaycc.reduction.result import frame_of
 
     if arguments.format == "json":
-        checks = {} if validation is None else {"validation": validation.errors}
+        checks: dict[str, Any] = {}
+        if validation is not None:
+            checks = {"validation": validation.errors, "validated_call": validation.recommendation}
         return common.as_json(summary.as_data(reduction) | checks)
     if arguments.format == "text":
         export = export_of(

@@ -10,8 +10,10 @@ from delaycc import __version__
 from delaycc.output.plain import equation_text
 from delaycc.printing.names import listing
 from delaycc.printing.tables import number, text_table
+from delaycc.reduction.advice import Advice, advice
 from delaycc.reduction.equations.export import Export
 from delaycc.reduction.result import Reduction, frame_of
+from delaycc.stages.spectrum import modes_of_spectrum
 
 Rows = list[tuple[str, ...]]
 WIDTH = 100
@@ -23,6 +25,11 @@ def gap(reduction: Reduction) -> float | None:
     """How many times as fast the first mode left out decays as the last one kept."""
     rates, kept = reduction.spectrum.exponents.real, reduction.modes
     return float(rates[kept + 1] / rates[kept]) if 0 < kept < len(rates) - 1 else None
+
+
+def recommendation(reduction: Reduction) -> Advice | None:
+    """What to call instead, if the amplitudes that were kept are of no use."""
+    return advice(reduction.cycle, modes_of_spectrum(reduction.spectrum), reduction.modes)
 
 
 def overview(reduction: Reduction) -> Rows:
@@ -49,7 +56,11 @@ def overview(reduction: Reduction) -> Rows:
         span = f"{low:.4g} < {amplitudes[0]} < {high:.4g}"
     else:
         span = f"|({listing(amplitudes)})| < {high:.4g}"
-    return [*rows, ("Spectral gap", separation), (frame_of(reduction).range_title, f"for {span}")]
+    rows += [("Spectral gap", separation), (frame_of(reduction).range_title, f"for {span}")]
+    better = recommendation(reduction)
+    if better:
+        rows += [("Modes", f"{better.reason}."), *(("Recommended", call) for call in better.calls)]
+    return rows
 
 
 def exponents(reduction: Reduction) -> Rows:
@@ -119,6 +130,7 @@ def _filled(*paragraphs: str) -> str:
 def as_data(reduction: Reduction) -> dict[str, Any]:
     """The figures at full precision, for programs."""
     model = reduction.system.model
+    better = recommendation(reduction)
     return {
         "delaycc": __version__,
         "model": model.name,
@@ -136,4 +148,5 @@ def as_data(reduction: Reduction) -> dict[str, Any]:
         "amplitude_range": reduction.amplitude_range,
         "errors": {"cycle": reduction.cycle.error, "modes": frame_of(reduction).mode_error},
         "notes": reduction.notes,
+        "recommendation": str(better) if better else None,
     }

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from itertools import groupby
 
 from delaycc.engine.floquet.modes import Mode
 from delaycc.errors import ArgumentError
 from delaycc.printing.tables import number
-from delaycc.reduction.worth import is_slow, is_worth_keeping
+from delaycc.reduction.advice import Advice, advice
+from delaycc.reduction.worth import SLOW_MULTIPLIER, is_slow, is_worth_keeping
 from delaycc.stages.arguments import whole
 from delaycc.stages.cycle import Cycle, solved_cycle
 from delaycc.stages.spectrum import leading_modes
@@ -21,7 +23,11 @@ _CLEAR_OF_TAIL = 0.65 * _CLEAR_GAP
 _SAME_RATE = 1e-6
 # modes="auto" keeps at most this many amplitudes, since a series in more has too many terms.
 _MOST_AUTOMATIC = 4
-_CHECK = "Check with dc.validate."
+# So many modes are computed at first, and so many if the last of those is still slow.
+_FIRST_LOOK, _MOST_EXAMINED = 4, 2 + _MOST_AUTOMATIC
+_AS_CHAIN = (
+    "Write the kernel as its chain of ordinary differential equations, and check with dc.validate."
+)
 
 
 def checked_modes(modes: object) -> int | str | None:
@@ -33,27 +39,40 @@ def checked_modes(modes: object) -> int | str | None:
 
 def automatic_modes(cycle: Cycle) -> tuple[list[Mode], int, list[str]]:
     """As `choose_modes`, up to the last mode that is worth keeping. That may be none."""
-    found, _ = leading_modes(cycle, 4)
-    if len(found) >= 4 and is_slow(found[-1]):
-        found, _ = leading_modes(cycle, 2 + _MOST_AUTOMATIC)
+    found, reason = leading_modes(cycle, _FIRST_LOOK)
+    if not reason and is_slow(found[-1]):
+        found, _ = leading_modes(cycle, _MOST_EXAMINED)
+    count, notes = automatic_count(cycle, found)
+    if solved_cycle(cycle).equation.lowest_rate * cycle.period > math.log(SLOW_MULTIPLIER):
+        notes.append(
+            f"The kernel's endless tail fades slowly, so slow modes may be missing. {_AS_CHAIN}"
+        )
+    return found, count, notes
+
+
+def automatic_count(cycle: Cycle, found: Sequence[Mode]) -> tuple[int, list[str]]:
+    """How many of these modes "auto" keeps, in whole clusters, and a note if it had to stop."""
     count = 0
     for cluster, members in groupby(range(1, len(found)), lambda k: found[k].cluster):
         indices = list(members)
-        first = found[indices[0]]
-        if not is_slow(first):
-            break
-        name = f"The mode with the exponent {number(first.exponent, 4)} is slow, but is left out"
-        if cluster.defective:
-            return found, count, [f"{name}: it has no full set of eigenfunctions. {_CHECK}"]
-        if not any(is_worth_keeping(cycle, found[k]) for k in indices):
+        if not any(is_worth_keeping(cycle, found[0], found[k]) for k in indices):
             continue
-        if indices[-1] > _MOST_AUTOMATIC:
-            limit = f'modes="auto" keeps at most {_MOST_AUTOMATIC} amplitudes'
-            return found, count, [f"{name}: {limit}, and it needs modes={indices[-1]}. {_CHECK}"]
-        count = indices[-1]
-    if count and count == len(found) - 1:
-        return found, count, _tail_notes(cycle, found[count])
-    return found, count, []
+        if cluster.defective:
+            why = "it is repeated and has no full set of eigenfunctions"
+        elif indices[-1] > _MOST_AUTOMATIC:
+            why = (
+                f'modes="auto" keeps at most {_MOST_AUTOMATIC} amplitudes, and this one needs '
+                f"modes={indices[-1]}"
+            )
+        else:
+            count = indices[-1]
+            continue
+        exponent = number(found[indices[0]].exponent, 4)
+        return count, [
+            f"The mode with the exponent {exponent} is slow, but is left out because {why}. "
+            "Check with dc.validate."
+        ]
+    return count, []
 
 
 def choose_modes(cycle: Cycle, wanted: int | None) -> tuple[list[Mode], int, list[str]]:
@@ -61,7 +80,7 @@ def choose_modes(cycle: Cycle, wanted: int | None) -> tuple[list[Mode], int, lis
 
     The modes start with the trivial one, and go beyond those kept if the cycle has more.
     """
-    found, reason = leading_modes(cycle, max(4, 2 + (wanted or 0)))
+    found, reason = leading_modes(cycle, max(_FIRST_LOOK, 2 + (wanted or 0)))
     available = len(found) - 1
     if wanted is not None:
         count = wanted
@@ -89,20 +108,24 @@ def choose_modes(cycle: Cycle, wanted: int | None) -> tuple[list[Mode], int, lis
             f"modes={count} would split the complex pair {rate.real:.5g} ± "
             f"{rate.imag:.5g}i. Use modes={count + 1} or modes={count - 1}."
         )
-    return found, count, _gap_notes(found, count)
+    return found, count, _gap_notes(cycle, found, count)
 
 
-def _gap_notes(found: Sequence[Mode], count: int) -> list[str]:
+def _gap_notes(cycle: Cycle, found: Sequence[Mode], count: int) -> list[str]:
     last, following = found[count], found[count + 1]
     gap = following.rate.real / last.rate.real
     if gap >= _CLEAR_GAP:
         return []
-    # The next mode is best kept with its pair, and with the copies that a symmetry makes.
-    more = sum(mode.rate.real >= following.rate.real * (1 + _SAME_RATE) for mode in found[1:])
+    if is_worth_keeping(cycle, found[0], following):
+        # The next mode is best kept with its pair, and with the copies that a symmetry makes.
+        more = sum(mode.rate.real >= following.rate.real * (1 + _SAME_RATE) for mode in found[1:])
+        remedy = f"Try modes={more}, and check with dc.validate."
+    else:
+        remedy = str(advice(cycle, found, count) or Advice("Keeping it would add little", cycle))
     return [
         f"The first mode left out (exponent {number(following.exponent, 4)}) is not "
         f"clearly faster than the last one kept ({number(last.exponent, 4)}): the gap is "
-        f"only a factor of {gap:.3g}. Try modes={more}, and check with dc.validate."
+        f"only a factor of {gap:.3g}. {remedy}"
     ]
 
 
@@ -111,6 +134,5 @@ def _tail_notes(cycle: Cycle, last: Mode) -> list[str]:
         return []
     return [
         "The kernel's endless tail does not fade clearly faster than the last mode kept "
-        f"({number(last.exponent, 4)}), so modes as slow may be missing. Write the "
-        "kernel as its chain of ordinary differential equations, and check with dc.validate."
+        f"({number(last.exponent, 4)}), so modes as slow may be missing. {_AS_CHAIN}"
     ]

@@ -1,0 +1,100 @@
+"""The reduced equations, not averaged, held against one solution of the full equation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from delaycc.analysis.validation.result import Cost, Level, call_of, name_of
+from delaycc.engine.arrays import Array, frozen
+from delaycc.errors import ArgumentError, DelayccError, collected_warnings
+from delaycc.reduction.driver import reduce
+from delaycc.reduction.locate.location import Track
+from delaycc.reduction.result import Reduction, frame_of
+from delaycc.reduction.worth import LEAST_SWING
+from delaycc.stages.cycle import solved_cycle
+from delaycc.stages.simulation import Trajectory
+
+# With this tolerance of the simulations, errors down to about 1e-8 are those of the reductions.
+RTOL = 1e-11
+
+
+def half_ranges(truth: Trajectory, reduction: Reduction) -> Array:
+    """Each state's half range on the cycle, unless the input moves it far more than that."""
+    cycle = reduction.cycle
+    swing = np.maximum(cycle.maximum - cycle.minimum, np.ptp(truth.x, axis=0) / 3) / 2
+    return np.asarray(np.maximum(swing, LEAST_SWING * solved_cycle(cycle).orbit.scale))
+
+
+def differences(
+    reduction: Reduction, located: Track, phase: Array, amplitudes: Array
+) -> tuple[Array, Array]:
+    """How far a phase and amplitudes are from located ones. With no mode, the second is NaN."""
+    turns = np.round((phase - located.phase) / reduction.period)
+    slip = np.abs(phase - located.phase - turns * reduction.period)
+    if not reduction.modes:
+        return slip, np.full(phase.size, np.nan)
+    flipped = np.where(np.nan_to_num(turns[:, None]) % 2, frame_of(reduction).coordinates.twists, 1)
+    shape = phase.size, reduction.modes
+    missed = located.amplitude.reshape(shape) * flipped - amplitudes.reshape(shape)
+    return slip, np.linalg.norm(missed, axis=1)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The full equation's solution under a forcing from a phase, to hold reductions against."""
+
+    truth: Trajectory
+    forcing: dict[str, sp.Expr]
+    phase: float
+
+    def isostable(self, reduction: Reduction, modes: int, order: int) -> Level:
+        name = f"isostable, order {order}"
+        try:
+            with collected_warnings():
+                other = (
+                    reduction
+                    if name == name_of(reduction)
+                    else reduce(reduction.cycle, modes, "isostable", order)
+                )
+            if other.order < order:
+                raise ArgumentError(other.notes[-1])
+            return self.level(name, other, self.located(other))
+        except DelayccError as error:
+            return Level.failed(name, self.truth.t, error)
+
+    def located(self, reduction: Reduction) -> tuple[Track, list[str]]:
+        with collected_warnings() as doubts:
+            return reduction.track(self.truth), doubts
+
+    def level(
+        self,
+        name: str,
+        reduction: Reduction,
+        found: tuple[Track, list[str]],
+        form: str = "nonlinear",
+    ) -> Level:
+        times = self.truth.t
+        located, doubts = found
+        start = np.append(self.phase, np.zeros(reduction.modes))
+        try:
+            with collected_warnings() as notes:
+                run = reduction.simulate(times, start, self.forcing, form=form, rtol=RTOL)
+        except DelayccError as error:
+            return Level.failed(name, self.truth.t, error)
+        amplitudes = np.zeros_like(located.amplitude) if form == "phase" else run.x[:, 1:]
+        slip, missed = differences(reduction, located, run.phase, amplitudes)
+        if not located.valid.all():
+            notes.append(
+                f"At {np.sum(~located.valid)} of {times.size} times the full solution is outside "
+                "this frame's range, so only the state's error counts those."
+            )
+        state = np.abs(run.states - self.truth.x) / half_ranges(self.truth, reduction)
+        note = " ".join([*notes, *doubts])
+        errors = frozen(slip), frozen(missed), frozen(state.max(axis=1))
+        if form == "phase":
+            return Level(name, *errors, note, "dc.reduce(model, modes=0)")
+        order = 0 if frame_of(reduction).series_range is None else reduction.order
+        return Level(name, *errors, note, call_of(reduction), Cost(reduction.modes, 0, order))
