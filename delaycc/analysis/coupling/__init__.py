@@ -1,7 +1,9 @@
 """Copies of one oscillator that act on each other: pairs and networks.
 
-The public results are in `result`. They hand every question to a `Level` (`level`), which is the
-averaged equations (`averaged`), the reduced ones or the delay equation (`orbit_levels`).
+The public results are in `result` and `network`. Through `levels` they hand every question to a
+`Level` (`level`): the averaged equations (`averaged`, or `pair_series` beyond the first order), the
+reduced ones or the delay equation (`orbit_levels`). `checking` holds a pair's answers against the
+last of these.
 """
 
 from delaycc.analysis.coupling.result import Coupling, couple

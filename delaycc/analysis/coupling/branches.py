@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -29,11 +30,11 @@ from delaycc.errors import ArgumentError, ConvergenceError, NoCycleError, OutOfR
 
 # Branches start from the locked states at these parts of the span. The first five avoid round
 # values, and the last two catch states that exist only at the weak end of a span of strengths.
-_SEEDS = (*(np.arange(5) + 0.382) / 5, 1e-3, 1 - 1e-3)
+SEEDS = (*(np.arange(5) + 0.382) / 5, 1e-3, 1 - 1e-3)
 _STEPS = Steps(first=0.02, largest=0.05, smallest=1e-5, most=500)
 # A branch out of phase ends this many radians from 0 or π, where it joins the states there.
-_MERGING = 0.02
-_MERGED = "joins the states in phase or in antiphase"
+MERGING = 0.02
+MERGED = "joins the states in phase or in antiphase"
 # Within this many radians, a phase difference is 0 or π but for rounding.
 _SYMMETRIC = 2e-8
 # The first state of a branch that splits off has the units this many radians further apart.
@@ -55,6 +56,41 @@ class PairBranch(Branch):
     frequency: Array
 
 
+class Sweep(NamedTuple):
+    """A `span` of the quantity `name`, at a `strength` that is None if it is what varies."""
+
+    name: str
+    span: tuple[float, float]
+    strength: float | None
+
+    @property
+    def strongest(self) -> float:
+        return max(self.span, key=abs) if self.strength is None else self.strength
+
+
+def with_mirror_images(
+    branches: Sequence[PairBranch], name: str, span: tuple[float, float], period: float
+) -> tuple[PairBranch, ...]:
+    """Each branch, followed by its mirror image if that is another. It warns of early ends."""
+    if not branches:
+        raise NoCycleError(
+            f"No locked state was found for {name} from {span[0]:g} to {span[1]:g}. "
+            "Weaken the coupling, or simulate the pair."
+        )
+    results = []
+    for branch in branches:
+        for end, value in zip(branch.ends, branch.values[[0, -1]], strict=True):
+            if end in (continuation.STALLED, continuation.TOO_LONG, OUT_OF_RANGE):
+                warn(
+                    f"A branch stops at {name} = {value:.6g} ({end}), so states "
+                    'beyond it are missing. Narrow the span, or try level="dde".'
+                )
+        results.append(branch)
+        if abs(math.sin(2 * math.pi * branch.phase_difference[0] / period)) > MERGING / 2:
+            results.append(replace(branch, phase_difference=period - branch.phase_difference))
+    return tuple(results)
+
+
 def _varied(terms: Terms, name: str) -> tuple[Terms, sp.Symbol]:
     """The coupling with a symbol for the quantity `name`, and that symbol."""
     symbols = {symbol.name: symbol for symbol in terms.parameters} | {"strength": STRENGTH}
@@ -70,16 +106,10 @@ def _varied(terms: Terms, name: str) -> tuple[Terms, sp.Symbol]:
 
 
 class PairTracer:
-    """Follows the locked states over a `span` of `name`. `strength` is None if that varies."""
+    """Follows the locked states of a pair of one kind of `motif` over a sweep."""
 
-    def __init__(
-        self,
-        motif: type[Motif],
-        interaction: Interaction,
-        name: str,
-        span: tuple[float, float],
-        strength: float | None,
-    ) -> None:
+    def __init__(self, motif: type[Motif], interaction: Interaction, sweep: Sweep) -> None:
+        name, span, strength = sweep
         self.name = name
         self.low, self.high = span
         self.strength = strength
@@ -98,22 +128,36 @@ class PairTracer:
 
     def branches(self) -> tuple[PairBranch, ...]:
         """Every branch that is found, each followed by its mirror image if that is another."""
-        for share in _SEEDS:
+        self.search()
+        return self.results()
+
+    def search(self) -> None:
+        """Trace the branches that grow out of the averaged pair's states."""
+        for share in SEEDS:
             self._seed(self.low + share * (self.high - self.low))
-        if not self.found:
-            raise NoCycleError(
-                f"No locked state was found for {self.name} from {self.low:g} to {self.high:g}. "
-                "Weaken the coupling, or simulate the pair."
-            )
-        results = []
-        for branch in self.found:
-            self._warn_of_ends(branch)
-            result = self._result(branch)
-            results.append(result)
-            if abs(self._sine(branch.points[0])) > _MERGING / 2:
-                mirrored = self.frame.period - result.phase_difference
-                results.append(replace(result, phase_difference=mirrored))
-        return tuple(results)
+
+    def results(self) -> tuple[PairBranch, ...]:
+        found = [self._result(branch) for branch in self.found]
+        return with_mirror_images(found, self.name, (self.low, self.high), self.frame.period)
+
+    def pair_at(self, value: float) -> tuple[Motif, float]:
+        """The pair and its strength at one value of the quantity that varies."""
+        if self.strength is None:
+            return self.pair, value
+        interaction = Interaction(self.frame, self.terms.with_value(self.symbol, value))
+        return type(self.pair)(interaction, 2), self.strength
+
+    def orbits_at(self, value: float) -> list[Orbit]:
+        """The orbits at one value, on the branches that are known."""
+        return [
+            point.solution.orbit
+            for branch in self.found
+            for point in continuation.cut(self.problem, branch, value)
+        ]
+
+    def add(self, orbit: Orbit, value: float) -> None:
+        """Trace the branch through an orbit of the pair at one value, unless it is known."""
+        self._trace(self.problem.start(orbit.profile, np.array([orbit.profile.period, value])))
 
     def _field(self, numbers: Array) -> tuple[Field, float]:
         period, value = numbers.tolist()
@@ -131,10 +175,7 @@ class PairTracer:
 
     def _seed(self, value: float) -> None:
         """Trace from the states at one value that grow out of the averaged pair's."""
-        pair = self.pair
-        if self.strength is not None:
-            pair = type(pair)(Interaction(self.frame, self.terms.with_value(self.symbol, value)), 2)
-        strength = value if self.strength is None else self.strength
+        pair, strength = self.pair_at(value)
         covered = [
             phase_difference(pair, branch.points[0].solution.orbit)
             for branch in self.found
@@ -143,8 +184,7 @@ class PairTracer:
         for psi in pair.interaction.locked_differences()[0]:
             if psi not in (0, self.frame.period / 2) or psi not in covered:
                 with contextlib.suppress(ConvergenceError, NoCycleError, OutOfRangeError):
-                    profile = pair.follow([0.0, psi], strength).profile
-                    self._trace(self.problem.start(profile, np.array([profile.period, value])))
+                    self.add(pair.follow([0.0, psi], strength), value)
 
     def _trace(self, start: Point[OrbitWithTangent]) -> None:
         """Add the branch through a point, unless it or its mirror image is known."""
@@ -152,23 +192,20 @@ class PairTracer:
         limits: dict[str, Callable[[Point[OrbitWithTangent]], float]] = {}
         limits.update(continuation.between(self.low, self.high))
         if abs(side) > _SYMMETRIC:
-            limits[_MERGED] = lambda point: math.copysign(1, side) * self._sine(point) - _MERGING
+            limits[MERGED] = lambda point: math.copysign(1, side) * self._sine(point) - MERGING
         reason, margin = self.pair.branch_limit()
         limits[reason] = lambda point: margin(point.solution.orbit)
         if not all(limit(start) >= 0 for limit in limits.values()) or self._is_known(start):
             return
         branch = continuation.trace(self.problem, start, limits, _STEPS)
         self.found.append(branch)
-        if _MERGED not in limits:
+        if MERGED not in limits:
             for point in branch.special(BRANCH_POINT):
                 self._switch(point.solution.orbit)
 
     def _is_known(self, start: Point[OrbitWithTangent]) -> bool:
-        return any(
-            same_state(self.pair, start.solution.orbit, point.solution.orbit)
-            for branch in self.found
-            for point in continuation.cut(self.problem, branch, start.parameter)
-        )
+        known = self.orbits_at(start.parameter)
+        return any(same_state(self.pair, start.solution.orbit, orbit) for orbit in known)
 
     def _switch(self, orbit: Orbit) -> None:
         """Start on the branch that a state in phase or in antiphase sheds, by parting the units."""
@@ -190,11 +227,3 @@ class PairTracer:
             phase_difference=np.array([phase_difference(self.pair, orbit) for orbit in orbits]),
             frequency=self.frame.period / periods,
         )
-
-    def _warn_of_ends(self, branch: continuation.Curve[OrbitWithTangent]) -> None:
-        for end, point in zip(branch.ends, (branch.points[0], branch.points[-1]), strict=True):
-            if end in (continuation.STALLED, continuation.TOO_LONG, OUT_OF_RANGE):
-                warn(
-                    f"A branch stops at {self.name} = {point.parameter:.6g} ({end}), so states "
-                    'beyond it are missing. Narrow the span, or try level="dde".'
-                )

@@ -66,10 +66,15 @@ class Interaction:
         return self.function.derivative()
 
     @cached
+    def grid(self) -> GridField:
+        """The coupling, with its windows resolved as finely as the cycle."""
+        return GridField(self.terms.field, float(np.mean(profile_of(self.frame.cycle).mesh.widths)))
+
+    @cached
     def _fit(self) -> tuple[Periodic, float]:
         """H, and its absolute error."""
         widths = profile_of(self.frame.cycle).mesh.widths
-        grid = GridField(self.terms.field, float(np.mean(widths)))
+        grid = self.grid
         points = 2 ** math.ceil(math.log2(DEGREE * self.period / widths.min()))
         points = min(max(points, 128), 2**14)
         shifts = 32

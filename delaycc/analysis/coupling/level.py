@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from delaycc.analysis.coupling.graphs import Graph
-from delaycc.analysis.coupling.pairs import LockedPair
+from delaycc.analysis.coupling.pairs import Candidate, LockedPair, on_the_cycle
 from delaycc.analysis.coupling.synchrony import InPhase
 from delaycc.analysis.variables import Variables
 from delaycc.engine.arrays import Array
@@ -38,6 +38,14 @@ class Level(ABC):
     def check_network(self, graph: Graph) -> None:
         """Warn if the equations do not hold for this network."""
         return
+
+    def check_accuracy(self) -> None:
+        """Warn if the equations are a series that misses the accuracy which was asked for."""
+        return
+
+    def candidates(self, strength: float) -> list[Candidate]:
+        """`locked_states`, each with the model's states along it."""
+        return [on_the_cycle(self.variables.frame, state) for state in self.locked_states(strength)]
 
     @abstractmethod
     def locked_states(self, strength: float) -> list[LockedPair]:

@@ -11,6 +11,7 @@ from delaycc.analysis.coupling.interaction import Interaction
 from delaycc.analysis.coupling.orbits import SMALLEST_MULTIPLIER, Motif, free_units
 from delaycc.analysis.coupling.units import Unit, full_unit, reduced_unit
 from delaycc.analysis.variables import ModelStates, PhasesAndAmplitudes
+from delaycc.engine.arrays import Array
 from delaycc.engine.floquet.monodromy import multipliers
 from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.matching import Matcher
@@ -60,6 +61,11 @@ class ReducedMotif(Motif):
         first, second = profile.mean()[:: self.signs.size]
         return float(second - first)
 
+    def model_states(self, profile: Periodic, shares: Array) -> Array:
+        values = profile(shares * profile.period / self.turns).reshape(shares.size, self.count, -1)
+        phases = values[..., 0] + shares[:, None] * self.frame.period
+        return self.frame.state(phases, values[..., 1:]).reshape(shares.size, -1)
+
     def margin(self, orbit: Orbit) -> float:
         if not self.frame.modes:
             return 1.0
@@ -102,6 +108,9 @@ class FullMotif(Motif):
         values = profile(np.arange(matcher.samples) * profile.period / matcher.samples)
         first, second = matcher.shifts(np.array(np.split(values, 2, axis=1)))
         return float(second - first)
+
+    def model_states(self, profile: Periodic, shares: Array) -> Array:
+        return profile(shares * profile.period)
 
     def margin(self, orbit: Orbit) -> float:
         return 1.0

@@ -11,7 +11,7 @@ from delaycc.analysis.coupling.interaction import Interaction
 from delaycc.analysis.coupling.level import InitialValueProblem, Level
 from delaycc.analysis.coupling.motifs import FullMotif, ReducedMotif
 from delaycc.analysis.coupling.orbits import Motif
-from delaycc.analysis.coupling.pairs import LockedPair, locked_orbit_states
+from delaycc.analysis.coupling.pairs import Candidate, LockedPair, locked_orbits, orbit_candidate
 from delaycc.analysis.coupling.synchrony import InPhase, InPhaseOrbit
 from delaycc.analysis.coupling.units import Unit, full_unit, written_unit
 from delaycc.analysis.coupling.wiring import wired_field
@@ -43,11 +43,14 @@ class OrbitLevel(Level):
         return self.motif(self.interaction, 1)
 
     @cached
-    def _pair(self) -> Motif:
+    def pair(self) -> Motif:
         return self.motif(self.interaction, 2)
 
     def locked_states(self, strength: float) -> list[LockedPair]:
-        return locked_orbit_states(self._pair, strength)
+        return [candidate.state for candidate in self.candidates(strength)]
+
+    def candidates(self, strength: float) -> list[Candidate]:
+        return [orbit_candidate(self.pair, orbit) for orbit in locked_orbits(self.pair, strength)]
 
     def in_phase(self, total: float) -> InPhase:
         return InPhaseOrbit(self._single, total)

@@ -68,7 +68,7 @@ class Motif(ABC):
         self.turns = 1
         self.signs = np.ones(len(self.unit.variables))
         self.winding: Array | None = None
-        _refuse_jumps(self.frame, self.terms)
+        refuse_jumps(self.frame, self.terms)
 
     @staticmethod
     @abstractmethod
@@ -86,6 +86,10 @@ class Motif(ABC):
     @abstractmethod
     def lead(self, profile: Periodic) -> float:
         """The phase by which the second unit leads the first, up to whole periods."""
+
+    @abstractmethod
+    def model_states(self, profile: Periodic, shares: Array) -> Array:
+        """The model's states of all units, (times, count · n), at these parts of one turn."""
 
     @abstractmethod
     def margin(self, orbit: Orbit) -> float:
@@ -132,24 +136,30 @@ class Motif(ABC):
         family = self.family(Family.cycles(self.field({STRENGTH: strength}), guess.period))
         return solve_orbit(family, guess, np.array([guess.period]), TOLERANCE)
 
-    def start(self, phases: Sequence[float], strength: float) -> Orbit:
-        """The orbit near free units at these phases.
-
-        What holds a pair's phase difference is as weak as the error of that guess, so Newton's
-        method may be singular there. The pair is first solved with the difference pinned.
-        """
+    def pinned(self, guess: Periodic, strength: float) -> Orbit:
+        """A pair's orbit with the guess's phase difference. Its numbers are (period, detuning)."""
 
         def detuned(numbers: Array) -> tuple[Field, float]:
             return self.field({STRENGTH: strength, _DETUNING: numbers[1]}), float(numbers[0])
 
-        guess = self.uncoupled(phases)
+        family = self.family(Family(detuned, np.array([guess.period, 1.0]), True))
+        plane = Plane(self.parting(guess).map(lambda s: s / self.scale**2), np.zeros(2))
+        return solve_orbit(family, guess, np.array([guess.period, 0.0]), _PINNED_TOLERANCE, plane)
+
+    def settle(self, guess: Periodic, strength: float) -> Orbit:
+        """The orbit near a guess.
+
+        What holds a pair's phase difference may be as weak as the error of the guess, so Newton's
+        method may be singular there. The pair is first solved with the difference pinned.
+        """
         if self.count == 2:
-            family = self.family(Family(detuned, np.array([guess.period, 1.0]), True))
-            plane = Plane(self.parting(guess).map(lambda s: s / self.scale**2), np.zeros(2))
             with contextlib.suppress(ConvergenceError):
-                numbers = np.array([guess.period, 0.0])
-                guess = solve_orbit(family, guess, numbers, _PINNED_TOLERANCE, plane).profile
+                guess = self.pinned(guess, strength).profile
         return self._solve(guess, strength)
+
+    def start(self, phases: Sequence[float], strength: float) -> Orbit:
+        """The orbit near free units at these phases."""
+        return self.settle(self.uncoupled(phases), strength)
 
     def follow(self, phases: Sequence[float], strength: float) -> Orbit:
         """The orbit that grows out of free units at these phases, as the strength grows from 0."""
@@ -197,14 +207,37 @@ def free_units(frame: Frame, phases: Sequence[float]) -> Periodic:
     return approximate(states, cycle.mesh, _FREE_TOLERANCE, lambda fit: fit.errors(scale))[0]
 
 
-def _refuse_jumps(frame: Frame, terms: Terms) -> None:
+def pair_profile(frame: Frame, states: Callable[[Array], Array], period: float) -> Periodic:
+    """A guess for a full pair's orbit, from its states at parts of this period."""
+    mesh = profile_of(frame.cycle).retimed(0.0, period).mesh
+    return Periodic.from_nodes(mesh, states(mesh.nodes / period))
+
+
+def jumps_on_cycle(frame: Frame, terms: Terms) -> bool:
+    """Whether the coupling is discontinuous between units on the cycle."""
     if not terms.field.function.switches:
-        return
+        return False
     grid = GridField(terms.field, frame.period / 4)
-    for share in _GENERIC_DIFFERENCES:
-        if jumps(grid, free_units(frame, [0, share * frame.period])):
-            raise ModelError(
-                "The coupling jumps on the cycle, at a Heaviside, sign or Piecewise, so a locked "
-                "state has no linearization. Replace the jump with a steep tanh, use "
-                'level="averaged", or simulate a network.'
-            )
+    return any(
+        jumps(grid, free_units(frame, [0, share * frame.period])) for share in _GENERIC_DIFFERENCES
+    )
+
+
+def crosses_switch(frame: Frame, terms: Terms) -> bool:
+    """Whether the coupling has a kink or a jump between units on the cycle."""
+    if not (terms.field.function.switches or terms.field.kinked_reads):
+        return False
+    grid = GridField(terms.field, frame.period / 4)
+    return any(
+        replace(frame.orbit, grid=grid, profile=free_units(frame, [0, share * frame.period])).kinked
+        for share in (*_GENERIC_DIFFERENCES, 0.5)
+    )
+
+
+def refuse_jumps(frame: Frame, terms: Terms) -> None:
+    if jumps_on_cycle(frame, terms):
+        raise ModelError(
+            "The coupling jumps on the cycle, at a Heaviside, sign or Piecewise, so a locked "
+            "state has no linearization. Replace the jump with a steep tanh, use "
+            'level="averaged" with the phase alone, or simulate a network.'
+        )

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from delaycc.analysis.coupling.stability import all_decay, leading_exponents, li
 from delaycc.engine.arrays import Array
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.errors import ConvergenceError, NoCycleError, OutOfRangeError, warn
+from delaycc.reduction.frames.frame import Frame
 from delaycc.results import Result
 from delaycc.stages.cycle import solved_cycle
 
@@ -45,6 +48,11 @@ class LockedPair(Result):
         Whether every deviation decays, but for a shift in time.
     exponents : ndarray of complex
         The leading Floquet exponents, without the 0 of a shift in time.
+    confirmed : bool or None
+        Whether the full equation has this state, with this stability. None if that was not checked.
+    error : float or None
+        How far the units' states are from those of the full equation's nearest such state, as a
+        part of the half range. It is infinite if there is none, and None if that was not checked.
     """
 
     phase_difference: float
@@ -52,12 +60,32 @@ class LockedPair(Result):
     period: float
     stable: bool
     exponents: Array
+    confirmed: bool | None = None
+    error: float | None = None
 
     def _summary(self) -> str:
+        mark = ", not confirmed by the full equation" if self.confirmed is False else ""
         return (
             f"{'stable' if self.stable else 'unstable'}, phase difference "
-            f"{self.phase_difference:.6g}, frequency {self.frequency:.8g}"
+            f"{self.phase_difference:.6g}, frequency {self.frequency:.8g}{mark}"
         )
+
+
+class Candidate(NamedTuple):
+    """A locked state, and the model's states of both units, (times, 2n), at parts of its period."""
+
+    state: LockedPair
+    states: Callable[[Array], Array]
+
+
+def on_the_cycle(frame: Frame, state: LockedPair) -> Candidate:
+    """A state of equations that keep both units on the free cycle."""
+
+    def states(shares: Array) -> Array:
+        phases = np.add.outer(shares * frame.period, [0, state.phase_difference])
+        return frame.cycle(phases).reshape(shares.size, -1)
+
+    return Candidate(state, states)
 
 
 def locked_pair(free_period: float, psi: float, period: float, exponents: Array) -> LockedPair:
@@ -91,18 +119,19 @@ def same_state(pair: Motif, a: Orbit, b: Orbit) -> bool:
     return max(abs(first - second), abs(a.profile.period / b.profile.period - 1)) < _SAME_STATE
 
 
-def _doubtful(interaction: Interaction, strength: float) -> Array:
-    """Phase differences at which the pull that averaging finds is no larger than its error."""
+def is_doubtful(interaction: Interaction, strength: float, psi: Array) -> Array:
+    """At which phase differences the pull that averaging finds is no larger than its error."""
     period = interaction.period
     slowest = np.abs(solved_cycle(interaction.frame.cycle).others).max(initial=_FAST_MULTIPLIER)
     memory = interaction.delay + period * (1 / (2 * np.pi) - 1 / np.log(slowest))
-    psi = period * np.array(_EXTRA_SEEDS)
     pull = np.abs(interaction.odd_part(psi)) * 2 * np.pi / period
-    result: Array = psi[pull <= _SAFETY * abs(strength) * interaction.rate**2 * memory]
+    # The pull and its error both vanish at 0 and T/2, by symmetry.
+    symmetry = np.minimum(1, 2 * np.sin(2 * np.pi * psi / period))
+    result: Array = pull <= _SAFETY * abs(strength) * interaction.rate**2 * memory * symmetry
     return result
 
 
-def _locked_orbits(pair: Motif, strength: float) -> list[Orbit]:
+def locked_orbits(pair: Motif, strength: float) -> list[Orbit]:
     """One of each mirror pair of the orbits that Newton's method finds.
 
     It follows the averaged pair's states from zero coupling, and also starts from phase
@@ -116,7 +145,8 @@ def _locked_orbits(pair: Motif, strength: float) -> list[Orbit]:
             # The other states are expected to end, by merging with these two.
             if psi in (0, pair.frame.period / 2):
                 warn(f"The {'antiphase' if psi else 'in-phase'} state is left out. {error}")
-    for psi in _doubtful(pair.interaction, strength):
+    seeds = pair.frame.period * np.array(_EXTRA_SEEDS)
+    for psi in seeds[is_doubtful(pair.interaction, strength, seeds)]:
         with contextlib.suppress(ConvergenceError):
             orbit = pair.start([0.0, psi], strength)
             if pair.margin(orbit) >= 0:
@@ -128,13 +158,11 @@ def _locked_orbits(pair: Motif, strength: float) -> list[Orbit]:
     return distinct
 
 
-def locked_orbit_states(pair: Motif, strength: float) -> list[LockedPair]:
-    """The pair's periodic orbits, as states with phase differences up to T/2."""
+def orbit_candidate(pair: Motif, orbit: Orbit) -> Candidate:
+    """A periodic orbit of the pair, as a state with a phase difference up to T/2."""
     free_period = pair.frame.period
-    states = []
-    for orbit in _locked_orbits(pair, strength):
-        exponents = leading_exponents(pair, linearized(orbit), _EXPONENTS, trivial=True)
-        psi = phase_difference(pair, orbit)
-        period = orbit.profile.period / pair.turns
-        states.append(locked_pair(free_period, min(psi, free_period - psi), period, exponents))
-    return states
+    exponents = leading_exponents(pair, linearized(orbit), _EXPONENTS, trivial=True)
+    psi = phase_difference(pair, orbit)
+    period = orbit.profile.period / pair.turns
+    state = locked_pair(free_period, min(psi, free_period - psi), period, exponents)
+    return Candidate(state, partial(pair.model_states, orbit.profile))

@@ -1,58 +1,69 @@
-"""`couple`, what it returns, and the results that point back at that."""
+"""`couple`, and what it returns."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
 from delaycc import limits
-from delaycc.analysis.bifurcations.branch import special_rows
-from delaycc.analysis.coupling.averaged import AveragedLevel
-from delaycc.analysis.coupling.branches import PairBranch, PairTracer
-from delaycc.analysis.coupling.export import full_model
+from delaycc.analysis.coupling.branches import Sweep
+from delaycc.analysis.coupling.checking import Verdict, answered
+from delaycc.analysis.coupling.export import unit_variables
 from delaycc.analysis.coupling.graphs import (
     Graph,
     GraphLike,
-    PerUnit,
     UnitParameters,
-    transverse_spectrum,
 )
-from delaycc.analysis.coupling.interaction import Interaction
-from delaycc.analysis.coupling.level import Level
-from delaycc.analysis.coupling.orbit_levels import FullLevel, OrbitLevel, ReducedLevel
+from delaycc.analysis.coupling.levels import DEFAULT_LEVEL, Levels
+from delaycc.analysis.coupling.network import Network, NetworkTrajectory
+from delaycc.analysis.coupling.pair_branches import PairBranches
+from delaycc.analysis.coupling.pair_export import written_equations
+from delaycc.analysis.coupling.pair_series import PairSeries
 from delaycc.analysis.coupling.pairs import LockedPair, with_mirrors
-from delaycc.analysis.coupling.simulation import simulate_network
-from delaycc.analysis.coupling.synchrony import Synchrony, synchrony_of
-from delaycc.analysis.coupling.terms import CouplingLike, Terms
-from delaycc.analysis.paths import OfReduction, Paths
-from delaycc.engine.arrays import Array, cached, frozen
+from delaycc.analysis.coupling.questions import (
+    BranchesQuestion,
+    ExponentsQuestion,
+    Question,
+    StatesQuestion,
+)
+from delaycc.analysis.coupling.terms import CouplingLike
+from delaycc.analysis.defaults import Default
+from delaycc.analysis.paths import OfReduction
+from delaycc.analysis.strength_order import checked_order, reduction_for
+from delaycc.engine.arrays import Array
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError
 from delaycc.model.arguments import ParameterKey, ParameterValues
-from delaycc.model.model import Model
 from delaycc.model.parameters import name_of
 from delaycc.model.pickling import portable
 from delaycc.model.symbols import fresh_name
 from delaycc.printing.latex import aligned
-from delaycc.reduction.driver import ReductionLike, as_reduction
+from delaycc.reduction.driver import ReductionLike
 from delaycc.reduction.equations.export import EXPORT_TOLERANCE, Equations
-from delaycc.reduction.result import Reduction, frame_of
-from delaycc.results import Result
-from delaycc.stages.arguments import choice, output_times, real, real_array, whole
+from delaycc.reduction.result import Reduction
+from delaycc.stages.arguments import real, real_array, whole
 
 if TYPE_CHECKING:
-    from scipy.sparse import csr_array
+    pass
 
-_ORBIT_LEVELS: dict[str, type[OrbitLevel]] = {"reduced": ReducedLevel, "dde": FullLevel}
+__all__ = ["Coupling", "Network", "NetworkTrajectory", "PairBranches", "couple"]
+
+A = TypeVar("A")
+_PAIR = ((0, 1), (1, 0))
 
 
 def couple(
-    reduction: ReductionLike, coupling: CouplingLike, parameters: ParameterValues | None = None
+    reduction: ReductionLike,
+    coupling: CouplingLike,
+    parameters: ParameterValues | None = None,
+    *,
+    strength_order: int | str | None = None,
+    tol: float | None = None,
 ) -> Coupling:
     """Couple copies of an oscillator.
 
@@ -65,6 +76,11 @@ def couple(
         It may read the unit's states and the neighbour's, `other(x)`, at any delays.
     parameters : mapping, optional
         The values of the parameters in the terms that are not the model's.
+    strength_order : int or "auto", optional
+        Average to this order in the strength, with the modes left out slaved. It needs `modes=0`,
+        which a model or a cycle then gets, or the isostable frame. Networks stop at order 2.
+    tol : float, optional
+        The `series_error` for which "auto" chooses the order at each strength, by default 1e-3.
 
     Returns
     -------
@@ -75,6 +91,8 @@ def couple(
     ------
     ModelError
         If a term has an unknown name or depends on t itself, or none reads the neighbour.
+    ArgumentError
+        If `strength_order` is given with amplitudes in the Floquet frame.
 
     Examples
     --------
@@ -82,14 +100,23 @@ def couple(
     >>> round(float(couple("cubic", {"x": other("x")(t - 1)}).interaction(0)), 6)
     -0.809675
     """
-    return Coupling(as_reduction(reduction), coupling, parameters)
+    chosen = isinstance(getattr(reduction, "reduction", reduction), Reduction)
+    if isinstance(reduction, Coupling):
+        chosen = reduction._chosen
+    reduced = reduction_for(reduction, checked_order(strength_order, tol))
+    return Coupling(
+        reduced, coupling, parameters, strength_order=strength_order, tol=tol, chosen=chosen
+    )
 
 
 class Coupling(OfReduction):
     """How a unit acts on another. Made by `couple`, whose arguments it takes.
 
-    A `level` is "averaged" (the phases alone, φi' = 1 + K Σj Aij H(φj − φi)), "reduced" (phases
-    and amplitudes, not averaged, with the coupling's delays kept) or "dde".
+    A `level` is "averaged" (φi' = 1 + K Σj Aij H(φj − φi), or the series up to `strength_order`),
+    "reduced" (phases and amplitudes, not averaged, with the coupling's delays kept) or "dde".
+
+    Answers about a pair are checked against the full equation, and one that fails gets a warning.
+    Unless a reduction, a `strength_order` or a level was chosen, the full equation's replaces it.
 
     Attributes
     ----------
@@ -97,29 +124,36 @@ class Coupling(OfReduction):
         That of one free unit.
     """
 
-    _terms: Terms
-    _interaction: Interaction
-    _levels: dict[str, Level]
+    _levels: Levels
+    _chosen: bool
 
     def __init__(
-        self, reduction: Reduction, terms: CouplingLike, parameters: ParameterValues | None = None
+        self,
+        reduction: Reduction,
+        terms: CouplingLike,
+        parameters: ParameterValues | None = None,
+        *,
+        strength_order: int | str | None = None,
+        tol: float | None = None,
+        chosen: bool = True,
     ) -> None:
-        checked = Terms.of(reduction.system.model, terms, parameters)
-        interaction = Interaction(frame_of(reduction), checked)
-        levels: dict[str, Level] = {"averaged": AveragedLevel(interaction)}
-        levels.update({name: kind(interaction) for name, kind in _ORBIT_LEVELS.items()})
-        self._set(reduction=reduction, _terms=checked, _interaction=interaction, _levels=levels)
+        levels = Levels(reduction, terms, parameters, checked_order(strength_order, tol))
+        self._set(reduction=reduction, _levels=levels, _chosen=chosen or bool(levels.wanted))
 
     @property
     def terms(self) -> Mapping[str, sp.Expr]:
         """The expression that is added to the equation of each coupled state, by its name."""
-        pairs = zip(self.system.model.state_names, self._terms.expressions, strict=True)
-        return MappingProxyType({name: term for name, term in pairs if term != 0})
+        return MappingProxyType(self._levels.terms.arguments()[0])
 
     @property
     def parameters(self) -> Mapping[str, float]:
         """The parameters of the coupling alone, by name."""
-        return MappingProxyType({s.name: self._terms.values[s] for s in self._terms.parameters})
+        return MappingProxyType(self._levels.terms.arguments()[1])
+
+    @property
+    def strength_order(self) -> int | str | None:
+        """The order of the averaged equations in the strength, as it was given."""
+        return self._levels.wanted.argument if self._levels.wanted else None
 
     def interaction(self, psi: ArrayLike) -> Array:
         """H(ψ): how much faster a unit runs, at unit strength, whose neighbour leads it by ψ.
@@ -134,7 +168,7 @@ class Coupling(OfReduction):
         ndarray
             H, in the shape of `psi`.
         """
-        result: Array = self._interaction.function(real_array(psi, "psi"))[..., 0][()]
+        result: Array = self._levels.interaction.function(real_array(psi, "psi"))[..., 0][()]
         return result
 
     def series(self, psi: sp.Expr | None = None, *, tol: float = EXPORT_TOLERANCE) -> sp.Expr:
@@ -152,11 +186,94 @@ class Coupling(OfReduction):
         expression
             A sum of sines and cosines.
         """
-        write, _ = self._interaction.series(tol)
-        return write(self._interaction.psi if psi is None else sp.sympify(psi, strict=True))
+        write, _ = self._levels.interaction.series(tol)
+        return write(self._levels.interaction.psi if psi is None else sp.sympify(psi, strict=True))
 
-    @one_blas_thread()
-    def synchrony_exponents(self, strength: float, level: str = "reduced", count: int = 4) -> Array:
+    def series_error(self, strength: float) -> float:
+        """The estimated error of a pair's series in the strength, from the terms it leaves out.
+
+        Parameters
+        ----------
+        strength : float
+            The factor on the coupling's terms.
+
+        Returns
+        -------
+        float
+            The largest change that they make to the rate of the phase difference, or to a locked
+            state's frequency or leading exponent, as a part of the coupling's effect on those. It
+            is NaN at a kink, where there are no further terms.
+
+        Raises
+        ------
+        ArgumentError
+            If the coupling has no `strength_order`.
+        """
+        return self._series("series_error").choice(real(strength, "strength")).error
+
+    def equations(
+        self,
+        strength: float | sp.Expr | None = None,
+        *,
+        tol: float = EXPORT_TOLERANCE,
+        amplitude: float | None = None,
+    ) -> Equations:
+        """A pair's averaged equations up to `strength_order`, in SymPy.
+
+        Parameters
+        ----------
+        strength : float or expression, optional
+            By default it is left free, as the symbol K. An automatic order is then that of a
+            strength which changes the frequency by about 5%.
+        tol, amplitude : float
+            Where the Fourier series of each order are cut, as for `Reduction.equations`.
+
+        Returns
+        -------
+        Equations
+            Those of unit 0, and then those of unit 1.
+
+        Raises
+        ------
+        ArgumentError
+            If the coupling has no `strength_order`.
+        """
+        series, terms = self._series("An export with the strength free"), self._levels.terms
+        if strength is None:
+            strength = sp.Symbol(fresh_name("K", {*terms.model.names, *self.parameters}))
+        if not (isinstance(strength, sp.Expr) and strength.free_symbols):
+            return self.pair(strength).equations(tol=tol, amplitude=amplitude)
+        equations = series.equations(None)
+        units = unit_variables(
+            terms, Graph.of(self.cycle, _PAIR, 1, None), equations.frame.variables
+        )
+        return written_equations(equations, units, strength, tol, amplitude)
+
+    def latex(
+        self,
+        strength: float | sp.Expr | None = None,
+        *,
+        tol: float = EXPORT_TOLERANCE,
+        amplitude: float | None = None,
+    ) -> str:
+        """A pair's averaged equations up to `strength_order`, for pdflatex and amsmath.
+
+        Parameters
+        ----------
+        strength, tol, amplitude
+            As for `equations`.
+
+        Returns
+        -------
+        str
+            The aligned equations, with a note on their error.
+        """
+        equations = self.equations(strength, tol=tol, amplitude=amplitude)
+        return aligned(equations, [equations.note])
+
+    def synchrony_exponents(
+        self, strength: float, level: str = DEFAULT_LEVEL, count: int = 4, *, check: bool = True
+    ) -> Array:
         """The exponents of a difference between two units in phase.
 
         The in-phase state is the one that grows out of the free cycle with the strength.
@@ -166,9 +283,11 @@ class Coupling(OfReduction):
         strength : float
             The factor on the coupling's terms.
         level : {"averaged", "reduced", "dde"}
-            The equations to use.
+            The equations to use: by default "reduced", or "averaged" with a `strength_order`.
         count : int
             How many to give, if the equations have so many that are large enough to resolve.
+        check : bool
+            Whether to hold the sign and rough size of the leading one against the full equation.
 
         Returns
         -------
@@ -185,15 +304,11 @@ class Coupling(OfReduction):
         strength = real(strength, "strength")
         count = whole(count, "count", 1)
         limits.require(count, limits.EXPONENTS, "exponents", "Ask for fewer.")
-        chosen = self._level(level)
-        chosen.check_strength(strength)
-        # With a diffusive coupling, only the difference of the two weights counts.
-        if self._terms.diffusive:
-            return chosen.in_phase(0.0).exponents(-2 * strength, count)
-        return chosen.in_phase(strength).exponents(-strength, count)
+        return self._answered(ExponentsQuestion(strength, count), level, check).answer
 
-    @one_blas_thread()
-    def locked_states(self, strength: float, level: str = "reduced") -> list[LockedPair]:
+    def locked_states(
+        self, strength: float, level: str = DEFAULT_LEVEL, *, check: bool = True
+    ) -> list[LockedPair]:
         """The locked states of two equal units, stable or not.
 
         Parameters
@@ -201,26 +316,26 @@ class Coupling(OfReduction):
         strength : float
             The factor on the coupling's terms. It must not be 0.
         level : {"averaged", "reduced", "dde"}
-            The equations to use.
+            The equations to use: by default "reduced", or "averaged" with a `strength_order`.
+        check : bool
+            Whether to hold the states against the full equation.
 
         Returns
         -------
         list of LockedPair
             The states, by rising phase difference.
         """
-        strength = _nonzero(strength)
-        chosen = self._level(level)
-        chosen.check_strength(strength)
-        return with_mirrors(chosen.locked_states(strength), self.period)
+        found = self._answered(StatesQuestion(_nonzero(strength)), level, check).answer
+        return with_mirrors([candidate.state for candidate in found], self.period)
 
-    @one_blas_thread()
     def branches(
         self,
         over: ParameterKey,
         span: tuple[float, float],
         *,
         strength: float | None = None,
-        level: str = "reduced",
+        level: str = DEFAULT_LEVEL,
+        check: bool = True,
     ) -> PairBranches:
         """Follow the locked states of two equal units as one quantity varies.
 
@@ -232,8 +347,10 @@ class Coupling(OfReduction):
             Its lowest and its highest value.
         strength : float, optional
             The factor on the coupling's terms. It is needed unless it is what varies.
-        level : {"reduced", "dde"}
-            The equations to use.
+        level : {"averaged", "reduced", "dde"}
+            The equations to use. "averaged" needs a `strength_order`, and runs over the strength.
+        check : bool
+            Whether to hold the branches against the full equation.
 
         Returns
         -------
@@ -245,12 +362,13 @@ class Coupling(OfReduction):
         NoCycleError
             If no locked state is found in the span.
         """
-        motif = _ORBIT_LEVELS[choice(level, "level", _ORBIT_LEVELS)].motif
         name = name_of(over) or str(over)
         ends = _checked_span(span, name, strength)
         fixed = None if strength is None else _nonzero(strength)
-        found = PairTracer(motif, self._interaction, name, ends, fixed).branches()
-        return PairBranches(self, name, ends, fixed, level, found)
+        verdict = self._answered(BranchesQuestion(Sweep(name, ends, fixed)), level, check)
+        return PairBranches(
+            self, name, ends, fixed, verdict.level, verdict.answer, verdict.confirmed
+        )
 
     def network(
         self, graph: GraphLike, strength: float, parameters: UnitParameters | None = None
@@ -272,7 +390,7 @@ class Coupling(OfReduction):
             The units, ready to simulate, analyse or export.
         """
         checked = Graph.of(self.cycle, graph, strength, parameters)
-        return Network(self, checked.matrix, checked.nodes, checked.strength, checked)
+        return Network(self, checked.matrix, checked.nodes, checked.strength, checked, self._levels)
 
     def pair(self, strength: float, parameters: UnitParameters | None = None) -> Network:
         """The network of two units that listen to each other.
@@ -287,25 +405,60 @@ class Coupling(OfReduction):
         Network
             The two units.
         """
-        return self.network([[0, 1], [1, 0]], strength, parameters)
+        return self.network(_PAIR, strength, parameters)
 
-    def _level(self, name: str) -> Level:
-        return self._levels[choice(name, "level", self._levels)]
+    @one_blas_thread()
+    def _answered(self, question: Question[A], level: str, check: bool) -> Verdict[A]:
+        if not isinstance(check, bool | np.bool_):
+            raise ArgumentError(f"check must be True or False, not {check!r}.")
+        replaceable = isinstance(level, Default) and not self._chosen
+        return answered(question, self._levels, self._levels.name(level), check, replaceable)
+
+    def _series(self, what: str) -> PairSeries:
+        if self._levels.series is None:
+            raise ArgumentError(
+                f"{what} needs a series in the strength. Use dc.couple(..., strength_order=...)."
+            )
+        return self._levels.series
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return portable(Coupling, self.reduction, dict(self.terms), dict(self.parameters))
+        arguments = self._levels.terms.arguments()
+        return portable(_restored, self.reduction, *arguments, options_of(self))
 
     def _summary(self) -> str:
-        return ", ".join(f"{name} gets {term}" for name, term in self.terms.items())
+        parts = [f"{name} gets {term}" for name, term in self.terms.items()]
+        if self.strength_order:
+            parts.append(f"strength order {self.strength_order}")
+        return ", ".join(parts)
 
     def _repr_latex_(self) -> str:
         name = sp.Function(fresh_name("H", self.system.model.names))
-        return aligned([sp.Eq(name(self._interaction.psi), self.series(), evaluate=False)])
+        return aligned([sp.Eq(name(self._levels.interaction.psi), self.series(), evaluate=False)])
+
+
+def options_of(coupling: Coupling) -> dict[str, Any]:
+    """The keywords with which `Coupling` makes this one again, where they are not its defaults.
+
+    They are among `strength_order`, `tol`, and `chosen`, which is False if the reduction is the
+    default one of a model or a cycle.
+    """
+    wanted = coupling._levels.wanted
+    if wanted is None:
+        return {} if coupling._chosen else {"chosen": False}
+    if wanted.order:
+        return {"strength_order": wanted.order}
+    return {"strength_order": "auto", "tol": wanted.tolerance}
+
+
+def _restored(
+    reduction: Reduction, terms: CouplingLike, parameters: ParameterValues, options: dict[str, Any]
+) -> Coupling:
+    return Coupling(reduction, terms, parameters, **options)
 
 
 def psi_symbol(coupling: Coupling) -> sp.Symbol:
     """The symbol that stands for a phase difference in this coupling's formulas."""
-    return coupling._interaction.psi
+    return coupling._levels.interaction.psi
 
 
 def _nonzero(strength: float) -> float:
@@ -329,246 +482,3 @@ def _checked_span(span: ArrayLike, name: str, strength: float | None) -> tuple[f
             "Start it at a small strength."
         )
     return float(ends[0]), float(ends[1])
-
-
-class PairBranches(Result):
-    """A pair's locked states over one quantity. Made by `Coupling.branches`.
-
-    Attributes
-    ----------
-    coupling : Coupling
-        How the two units act on each other.
-    over : str
-        The name of the quantity that varies.
-    span : (float, float)
-        Its lowest and its highest value.
-    strength : float or None
-        The strength, or None if that is what varies.
-    level : str
-        The equations that were used.
-    branches : tuple of PairBranch
-        Each branch, and its mirror image if that is another.
-    """
-
-    coupling: Coupling
-    over: str
-    span: tuple[float, float]
-    strength: float | None
-    level: str
-    branches: tuple[PairBranch, ...]
-
-    @property
-    def special(self) -> list[tuple[str, float, float]]:
-        """Each fold and change of stability as (kind, value, phase difference), by value."""
-        found = [
-            (branch.kinds[k], float(branch.values[k]), float(branch.phase_difference[k]))
-            for branch in self.branches
-            for k in special_rows(branch)
-        ]
-        return sorted(found, key=lambda point: point[1:])
-
-    def _summary(self) -> str:
-        return (
-            f"{len(self.branches)} over {self.over} from {self.span[0]:g} to {self.span[1]:g}, "
-            f"{len(self.special)} special points, level {self.level}"
-        )
-
-
-class Network(Result):
-    """Unit i gets strength · Σj matrix[i, j] · G(unit i, unit j). Made by `Coupling.network`.
-
-    Attributes
-    ----------
-    coupling : Coupling
-        The terms G.
-    matrix : scipy.sparse.csr_array
-        The weights.
-    nodes : tuple
-        The names of the units, in the order of the rows.
-    strength : float
-        The factor on all weights.
-    """
-
-    coupling: Coupling
-    matrix: csr_array
-    nodes: tuple[Hashable, ...]
-    strength: float
-    _graph: Graph
-
-    @property
-    def size(self) -> int:
-        """The number of units."""
-        return self._graph.size
-
-    @property
-    def parameters(self) -> Mapping[str, Array]:
-        """The values in each unit of the parameters that were given."""
-        return MappingProxyType(self._graph.given)
-
-    @cached
-    def detuning(self) -> Array:
-        """φ' − 1 of each uncoupled unit, to first order in its parameters, from the adjoint."""
-        return frozen(self._graph.detuning)
-
-    @cached
-    def model(self) -> Model:
-        """The whole network as one delay equation, with the states x_0, x_1 and so on."""
-        return full_model(self.coupling._terms, self._graph)
-
-    def simulate(
-        self,
-        times: ArrayLike,
-        phases: PerUnit,
-        amplitudes: PerUnit = 0,
-        *,
-        level: str = "averaged",
-        rtol: float = 1e-7,
-    ) -> NetworkTrajectory:
-        """Integrate from units that run freely until t = 0.
-
-        Parameters
-        ----------
-        times : array_like
-            The times of the output, from 0 on.
-        phases, amplitudes : float, array_like or dict
-            Where the units are at t = 0: one value for all, one for each, or a dict by node.
-        level : {"averaged", "reduced", "dde"}
-            The equations to use.
-        rtol : float
-            The integrator's tolerance.
-
-        Returns
-        -------
-        NetworkTrajectory
-            The phases and the states of all units.
-
-        Raises
-        ------
-        OutOfRangeError
-            If an amplitude grows until the reduced equations break down.
-        """
-        chosen = self.coupling._level(level)
-        rtol = real(rtol, "rtol", 1e-13, 0.1)
-        at = frozen(output_times(times))
-        phase, rest = simulate_network(chosen, self._graph, at, phases, amplitudes, rtol)
-        reduction = self.coupling.reduction
-        return NetworkTrajectory(reduction, level, at, phase, rest, chosen.variables, self)
-
-    def synchrony(self, level: str = "reduced") -> Synchrony:
-        """The stability of the state with all units in phase, from the graph's eigenvalues.
-
-        Parameters
-        ----------
-        level : {"averaged", "reduced", "dde"}
-            The equations to use.
-
-        Returns
-        -------
-        Synchrony
-            The leading exponent for each eigenvalue.
-
-        Raises
-        ------
-        ArgumentError
-            If there is no such state, because the units or the sums of their inputs differ.
-        """
-        chosen = self.coupling._level(level)
-        if self._graph.varied:
-            raise ArgumentError(
-                "Units whose parameters differ have no in-phase state. Leave the parameters out, "
-                "or simulate the network and look at its order parameter."
-            )
-        laplacian = self.coupling._terms.diffusive
-        row_sum, eigenvalues = transverse_spectrum(self.matrix, laplacian)
-        chosen.check_network(self._graph)
-        with one_blas_thread():
-            state = chosen.in_phase(self.strength * row_sum)
-            return synchrony_of(state, level, laplacian, eigenvalues, self.strength)
-
-    def equations(
-        self,
-        level: str = "reduced",
-        *,
-        tol: float = EXPORT_TOLERANCE,
-        amplitude: float | None = None,
-    ) -> Equations:
-        """The equations of every unit, in SymPy.
-
-        Parameters
-        ----------
-        level : {"averaged", "reduced", "dde"}
-            The equations to write.
-        tol, amplitude : float
-            Where the Fourier series are cut, as for `Reduction.equations`.
-
-        Returns
-        -------
-        Equations
-            Those of unit 0, then those of unit 1, and so on.
-
-        Raises
-        ------
-        LimitError
-            If the network is too large to write out.
-        """
-        chosen = self.coupling._level(level)
-        chosen.check_network(self._graph)
-        return chosen.equations(self._graph, tol, amplitude)
-
-    def latex(
-        self,
-        level: str = "reduced",
-        *,
-        tol: float = EXPORT_TOLERANCE,
-        amplitude: float | None = None,
-    ) -> str:
-        """The equations of every unit, for pdflatex and amsmath.
-
-        Parameters
-        ----------
-        level, tol, amplitude
-            As for `equations`.
-
-        Returns
-        -------
-        str
-            The aligned equations, with a note on their error.
-        """
-        equations = self.equations(level, tol=tol, amplitude=amplitude)
-        return aligned(equations, [equations.note])
-
-    def _summary(self) -> str:
-        return f"{self.size} units, {self.matrix.nnz} edges, strength {self.strength:g}"
-
-
-class NetworkTrajectory(Paths):
-    """A network's solution. Made by `Network.simulate`.
-
-    Attributes
-    ----------
-    network : Network
-        What was simulated.
-    reduction : Reduction
-        That of one free unit.
-    level : str
-        The equations that were used.
-    t : ndarray
-        The times.
-    phase : ndarray
-        The unwrapped phases, of the shape (times, units). At the level "dde" they are fitted to
-        the states over the period around each time.
-    """
-
-    network: Network
-
-    @cached
-    def order_parameter(self) -> Array:
-        """r(t) = |mean over the units of exp(2πi φ / T)|: 1 in phase, near 0 when spread out."""
-        turns = np.exp(2j * np.pi * self.phase / self.reduction.period)
-        return frozen(np.abs(turns.mean(axis=1)))
-
-    def _summary(self) -> str:
-        return (
-            f"{self.phase.shape[1]} units at {self.t.size} times up to {self.t[-1]:g}, "
-            f"level {self.level}, ending at r = {self.order_parameter[-1]:.4f}"
-        )

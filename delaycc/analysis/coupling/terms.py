@@ -122,6 +122,12 @@ class Terms:
         _ = terms.field
         return terms
 
+    def arguments(self) -> tuple[dict[str, sp.Expr], dict[str, float]]:
+        """The terms and the parameters, by name, from which `of` makes this coupling."""
+        pairs = zip(self.model.state_names, self.expressions, strict=True)
+        values = {symbol.name: self.values[symbol] for symbol in self.parameters}
+        return {name: term for name, term in pairs if term != 0}, values
+
     def with_value(self, symbol: sp.Symbol, value: float) -> Terms:
         """The coupling with another value of one of its parameters, checked again."""
         values = {known: self.values[known] for known in self.parameters} | {symbol: value}

@@ -33,10 +33,14 @@ _NOISE = 1e-9
 
 
 class Bandwidth(NamedTuple):
-    """The harmonics in ψ that the drive itself has, and those that its series needs at most."""
+    """The harmonics in ψ that the drive itself has, and those that its series needs at most.
+
+    Up to `few` are kept even if they are not needed, in case that makes the series exact.
+    """
 
     drive: int
     enough: int
+    few: int = _FEW_HARMONICS
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +121,7 @@ def driven_series(
         products = monomials(drive.parameters, order).products[0].size * amplitudes.products[0].size
         return int(products * resolved(band).angles * torus(band).mesh.nodes.size)
 
-    band = min(order * bandwidth.drive, max(bandwidth.enough, _FEW_HARMONICS), MOST_HARMONICS)
+    band = min(order * bandwidth.drive, max(bandwidth.enough, bandwidth.few), MOST_HARMONICS)
     while band > _FEWEST_HARMONICS and work(band) > _MOST_WORK:
         band = max(_FEWEST_HARMONICS, int(0.9 * band))
 

@@ -1,0 +1,161 @@
+"""Answers about a pair that are held against the full equation, and what is done if they fail."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from functools import partial
+from typing import Generic, NamedTuple, TypeVar
+
+from delaycc.analysis.coupling.levels import AVERAGED, FULL, REDUCED, Levels
+from delaycc.analysis.coupling.orbits import jumps_on_cycle
+from delaycc.analysis.coupling.questions import Question
+from delaycc.analysis.strength_order import DEFAULT_TOLERANCE, StrengthOrder
+from delaycc.errors import (
+    ConvergenceError,
+    DelayccError,
+    LimitError,
+    NoCycleError,
+    OutOfRangeError,
+    collected_warnings,
+    warn,
+)
+from delaycc.reduction.driver import reduce
+
+A = TypeVar("A")
+# A check is made if its solves, times the size of the pair's Jacobian, come to no more than this.
+_MOST_WORK = 2e7
+# Other reductions are tried only if the check took at most this part of that.
+_ADVICE_SHARE = 0.25
+# The phase alone is tried at this order in the strength.
+_TRIED_ORDER = 4
+# A warning names this many faults.
+_NAMED_FAULTS = 3
+
+
+class Verdict(NamedTuple, Generic[A]):
+    """An answer, the level that gave it, and whether the full equation agrees, if that is known."""
+
+    answer: A
+    level: str
+    confirmed: bool | None
+
+
+def answered(
+    question: Question[A], levels: Levels, name: str, check: bool, replaceable: bool
+) -> Verdict[A]:
+    """The answer at the level `name`, or the full equation's if it is `replaceable` and fails."""
+    if not check:
+        answer = question.ask(levels, name)
+        question.check_accuracy(levels, name)
+        return Verdict(answer, name, None)
+    obstacle = _obstacle(question, levels)
+    if name == FULL:
+        answer = question.ask(levels, FULL) if obstacle else question.thorough(levels, None)
+        return Verdict(question.as_full(answer), FULL, True)
+
+    given: A | None = None
+    faults = []
+    with collected_warnings() as doubts:
+        try:
+            given = question.ask(levels, name)
+        except (ConvergenceError, NoCycleError, OutOfRangeError):
+            if obstacle or not replaceable:
+                raise
+            faults = ["they break down"]
+    with collected_warnings() as accuracy:
+        question.check_accuracy(levels, name)
+    if not obstacle:
+        try:
+            with collected_warnings() as remarks:
+                full = question.thorough(levels, given)
+        except (NoCycleError, ConvergenceError, LimitError) as error:
+            # That the full equation has no such state is an answer too.
+            absent = isinstance(error, NoCycleError)
+            if given is None or (absent and replaceable):
+                raise
+            if absent:
+                _warn_once(f"The full equation does not have this answer. {error}", *accuracy)
+                return Verdict(given, name, False)
+            obstacle = f"that could not be solved ({error})"
+    if obstacle:
+        assert given is not None
+        _warn_once(
+            f"This answer was not checked against the full equation, because {obstacle}. Simulate "
+            'the pair at level="dde" to be sure, or pass check=False.',
+            *doubts,
+            *accuracy,
+        )
+        return Verdict(given, name, None)
+
+    if given is not None:
+        given, faults = question.compare(levels, given, full)
+        if not faults:
+            _warn_once(*(doubts if question.leaves_doubt(given, full) else ()), *accuracy)
+            return Verdict(given, name, True)
+    failure = f"The {name} equations fail the check against the full equation: "
+    failure += "; ".join(faults[:_NAMED_FAULTS]) + "."
+    if given is not None and not replaceable:
+        remedy = 'This is their answer. Use level="dde" for the full equation\'s.'
+        _warn_once(failure, remedy, *doubts, *accuracy)
+        return Verdict(given, name, False)
+    advice = _advice(question, levels, full)
+    _warn_once(failure, "The full equation's answer is given instead.", advice, *remarks)
+    return Verdict(question.as_full(full), FULL, True)
+
+
+def _warn_once(*sentences: str) -> None:
+    if sentences:
+        warn(" ".join(dict.fromkeys(sentences)))
+
+
+def _work(question: Question[A], levels: Levels) -> float:
+    """The question's solves, times the entries of the full pair's Jacobian at all its nodes."""
+    orbit = levels.interaction.frame.orbit
+    entries = orbit.grid.pattern[0].size + levels.interaction.grid.pattern[0].size
+    # The two units are out of step, so each needs the other's mesh as well as its own.
+    nodes = 2 * orbit.profile.mesh.nodes.size
+    return float(question.solves * nodes * 2 * (entries + orbit.profile.size**2))
+
+
+def _obstacle(question: Question[A], levels: Levels) -> str:
+    """Why the check cannot be made, as a clause. It is empty if the check can."""
+    if jumps_on_cycle(levels.interaction.frame, levels.terms):
+        return "the coupling jumps on the cycle, so that a locked state has no linearization"
+    if _work(question, levels) > _MOST_WORK:
+        return "that would cost too much for a model of this size"
+    return ""
+
+
+def _alternatives(levels: Levels) -> Iterator[tuple[str, partial[Levels], str]]:
+    """Other equations, cheapest first: the words for them, how to make them, and their level."""
+
+    def made(modes: int | None, frame: str, order: int | None = None) -> Levels:
+        wanted = None if order is None else StrengthOrder(order, DEFAULT_TOLERANCE)
+        reduction = reduce(levels.reduction.cycle, modes, frame)
+        return Levels(reduction, *levels.terms.arguments(), wanted)
+
+    words = f"dc.couple(model, ..., strength_order={_TRIED_ORDER})"
+    yield words, partial(made, 0, "floquet", _TRIED_ORDER), AVERAGED
+    yield 'dc.reduce(model, frame="isostable")', partial(made, None, "isostable"), REDUCED
+    # One of these two may split a complex pair, and is then refused at no cost.
+    for modes in levels.reduction.modes + 1, levels.reduction.modes + 2:
+        yield f"dc.reduce(model, modes={modes})", partial(made, modes, "floquet"), REDUCED
+
+
+def _advice(question: Question[A], levels: Levels, full: A) -> str:
+    """A sentence that names other equations that pass the same check."""
+    if _work(question, levels) > _ADVICE_SHARE * _MOST_WORK:
+        return "No reduction that works was found, since trying others would cost too much."
+    tried = 0
+    for words, make, name in _alternatives(levels):
+        with collected_warnings(), contextlib.suppress(DelayccError):
+            if tried == question.trials:
+                break
+            if name == AVERAGED and not question.suits_series:
+                continue
+            other = make()
+            tried += 1
+            if not question.compare(other, question.ask(other, name), full)[1]:
+                return f"The equations of {words} pass this check."
+    return "No reduction that passes this check was found."

@@ -1,0 +1,116 @@
+"""The levels of one coupling, and which of them a question goes to."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from delaycc.analysis.coupling.averaged import AveragedLevel
+from delaycc.analysis.coupling.branches import PairBranch, PairTracer, Sweep
+from delaycc.analysis.coupling.graphs import Graph
+from delaycc.analysis.coupling.interaction import Interaction
+from delaycc.analysis.coupling.level import Level
+from delaycc.analysis.coupling.orbit_levels import FullLevel, OrbitLevel, ReducedLevel
+from delaycc.analysis.coupling.orbits import refuse_jumps
+from delaycc.analysis.coupling.pair_series import PairSeries, SeriesLevel
+from delaycc.analysis.coupling.series_branches import SeriesTracer
+from delaycc.analysis.coupling.terms import CouplingLike, Terms
+from delaycc.analysis.defaults import Default
+from delaycc.analysis.strength_order import StrengthOrder
+from delaycc.engine.arrays import Array
+from delaycc.errors import ArgumentError, warn
+from delaycc.model.arguments import ParameterValues
+from delaycc.model.pickling import portable
+from delaycc.reduction.result import Reduction, frame_of
+from delaycc.stages.arguments import choice
+
+AVERAGED, REDUCED, FULL = "averaged", "reduced", "dde"
+DEFAULT_LEVEL = Default(REDUCED)
+# The terms of a network in more than three phases are not computed.
+_NETWORK_ORDER = 2
+
+
+class Levels:
+    """The equations of coupled units. The averaged ones are a series, if an order is `wanted`."""
+
+    def __init__(
+        self,
+        reduction: Reduction,
+        coupling: CouplingLike,
+        parameters: ParameterValues | None,
+        wanted: StrengthOrder | None,
+    ) -> None:
+        self.reduction, self.wanted = reduction, wanted
+        self.terms = Terms.of(reduction.system.model, coupling, parameters)
+        self.interaction = Interaction(frame_of(reduction), self.terms)
+        self.full = FullLevel(self.interaction)
+        self._orbits: dict[str, OrbitLevel] = {
+            REDUCED: ReducedLevel(self.interaction),
+            FULL: self.full,
+        }
+        self._first_order = AveragedLevel(self.interaction)
+        self._networks: dict[int, Level] = {}
+        self.series = None if wanted is None else PairSeries(self.interaction, wanted)
+        self.kinked = self.series is not None and self.series.source.kinked
+        if self.kinked and reduction.modes:
+            refuse_jumps(self.interaction.frame, self.terms)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return portable(Levels, self.reduction, *self.terms.arguments(), self.wanted)
+
+    def name(self, level: str) -> str:
+        """The level that the argument `level` stands for."""
+        if isinstance(level, Default):
+            return AVERAGED if self.wanted else str(level)
+        return choice(level, "level", (AVERAGED, *self._orbits))
+
+    def of_pair(self, name: str, strength: float) -> Level:
+        """The level for two equal units that each get this strength."""
+        if name != AVERAGED:
+            return self._orbits[name]
+        # At a kink the series stops at H, whose own quadrature is the more accurate.
+        if self.series is None or (self.kinked and not self.reduction.modes):
+            return self._first_order
+        return SeriesLevel(self.series, strength)
+
+    def of_network(self, name: str, graph: Graph) -> Level:
+        if name != AVERAGED or self.wanted is None:
+            return self.of_pair(name, graph.strength)
+        if graph.size == 2 and not graph.varied:
+            weight = float(graph.matrix[0, 1])
+            if np.array_equal(graph.matrix.toarray(), [[0, weight], [weight, 0]]):
+                return self.of_pair(name, graph.strength * weight)
+        asked = 1 if self.kinked else self.wanted.order or _NETWORK_ORDER
+        if asked > _NETWORK_ORDER or not (self.wanted.order or self.kinked):
+            warn(
+                f"strength_order={self.wanted.argument!r} holds for a pair of equal units. This "
+                f"network is averaged to order {_NETWORK_ORDER}, the highest that networks have."
+            )
+        order = min(asked, _NETWORK_ORDER)
+        if order not in self._networks:
+            raise NotImplementedError
+        return self._networks[order]
+
+    def synchrony_exponents(self, level: Level, strength: float, count: int) -> Array:
+        """The exponents of a difference between two units in phase."""
+        level.check_strength(strength)
+        # With a diffusive coupling, only the difference of the two weights counts.
+        if self.terms.diffusive:
+            return level.in_phase(0.0).exponents(-2 * strength, count)
+        return level.in_phase(strength).exponents(-strength, count)
+
+    def branches(self, name: str, sweep: Sweep) -> tuple[PairBranch, ...]:
+        if name != AVERAGED:
+            return PairTracer(self._orbits[name].motif, self.interaction, sweep).branches()
+        if self.series is None:
+            raise ArgumentError(
+                'Branches need level="reduced" or "dde", or else dc.couple(..., strength_order=...).'
+            )
+        if sweep.strength is not None:
+            raise ArgumentError(
+                f"The series in the strength is computed for one value of {sweep.name}, so its "
+                'branches run only over "strength". Use level="reduced" or "dde", or couple anew '
+                "at each value and ask for locked_states."
+            )
+        return SeriesTracer(self.series.equations(sweep.strongest), sweep.span).branches()

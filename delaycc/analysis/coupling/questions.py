@@ -1,0 +1,164 @@
+"""What can be asked of a pair, each with the way to hold its answer against the full equation."""
+
+from __future__ import annotations
+
+import contextlib
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Generic, TypeAlias, TypeVar
+
+from delaycc.analysis.coupling.branches import PairBranch, PairTracer, Sweep
+from delaycc.analysis.coupling.comparison import (
+    compare_branches,
+    compare_exponents,
+    compare_states,
+)
+from delaycc.analysis.coupling.full_search import full_orbits, simulated_ends
+from delaycc.analysis.coupling.levels import AVERAGED, FULL, Levels
+from delaycc.analysis.coupling.motifs import FullMotif
+from delaycc.analysis.coupling.orbit_levels import FullLevel
+from delaycc.analysis.coupling.pairs import Candidate, orbit_candidate
+from delaycc.engine.arrays import Array
+from delaycc.engine.periodic.orbits import Orbit
+from delaycc.errors import ConvergenceError
+
+A = TypeVar("A")
+Branches: TypeAlias = tuple[PairBranch, ...]
+# The full pair is simulated at these parts of a span, for stable states off the known branches.
+_SIMULATED = (0.03, 0.35, 0.65, 0.97)
+# A level's own warnings are needless if its leading exponent is right to this part.
+_ACCURATE = 0.05
+
+
+class Question(ABC, Generic[A]):
+    """A question at `strength`, or over strengths up to that, whose answer is an A."""
+
+    # About how many orbits of the full pair a check solves for.
+    solves: ClassVar[int]
+    # How many other reductions may be tried, for one to recommend.
+    trials: ClassVar[int] = 3
+
+    strength: float
+
+    @property
+    def suits_series(self) -> bool:
+        """Whether a series in the strength can answer it."""
+        return True
+
+    @abstractmethod
+    def ask(self, levels: Levels, name: str) -> A:
+        """The answer at one level."""
+
+    @abstractmethod
+    def thorough(self, levels: Levels, guide: A | None) -> A:
+        """The full equation's answer, from a search that also looks where the `guide` points."""
+
+    @abstractmethod
+    def compare(self, levels: Levels, answer: A, full: A) -> tuple[A, list[str]]:
+        """The answer, marked, and its faults. `full` is from `thorough`."""
+
+    def as_full(self, answer: A) -> A:
+        """An answer of the full equation, marked as that."""
+        return answer
+
+    def leaves_doubt(self, answer: A, full: A) -> bool:
+        """Whether an answer that passes is still rough enough for its level's own warnings."""
+        return False
+
+    def check_accuracy(self, levels: Levels, name: str) -> None:
+        """Warn if the answer is from a series in the strength that does not serve."""
+        if name == AVERAGED:
+            levels.of_pair(name, self.strength).check_accuracy()
+
+
+@dataclass
+class ExponentsQuestion(Question[Array]):
+    strength: float
+    count: int
+
+    solves = 2
+
+    def ask(self, levels: Levels, name: str) -> Array:
+        level = levels.of_pair(name, self.strength)
+        return levels.synchrony_exponents(level, self.strength, self.count)
+
+    def thorough(self, levels: Levels, guide: Array | None) -> Array:
+        return self.ask(levels, FULL)
+
+    def compare(self, levels: Levels, answer: Array, full: Array) -> tuple[Array, list[str]]:
+        if not self.strength:
+            return answer, []
+        return answer, compare_exponents(answer, full, abs(self.strength) * levels.interaction.rate)
+
+    def leaves_doubt(self, answer: Array, full: Array) -> bool:
+        return bool(abs(answer[0].real - full[0].real) > _ACCURATE * abs(full[0].real))
+
+
+@dataclass
+class StatesQuestion(Question[list[Candidate]]):
+    strength: float
+    _orbits: list[Orbit] = field(default_factory=list)
+
+    solves = 20
+
+    def ask(self, levels: Levels, name: str) -> list[Candidate]:
+        level = levels.of_pair(name, self.strength)
+        level.check_strength(self.strength)
+        return level.candidates(self.strength)
+
+    def thorough(self, levels: Levels, guide: list[Candidate] | None) -> list[Candidate]:
+        self._orbits = full_orbits(levels.full, self.strength, guide or [])
+        return [orbit_candidate(levels.full.pair, orbit) for orbit in self._orbits]
+
+    def compare(
+        self, levels: Levels, answer: list[Candidate], full: list[Candidate]
+    ) -> tuple[list[Candidate], list[str]]:
+        known = [(one.state, orbit) for one, orbit in zip(full, self._orbits, strict=True)]
+        marked, faults = compare_states(answer, known)
+        return [
+            one._replace(state=state) for one, state in zip(answer, marked, strict=True)
+        ], faults
+
+    def as_full(self, answer: list[Candidate]) -> list[Candidate]:
+        return [one._replace(state=replace(one.state, confirmed=True, error=0.0)) for one in answer]
+
+
+class BranchesQuestion(Question[Branches]):
+    solves = 200
+    trials = 2
+
+    def __init__(self, sweep: Sweep) -> None:
+        self.sweep = sweep
+        self.strength = sweep.strongest
+
+    @property
+    def suits_series(self) -> bool:
+        return self.sweep.strength is None
+
+    def ask(self, levels: Levels, name: str) -> Branches:
+        return levels.branches(name, self.sweep)
+
+    def thorough(self, levels: Levels, guide: Branches | None) -> Branches:
+        tracer = PairTracer(FullMotif, levels.interaction, self.sweep)
+        tracer.search()
+        for branch in guide or ():
+            middle = len(branch) // 2
+            value, psi = float(branch.values[middle]), float(branch.phase_difference[middle])
+            if 0 < psi < levels.interaction.period / 2:
+                pair, strength = tracer.pair_at(value)
+                with contextlib.suppress(ConvergenceError):
+                    tracer.add(pair.start([0.0, psi], strength), value)
+        low, high = self.sweep.span
+        for share in _SIMULATED:
+            value = low + share * (high - low)
+            pair, strength = tracer.pair_at(value)
+            known = tracer.orbits_at(value)
+            for guess in simulated_ends(FullLevel(pair.interaction), strength, known):
+                with contextlib.suppress(ConvergenceError):
+                    tracer.add(pair.settle(guess, strength), value)
+        return tracer.results()
+
+    def compare(
+        self, levels: Levels, answer: Branches, full: Branches
+    ) -> tuple[Branches, list[str]]:
+        return answer, compare_branches(answer, full, self.sweep.span, levels.interaction.period)
