@@ -71,7 +71,8 @@ def test_series_is_the_interaction():
 )
 def test_synchrony_meets_the_reference(frame, name, strength, averaged, reduced, dde):
     coupling = dc.couple(dc.reduce(name, frame=frame), DIFFUSIVE)
-    assert abs(coupling.synchrony_exponents(strength, level="averaged")[0] - averaged) < 1e-6
+    first_order = coupling.synchrony_exponents(strength, level="averaged", check=False)
+    assert abs(first_order[0] - averaged) < 1e-6
     assert abs(coupling.synchrony_exponents(strength)[0] - reduced) < 1e-6
     assert abs(coupling.synchrony_exponents(strength, level="dde")[0] - dde) < 1e-8
 

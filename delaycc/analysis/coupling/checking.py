@@ -24,9 +24,10 @@ from delaycc.reduction.driver import reduce
 
 A = TypeVar("A")
 # A check is made if its solves, times the size of the pair's Jacobian, come to no more than this.
-_MOST_WORK = 2e7
+# That is about a minute, and some fifty times the work for one strength of an ordinary model.
+_MOST_WORK = 6e6
 # Other reductions are tried only if the check took at most this part of that.
-_ADVICE_SHARE = 0.25
+_ADVICE_SHARE = 0.3
 # The phase alone is tried at this order in the strength.
 _TRIED_ORDER = 4
 # A warning names this many faults.
@@ -81,8 +82,8 @@ def answered(
     if obstacle:
         assert given is not None
         _warn_once(
-            f"This answer was not checked against the full equation, because {obstacle}. Simulate "
-            'the pair at level="dde" to be sure, or pass check=False.',
+            f"This answer was not checked against the full equation: {obstacle}. Compare it with "
+            'a simulation of the pair at level="dde", or pass check=False to go without.',
             *doubts,
             *accuracy,
         )
@@ -91,16 +92,17 @@ def answered(
     if given is not None:
         given, faults = question.compare(levels, given, full)
         if not faults:
-            _warn_once(*(doubts if question.leaves_doubt(given, full) else ()), *accuracy)
+            _warn_once(*(doubts if question.leaves_doubt(given, full) else ()), *accuracy, *remarks)
             return Verdict(given, name, True)
-    failure = f"The {name} equations fail the check against the full equation: "
+    failure = f"{question.where}, the {name} equations fail their check against the full equation: "
     failure += "; ".join(faults[:_NAMED_FAULTS]) + "."
     if given is not None and not replaceable:
-        remedy = 'This is their answer. Use level="dde" for the full equation\'s.'
+        remedy = 'The answer is still theirs. Use level="dde" for the right one.'
         _warn_once(failure, remedy, *doubts, *accuracy)
         return Verdict(given, name, False)
     advice = _advice(question, levels, full)
-    _warn_once(failure, "The full equation's answer is given instead.", advice, *remarks)
+    replaced = 'This answer is the full equation\'s instead (level="dde").'
+    _warn_once(failure, replaced, advice, *remarks)
     return Verdict(question.as_full(full), FULL, True)
 
 
@@ -123,7 +125,7 @@ def _obstacle(question: Question[A], levels: Levels) -> str:
     if jumps_on_cycle(levels.interaction.frame, levels.terms):
         return "the coupling jumps on the cycle, so that a locked state has no linearization"
     if _work(question, levels) > _MOST_WORK:
-        return "that would cost too much for a model of this size"
+        return "that would take too much work for a model of this size"
     return ""
 
 
@@ -146,7 +148,7 @@ def _alternatives(levels: Levels) -> Iterator[tuple[str, partial[Levels], str]]:
 def _advice(question: Question[A], levels: Levels, full: A) -> str:
     """A sentence that names other equations that pass the same check."""
     if _work(question, levels) > _ADVICE_SHARE * _MOST_WORK:
-        return "No reduction that works was found, since trying others would cost too much."
+        return "No other reduction was tried, since that would take too much work."
     tried = 0
     for words, make, name in _alternatives(levels):
         with collected_warnings(), contextlib.suppress(DelayccError):
@@ -157,5 +159,5 @@ def _advice(question: Question[A], levels: Levels, full: A) -> str:
             other = make()
             tried += 1
             if not question.compare(other, question.ask(other, name), full)[1]:
-                return f"The equations of {words} pass this check."
-    return "No reduction that passes this check was found."
+                return f"The reduction of {words} passes the same check."
+    return "No reduction was found to work here."

@@ -66,14 +66,16 @@ def distance(states: Callable[[Array], Array], orbit: Orbit) -> float:
     return float(min(errors))
 
 
-def full_orbits(level: FullLevel, strength: float, guides: Iterable[Candidate]) -> list[Orbit]:
-    """One of each mirror pair of orbits.
+def full_orbits(
+    level: FullLevel, strength: float, guides: Iterable[Candidate]
+) -> tuple[list[Orbit], list[str]]:
+    """One of each mirror pair of orbits, and why a state in phase or in antiphase is absent.
 
     Newton's method starts from the averaged pair's states, from the `guides`, from where a pair
     that is held apart changes its mind, and from the ends of short simulations.
     """
     pair = level.pair
-    found = locked_orbits(pair, strength)
+    found, absent = locked_orbits(pair, strength)
 
     def add(guess: Periodic) -> None:
         with contextlib.suppress(ConvergenceError):
@@ -88,7 +90,8 @@ def full_orbits(level: FullLevel, strength: float, guides: Iterable[Candidate]) 
         add(guess)
     for guess in simulated_ends(level, strength, found):
         add(guess)
-    return found
+    present = [phase_difference(pair, orbit) for orbit in found]
+    return found, [why for psi, why in absent.items() if psi not in present]
 
 
 def _is_new(states: Callable[[Array], Array], known: list[Orbit]) -> bool:
@@ -138,10 +141,10 @@ def _last_period(times: Array, values: Array, scale: Array) -> Periodic | None:
 
     last = values[-_SAMPLES:] / scale
     swing = np.ptp(last, axis=0).max()
-    lags = np.arange(round(_SHORTEST * _SAMPLES), len(values) - _SAMPLES)
-    misses = [np.abs(values[-_SAMPLES - lag : -lag] / scale - last).max() for lag in lags]
+    offsets = np.arange(round(_SHORTEST * _SAMPLES), len(values) - _SAMPLES)
+    misses = [np.abs(values[-_SAMPLES - k : -k] / scale - last).max() for k in offsets]
     if swing < _DEAD or min(misses) > _RECURRENT * swing:
         return None
-    period = times[-1] - times[-1 - lags[np.argmin(misses)]]
+    period = times[-1] - times[-1 - offsets[np.argmin(misses)]]
     mesh = Mesh(np.linspace(0, period, 1 + _SAMPLES // 32))
     return Periodic.from_nodes(mesh, CubicSpline(times, values)(times[-1] - period + mesh.nodes))

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from delaycc.analysis.coupling.graphs import Graph
-from delaycc.analysis.coupling.pairs import Candidate, LockedPair, on_the_cycle
+from delaycc.analysis.coupling.pairs import Candidate
 from delaycc.analysis.coupling.synchrony import InPhase
 from delaycc.analysis.variables import Variables
 from delaycc.engine.arrays import Array
@@ -26,30 +26,14 @@ class InitialValueProblem(NamedTuple):
     corotating: bool = False
 
 
-class Level(ABC):
+class Level(Protocol):
     """The equations of coupled units, each of which has these `variables`."""
 
     variables: Variables
 
-    def check_strength(self, strength: float) -> None:
-        """Warn if the equations do not hold for a unit that gets this total strength."""
-        return
-
     def check_network(self, graph: Graph) -> None:
         """Warn if the equations do not hold for this network."""
         return
-
-    def check_accuracy(self) -> None:
-        """Warn if the equations are a series that misses the accuracy which was asked for."""
-        return
-
-    def candidates(self, strength: float) -> list[Candidate]:
-        """`locked_states`, each with the model's states along it."""
-        return [on_the_cycle(self.variables.frame, state) for state in self.locked_states(strength)]
-
-    @abstractmethod
-    def locked_states(self, strength: float) -> list[LockedPair]:
-        """A pair's locked states with phase differences up to T/2."""
 
     @abstractmethod
     def in_phase(self, total: float) -> InPhase:
@@ -64,3 +48,19 @@ class Level(ABC):
     @abstractmethod
     def equations(self, graph: Graph, tol: float, amplitude: float | None) -> Equations:
         """The network's equations in SymPy, unit by unit."""
+
+
+class PairLevel(Level, ABC):
+    """A level that also has the locked states of two equal units."""
+
+    def check_strength(self, strength: float) -> None:
+        """Warn if the equations may not hold for a unit that gets this total strength."""
+        return
+
+    def check_accuracy(self) -> None:
+        """Warn if the equations are a series that misses the accuracy which was asked for."""
+        return
+
+    @abstractmethod
+    def candidates(self, strength: float) -> list[Candidate]:
+        """A pair's locked states with phase differences up to T/2."""

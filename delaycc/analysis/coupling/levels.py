@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from delaycc.analysis.coupling.averaged import AveragedLevel
+from delaycc.analysis.coupling.averaged_network import HIGHEST_ORDER, AveragedNetwork
 from delaycc.analysis.coupling.branches import PairBranch, PairTracer, Sweep
 from delaycc.analysis.coupling.graphs import Graph
 from delaycc.analysis.coupling.interaction import Interaction
-from delaycc.analysis.coupling.level import Level
+from delaycc.analysis.coupling.level import Level, PairLevel
 from delaycc.analysis.coupling.orbit_levels import FullLevel, OrbitLevel, ReducedLevel
 from delaycc.analysis.coupling.orbits import refuse_jumps
 from delaycc.analysis.coupling.pair_series import PairSeries, SeriesLevel
+from delaycc.analysis.coupling.pairs import Candidate, on_the_cycle
 from delaycc.analysis.coupling.series_branches import SeriesTracer
 from delaycc.analysis.coupling.terms import CouplingLike, Terms
 from delaycc.analysis.defaults import Default
@@ -27,8 +29,14 @@ from delaycc.stages.arguments import choice
 
 AVERAGED, REDUCED, FULL = "averaged", "reduced", "dde"
 DEFAULT_LEVEL = Default(REDUCED)
-# The terms of a network in more than three phases are not computed.
-_NETWORK_ORDER = 2
+
+
+class FirstOrderLevel(AveragedLevel, PairLevel):
+    """The paper's averaged equations, which keep a pair's units on the free cycle."""
+
+    def candidates(self, strength: float) -> list[Candidate]:
+        frame = self.interaction.frame
+        return [on_the_cycle(frame, state) for state in self.locked_states(strength)]
 
 
 class Levels:
@@ -49,7 +57,7 @@ class Levels:
             REDUCED: ReducedLevel(self.interaction),
             FULL: self.full,
         }
-        self._first_order = AveragedLevel(self.interaction)
+        self._first_order = FirstOrderLevel(self.interaction)
         self._networks: dict[int, Level] = {}
         self.series = None if wanted is None else PairSeries(self.interaction, wanted)
         self.kinked = self.series is not None and self.series.source.kinked
@@ -65,7 +73,7 @@ class Levels:
             return AVERAGED if self.wanted else str(level)
         return choice(level, "level", (AVERAGED, *self._orbits))
 
-    def of_pair(self, name: str, strength: float) -> Level:
+    def of_pair(self, name: str, strength: float) -> PairLevel:
         """The level for two equal units that each get this strength."""
         if name != AVERAGED:
             return self._orbits[name]
@@ -81,18 +89,18 @@ class Levels:
             weight = float(graph.matrix[0, 1])
             if np.array_equal(graph.matrix.toarray(), [[0, weight], [weight, 0]]):
                 return self.of_pair(name, graph.strength * weight)
-        asked = 1 if self.kinked else self.wanted.order or _NETWORK_ORDER
-        if asked > _NETWORK_ORDER or not (self.wanted.order or self.kinked):
+        asked = 1 if self.kinked else self.wanted.order or HIGHEST_ORDER
+        if asked > HIGHEST_ORDER or not (self.wanted.order or self.kinked):
             warn(
                 f"strength_order={self.wanted.argument!r} holds for a pair of equal units. This "
-                f"network is averaged to order {_NETWORK_ORDER}, the highest that networks have."
+                f"network is averaged to order {HIGHEST_ORDER}, the highest that networks have."
             )
-        order = min(asked, _NETWORK_ORDER)
+        order = min(asked, HIGHEST_ORDER)
         if order not in self._networks:
-            raise NotImplementedError
+            self._networks[order] = AveragedNetwork(self.interaction, order)
         return self._networks[order]
 
-    def synchrony_exponents(self, level: Level, strength: float, count: int) -> Array:
+    def synchrony_exponents(self, level: PairLevel, strength: float, count: int) -> Array:
         """The exponents of a difference between two units in phase."""
         level.check_strength(strength)
         # With a diffusive coupling, only the difference of the two weights counts.
@@ -105,7 +113,7 @@ class Levels:
             return PairTracer(self._orbits[name].motif, self.interaction, sweep).branches()
         if self.series is None:
             raise ArgumentError(
-                'Branches need level="reduced" or "dde", or else dc.couple(..., strength_order=...).'
+                'Branches need level="reduced" or "dde", or dc.couple(..., strength_order=...).'
             )
         if sweep.strength is not None:
             raise ArgumentError(

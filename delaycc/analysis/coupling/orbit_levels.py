@@ -8,14 +8,15 @@ from typing import ClassVar
 from delaycc.analysis.coupling.export import Accuracy, network_equations
 from delaycc.analysis.coupling.graphs import Graph
 from delaycc.analysis.coupling.interaction import Interaction
-from delaycc.analysis.coupling.level import InitialValueProblem, Level
+from delaycc.analysis.coupling.level import InitialValueProblem, PairLevel
 from delaycc.analysis.coupling.motifs import FullMotif, ReducedMotif
 from delaycc.analysis.coupling.orbits import Motif
-from delaycc.analysis.coupling.pairs import Candidate, LockedPair, locked_orbits, orbit_candidate
+from delaycc.analysis.coupling.pairs import Candidate, locked_orbits, orbit_candidate
 from delaycc.analysis.coupling.synchrony import InPhase, InPhaseOrbit
 from delaycc.analysis.coupling.units import Unit, full_unit, written_unit
 from delaycc.analysis.coupling.wiring import wired_field
 from delaycc.engine.arrays import Array, cached
+from delaycc.errors import warn
 from delaycc.model.histories.record import History
 from delaycc.reduction.equations.export import Equations
 from delaycc.stages.runs import stored_history
@@ -24,7 +25,7 @@ from delaycc.stages.runs import stored_history
 _STEPS_PER_PERIOD = 4
 
 
-class OrbitLevel(Level):
+class OrbitLevel(PairLevel):
     """A level whose orbits are those of its `motif`. The `interaction` only guides their search."""
 
     motif: ClassVar[type[Motif]]
@@ -46,11 +47,11 @@ class OrbitLevel(Level):
     def pair(self) -> Motif:
         return self.motif(self.interaction, 2)
 
-    def locked_states(self, strength: float) -> list[LockedPair]:
-        return [candidate.state for candidate in self.candidates(strength)]
-
     def candidates(self, strength: float) -> list[Candidate]:
-        return [orbit_candidate(self.pair, orbit) for orbit in locked_orbits(self.pair, strength)]
+        orbits, absent = locked_orbits(self.pair, strength)
+        for why in absent.values():
+            warn(why)
+        return [orbit_candidate(self.pair, orbit) for orbit in orbits]
 
     def in_phase(self, total: float) -> InPhase:
         return InPhaseOrbit(self._single, total)

@@ -12,7 +12,7 @@ import sympy as sp
 from delaycc.analysis.coupling.export import unit_variables, written_number
 from delaycc.analysis.coupling.graphs import Graph
 from delaycc.analysis.coupling.interaction import Interaction
-from delaycc.analysis.coupling.level import InitialValueProblem, Level
+from delaycc.analysis.coupling.level import InitialValueProblem, PairLevel
 from delaycc.analysis.coupling.pair_equations import PairEquations
 from delaycc.analysis.coupling.pair_equilibria import (
     estimated_error,
@@ -20,7 +20,7 @@ from delaycc.analysis.coupling.pair_equilibria import (
     symmetric_point,
 )
 from delaycc.analysis.coupling.pair_export import native_sides, written_equations
-from delaycc.analysis.coupling.pairs import Candidate, LockedPair, locked_pair
+from delaycc.analysis.coupling.pairs import Candidate, locked_pair
 from delaycc.analysis.coupling.partner import pair_source
 from delaycc.analysis.coupling.synchrony import InPhase
 from delaycc.analysis.strength_order import Choice, StrengthOrder
@@ -85,7 +85,7 @@ class SlavedStates(PhasesAndAmplitudes):
         return frozen(self.equations.states(phase, rest, self.strength))
 
 
-class SeriesLevel(Level):
+class SeriesLevel(PairLevel):
     """The series at one `strength`. It serves only a pair whose units each get just that."""
 
     def __init__(self, series: PairSeries, strength: float) -> None:
@@ -99,9 +99,6 @@ class SeriesLevel(Level):
 
     def check_network(self, graph: Graph) -> None:
         self.check_accuracy()
-
-    def locked_states(self, strength: float) -> list[LockedPair]:
-        return [candidate.state for candidate in self.candidates(strength)]
 
     def candidates(self, strength: float) -> list[Candidate]:
         equations, free_period = self._equations, self.interaction.period

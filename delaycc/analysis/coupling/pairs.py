@@ -15,7 +15,7 @@ from delaycc.analysis.coupling.orbits import Motif
 from delaycc.analysis.coupling.stability import all_decay, leading_exponents, linearized
 from delaycc.engine.arrays import Array
 from delaycc.engine.periodic.orbits import Orbit
-from delaycc.errors import ConvergenceError, NoCycleError, OutOfRangeError, warn
+from delaycc.errors import ConvergenceError, NoCycleError, OutOfRangeError
 from delaycc.reduction.frames.frame import Frame
 from delaycc.results import Result
 from delaycc.stages.cycle import solved_cycle
@@ -131,20 +131,22 @@ def is_doubtful(interaction: Interaction, strength: float, psi: Array) -> Array:
     return result
 
 
-def locked_orbits(pair: Motif, strength: float) -> list[Orbit]:
+def locked_orbits(pair: Motif, strength: float) -> tuple[list[Orbit], dict[float, str]]:
     """One of each mirror pair of the orbits that Newton's method finds.
 
     It follows the averaged pair's states from zero coupling, and also starts from phase
-    differences at which averaging may miss one.
+    differences at which averaging may miss one. With the orbits comes the reason why it lost the
+    state at the phase difference 0 or T/2, if it did.
     """
     found = []
+    absent = {}
     for psi in pair.interaction.locked_differences()[0]:
         try:
             found.append(pair.follow([0.0, psi], strength))
         except (NoCycleError, OutOfRangeError) as error:
             # The other states are expected to end, by merging with these two.
             if psi in (0, pair.frame.period / 2):
-                warn(f"The {'antiphase' if psi else 'in-phase'} state is left out. {error}")
+                absent[psi] = f"The {'antiphase' if psi else 'in-phase'} state is left out. {error}"
     seeds = pair.frame.period * np.array(_EXTRA_SEEDS)
     for psi in seeds[is_doubtful(pair.interaction, strength, seeds)]:
         with contextlib.suppress(ConvergenceError):
@@ -155,7 +157,7 @@ def locked_orbits(pair: Motif, strength: float) -> list[Orbit]:
     for orbit in found:
         if not any(same_state(pair, orbit, known) for known in distinct):
             distinct.append(orbit)
-    return distinct
+    return distinct, absent
 
 
 def orbit_candidate(pair: Motif, orbit: Orbit) -> Candidate:

@@ -24,7 +24,7 @@ _SPARE_HARMONICS = 8
 
 
 def pair_source(interaction: Interaction, wanted: StrengthOrder) -> SeriesSource:
-    """The series of two equal units that each get the strength times the coupling from the other."""
+    """The series of two equal units that act on each other."""
     frame, terms = interaction.frame, interaction.terms
     model = frame.model
     strength = sp.Function("strength[input]")

@@ -20,7 +20,7 @@ from delaycc.analysis.coupling.orbit_levels import FullLevel
 from delaycc.analysis.coupling.pairs import Candidate, orbit_candidate
 from delaycc.engine.arrays import Array
 from delaycc.engine.periodic.orbits import Orbit
-from delaycc.errors import ConvergenceError
+from delaycc.errors import ConvergenceError, warn
 
 A = TypeVar("A")
 Branches: TypeAlias = tuple[PairBranch, ...]
@@ -39,6 +39,11 @@ class Question(ABC, Generic[A]):
     trials: ClassVar[int] = 3
 
     strength: float
+
+    @property
+    def where(self) -> str:
+        """The start of a sentence about the answer."""
+        return f"At the strength {self.strength:g}"
 
     @property
     def suits_series(self) -> bool:
@@ -107,7 +112,11 @@ class StatesQuestion(Question[list[Candidate]]):
         return level.candidates(self.strength)
 
     def thorough(self, levels: Levels, guide: list[Candidate] | None) -> list[Candidate]:
-        self._orbits = full_orbits(levels.full, self.strength, guide or [])
+        self._orbits, absent = full_orbits(levels.full, self.strength, guide or [])
+        # A search this thorough misses nothing by that, so it is said only as an explanation.
+        if guide is None or not self._orbits:
+            for why in absent:
+                warn(why)
         return [orbit_candidate(levels.full.pair, orbit) for orbit in self._orbits]
 
     def compare(
@@ -130,6 +139,10 @@ class BranchesQuestion(Question[Branches]):
     def __init__(self, sweep: Sweep) -> None:
         self.sweep = sweep
         self.strength = sweep.strongest
+
+    @property
+    def where(self) -> str:
+        return "For {} from {:g} to {:g}".format(self.sweep.name, *self.sweep.span)
 
     @property
     def suits_series(self) -> bool:
