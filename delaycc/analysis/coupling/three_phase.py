@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
@@ -13,8 +13,8 @@ from delaycc.analysis.coupling.terms import Terms
 from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array, cached, sum_into
 from delaycc.engine.averaging.drives import Partner
+from delaycc.engine.averaging.edge_series import EdgeSeries, edge_series
 from delaycc.engine.averaging.network_terms import NetworkTerms, PhaseTerm
-from delaycc.engine.averaging.series import MOST_HARMONICS, Bandwidth, DrivenSeries, driven_series
 from delaycc.engine.averaging.three_phase import SecondOrder, second_order
 from delaycc.engine.grid import GridField
 from delaycc.engine.series.manifold import SlowManifold
@@ -27,10 +27,7 @@ from delaycc.stages.cycle import solved_cycle
 # P and Q have at most this many monomials in the amplitudes of three units: up to degree 3 for one
 # mode, 2 for two, and 1 for more. The time of a simulation grows with their number.
 _MOST_MONOMIALS = 30
-# An edge is first tried with this many harmonics in the phase difference, and then twice as many.
-_FIRST_BAND = 12
-# Two parts of an edge's effect: a harmonic that may be left out, and an error that gets a warning.
-_TOLERANCE = 1e-8
+# Terms with a larger relative error than this get a warning.
 _ROUGH = 1e-3
 # Harmonics are judged at this part of a large amplitude, where the series in it converge well.
 _MODERATE = 1 / 3
@@ -57,7 +54,7 @@ class NetworkSeries:
         """Whether the cycle crosses a kink of the model, or of the coupling at some difference."""
         if self.frame.orbit.kinked or not self.coupling.field.function.switches:
             return self.frame.orbit.kinked
-        grid = GridField(self.coupling.field, self.frame.orbit.linear_grid.spacing)
+        grid = self._grid
         steps = np.arange(_KINK_STEPS)
         taps = self.frame.taps(grid, steps * self.frame.period / _KINK_STEPS)[:, 0]
         of_sender = grid.states >= len(self.coupling.model.states)
@@ -81,7 +78,7 @@ class NetworkSeries:
     def terms(self) -> NetworkTerms:
         series = self._first_order
         basis = series.amplitudes.up_to(min(self.frame.order, series.amplitudes.order))
-        positive = np.moveaxis(series.drift[:, 1, : len(basis)], 0, -1) / 2
+        positive = np.moveaxis(series.drift[:, : len(basis)], 0, -1) / 2
         parts = positive[..., :0:-1].conj(), 2 * positive[..., :1], positive[..., 1:]
         pair = PhaseTerm(basis, 2 * np.pi / series.span, np.concatenate(parts, axis=-1))
         if self.order == 1:
@@ -133,31 +130,17 @@ class NetworkSeries:
         return not self.frame.modes or self._slow.manifold.basis.order >= self.degree + 2
 
     @cached
-    def _first_order(self) -> DrivenSeries:
-        """One edge, with as many harmonics in the phase difference as it needs."""
-        solved, band = solved_cycle(self.frame.cycle), _FIRST_BAND
-        while True:
-            with one_blas_thread():
-                series = driven_series(
-                    solved, self.frame.kept, self._slow, self._drive, Bandwidth(band, band), 1
-                )
-            sizes = self._harmonic_sizes(series)
-            tail = float(sizes[-len(sizes) // 4 :].max())
-            if tail <= _TOLERANCE or len(sizes) <= band or band >= MOST_HARMONICS:
-                break
-            band *= 2
-        _warn_if_rough(tail)
-        kept = slice(1 + np.flatnonzero(sizes > _TOLERANCE).max(initial=0))
-        return replace(series, drift=series.drift[kept], states=series.states[kept])
+    def _first_order(self) -> EdgeSeries:
+        frame = self.frame
+        solved, amplitude = solved_cycle(frame.cycle), _MODERATE * frame.typical_amplitude
+        with one_blas_thread():
+            series = edge_series(solved, frame.kept, self._slow, self._drive, self._grid, amplitude)
+        _warn_if_rough(series.error)
+        return series
 
-    def _harmonic_sizes(self, series: DrivenSeries) -> Array:
-        """How far each harmonic moves the states in a radian of the cycle, over the largest."""
-        powers = series.amplitudes.at(np.tile(_MODERATE * self.scale[1:], 2))
-        powers[series.amplitudes.degrees > self.frame.order] = 0
-        states = np.abs(series.states[..., 1, :]).sum(axis=2) @ powers / self.frame.orbit.scale
-        rates = powers @ np.abs(series.drift[:, 1]) / self.scale
-        sizes: Array = np.maximum(states.max(axis=(1, 2)), rates.max(axis=1) * self.scale[0])
-        return sizes / (float(sizes.max()) or 1.0)
+    @cached
+    def _grid(self) -> GridField:
+        return GridField(self.coupling.field, self.frame.orbit.linear_grid.spacing)
 
     @cached
     def _second_order(self) -> SecondOrder:

@@ -16,7 +16,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from delaycc.engine.arrays import Array
-from delaycc.engine.averaging.series import DrivenSeries
+from delaycc.engine.averaging.edge_series import EdgeSeries
+from delaycc.engine.averaging.network_terms import unit_places
 from delaycc.engine.floquet.modes import Mode
 from delaycc.engine.periodic.linear import exposure, growth
 from delaycc.engine.periodic.mesh import Mesh
@@ -56,14 +57,14 @@ def multiplied(basis: Monomials, a: Array, b: Array) -> Array:
 class EdgeDeviation:
     """The parts of y at `count` equal steps in ψ, as series in the eigencoordinates of both units.
 
-    The series have the monomials `basis`. `series` is that of a pair, of first order.
+    The series have the monomials `basis`.
     """
 
     def __init__(
         self,
         kept: Sequence[Mode],
         slow: SlowManifold,
-        series: DrivenSeries,
+        series: EdgeSeries,
         degree: int,
         count: int,
     ) -> None:
@@ -81,9 +82,9 @@ class EdgeDeviation:
         waves = np.exp(2j * np.pi / count * np.outer(np.arange(len(series.drift)), range(count)))
 
         # g has the shape (terms, 1 + modes, angles).
-        drift = np.tensordot(series.drift[:, 1], waves, (0, 0)).real
+        drift = np.tensordot(series.drift, waves, (0, 0)).real
         self.drift = rows @ np.tensordot(change, drift, (0, 0))
-        states = np.tensordot(series.states[..., 1, :], waves, (0, 0)).real
+        states = np.tensordot(series.states, waves, (0, 0)).real
         self.states = Profile(series.mesh, change.T @ states)
 
         mesh = slow.manifold.function.mesh
@@ -102,11 +103,9 @@ class EdgeDeviation:
     def _converted(self, function: Expansion, unit: int) -> Array:
         """The coefficients of a function of one unit, with the monomials of both last."""
         basis = function.basis.up_to(min(function.basis.order, self._full.order))
-        zeros = (0,) * basis.variables
-        powers = [zeros + power if unit else power + zeros for power in basis.powers]
         series = function.function.series
         series = series.reshape(*series.shape[:2], len(function.basis), *function.shape)
-        change = self._change[[self._full.index[power] for power in powers]]
+        change = self._change[unit_places(self._full, unit)[: len(basis)]]
         return np.tensordot(series[:, :, : len(basis)], change, (2, 0))
 
     def earlier(self, states: Array, tangents: Array, ages: Array) -> Array:

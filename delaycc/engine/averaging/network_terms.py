@@ -123,3 +123,10 @@ def unit_powers(basis: Monomials, units: int, group: Sequence[int]) -> Array:
     index = monomials(len(group) * modes, basis.order).index
     exponents = basis.exponents.reshape(len(basis), units, modes)[:, list(group)]
     return np.array([index[tuple(row.ravel().tolist())] for row in exponents])
+
+
+def unit_places(basis: Monomials, unit: int) -> Array:
+    """The indices, among the monomials of two units, of those in the amplitudes of one alone."""
+    alone = monomials(basis.variables // 2, basis.order)
+    zeros = (0,) * alone.variables
+    return np.array([basis.index[zeros + p if unit else p + zeros] for p in alone.powers])

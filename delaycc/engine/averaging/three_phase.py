@@ -23,9 +23,9 @@ import numpy as np
 from delaycc.engine.arrays import Array
 from delaycc.engine.averaging.edge_deviation import EdgeDeviation, multiplied
 from delaycc.engine.averaging.edge_pairing import EdgePairing
+from delaycc.engine.averaging.edge_series import EdgeSeries
 from delaycc.engine.averaging.network_terms import PhaseTerm, unit_powers
 from delaycc.engine.averaging.ripple import Ripple
-from delaycc.engine.averaging.series import DrivenSeries
 from delaycc.engine.floquet.modes import Mode
 from delaycc.engine.grid import GridField
 from delaycc.engine.series.bigraded import bigraded
@@ -55,7 +55,7 @@ class SecondOrder(NamedTuple):
 
 
 def second_order(
-    grid: GridField, kept: Sequence[Mode], slow: SlowManifold, series: DrivenSeries, degree: int
+    grid: GridField, kept: Sequence[Mode], slow: SlowManifold, series: EdgeSeries, degree: int
 ) -> SecondOrder:
     """P and Q up to a total `degree` in the amplitudes.
 
@@ -110,7 +110,7 @@ class _Motifs:
         grid: GridField,
         kept: Sequence[Mode],
         slow: SlowManifold,
-        series: DrivenSeries,
+        series: EdgeSeries,
         degree: int,
         count: int,
     ) -> None:
