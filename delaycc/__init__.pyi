@@ -50,6 +50,7 @@ from .model.readers.loading import load_model as load_model
 from .model.symbols import t as t
 from .model.symbols import theta as theta
 from .model.tables import sampled as sampled
+from .model.trains import impulses as impulses
 from .output.report import report as report
 from .output.storage import load as load
 from .output.storage import save as save

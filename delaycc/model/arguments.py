@@ -33,14 +33,17 @@ Expressions: TypeAlias = Mapping[Any, ExpressionLike]
 EquationsLike: TypeAlias = Expressions | sp.Eq | sp.Expr | Iterable[sp.Eq | sp.Expr]
 # The term that is added to each state's equation: an expression, or samples (times, values).
 ForcingLike: TypeAlias = Mapping[Any, ExpressionLike | tuple[ArrayLike, ArrayLike]]
-# One value or expression in t for all states or for each, samples (times, values), a function of
-# time, or a result.
-HistoryLike: TypeAlias = (
+# The history of one state: a value or an expression in t, samples, a function of time, or a result.
+StateHistory: TypeAlias = (
     ExpressionLike
-    | ArrayLike
-    | Sequence[ExpressionLike]
-    | Expressions
+    | tuple[ArrayLike, ArrayLike]
     | Callable[[float], ArrayLike]
     | History
     | HistorySource
 )
+# One of those for all states together, or for each in a sequence, or for some in a mapping.
+HistoryLike: TypeAlias = (
+    StateHistory | ArrayLike | Sequence[StateHistory] | Mapping[Any, StateHistory]
+)
+# One value for all states, or for each in a sequence, or for some in a mapping.
+InitialValues: TypeAlias = ExpressionLike | ArrayLike | Sequence[ExpressionLike] | Expressions

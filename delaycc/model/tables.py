@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import hashlib
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 import sympy as sp
+from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike, NDArray
 
 from delaycc.errors import ArgumentError, ModelError
+from delaycc.model.splines import cubics_through
 from delaycc.model.symbols import t
+
+# An argument may lie outside a table by this share of its span, which is rounding in the edges.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +43,18 @@ class Table:
     def digest(self) -> str:
         """A hash of the contents, by which SymPy tells two tables apart."""
         return hashlib.sha256(self.packed.tobytes()).hexdigest()
+
+    def __call__(self, argument: ArrayLike) -> NDArray[Any]:
+        """The values at some arguments, with NumPy."""
+        at = np.real(argument)
+        low, high = self.edges[0], self.edges[-1]
+        if self.periodic:
+            at = low + (at - low) % (high - low)
+        piece = np.searchsorted(self.edges[1:-1], at, side="right")
+        u = 2 * (at - self.edges[piece]) / (self.edges[piece + 1] - self.edges[piece]) - 1
+        values = polynomial.polyval(u, self.coefficients[piece].T, tensor=False)
+        slack = _ROUNDING * (high - low)
+        return np.where((at >= low - slack) & (at <= high + slack), values, np.nan)
 
     def derivative(self) -> Table:
         """The derivative by the argument, on the same pieces."""
@@ -78,6 +94,10 @@ class Lookup(sp.Function):  # type: ignore[misc]
     nargs = 2
     is_real = True
 
+    def fdiff(self, argindex: int = 2) -> sp.Expr:
+        """The derivative by the argument, between the edges of the pieces."""
+        return lookup(self.args[0].table.derivative(), self.args[1])
+
     def _sympystr(self, printer: Any) -> str:
         return f"{printer._print(self.args[0])}({printer._print(self.args[1])})"
 
@@ -94,7 +114,7 @@ def lookup(table: Table, argument: sp.Expr) -> sp.Expr:
 def sampled(
     times: ArrayLike, values: ArrayLike, kind: Literal["linear", "cubic", "previous"] = "linear"
 ) -> sp.Expr:
-    """An expression in `t` that interpolates measured data, for use in a forcing.
+    """An expression in `t` that interpolates measured data, for a forcing or a history.
 
     The data are never extrapolated: they must cover the time that is simulated.
 
@@ -105,7 +125,8 @@ def sampled(
     values : array_like of shape (m,)
         The value at each time.
     kind : {"linear", "cubic", "previous"}, optional
-        Join the samples with straight lines or a cubic spline, or hold each until the next.
+        Join the samples with straight lines or a cubic spline, or hold each until the next. The
+        spline is broken at a jump or a kink in the data, so that it does not overshoot there.
 
     Returns
     -------
@@ -127,18 +148,18 @@ def sampled(
     """
     edges, heights = _checked_samples(times, values)
     if kind == "previous":
-        table = Table(edges, heights[:-1, None], rough=0)
+        # The last sample holds at its own time, which a history needs for its initial value.
+        end = edges[-1] + 4 * np.spacing(np.abs(edges).max())
+        table = Table(np.append(edges, end), heights[:, None], rough=0)
     elif kind == "linear":
         pieces = np.column_stack([heights[1:] + heights[:-1], np.diff(heights)]) / 2
         table = Table(edges, pieces, rough=1)
     elif kind == "cubic":
-        from scipy.interpolate import CubicSpline
-
-        # The coefficients are those of the spline's Taylor series about the middle of each piece.
-        spline = CubicSpline(edges, heights)
-        half = np.diff(edges) / 2
-        terms = [spline(edges[:-1] + half, k) * half**k / math.factorial(k) for k in range(4)]
-        table = Table(edges, np.column_stack(terms), rough=3)
+        coefficients, corners = cubics_through(edges, heights[:, None])
+        scaled = coefficients[:, 0] * (np.diff(edges)[:, None] / 2) ** np.arange(4)
+        # Row k holds (u + 1)^k in powers of u, which moves the origin to the middle of a piece.
+        centred = np.array([[1, 0, 0, 0], [1, 1, 0, 0], [1, 2, 1, 0], [1, 3, 3, 1]])
+        table = Table(edges, scaled @ centred, rough=1 if corners.size else 3)
     else:
         raise ArgumentError(f'kind must be "linear", "cubic" or "previous", not {kind!r}.')
     return lookup(table, t)

@@ -54,13 +54,15 @@ def choice(value: object, name: str, allowed: Collection[str]) -> str:
     return value
 
 
-def output_times(times: object) -> Array:
-    """The times of a simulation: 0 or more, and never falling."""
+def output_times(times: object, start: float = 0.0) -> Array:
+    """The times of a simulation: from `start` on, and never falling."""
     array = np.atleast_1d(real_array(times, "times"))
     if array.ndim != 1 or not array.size:
         raise ArgumentError("times must be a list of times, such as np.linspace(0, 100, 1001).")
-    if array[0] < 0:
-        raise ArgumentError(f"A simulation starts at t = 0, so it has no output at {array[0]:g}.")
+    if array[0] < start:
+        raise ArgumentError(
+            f"The simulation starts at t = {start:.15g}, so it has no output at {array[0]:.15g}."
+        )
     if (np.diff(array) < 0).any():
         raise ArgumentError("times must be in rising order. Sort them.")
     return array

@@ -178,7 +178,8 @@ class Cycle(Result):
         History
             A history for `simulate`.
         """
-        return History(partial(_from_phase, self._stored.profile, real(phi, "phi")))
+        function = partial(_from_phase, self._stored.profile, real(phi, "phi"))
+        return History(function, states=self.system.model.state_names)
 
     def __history__(self) -> History:
         return self.history()

@@ -20,6 +20,7 @@ from delaycc.engine.search.starts import starts
 from delaycc.errors import ConvergenceError, DelayccError, ModelError, NoCycleError
 from delaycc.model.arguments import HistoryLike
 from delaycc.model.histories.history import as_history
+from delaycc.model.histories.matching import checked_columns, matching_columns
 from delaycc.model.histories.record import History
 from delaycc.stages.runs import stored_history
 from delaycc.stages.simulation import Trajectory, dense_output
@@ -71,13 +72,15 @@ def from_history(system: System, history: HistoryLike | None, tolerance: float) 
 def from_cycle(system: System, known: System, profile: Periodic, tolerance: float) -> SolvedCycle:
     """The cycle near one of another system, followed in steps if only the parameters differ."""
     model, other = system.model, known.model
-    if len(model.states) != len(other.states):
+    columns = checked_columns(other.state_names, model.state_names, "The guess")
+    if columns is None:
         raise ModelError(
             f"The guess has {len(other.states)} states, but the model has {len(model.states)}. "
             "Use a cycle of this model."
         )
+    profile = Periodic(profile.mesh, np.ascontiguousarray(profile.series[:, :, columns]))
     changes = {}
-    if model.rhs == other.rhs:
+    if model.rhs == tuple(other.rhs[column] for column in columns):
         changes = {
             symbol: (other.parameters[symbol], value)
             for symbol, value in model.parameters.items()
@@ -143,8 +146,9 @@ def _repeating_stretches(
     if history.constant is not None:
         return
     reach = memory(field_of(system))
-    simulated = isinstance(guess, Trajectory)
-    past = dense_output(guess).past if isinstance(guess, Trajectory) else _fitted(history, reach)
+    steps = _steps(system, guess)
+    simulated = steps is not None
+    past = _fitted(history, reach) if steps is None else steps
     if past is None:
         return
     peaks = np.abs(past.pieces[:, :, 0]).max(axis=0)
@@ -159,6 +163,17 @@ def _repeating_stretches(
     closes = np.abs(seen.values[-1] - seen.values[0]) <= _CLOSES * np.ptp(seen.values, axis=0)
     if not simulated and np.isfinite(history.span) and closes.all():
         yield _last_period(history, history.span)
+
+
+def _steps(system: System, guess: HistoryLike) -> Past | None:
+    """The stored steps of a guess, if it is a trajectory that has all the system's states."""
+    if not isinstance(guess, Trajectory):
+        return None
+    columns = matching_columns(guess.system.model.state_names, system.model.state_names)
+    if columns is None:
+        return None
+    past = dense_output(guess).of_states(columns).past
+    return past._replace(times=past.times - guess.start)
 
 
 def _fitted(history: History, reach: float) -> Past | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 
@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike
 from delaycc import limits
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
-from delaycc.engine.integrate.history import constant_past, fit_past
+from delaycc.engine.integrate.dop853_control import STRETCH
+from delaycc.engine.integrate.history import constant_past, fit_past, probe_times
 from delaycc.engine.integrate.integrator import Integrator
 from delaycc.engine.integrate.lowering import window_tail
-from delaycc.engine.integrate.past import Past, states_at
+from delaycc.engine.integrate.past import TERMS, Past, states_at
 from delaycc.errors import ArgumentError, LimitError, ModelError, OutOfRangeError
 from delaycc.model.histories.record import History
 from delaycc.stages.arguments import real, real_array
@@ -32,6 +33,11 @@ _LEAST_FORCED_STEPS = 100
 # After this many steps, a run is refused if its pace would exceed the limit by the factor below.
 _STEPS_BEFORE_FORECAST = 1_000_000
 _FORECAST_MARGIN = 10
+# Likewise for the stored numbers, once they fill this share of their limit.
+_STORED_BEFORE_FORECAST = 0.1
+# A solution of more bytes than this stays in the integrator's arrays, whose unused part was never
+# touched and takes no memory. A copy would double what it takes.
+_LARGEST_COPY = 2**26
 # A history may be short of the field's reach by this share, as when its times were written out.
 _SPAN_ROUNDING = 1e-9
 # A time may lie outside a stored solution by this share, which a sum of times can lose.
@@ -64,18 +70,27 @@ class Tolerances:
         relative = real(rtol, "rtol", least_rtol, _MOST_RTOL)
         return cls(max(relative, TIGHTEST_RTOL), absolute, step)
 
-    def step_limit(self, end: float, forced: bool) -> float:
-        """The longest step of a run from 0 to `end`."""
+    def step_limit(self, duration: float, forced: bool) -> float:
+        """The longest step of a run of this duration."""
         if math.isfinite(self.max_step):
-            limits.require(end / self.max_step, limits.STEPS, "steps", "Raise max_step.")
-        if forced and end > 0:
-            return min(self.max_step, end / _LEAST_FORCED_STEPS)
+            limits.require(duration / self.max_step, limits.STEPS, "steps", "Raise max_step.")
+        if forced and duration > 0:
+            return min(self.max_step, duration / _LEAST_FORCED_STEPS)
         return self.max_step
 
 
-def stored_history(history: History, field: Field, rtol: float) -> tuple[Past, Array, Array]:
-    """The history as pieces, its value at 0, and the times at which it is not smooth."""
-    reach = field.reach(window_tail(rtol))
+def stored_history(
+    history: History,
+    field: Field,
+    rtol: float,
+    max_step: float = math.inf,
+    observed: Field | None = None,
+) -> tuple[Past, Array, Array]:
+    """The history as pieces, its value at 0, and the times at which it is not smooth.
+
+    It covers what the `field` and the `observed` one read, and keeps any pulse of `max_step`.
+    """
+    reach = max(one.reach(window_tail(rtol)) for one in (field, observed or field))
     state = np.array(history.function(np.zeros(1))[0], dtype=float)
     if history.constant is not None or reach == 0:
         return constant_past(state, reach or 1.0), state, np.empty(0)
@@ -84,7 +99,9 @@ def stored_history(history: History, field: Field, rtol: float) -> tuple[Past, A
             f"The history goes back {history.span:g}, but the model reads {reach:g} into the past. "
             "Give a longer history."
         )
-    past, rough = fit_past(history.function, history.breaks, min(reach, history.span), rtol)
+    reach = min(reach, history.span)
+    probes = probe_times(reach, field.breakpoints(), history.knots, max_step)
+    past, rough = fit_past(history.function, np.asarray(history.breaks), reach, rtol, probes)
     return past, state, rough
 
 
@@ -111,6 +128,20 @@ class Dense:
         values[times.ravel() >= end] = self.last
         return values.reshape(*times.shape, self.last.size)
 
+    def of_states(self, columns: Sequence[int]) -> Dense:
+        """The solution of the states in some columns, in that order."""
+        if list(columns) == list(range(self.last.size)):
+            return self
+        pieces = np.ascontiguousarray(self.past.pieces[:, columns])
+        return Dense(self.past._replace(pieces=pieces), self.last[columns])
+
+    def up_to(self, time: float) -> Dense:
+        """The solution up to a time that it covers, as a function of σ = t − time."""
+        state = self(time, -np.inf)
+        count = max(1, int(np.searchsorted(self.past.times[:-1], time)))
+        edges = np.append(self.past.times[:count] - time, 0.0)
+        return Dense(Past(edges, self.past.rates[:count], self.past.pieces[:count]), state)
+
 
 def run(
     integrator: Integrator,
@@ -131,6 +162,8 @@ def run(
         "numbers of output",
         "Ask for fewer times.",
     )
+    if dense and math.isfinite(integrator.max_step):
+        integrator.reserve(int((end - integrator.time) / (STRETCH * integrator.max_step)))
     values = np.empty((times.size, integrator.state.size))
     done = 0
     for stop in sorted({*impulses, end}):
@@ -140,28 +173,41 @@ def run(
                 raise CancelledError
             arrived = integrator.advance(stop)
             reached = stop if arrived else integrator.time
-            ready = int(np.searchsorted(times, reached, side="left"))
-            values[done:ready] = states_at(integrator.past, times[done:ready])
-            done = ready
+            if times[done] < reached:
+                ready = int(times.searchsorted(reached))
+                values[done:ready] = states_at(integrator.past, times[done:ready])
+                done = ready
             if not dense:
                 integrator.forget(integrator.time)
-            _require_progress(integrator.count("steps"), reached, end)
+            if reached < end:
+                _require_progress(integrator, end, dense)
         if stop in impulses:
             integrator.kick(impulses[stop](integrator.state))
     values[done:] = integrator.state
-    past = Past(*(np.array(part) for part in integrator.past))
-    past.times[-1] = end
+    edges, rates, pieces = integrator.past
+    if pieces.nbytes <= _LARGEST_COPY:
+        pieces = pieces.copy()
+    past = Past(np.append(edges[:-1], end), rates.copy(), pieces)
     return values, Dense(past, integrator.state.copy())
 
 
-def _require_progress(steps: int, reached: float, end: float) -> None:
-    """Refuse a run that has used up its steps, or is bound to."""
+def _require_progress(integrator: Integrator, end: float, dense: bool) -> None:
+    """Refuse a run that has used up its steps, or is bound to use up those or its memory."""
+    steps, reached = integrator.count("steps"), integrator.time
+    share_done = (reached - integrator.start) / (end - integrator.start)
     hopeless = (
-        steps > _STEPS_BEFORE_FORECAST and steps * (end / reached) > _FORECAST_MARGIN * limits.STEPS
+        steps > _STEPS_BEFORE_FORECAST and steps > _FORECAST_MARGIN * limits.STEPS * share_done
     )
     if steps >= limits.STEPS or hopeless:
         raise LimitError(
             f"{steps:,} steps reached only t = {reached:g} of {end:g}, and the limit is "
             f"{limits.STEPS:,} steps. Simulate a shorter time, loosen rtol, or remove the "
             "model's fastest time scale."
+        )
+    share_stored = steps * integrator.state.size * TERMS / limits.STORED_NUMBERS
+    if dense and share_stored > max(_STORED_BEFORE_FORECAST, _FORECAST_MARGIN * share_done):
+        raise LimitError(
+            f"At t = {reached:g} of {end:g}, the solution already takes {share_stored:.0%} of the "
+            f"limit of {limits.STORED_NUMBERS:,} stored numbers. Pass dense=False, loosen rtol, or "
+            "simulate a shorter time."
         )

@@ -11,12 +11,13 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from delaycc.engine.arrays import Array, frozen
+from delaycc.codegen.fields import lowered
+from delaycc.engine.arrays import EPSILON, Array, frozen
 from delaycc.engine.integrate.integrator import Integrator
 from delaycc.engine.integrate.past import Past
 from delaycc.errors import ArgumentError, warn
-from delaycc.model.arguments import ForcingLike, HistoryLike, StateKey
-from delaycc.model.histories.history import as_history
+from delaycc.model.arguments import ForcingLike, HistoryLike, InitialValues, StateKey
+from delaycc.model.histories.history import as_history, as_initial
 from delaycc.model.histories.record import History
 from delaycc.model.symbols import t
 from delaycc.printing.tables import html_table
@@ -28,10 +29,12 @@ from delaycc.stages.system import System, SystemLike, as_system, field_of, force
 
 # A notebook shows no more states than this, so that a large model does not fill the page.
 _MOST_ROWS = 12
+# Rounding of the clock is worth a warning if it is this many times rtol, as a share of the run.
+_COARSE_CLOCK = 10
 
 
 class Trajectory(Result):
-    """A solution of a delay equation from t = 0. Made by `simulate`.
+    """A solution of a delay equation. Made by `simulate`.
 
     Call it for the state at any time that it covers, and index it with a state for that state at
     all of `t`. As a history, it carries on from its end.
@@ -46,6 +49,8 @@ class Trajectory(Result):
         `x[k]` is the state at `t[k]`, after any impulse at that time.
     steps : int
         The number of steps that the integrator took.
+    start : float
+        The time at which the simulation started.
     """
 
     system: System
@@ -53,9 +58,12 @@ class Trajectory(Result):
     x: Array
     steps: int
     _dense: Dense
+    start: float = 0.0
 
-    def __init__(self, system: System, times: Array, x: Array, steps: int, dense: Dense) -> None:
-        self._set(system=system, t=frozen(times), x=x, steps=steps, _dense=dense)
+    def __init__(
+        self, system: System, times: Array, x: Array, steps: int, dense: Dense, start: float = 0.0
+    ) -> None:
+        self._set(system=system, t=frozen(times), x=x, steps=steps, _dense=dense, start=start)
 
     def __call__(self, time: ArrayLike) -> Array:
         """The state at any times that the trajectory covers.
@@ -63,7 +71,7 @@ class Trajectory(Result):
         Parameters
         ----------
         time : array_like
-            Times up to `t[-1]`. Before 0, the state is that of the history.
+            Times up to `t[-1]`. Before `start`, the state is that of the history.
 
         Returns
         -------
@@ -75,7 +83,7 @@ class Trajectory(Result):
             If a time is not covered. With `dense=False`, only the end of the run is.
         """
         has_history = field_of(self.system).reach() > 0
-        return self._dense(time, -np.inf if has_history else 0.0)
+        return self._dense(time, -np.inf if has_history else self.start)
 
     def __getitem__(self, state: StateKey) -> Array:
         """One state at all of `t`."""
@@ -99,12 +107,16 @@ class Trajectory(Result):
             If the time is not covered.
         """
         time = real(time, "time")
-        # This raises the error for a time that is not covered.
-        self(time)
+        before = self._dense.up_to(time)
         # A step ends on every discontinuity, so the steps' edges are all the breaks there are.
-        edges = self._dense.past.times
-        recent = edges[(edges < time) & (edges > time - field_of(self.system).reach())]
-        return History(partial(_shifted, self._dense, time), recent - time, time - edges[0])
+        edges = before.past.times
+        return History(
+            partial(before, start=-np.inf),
+            edges[1:-1],
+            -float(edges[0]),
+            states=self.system.model.state_names,
+            time=time,
+        )
 
     def __history__(self) -> History:
         return self.history(self.t[-1])
@@ -126,10 +138,6 @@ def dense_output(trajectory: Trajectory) -> Dense:
     return trajectory._dense
 
 
-def _shifted(dense: Dense, time: float, sigma: Array) -> Array:
-    return dense(time + sigma, -np.inf)
-
-
 def simulate(
     system: SystemLike,
     times: ArrayLike,
@@ -140,31 +148,39 @@ def simulate(
     *,
     max_step: float | None = None,
     dense: bool = True,
+    initial: InitialValues | None = None,
+    start: float | None = None,
 ) -> Trajectory:
-    """Integrate the delay equation from t = 0, and sample it at `times`.
+    """Integrate the delay equation from its history, and sample it at `times`.
 
     Parameters
     ----------
     system : SystemLike
         A system, a model, the path of a model file, a bundled model's name, or a later result.
     times : array_like
-        The times of the output: 0 or more, in rising order. The run ends at the last one.
+        The times of the output, in rising order from `start` on. The run ends at the last one.
     history : HistoryLike, optional
-        The solution up to t = 0: values, expressions in t, samples (times, values), a function of
-        time, or a result such as a cycle or a trajectory. By default it is the model's.
+        The solution up to the start: values, expressions in t, samples (times, values), a function
+        of time, or a result such as a cycle or a trajectory. By default it is the model's.
     forcing : ForcingLike, optional
         Maps states to expressions that are added to their equations. They may hold impulses,
-        `size*DiracDelta(t - time)`, and `dc.sampled` data.
+        as in `size*DiracDelta(t - time)` or `size*dc.impulses(period)`, and `dc.sampled` data.
     rtol : float
         The relative error allowed in a step. One below 1e-14 is raised to that.
     atol : float or array_like, optional
         The absolute error allowed in a step, for all states or for each. By default it follows
         each state's own size.
     max_step : float, optional
-        The longest step. An equation that depends on t also takes at least 100 steps.
+        The longest step, and the widest gap in the search for pulses in the history. An equation
+        that depends on t also takes at least 100 steps.
     dense : bool
         With False, only `times` and the end are kept, so memory does not grow with the length of
         the run.
+    initial : float, sequence or mapping, optional
+        The values of all or some states at the start, where they differ from the history's.
+    start : float, optional
+        The time of the start, which is 0 by default. The t of a history expression is the clock's,
+        whereas a function, samples or a result are moved so that they end at the start.
 
     Returns
     -------
@@ -183,13 +199,27 @@ def simulate(
     LimitError
         If the run needs too many steps or too much memory.
 
+    Warns
+    -----
+    DelayccWarning
+        If the history is a trajectory, the equations depend on t, and `start` is not given.
+
     Examples
     --------
     >>> simulate("hutchinson", [0, 1, 2]).x.shape
     (3, 1)
     """
     return simulate_ensemble(
-        system, times, [history], forcing, rtol, atol, max_step=max_step, dense=dense
+        system,
+        times,
+        [history],
+        forcing,
+        rtol,
+        atol,
+        max_step=max_step,
+        dense=dense,
+        initial=initial,
+        start=start,
     )[0]
 
 
@@ -204,6 +234,8 @@ def simulate_ensemble(
     max_step: float | None = None,
     dense: bool = True,
     workers: int | None = None,
+    initial: InitialValues | None = None,
+    start: float | None = None,
 ) -> list[Trajectory]:
     """Simulate from each of many histories, on several threads.
 
@@ -213,7 +245,7 @@ def simulate_ensemble(
         As for `simulate`.
     histories : iterable of HistoryLike
         One history for each simulation. None stands for the model's.
-    forcing, rtol, atol, max_step, dense
+    forcing, rtol, atol, max_step, dense, initial, start
         As for `simulate`. They are the same for every simulation.
     workers : int, optional
         The number of threads. By default there is one for each core.
@@ -236,10 +268,11 @@ def simulate_ensemble(
     """
     compiled = as_system(system)
     model = compiled.model
-    at = output_times(times)
-    end = float(at[-1])
+    begin = 0.0 if start is None else real(start, "start")
+    at = output_times(times, begin)
+    duration = float(at[-1]) - begin
     tolerances = Tolerances.checked(rtol, atol, max_step, len(model.states))
-    force = Forcing.of(model, forcing, end)
+    force = Forcing.of(model, forcing, at, begin)
     if forcing is None:
         field = field_of(compiled)
     else:
@@ -251,38 +284,77 @@ def simulate_ensemble(
             "max_step, or smooth the integrand."
         )
     timed = not model.is_autonomous or any(term.has(t) for term in force.terms)
-    impulses = {time: partial(np.add, jump) for time, jump in force.impulses.items()}
+    factors = force.impulses.factors
+    observed = lowered(model.states, factors).bind(model.parameters) if factors else None
     if not isinstance(histories, Iterable) or isinstance(histories, dict | str):
         raise ArgumentError("histories must be a list, with one history for each simulation.")
-    starts = [stored_history(as_history(model, h), field, tolerances.rtol) for h in histories]
+    first_values = as_initial(model, initial, begin)
+    given = [as_history(model, history, begin, first_values) for history in histories]
+    if start is None and (force.reads_clock or not model.is_autonomous):
+        _warn_of_reset_clock(given)
+    _warn_of_coarse_clock(begin, duration, tolerances.rtol)
+    starts = [
+        (history, stored_history(history, field, tolerances.rtol, tolerances.max_step, observed))
+        for history in given
+    ]
 
     cancelled = threading.Event()
 
-    def solve(start: tuple[Past, Array, Array]) -> Trajectory:
-        past, state, rough = start
+    def solve(one: tuple[History, tuple[Past, Array, Array]]) -> Trajectory:
+        history, (past, state, rough) = one
         integrator = Integrator(
             field,
             model.state_names,
             past,
             state,
             rtol=tolerances.rtol,
+            start=begin,
+            observed=observed,
             atol=tolerances.atol,
-            max_step=tolerances.step_limit(end, timed),
+            max_step=tolerances.step_limit(duration, timed),
             rough=rough,
             stops=force.stops,
         )
+        impulses = force.impulses.actions(integrator, np.add)
+        carries_on = start is not None and history.time is not None
+        if carries_on and force.impulses.ended(history, integrator):
+            del impulses[begin]
+        if first_values:
+            state[list(first_values)] = list(first_values.values())
+            integrator.kick(state)
         values, stored = run(integrator, at, impulses, dense, cancelled)
-        return Trajectory(compiled, at, values, integrator.count("steps"), stored)
+        return Trajectory(compiled, at, values, integrator.count("steps"), stored, begin)
 
     count = min(len(starts), cores() if workers is None else whole(workers, "workers", 1))
     if count <= 1:
-        return [solve(start) for start in starts]
+        return [solve(one) for one in starts]
     with ThreadPoolExecutor(count) as pool:
         try:
             return list(pool.map(solve, starts))
         finally:
             # After an error or Ctrl-C, the other threads stop too.
             cancelled.set()
+
+
+def _warn_of_reset_clock(histories: list[History]) -> None:
+    """Warn if a run that depends on t goes back to 0 from where a trajectory ended."""
+    end = next((history.time for history in histories if history.time), None)
+    if end is not None:
+        warn(
+            f"The history is a trajectory up to t = {end:.15g}, and the equations or the forcing "
+            f"depend on t, which now starts again from 0. Pass start={end:.15g} to carry the clock "
+            "on, with the times counted on it, or start=0 to reset it."
+        )
+
+
+def _warn_of_coarse_clock(start: float, duration: float, rtol: float) -> None:
+    """Warn if the times of a short run are so far from 0 that their rounding spoils it."""
+    rounding = EPSILON * abs(start)
+    if rounding > _COARSE_CLOCK * rtol * duration > 0:
+        warn(
+            f"Near t = {start:g}, times are rounded by about {rounding:.0g}, so the error may "
+            "exceed rtol. Count the time from nearer the start."
+        )
 
 
 def cores() -> int:

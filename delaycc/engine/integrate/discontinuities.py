@@ -21,6 +21,8 @@ SAME_TIME = 16 * EPSILON
 SMOOTH = 99.0
 # Discontinuities that do not fit in the queue are left to the error control.
 _QUEUE_LENGTH = 8192
+# So are those of the history, beyond this many.
+_MOST_ARRIVALS = 100_000
 # One discontinuity is followed only as deep as gives at most this many sums of delays to step to.
 _MOST_SUMS = 3000
 # With this many discontinuities queued, only those below the following level are passed on.
@@ -35,7 +37,8 @@ class Schedule(NamedTuple):
 
     `stops` has those known from the start, the earliest first. `queue` has those that the rising
     `lags` have passed on, the earliest last. Only levels below `depth` are passed on. `counts` has
-    the number of rows in the queue, and the number of stops that lie behind.
+    the number of rows in the queue, and the number of stops that lie behind. `extent` is the
+    largest |t| of the start and of the history's discontinuities, which sets their rounding error.
     """
 
     lags: Array
@@ -43,23 +46,32 @@ class Schedule(NamedTuple):
     stops: Array
     queue: Array
     counts: Array
+    extent: float
 
 
 def first_schedule(
-    lags: Array, rough: Array | None, stops: Array | None, most_tracked: int | None
+    lags: Array,
+    rough: Array | None,
+    stops: Array | None,
+    most_tracked: int | None,
+    start: float = 0.0,
 ) -> Schedule:
-    """The schedule at t = 0, from the history's `rough` times and the forcing's `stops`."""
+    """The schedule at `start`, from the history's `rough` σ and the forcing's `stops`."""
     # A piece of the past has TERMS coefficients, so a jump in a higher derivative does no harm.
     depth = max(d for d in range(TERMS) if math.comb(lags.size + d, d) <= _MOST_SUMS)
     if most_tracked is not None and lags.size > most_tracked:
         depth = 0
     rows = np.empty((0, 2)) if stops is None else stops
-    if rough is not None:
-        arriving = rough[:, None] + lags
-        arriving = arriving[arriving > 0][:_QUEUE_LENGTH]
+    rows = rows[rows[:, 0] >= start]
+    extent = abs(start)
+    if rough is not None and rough.size:
+        extent -= rough.min()
+        arriving = (start + rough[:, None]) + lags
+        arriving = arriving[arriving > start][:_MOST_ARRIVALS]
         rows = np.vstack([rows, np.column_stack([arriving, np.ones(arriving.size)])])
     rows = np.array(rows[np.argsort(rows[:, 0])], dtype=float)
-    return Schedule(lags, float(depth), rows, np.empty((_QUEUE_LENGTH, 2)), np.zeros(2, np.int64))
+    queue = np.empty((_QUEUE_LENGTH, 2))
+    return Schedule(lags, float(depth), rows, queue, np.zeros(2, np.int64), float(extent))
 
 
 @helper

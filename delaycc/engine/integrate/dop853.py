@@ -158,7 +158,8 @@ def _advance(
             predict(past, last, work, h, smooth and slope_known and not control.crossing)
 
         # The bias exceeds the rounding in a delayed time, but stays well inside the step.
-        bias = min(0.25 * h, 2 * SAME_TIME * (abs(time) + min(longest_lag, abs(time) + h)))
+        farthest = min(longest_lag, abs(time) + h + schedule.extent)
+        bias = min(0.25 * h, 2 * SAME_TIME * (abs(time) + farthest))
         if not slope_known:
             clock.work += evaluate_stages(reader, past, last, work, h, bias, 0, 1)
             if not _start_line(past, last, work, h):
@@ -193,8 +194,7 @@ def _advance(
         elif error > 1:
             reject(control, h, error)
             if error < math.inf:
-                worst = control.worst_state
-                relax_tolerance(work, accuracy.atol, worst, h, error, control.rejections)
+                relax_tolerance(work, accuracy.atol, control, h, error)
         else:
             _commit(past, work, clock, stop if control.arrives else time + h, SMOOTH)
             accept(control, h, error, iterations <= _MOST_EASY_ITERATIONS)

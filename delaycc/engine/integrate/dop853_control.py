@@ -53,7 +53,7 @@ _SAFETY = 0.9
 _LEAST_RATIO = 0.2
 _MOST_RATIO = 6.0
 # A step is stretched by up to this factor to reach a stop, rather than leave a sliver before it.
-_STRETCH = 1.01
+STRETCH = 1.01
 # The longest step fades by this factor at each step, so that it follows the solution's time scale.
 _FADING = 0.999
 # Times that differ by less than this share cannot be told apart after a few roundings.
@@ -133,7 +133,7 @@ def choose_step(control: Record, time: float, stop: float, max_step: float) -> f
     if control.crossing:
         h = 2 * max(_CROSSING_RANGE * control.resolution, control.switch_distance)
         h *= 1 << min(control.crossings, _MOST_DOUBLINGS)
-    control.arrives = time + _STRETCH * h >= stop
+    control.arrives = time + STRETCH * h >= stop
     if control.arrives:
         control.clipped = True
         h = stop - time

@@ -13,9 +13,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from delaycc.engine.arrays import Array
+from delaycc.engine.arrays import EPSILON, Array
 from delaycc.engine.integrate.past import TERMS, Past, Reader, evaluate
-from delaycc.engine.integrate.stepper import Accuracy
+from delaycc.engine.integrate.stepper import Accuracy, Record
 from delaycc.engine.integrate.switching import side
 from delaycc.engine.integrate.tableau import (
     DEFECT,
@@ -49,6 +49,12 @@ _LEAST_ERROR = 1e-30
 _SMALL_CHANGE = 0.03
 # Below this share of its peak, even a state of one sign counts as zero.
 _DEEPEST_TROUGH = 1e-200
+# In a step below the first share of |t|, the rounding of the stages' times shows in the slopes.
+# The times are off by about the second share of |t|. That excuses an error of at most the third
+# share of what the change of slope adds, so that no step can pass through a pole.
+_SHORT_STEP = 1e-6
+_TIME_ROUNDING = 16 * EPSILON
+_MOST_JITTER = 1e-3
 
 # Only a state below this share of the largest one can be the rounding error of the others.
 _NOISE_LEVEL = 1e-13
@@ -60,6 +66,11 @@ _NOISE_MARGIN = 10
 # So many rejections in a row show that shorter steps do not help, with and without a noisy slope.
 _NOISY_REJECTIONS = 2
 _FUTILE_REJECTIONS = 5
+# A state is leaving zero if its size and its first slope are below this share of the step's rise.
+_LEAVING = 0.1
+# A step is an instant if it is below this share of the usual ones, or this many resolutions long.
+_INSTANT_SHARE = 1e-9
+_INSTANT_RESOLUTIONS = 1e4
 
 # A switch needs only this relative accuracy: enough samples to show each change of its sign.
 _SWITCH_TOLERANCE = 1e-4
@@ -147,6 +158,8 @@ def write_piece(
     slopes, terms = work.slopes, work.terms
     largest_error = largest_change = 0.0
     worst = 0
+    now = abs(past.times[last])
+    jitter = min(_TIME_ROUNDING * now, _MOST_JITTER * h) if h < _SHORT_STEP * now else 0.0
     for i in range(work.state.size):
         fifth = third = defect = speed = 0.0
         for k in range(TERMS):
@@ -167,7 +180,8 @@ def write_piece(
         size = max(abs(work.state[i]), abs(work.end_state[i]))
         floored = work.signs[i] == POSITIVE | NEGATIVE or h * speed < _SMALL_CHANGE * size
         floor = accuracy.relative_floor if floored else _DEEPEST_TROUGH
-        tolerance = max(accuracy.atol[i] + accuracy.rtol * size + floor * work.peaks[i], 1e-300)
+        noise = floor * work.peaks[i] + jitter * abs(slopes[END_STAGE, i] - slopes[0, i])
+        tolerance = max(accuracy.atol[i] + accuracy.rtol * size + noise, 1e-300)
         work.tolerances[i] = tolerance
 
         fifth /= tolerance
@@ -193,22 +207,26 @@ def write_piece(
 
 
 @helper
-def relax_tolerance(
-    work: Work, atol: Array, i: int, h: float, error: float, rejections: int
-) -> None:
-    """Raise `atol[i]` after a rejected step, if state i is tiny and has no digits to keep.
+def relax_tolerance(work: Work, atol: Array, control: Record, h: float, error: float) -> None:
+    """Raise the worst state's `atol` after a rejected step, if it has no digits to keep.
 
-    It is rounding noise if its slope zigzags through the step, and is just leaving zero if shorter
-    steps do not help.
+    A state that leaves zero as a high power of time has the same relative error in a step of any
+    length. It is let go once the step is an instant, or sooner if it is tiny beside the other
+    states. Such a tiny state is rounding noise if its slope zigzags through the step.
     """
-    largest = 0.0
+    i, rejections = control.worst_state, control.rejections
+    largest = speed = 0.0
     for k in range(work.state.size):
         largest = max(largest, work.peaks[k])
-    if work.peaks[i] > _NOISE_LEVEL * largest:
-        return
-    speed = 0.0
     for s in range(STAGES):
         speed = max(speed, abs(work.slopes[s, i]))
+    leaving = max(abs(work.state[i]), h * abs(work.slopes[0, i])) < _LEAVING * h * speed
+    instant = max(_INSTANT_SHARE * control.longest, _INSTANT_RESOLUTIONS * control.resolution)
+    if leaving and h < instant:
+        atol[i] += error * work.tolerances[i]
+        return
+    if work.peaks[i] > _NOISE_LEVEL * largest:
+        return
     turns = 0
     last_rise = 0.0
     for j in range(1, IN_ORDER.size):
@@ -219,7 +237,7 @@ def relax_tolerance(
             last_rise = rise
     if rejections >= _NOISY_REJECTIONS and turns >= _NOISY_TURNS:
         atol[i] += _NOISE_MARGIN * h * speed
-    elif rejections >= _FUTILE_REJECTIONS:
+    elif rejections >= _FUTILE_REJECTIONS and leaving and h * speed < _NOISE_LEVEL * largest:
         atol[i] += error * work.tolerances[i]
 
 

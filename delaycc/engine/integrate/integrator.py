@@ -11,10 +11,10 @@ import numpy as np
 from delaycc import limits
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
-from delaycc.engine.integrate.discontinuities import first_schedule
+from delaycc.engine.integrate.discontinuities import SAME_TIME, first_schedule
 from delaycc.engine.integrate.dop853 import Dop853
 from delaycc.engine.integrate.lowering import lower_reads
-from delaycc.engine.integrate.past import TERMS, Past
+from delaycc.engine.integrate.past import TERMS, Past, evaluate_at_end
 from delaycc.engine.integrate.stepper import CLOCK, Accuracy, Problem, Status, Stepper
 from delaycc.errors import ConvergenceError
 
@@ -31,7 +31,8 @@ _RELATIVE_RANGE = 1e-6
 _ROUNDING_FLOOR = 1e-15
 # The errors of many steps add up to about this many absolute tolerances.
 _NOISE_TOLERANCES = 1e3
-# A state has blown up if it is this large, or at its peak after this growth in the recent steps.
+# A state has blown up if it grew by the second of these in the recent steps, and is either huge or
+# rising that many times faster than it has on average.
 _HUGE = 1e100
 _BLOW_UP_GROWTH = 1e3
 _RECENT_STEPS = 2000
@@ -42,11 +43,12 @@ class Breakdown(ConvergenceError, internal=True):
 
 
 class Integrator:
-    """A solution of x' = field, from t = 0, that can be carried further and further.
+    """A solution of x' = field, from t = `start`, that can be carried further and further.
 
-    `past` covers the field's reach before 0, `rough` lists its discontinuities, and `stops` has
-    rows (time, level) for those of the forcing. With `atol` None, each state's absolute tolerance
-    is a small part of the largest size that it has had, which suits any units.
+    `past` covers the field's reach and `rough` lists its discontinuities, both in σ = t − start.
+    `stops` has rows (time, level) for those of the forcing. With `atol` None, each state's absolute
+    tolerance is a small part of the largest size that it has had, which suits any units.
+    `observed` is another function of the states and their past, which `observe` evaluates.
 
     `steps_per_call` limits the steps of one `advance`, for a field whose work is not measured by
     its reads. With more than `most_tracked` distinct lags, discontinuities are not passed on.
@@ -61,6 +63,8 @@ class Integrator:
         state: Array,
         *,
         rtol: float,
+        start: float = 0.0,
+        observed: Field | None = None,
         atol: Array | None = None,
         max_step: float = math.inf,
         rough: Array | None = None,
@@ -72,22 +76,29 @@ class Integrator:
         self._names = names
         self._steps_per_call = steps_per_call
         self._reads = lower_reads(field, rtol)
+        self._observed = None if observed is None else lower_reads(observed, rtol)
+        self._observed_lags = np.empty(0) if observed is None else observed.fixed.lags
+        self._reach = max(self._reads.reach, self._observed.reach if self._observed else 0.0)
+        self.start = start
         lags = field.breakpoints()
+        lags = lags[lags <= self._reads.reach]
         self._problem = Problem(
             field=field,
             reader=self._reads.reader,
             shortest_delay=self._reads.shortest_delay,
             accuracy=_accuracy(field.size, rtol, atol, max_step),
-            schedule=first_schedule(lags[lags <= self._reads.reach], rough, stops, most_tracked),
+            schedule=first_schedule(lags, rough, stops, most_tracked, start),
             state=np.array(state, dtype=float),
             peaks=np.maximum(np.abs(state), np.abs(past.pieces[:, :, 0]).max(axis=0)),
             clocks=np.zeros(1, dtype=CLOCK),
         )
         self._clock = self._problem.clocks[0]
         self._clock["pieces"] = past.rates.size
-        self._past = past
+        self._clock["time"] = start
+        self._past = past._replace(times=past.times + start)
         room = max(_LEAST_CAPACITY, min(_FIRST_CAPACITY, _FIRST_POLYNOMIALS // field.size))
-        self._resize(0, past.rates.size + room)
+        self._most_pieces = limits.STORED_NUMBERS // (field.size * TERMS)
+        self._grow(past.rates.size + 1, past.rates.size + room)
         self._stepper = stepper(self._problem)
 
     @property
@@ -119,6 +130,29 @@ class Integrator:
         times, rates, pieces = self._past
         return Past(times[: count + 1], rates[:count], pieces[:count])
 
+    @property
+    def max_step(self) -> float:
+        return self._problem.accuracy.max_step
+
+    def observe(self, time: float) -> Array:
+        """The `observed` function now, which is `time` but for rounding, before any jump.
+
+        The result is overwritten by the next call.
+        """
+        assert self._observed is not None
+        reader = self._observed.reader
+        # A delayed state may jump at the very time that is read, and is read just before that too.
+        margin = 2 * SAME_TIME
+        np.add(self._observed_lags * (1 + margin), margin * abs(time), out=reader.delays)
+        evaluate_at_end(reader, self._past, self.count("pieces"), time, self.state)
+        return reader.outputs
+
+    def reserve(self, steps: int) -> None:
+        """Make room for so many more steps at once, or refuse them before any memory is taken."""
+        needed = self.count("pieces") + steps
+        if needed > self._past.rates.size:
+            self._grow(needed, needed + needed // 2)
+
     def kick(self, state: Array) -> None:
         """Let the state jump, now."""
         self.state[:] = state
@@ -127,7 +161,7 @@ class Integrator:
 
     def forget(self, before: float) -> None:
         """Free the pieces before a time, but for those that the field can still read."""
-        before = min(before, self.time - self._reads.reach)
+        before = min(before, self.time - self._reach)
         # The piece that holds that time stays, and so does the one before it, against rounding.
         first = int(np.searchsorted(self.past.times, before)) - 2
         # Moving the rest is worth its cost only when it frees half of the pieces.
@@ -138,8 +172,9 @@ class Integrator:
         """Take some steps, up to a total of `steps`. Returns whether `end` was reached."""
         if self._steps_per_call is not None:
             steps = min(steps, self.count("steps") + self._steps_per_call)
-        if self.count("pieces") == self._past.rates.size:
-            self._resize(0, 2 * self.count("pieces"))
+        pieces = self.count("pieces")
+        if pieces == self._past.rates.size:
+            self._grow(pieces + 1, 2 * pieces)
         most_work = self.count("work") + WORK_PER_CALL
         status = self._stepper.advance(self._past, float(end), steps, most_work)
         if status == Status.CHATTERING:
@@ -158,7 +193,10 @@ class Integrator:
         where = f"at t = {self.time:.6g}, where {name} = {self.state[i]:.6g}"
         size = abs(self.state[i])
         earlier = abs(self.past.pieces[max(0, self.count("pieces") - _RECENT_STEPS), i, 0])
-        if size > _HUGE or (size > _BLOW_UP_GROWTH * earlier and size >= self.peaks[i]):
+        # A state that has merely risen from zero has grown as much, but has not steepened.
+        last_rise = abs(self.past.pieces[-1, i, 1]) * self.past.rates[-1] * (self.time - self.start)
+        steep = last_rise > _BLOW_UP_GROWTH * size and size >= self.peaks[i]
+        if size > _BLOW_UP_GROWTH * earlier and (steep or size > _HUGE):
             return f"The solution blows up {where}. Check the signs in the model, and the history."
         if not finite:
             return (
@@ -170,15 +208,19 @@ class Integrator:
             "Look for a denominator that passes through zero, or loosen rtol and atol."
         )
 
+    def _grow(self, needed: int, wanted: int) -> None:
+        """Make room for the `wanted` number of pieces, or as near to that as the limit allows."""
+        limits.require(
+            needed * self.state.size * TERMS,
+            limits.STORED_NUMBERS,
+            "or more numbers to store the solution",
+            "Pass dense=False, loosen rtol, or simulate a shorter time.",
+        )
+        self._resize(0, min(wanted, self._most_pieces))
+
     def _resize(self, first: int, capacity: int) -> None:
         """Keep the pieces from `first` on, in arrays with room for `capacity` pieces."""
         n = self.state.size
-        limits.require(
-            capacity * n * TERMS,
-            limits.STORED_NUMBERS,
-            "numbers to store the solution",
-            "Pass dense=False, loosen rtol, or simulate a shorter time.",
-        )
         old = self.past
         if capacity != self._past.rates.size:
             self._past = Past(

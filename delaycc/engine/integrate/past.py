@@ -157,6 +157,14 @@ def _integrate_windows(reader: Reader, past: Past, last: int, time: float) -> in
     return int(work)
 
 
+@kernel("the size of an impulse")
+def evaluate_at_end(reader: Reader, past: Past, count: int, time: float, state: Array) -> None:
+    """Fill `reader.outputs` at the end of the first `count` pieces, where the state is given."""
+    for i in range(state.size):
+        reader.inputs[i] = state[i]
+    evaluate(reader, past, count - 1, time, 0.0, 0.0)
+
+
 @kernel("the dense output")
 def _sample(past: Past, which: Array, times: Array, out: Array) -> None:
     """out[j] is the state at times[j], from piece which[j]."""

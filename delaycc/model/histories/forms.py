@@ -1,8 +1,8 @@
 """From every way to give the states for t <= 0 to a normal form, and from that to a `History`.
 
 The normal form is what a model keeps. It is `Samples`, or a tuple with one expression for each
-state, or the user's function or result as it was given. Parameters stay symbols in it, so that it
-follows their values.
+state, or the user's function or result as it was given, or a dict with one of those for each
+state's name. Parameters stay symbols in it, so that it follows their values.
 """
 
 import reprlib
@@ -15,8 +15,10 @@ from sympy.core.function import UndefinedFunction
 
 from delaycc.errors import ModelError
 from delaycc.model.canonical import STATE, canonical_forms
+from delaycc.model.histories.formulas import Formulas
+from delaycc.model.histories.matching import checked_columns
 from delaycc.model.histories.record import History
-from delaycc.model.histories.sources import Constant, Formulas, Pointwise, Samples, Spline
+from delaycc.model.histories.sources import Constant, Joined, Part, Pointwise, Samples, Spline
 from delaycc.model.parameters import ParameterSet
 from delaycc.model.states import States
 from delaycc.model.symbols import t
@@ -25,11 +27,15 @@ from delaycc.printing.names import listing
 
 
 class Scope(NamedTuple):
-    """What a history may refer to. `default` is the model's history in normal form, or None."""
+    """What a history may refer to. `default` is the model's history, or None.
+
+    `start` is the t of an expression at σ = 0.
+    """
 
     states: States
     parameters: ParameterSet
     default: object = None
+    start: float = 0.0
 
 
 def build_history(scope: Scope, history: object) -> History:
@@ -48,31 +54,74 @@ def checked_form(scope: Scope, history: object) -> Any:
     return form
 
 
+def initial_values(scope: Scope, initial: Any) -> dict[int, float]:
+    """The user's values at the start, by position. A mapping may leave states out."""
+    given = _by_position(scope.states, initial, "initial")
+    values = {}
+    for position, expr in _canonical(scope, given, "the initial value of").items():
+        values[position] = evaluate(expr.subs(t, scope.start), scope.parameters.by_name)
+    return values
+
+
 def _normal_form(scope: Scope, history: Any) -> object:
     """The normal form. In a tuple of expressions, None leaves a state to the default."""
-    states = scope.states
-    if isinstance(history, sp.Lambda) and len(history.variables) == 1:
-        history = history(t)
-    if isinstance(history, History) or hasattr(history, "__history__"):
+    names = scope.states.names
+    if _is_result(history) or _is_function(history):
         return history
-    if callable(history) and not isinstance(history, sp.Basic | UndefinedFunction):
-        return history
-    if isinstance(history, Mapping):
-        return _expressions(scope, states.by_position(history, "The history"))
-    if isinstance(history, sp.MatrixBase) and 1 in history.shape:
-        history = list(history)
+    if _is_samples(history) and not all(map(_is_samples, history)):
+        return Samples.checked(*history, count=len(names))
+    given = _by_position(scope.states, history, "The history")
+    others = {}
+    for position, entry in given.items():
+        if _is_samples(entry):
+            others[position] = Samples.checked(*entry, count=1)  # type: ignore[misc]
+        elif _is_result(entry) or _is_function(entry):
+            others[position] = entry  # type: ignore[assignment]
+    exprs = _expressions(scope, {k: entry for k, entry in given.items() if k not in others})
+    entries = [others.get(position, expr) for position, expr in enumerate(exprs)]
+    for chain in scope.states.chains.values():
+        for position in chain[1:]:
+            if entries[position] is None and position - 1 in others:
+                raise ModelError(
+                    f"The history of {names[position - 1]} is not an expression, so its derivative "
+                    f"is not known. Give {names[position]} a history too."
+                )
+    missing = [name for name, entry in zip(names, entries, strict=True) if entry is None]
+    if missing and scope.default is None:
+        raise ModelError(f"The history has no value for {listing(missing)}. Give one a state.")
+    if others:
+        return {name: e for name, e in zip(names, entries, strict=True) if e is not None}
+    return exprs
+
+
+def _by_position(states: States, given: Any, what: str) -> dict[int, object]:
+    """The entries of a mapping or a sequence, or one entry for every written state."""
+    if isinstance(given, Mapping):
+        return states.by_position(given, what)
+    if isinstance(given, sp.MatrixBase) and 1 in given.shape:
+        given = list(given)
     written = [chain[0] for chain in states.chains.values()]
-    if not _is_sequence(history):
-        return _expressions(scope, dict.fromkeys(written, history))
-    if len(history) == 2 and all(map(_is_sequence, history)):
-        return Samples.checked(*history, count=len(states.names))
-    if len(history) not in (len(states.names), len(written)):
+    if not _is_sequence(given):
+        return dict.fromkeys(written, given)
+    if len(given) not in (len(states.names), len(written)):
         raise ModelError(
-            f"The history has {len(history)} values, but the model has {len(states.names)} states "
-            f"({listing(states.names)}). Give one value a state, or samples as (times, values)."
+            f"{what} has {len(given)} values, but the model has {len(states.names)} states "
+            f"({listing(states.names)}). Give one value a state, or a mapping from some states."
         )
-    positions = written if len(history) == len(written) else range(len(history))
-    return _expressions(scope, dict(zip(positions, history, strict=True)))
+    positions = written if len(given) == len(written) else range(len(given))
+    return dict(zip(positions, given, strict=True))
+
+
+def _is_result(value: object) -> bool:
+    return isinstance(value, History) or hasattr(value, "__history__")
+
+
+def _is_function(value: object) -> bool:
+    return callable(value) and not isinstance(value, sp.Basic | UndefinedFunction)
+
+
+def _is_samples(value: Any) -> bool:
+    return _is_sequence(value) and len(value) == 2 and all(map(_is_sequence, value))
 
 
 def _is_sequence(value: object) -> bool:
@@ -81,27 +130,30 @@ def _is_sequence(value: object) -> bool:
     return bool(getattr(value, "ndim", 0) > 0)
 
 
-def _expressions(scope: Scope, given: Mapping[int, object]) -> tuple[sp.Expr | None, ...]:
-    """One expression for each state. An added state takes the derivative of the one before it."""
-    names = scope.states.names
-    result: list[sp.Expr | None] = [None] * len(names)
-    forms = canonical_forms(scope.states, scope.parameters, given, "the history of")
+def _canonical(scope: Scope, given: Mapping[int, Any], what: str) -> dict[int, sp.Expr]:
+    """Canonical expressions that hold no state."""
+    given = {
+        position: entry(t) if isinstance(entry, sp.Lambda) and len(entry.variables) == 1 else entry
+        for position, entry in given.items()
+    }
+    forms = canonical_forms(scope.states, scope.parameters, given, what)
     for position, form in forms.items():
         if form.uses & STATE:
             raise ModelError(
-                f"The history of {names[position]} is {form.expr}, which holds a state. "
-                "Use only numbers, parameters and t."
+                f"{what.capitalize()} {scope.states.names[position]} is {form.expr}, which holds "
+                "a state. Use only numbers, parameters and t."
             )
-        result[position] = form.expr
+    return {position: form.expr for position, form in forms.items()}
+
+
+def _expressions(scope: Scope, given: Mapping[int, object]) -> tuple[sp.Expr | None, ...]:
+    """One expression for each state. An added state takes the derivative of the one before it."""
+    result = _canonical(scope, given, "the history of")
     for chain in scope.states.chains.values():
         for position in chain[1:]:
-            below = result[position - 1]
-            if result[position] is None and below is not None:
-                result[position] = _slope(below)
-    missing = [name for name, expr in zip(names, result, strict=True) if expr is None]
-    if missing and scope.default is None:
-        raise ModelError(f"The history has no value for {listing(missing)}. Give one a state.")
-    return tuple(result)
+            if position not in result and position - 1 in result:
+                result[position] = _slope(result[position - 1])
+    return tuple(result.get(position) for position in range(len(scope.states.names)))
 
 
 def _slope(expr: sp.Expr) -> sp.Expr:
@@ -112,52 +164,135 @@ def _slope(expr: sp.Expr) -> sp.Expr:
 
 
 def _from_normal_form(scope: Scope, form: Any) -> History:
-    if isinstance(form, Samples):
-        return History(Spline(form), span=float(form.times[-1] - form.times[0]))
-    if isinstance(form, tuple):
-        return _from_expressions(scope, form)
-    if hasattr(form, "__history__"):
-        form = form.__history__()
     names = scope.states.names
-    if isinstance(form, History):
-        history = form
+    if isinstance(form, Samples):
+        return _from_samples(form)
+    if isinstance(form, tuple):
+        form = {name: expr for name, expr in zip(names, form, strict=True) if expr is not None}
+    if isinstance(form, dict):
+        history = _joined(scope, _parts(scope, form))
+    elif _is_result(form):
+        history = _matched(scope, _from_result(form))
     else:
         is_first_order = len(scope.states.chains) == len(names)
         history = History(Pointwise(form, names, spread=is_first_order))
+    # A history that cannot be evaluated is refused now, and not during a simulation.
     start = np.asarray(history.function(np.zeros(1)))
     if start.shape != (1, len(names)):
-        raise ModelError(
-            f"The history has {start.size} states, but the model has {len(names)} "
-            f"({listing(names)}). Use a history of this model."
-        )
+        raise _other_model(start.size, names)
     if np.iscomplexobj(start) or not np.isfinite(start).all():
         raise ModelError(f"The history is {reprlib.repr(start[0])} at 0. Make it finite and real.")
     return history
 
 
-def _from_expressions(scope: Scope, exprs: tuple[sp.Expr | None, ...]) -> History:
-    names = scope.states.names
-    parameters = scope.parameters.by_name
-    default = build_history(scope, None) if any(expr is None for expr in exprs) else None
-    constants: dict[int, float] = {}
-    varying: dict[int, sp.Expr] = {}
-    for position, expr in enumerate(exprs):
-        if expr is not None and expr.has(t):
-            varying[position] = expr
-        elif expr is not None:
+def _other_model(count: int, names: Sequence[str]) -> ModelError:
+    return ModelError(
+        f"The history has {count} states, but the model has {len(names)} "
+        f"({listing(names)}). Use a history of this model."
+    )
+
+
+def _from_samples(samples: Samples) -> History:
+    spline = Spline(samples)
+    return History(spline, spline.cubics.corners, -float(spline.knots[0]), knots=spline.knots)
+
+
+def _from_result(result: Any) -> History:
+    history: History = result.__history__() if hasattr(result, "__history__") else result
+    if history.states is not None:
+        count = np.size(history.function(np.zeros(1)))
+        if count != len(history.states):
+            raise ModelError(f"The history names {len(history.states)} states, but has {count}.")
+    return history
+
+
+def _matched(scope: Scope, history: History) -> History:
+    """A result's history with the model's states. The default gives any that it lacks."""
+    names, given = scope.states.names, history.states
+    if given is None or tuple(given) == names:
+        return history
+    columns = checked_columns(given, names, "The history")
+    if columns is not None:
+        return _joined(scope, [Part(history, columns, range(len(names)))])
+    if scope.default is None or not set(given) < set(names):
+        raise _other_model(len(given), names)
+    positions = [scope.states.positions[name] for name in given]
+    return _joined(scope, [Part(history, range(len(given)), positions)])
+
+
+def _parts(scope: Scope, entries: Mapping[str, Any]) -> list[Part]:
+    """The parts of a history that has an entry for each of some states."""
+    parameters, positions = scope.parameters.by_name, scope.states.positions
+    parts = []
+    constants: dict[str, float] = {}
+    varying: dict[str, sp.Expr] = {}
+    for name, entry in entries.items():
+        if not isinstance(entry, sp.Expr):
+            parts.append(_one_state(entry, name, positions[name]))
+        elif entry.has(t):
+            varying[name] = entry
+        else:
             try:
-                constants[position] = evaluate(expr, parameters)
+                constants[name] = evaluate(entry, parameters)
             except ModelError as error:
-                raise ModelError(f"The history of {names[position]}: {error}") from None
-    if not varying and (default is None or default.constant is not None):
-        value = np.zeros(len(exprs)) if default is None else np.array(default.constant)
-        value[list(constants)] = list(constants.values())
-        value.flags.writeable = False
-        return History(Constant(value), constant=value)
-    base = None if default is None else default.function
-    function = Formulas(constants, varying, parameters, names, base)
-    # An expression that NumPy cannot evaluate is refused now, and not during a simulation.
-    function(np.zeros(1))
-    if default is None:
-        return History(function, function.breaks())
-    return History(function, np.union1d(function.breaks(), default.breaks), default.span)
+                raise ModelError(f"The history of {name}: {error}") from None
+    if constants:
+        history = _constant(np.array(list(constants.values())))
+        parts.append(Part(history, range(len(constants)), [positions[name] for name in constants]))
+    if varying:
+        formulas = Formulas(varying, parameters, scope.start)
+        history = History(formulas, formulas.breaks(), knots=formulas.knots())
+        parts.append(Part(history, range(len(varying)), [positions[name] for name in varying]))
+    return parts
+
+
+def _one_state(entry: Any, name: str, position: int) -> Part:
+    """Samples, a function or a result, as the history of one state."""
+    if isinstance(entry, Samples):
+        return Part(_from_samples(entry), [0], [position])
+    if not _is_result(entry):
+        return Part(History(Pointwise(entry, (name,), spread=True)), [0], [position])
+    history = _from_result(entry)
+    if history.states is not None and name in history.states:
+        return Part(history, [history.states.index(name)], [position])
+    if np.size(history.function(np.zeros(1))) > 1:
+        raise ModelError(f"The result that is given as the history of {name} has no such state.")
+    return Part(history, [0], [position])
+
+
+def _constant(value: Any) -> History:
+    value.flags.writeable = False
+    return History(Constant(value), constant=value)
+
+
+def _joined(scope: Scope, parts: list[Part]) -> History:
+    """One history from its parts. The default gives the states that none of them has."""
+    names = scope.states.names
+    missing = sorted(set(range(len(names))).difference(*(part.positions for part in parts)))
+    if missing:
+        parts = [*parts, *_default_parts(scope, missing)]
+    function = Joined(parts, len(names))
+    histories = [part.history for part in parts]
+    if all(history.constant is not None for history in histories):
+        return _constant(function(np.zeros(1))[0])
+    return History(
+        function,
+        breaks=np.unique(np.concatenate([history.breaks for history in histories])),
+        span=min(history.span for history in histories),
+        time=next((history.time for history in histories if history.time is not None), None),
+        knots=np.unique(np.concatenate([history.knots for history in histories])),
+    )
+
+
+def _default_parts(scope: Scope, positions: list[int]) -> list[Part]:
+    """The default history of some states. Its entries for the others need not be valid here."""
+    names = scope.states.names
+    default = scope.default
+    if type(default) is tuple:
+        default = dict(zip(names, default, strict=True))
+    if isinstance(default, dict):
+        missing = [names[position] for position in positions if names[position] not in default]
+        if missing:
+            raise ModelError(f"The history has no value for {listing(missing)}. Give one a state.")
+        return _parts(scope, {names[position]: default[names[position]] for position in positions})
+    return [Part(build_history(scope._replace(default=None), default), positions, positions)]

@@ -30,8 +30,10 @@ class History:
     states : tuple of str, or None
         The name of the state in each column. A model then takes the columns by name, and with
         None it takes them in its own order.
-    time : float
+    time : float or None
         What the clock showed at σ = 0, if the history is cut from a trajectory.
+    knots : ndarray
+        The rising times of any samples behind it, so that no detail between two is overlooked.
 
     Examples
     --------
@@ -44,7 +46,8 @@ class History:
     span: float = math.inf
     constant: Array | None = None
     states: tuple[str, ...] | None = None
-    time: float = 0.0
+    time: float | None = None
+    knots: Array = field(default_factory=lambda: np.empty(0))
 
     def __repr__(self) -> str:
         if self.constant is not None:

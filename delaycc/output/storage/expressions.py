@@ -14,6 +14,7 @@ from sympy.core.function import AppliedUndef
 from delaycc import limits
 from delaycc.errors import ArgumentError
 from delaycc.model.tables import Lookup, Table, lookup
+from delaycc.model.trains import Train
 from delaycc.model.values import evaluate
 from delaycc.output.storage.archive import Entry
 
@@ -36,6 +37,7 @@ OPERATIONS: dict[str, tuple[Any, int, float]] = {
     "mod": (sp.Mod, 2, 2),
     "heaviside": (sp.Heaviside, 2, 2),
     "delta": (sp.DiracDelta, 1, 2),
+    "train": (Train, 2, 2),
     "if": (sp.ITE, 3, 3),
     "lambertw": (sp.LambertW, 1, 2),
     "<": (sp.Lt, 2, 2),

@@ -44,13 +44,17 @@ def _read_solution(entry: Entry, *sizes: int) -> tuple[Array, Array, Dense]:
 
 def write_trajectory(trajectory: Trajectory) -> Record:
     solution = _write_solution(trajectory.t, trajectory.x, dense_output(trajectory))
-    return write_system(trajectory.system) | solution | {"steps": trajectory.steps}
+    record = write_system(trajectory.system) | solution | {"steps": trajectory.steps}
+    if trajectory.start:
+        record["start"] = trajectory.start
+    return record
 
 
 def read_trajectory(entry: Entry) -> Trajectory:
     system = read_system(entry)
     times, x, dense = _read_solution(entry, len(system.states))
-    return Trajectory(system, times, x, entry["steps"].whole(), dense)
+    start = entry["start"].finite() if entry["start"] else 0.0
+    return Trajectory(system, times, x, entry["steps"].whole(), dense, start)
 
 
 def write_reduced_trajectory(trajectory: ReducedTrajectory) -> Record:

@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
+from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array
-from delaycc.engine.field import Field
 from delaycc.engine.integrate.history import constant_past
 from delaycc.engine.integrate.integrator import Breakdown, Integrator
 from delaycc.errors import ArgumentError, OutOfRangeError, warn
 from delaycc.model.arguments import ForcingLike
 from delaycc.model.symbols import t
-from delaycc.reduction.equations.native import reduced_code
+from delaycc.reduction.equations.native import native_structure, reduced_code
 from delaycc.reduction.frames.frame import Frame
 from delaycc.reduction.locate.location import Location
 from delaycc.stages.arguments import real_array
@@ -61,7 +60,7 @@ def simulate_reduced(
     names = frame.variables[:1] if form == "phase" else frame.variables
     end = float(at[-1])
     start = initial_point(frame, initial, len(names))
-    force = Forcing.of(model, forcing, end)
+    force = Forcing.of(model, forcing, at)
     tolerances = Tolerances.checked(rtol, None, None, len(names))
     has_pole = frame.has_pole and form == "nonlinear"
     if has_pole and frame.denominator(start[0], start[1:]) <= 0:
@@ -71,34 +70,31 @@ def simulate_reduced(
     units[0] = frame.period / (2 * np.pi)
     rate = tolerances.rtol / (1 + end / frame.period)
 
-    def integrator(field: Field, point: Array, max_step: float, stops: Array | None) -> Integrator:
-        return Integrator(
-            field,
-            names,
-            constant_past(point, 1.0),
-            point,
-            rtol=rate,
-            atol=tolerances.rtol * units,
-            max_step=max_step,
-            stops=stops,
-        )
-
-    def kick(jump: Array, point: Array) -> Array:
-        """An impulse is the limit of short pulses, so the state follows the response through it."""
-        sizes = sp.symbols(f"jump:{jump.size}", cls=sp.Dummy)
-        terms = [size if value else sp.S.Zero for size, value in zip(sizes, jump, strict=True)]
-        field = reduced_code(frame, terms, form, drift=False).bind(
-            dict(zip(sizes, jump.tolist(), strict=True))
-        )
-        return run(integrator(field, point, np.inf, None), np.ones(1), {}, False)[1].last
-
-    field = reduced_code(frame, force.terms, form).bind(model.parameters)
+    atol = tolerances.rtol * units
+    variables = tuple(map(sp.Function, names))
+    factors = None
+    if force.impulses.factors:
+        structure = native_structure(frame, [variable(t) for variable in variables])
+        on_manifold = tuple(map(structure.on_manifold, force.impulses.factors))
+        factors = lowered(variables, on_manifold).bind(model.parameters)
     longest = tolerances.step_limit(end, any(term.has(t) for term in force.terms))
-    solver = integrator(field, start, min(longest, frame.period / _STEPS_PER_TURN), force.stops)
+    solver = Integrator(
+        reduced_code(frame, force.terms, form).bind(model.parameters),
+        names,
+        constant_past(start, 1.0),
+        start,
+        rtol=rate,
+        observed=factors,
+        atol=atol,
+        max_step=min(longest, frame.period / _STEPS_PER_TURN),
+        stops=force.stops,
+    )
+    impulses = {}
+    if force.impulses.times.size:
+        kicks = _Kicks(frame, form, names, np.unique(force.impulses.states), rate, atol)
+        impulses = force.impulses.actions(solver, kicks)
     try:
-        values, dense = run(
-            solver, at, {time: partial(kick, jump) for time, jump in force.impulses.items()}, True
-        )
+        values, dense = run(solver, at, impulses, True)
     except Breakdown:
         if has_pole or frame.beyond(solver.state[1:]):
             raise _past_the_pole(frame, solver.time, solver.state) from None
@@ -112,6 +108,43 @@ def simulate_reduced(
             "simulate the full equation."
         )
     return values, dense
+
+
+class _Kicks:
+    """Takes (φ, R) through a jump J of the `kicked` states.
+
+    An impulse is the limit of short pulses, so the point follows (φ, R)' = response(φ, R) · J for a
+    unit of time. J is held in further states that never change, so one solver serves every impulse.
+    """
+
+    def __init__(
+        self, frame: Frame, form: str, names: Sequence[str], kicked: Array, rtol: float, atol: Array
+    ) -> None:
+        self._kicked = kicked
+        all_names = [*names, *(f"the jump of {frame.model.state_names[i]}" for i in kicked)]
+        states = tuple(map(sp.Function, all_names))
+        terms = [sp.S.Zero] * len(frame.model.states)
+        for i, size in zip(kicked, states[len(names) :], strict=True):
+            terms[i] = size(t)
+        structure = native_structure(frame, [state(t) for state in states[: len(names)]])
+        slopes = (*structure.right_hand_sides(terms, form, drift=False), *[sp.S.Zero] * kicked.size)
+        origin = np.zeros(len(states))
+        self._solver = Integrator(
+            lowered(states, slopes).bind({}),
+            all_names,
+            constant_past(origin, 1.0),
+            origin,
+            rtol=rtol,
+            atol=np.append(atol, np.ones(kicked.size)),
+        )
+
+    def __call__(self, point: Array, jump: Array) -> Array:
+        solver = self._solver
+        solver.kick(np.concatenate([point, jump[self._kicked]]))
+        end = solver.time + 1
+        while not solver.advance(end):
+            solver.forget(solver.time)
+        return solver.state[: point.size]
 
 
 def _past_the_pole(frame: Frame, time: float, point: Array) -> OutOfRangeError:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import reprlib
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -15,7 +16,9 @@ from delaycc.engine.integrate.past import TERMS, Past
 from delaycc.errors import ArgumentError, OutOfRangeError, warn
 from delaycc.model.arguments import HistoryLike
 from delaycc.model.histories.history import as_history
+from delaycc.model.histories.matching import checked_columns
 from delaycc.model.histories.sources import Samples
+from delaycc.model.splines import cubics_through
 from delaycc.reduction.frames.frame import Frame
 from delaycc.reduction.locate.locator import Locator
 from delaycc.results import Result
@@ -115,7 +118,7 @@ def locate(frame: Frame, locator: Locator, history: HistoryLike) -> Location:
 def track(frame: Frame, locator: Locator, solution: SolutionLike, times: ArrayLike | None) -> Track:
     system = frame.cycle.system
     needed = field_of(system).reach(_UNSEEN_TAIL) * (1 - _ROUNDING)
-    dense, default_times = _dense_solution(solution, len(system.states), needed)
+    dense, default_times = _dense_solution(solution, system.model.state_names, needed)
     at = default_times if times is None else np.atleast_1d(real_array(times, "times"))
     if at.ndim != 1:
         raise ArgumentError(f"times must be a list of times, but has the shape {at.shape}.")
@@ -147,18 +150,21 @@ def track(frame: Frame, locator: Locator, solution: SolutionLike, times: ArrayLi
     )
 
 
-def _dense_solution(solution: SolutionLike, states: int, needed: float) -> tuple[Dense, Array]:
+def _dense_solution(
+    solution: SolutionLike, names: Sequence[str], needed: float
+) -> tuple[Dense, Array]:
     """A solution as a function, and those of its times that have `needed` of the past."""
     if isinstance(solution, Trajectory):
-        dense = dense_output(solution)
-        if dense.last.size != states:
+        given = solution.system.model.state_names
+        columns = checked_columns(given, names, "The trajectory")
+        if columns is None:
             raise ArgumentError(
-                f"The trajectory has {dense.last.size} states, but the model has {states}. Use a "
+                f"The trajectory has {len(given)} states, but the model has {len(names)}. Use a "
                 "trajectory of this model."
             )
-        return dense, solution.t
+        return dense_output(solution).of_states(columns), solution.t
     if isinstance(solution, tuple | list) and len(solution) == 2:
-        samples = Samples.checked(*solution, count=states)
+        samples = Samples.checked(*solution, count=len(names))
         times = samples.times[samples.times >= samples.times[0] + needed]
         return _spline(samples), times if times.size else samples.times[-1:]
     raise ArgumentError(
@@ -168,10 +174,8 @@ def _dense_solution(solution: SolutionLike, states: int, needed: float) -> tuple
 
 
 def _spline(samples: Samples) -> Dense:
-    from scipy.interpolate import CubicSpline
-
     widths = np.diff(samples.times)
     pieces = np.zeros((widths.size, samples.values.shape[1], TERMS))
-    pieces[..., :4] = CubicSpline(*samples).c[::-1].transpose(1, 2, 0)
+    pieces[..., :4] = cubics_through(*samples).coefficients
     pieces[..., :4] *= widths[:, None, None] ** np.arange(4)
     return Dense(Past(np.array(samples.times), 1 / widths, pieces), samples.values[-1])
