@@ -24,6 +24,7 @@ from delaycc.engine.integrate.dop853_control import (
     reject,
     resume,
 )
+from delaycc.engine.integrate.dop853_relax import relax_tolerance
 from delaycc.engine.integrate.dop853_step import (
     CLEAR,
     CROSSED,
@@ -33,7 +34,6 @@ from delaycc.engine.integrate.dop853_step import (
     check_switches,
     evaluate_stages,
     predict,
-    relax_tolerance,
     write_piece,
 )
 from delaycc.engine.integrate.past import TERMS, Past, Reader, value
@@ -166,7 +166,7 @@ def _advance(
                 return Status.STUCK.value
             slope_known = True
         if control.proposed == 0:
-            control.proposed = first_step(work.state, work.slopes[0], end - time, shortest_delay)
+            control.proposed = first_step(work.state, work.slopes[0], time, end, shortest_delay)
             continue
 
         # Next to a switch, the straight line that the piece now holds is the whole step.
@@ -194,7 +194,7 @@ def _advance(
         elif error > 1:
             reject(control, h, error)
             if error < math.inf:
-                relax_tolerance(work, accuracy.atol, control, h, error)
+                relax_tolerance(past, last, work, accuracy.atol, control, h, error, end - time)
         else:
             _commit(past, work, clock, stop if control.arrives else time + h, SMOOTH)
             accept(control, h, error, iterations <= _MOST_EASY_ITERATIONS)

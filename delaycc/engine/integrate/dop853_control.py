@@ -68,9 +68,11 @@ _INSTANT = 1e-6
 # The first step is this share of the quickest time scale in sight, but need not be below a delay.
 _FIRST_SHARE = 0.01
 # A longer span stands for a run without an end, and says nothing about the time scale.
-_ENDLESS = 1e50
+ENDLESS = 1e50
 # A state that starts next to zero shortens the first step by no more than this factor.
-_MOST_FIRST_CUT = 1e-30
+_MOST_FIRST_CUT = 1e-6
+# Nor is the first step below this share of |t|, so that the clock can resolve it.
+_LEAST_FIRST_STEP = 1e-9
 
 # A switch is crossed from this many resolutions away. The range grows by the factor after it
 # whenever the steps towards the switch stop shrinking, being too short to move the state.
@@ -109,15 +111,16 @@ def between_steps(control: Record) -> bool:
 
 
 @helper
-def first_step(state: Array, slope: Array, span: float, shortest_delay: float) -> float:
+def first_step(state: Array, slope: Array, time: float, end: float, shortest_delay: float) -> float:
     """A hundredth of the quickest time scale in sight. Error control corrects it."""
+    span = end - time
     scale = 1.0
-    if span < _ENDLESS:
+    if span < ENDLESS:
         scale = min(span, max((1 / _FIRST_SHARE) * shortest_delay, _INSTANT * span))
     for i in range(state.size):
         if state[i] != 0 and abs(slope[i]) * scale > abs(state[i]):
             scale = max(abs(state[i] / slope[i]), _MOST_FIRST_CUT * scale)
-    return _FIRST_SHARE * scale
+    return max(_FIRST_SHARE * scale, _LEAST_FIRST_STEP * abs(time))
 
 
 @helper

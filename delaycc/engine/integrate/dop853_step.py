@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from delaycc.engine.arrays import EPSILON, Array
 from delaycc.engine.integrate.past import TERMS, Past, Reader, evaluate
-from delaycc.engine.integrate.stepper import Accuracy, Record
+from delaycc.engine.integrate.stepper import Accuracy
 from delaycc.engine.integrate.switching import side
 from delaycc.engine.integrate.tableau import (
     DEFECT,
@@ -31,7 +31,7 @@ from delaycc.engine.integrate.tableau import (
 from delaycc.engine.native import helper, inlined
 
 # These are the bits of `Work.signs`.
-POSITIVE, NEGATIVE = 1, 2
+POSITIVE, NEGATIVE, NOISY = 1, 2, 4
 # These are the verdicts of `check_switches`.
 CLEAR, CROSSED, UNSURE = range(3)
 
@@ -50,27 +50,11 @@ _SMALL_CHANGE = 0.03
 # Below this share of its peak, even a state of one sign counts as zero.
 _DEEPEST_TROUGH = 1e-200
 # In a step below the first share of |t|, the rounding of the stages' times shows in the slopes.
-# The times are off by about the second share of |t|. That excuses an error of at most the third
-# share of what the change of slope adds, so that no step can pass through a pole.
+# The times are off by about the second share of |t|.
 _SHORT_STEP = 1e-6
 _TIME_ROUNDING = 16 * EPSILON
-_MOST_JITTER = 1e-3
-
-# Only a state below this share of the largest one can be the rounding error of the others.
-_NOISE_LEVEL = 1e-13
-# A smooth slope does not turn this often in a step, by more than this share of its size each time.
-_NOISY_TURNS = 4
-_LEAST_TURN = 0.1
-# Noise is given a tolerance of this many times what it can add up to in a step.
-_NOISE_MARGIN = 10
-# So many rejections in a row show that shorter steps do not help, with and without a noisy slope.
-_NOISY_REJECTIONS = 2
-_FUTILE_REJECTIONS = 5
-# A state is leaving zero if its size and its first slope are below this share of the step's rise.
-_LEAVING = 0.1
-# A step is an instant if it is below this share of the usual ones, or this many resolutions long.
-_INSTANT_SHARE = 1e-9
-_INSTANT_RESOLUTIONS = 1e4
+# A step below this share of |t| gets no allowance for that, or it could pass through a pole.
+_UNRESOLVED_STEP = 1e-12
 
 # A switch needs only this relative accuracy: enough samples to show each change of its sign.
 _SWITCH_TOLERANCE = 1e-4
@@ -86,7 +70,7 @@ class Work(NamedTuple):
     # The state at the start of the step, and its largest size so far. The integrator shares these.
     state: Array
     peaks: Array
-    # Which signs each state has had, as the bits POSITIVE and NEGATIVE.
+    # Which signs each state has had, as the bits POSITIVE and NEGATIVE, and whether it is NOISY.
     signs: Array
     # The field's outputs at each stage, with the shape (STAGES, n + switches).
     slopes: Array
@@ -159,7 +143,7 @@ def write_piece(
     largest_error = largest_change = 0.0
     worst = 0
     now = abs(past.times[last])
-    jitter = min(_TIME_ROUNDING * now, _MOST_JITTER * h) if h < _SHORT_STEP * now else 0.0
+    jitter = _TIME_ROUNDING * now if _UNRESOLVED_STEP * now < h < _SHORT_STEP * now else 0.0
     for i in range(work.state.size):
         fifth = third = defect = speed = 0.0
         for k in range(TERMS):
@@ -178,7 +162,7 @@ def write_piece(
         # A population in a deep trough needs all its digits, so a state of one sign gets the floor
         # only in steps that barely change it. That is still enough to get past rounding noise.
         size = max(abs(work.state[i]), abs(work.end_state[i]))
-        floored = work.signs[i] == POSITIVE | NEGATIVE or h * speed < _SMALL_CHANGE * size
+        floored = work.signs[i] >= POSITIVE | NEGATIVE or h * speed < _SMALL_CHANGE * size
         floor = accuracy.relative_floor if floored else _DEEPEST_TROUGH
         noise = floor * work.peaks[i] + jitter * abs(slopes[END_STAGE, i] - slopes[0, i])
         tolerance = max(accuracy.atol[i] + accuracy.rtol * size + noise, 1e-300)
@@ -204,41 +188,6 @@ def write_piece(
             past.pieces[last, i, k] = terms[k]
         largest_change = max(largest_change, max(abs(middle), abs(end)) / tolerance)
     return largest_error, worst, largest_change
-
-
-@helper
-def relax_tolerance(work: Work, atol: Array, control: Record, h: float, error: float) -> None:
-    """Raise the worst state's `atol` after a rejected step, if it has no digits to keep.
-
-    A state that leaves zero as a high power of time has the same relative error in a step of any
-    length. It is let go once the step is an instant, or sooner if it is tiny beside the other
-    states. Such a tiny state is rounding noise if its slope zigzags through the step.
-    """
-    i, rejections = control.worst_state, control.rejections
-    largest = speed = 0.0
-    for k in range(work.state.size):
-        largest = max(largest, work.peaks[k])
-    for s in range(STAGES):
-        speed = max(speed, abs(work.slopes[s, i]))
-    leaving = max(abs(work.state[i]), h * abs(work.slopes[0, i])) < _LEAVING * h * speed
-    instant = max(_INSTANT_SHARE * control.longest, _INSTANT_RESOLUTIONS * control.resolution)
-    if leaving and h < instant:
-        atol[i] += error * work.tolerances[i]
-        return
-    if work.peaks[i] > _NOISE_LEVEL * largest:
-        return
-    turns = 0
-    last_rise = 0.0
-    for j in range(1, IN_ORDER.size):
-        rise = work.slopes[IN_ORDER[j], i] - work.slopes[IN_ORDER[j - 1], i]
-        if abs(rise) > _LEAST_TURN * speed:
-            if rise * last_rise < 0:
-                turns += 1
-            last_rise = rise
-    if rejections >= _NOISY_REJECTIONS and turns >= _NOISY_TURNS:
-        atol[i] += _NOISE_MARGIN * h * speed
-    elif rejections >= _FUTILE_REJECTIONS and leaving and h * speed < _NOISE_LEVEL * largest:
-        atol[i] += error * work.tolerances[i]
 
 
 @helper
