@@ -1,4 +1,4 @@
-"""Integrate the delay equation from t = 0, and write the states as CSV.
+"""Integrate the delay equation from its history, and write the states as CSV.
 
 examples:
   delaycc simulate gene --until 50 --output gene.csv
@@ -26,17 +26,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_model_arguments(parser)
     add = parser.add_argument
     add("--until", type=float, default=100.0, metavar="T", help="the last time (default: 100)")
+    add("--start", type=float, default=0.0, metavar="T0", help="the first time (default: 0)")
     add(
         "--step",
         type=float,
         metavar="DT",
-        help=f"time between rows; no effect on accuracy (default: T/{_INTERVALS})",
+        help=f"time between rows; no effect on accuracy (default: 1/{_INTERVALS} of the run)",
     )
     add(
         "--history",
         action="append",
         metavar="STATE=EXPR",
-        help="a state for t <= 0; may be repeated (default: the model's history)",
+        help="a state up to the start; may be repeated (default: the model's history)",
+    )
+    add(
+        "--initial",
+        action="append",
+        metavar="STATE=EXPR",
+        help="a state at the start, if that differs from its history; may be repeated",
     )
     add(
         "--forcing",
@@ -54,16 +61,26 @@ def run(arguments: argparse.Namespace) -> None:
 
     model = common.model_from(arguments)
     history = common.assignments(arguments.history, model) or None
-    if history is None and model.history is None:
+    initial = common.assignments(arguments.initial, model) or None
+    if history is None and initial is None and model.history is None:
         raise ArgumentError(
             "The model has no history. Give one for each state, as in "
             f'--history "{model.state_names[0]}=0.5".'
         )
     forcing = common.assignments(arguments.forcing, model) or None
-    times = _times(arguments.until, arguments.step)
+    times = _times(arguments.start, arguments.until, arguments.step)
     # A history function may print.
     with redirect_stdout(sys.stderr):
-        trajectory = dc.simulate(model, times, history, forcing, arguments.rtol, dense=False)
+        trajectory = dc.simulate(
+            model,
+            times,
+            history,
+            forcing,
+            arguments.rtol,
+            dense=False,
+            initial=initial,
+            start=arguments.start,
+        )
     with common.output_to(arguments.output) as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["t", *map(_as_text, model.state_names)])
@@ -72,15 +89,20 @@ def run(arguments: argparse.Namespace) -> None:
         )
 
 
-def _times(until: float, step: float | None) -> list[float]:
-    """Decimal multiples of the step, so that the third of 0.1 is 0.3, and then `until` itself."""
-    for name, value in ("--until", until), ("--step", step):
-        if value is not None and not 0 < value < math.inf:
-            raise ArgumentError(f"{name} must be a positive number, not {value:g}.")
-    end = Decimal(repr(until))
-    width = end / _INTERVALS if step is None else Decimal(repr(step))
-    limits.require(float(end / width), limits.MATRIX_ENTRIES, "rows", "Take a larger --step.")
-    return [*(float(k * width) for k in range(math.ceil(end / width))), until]
+def _times(start: float, until: float, step: float | None) -> list[float]:
+    """Decimal steps from `start`, so that the third of 0.1 is 0.3, and then `until` itself."""
+    if not math.isfinite(start):
+        raise ArgumentError(f"--start must be a finite number, not {start:g}.")
+    if not start < until < math.inf:
+        later = f"a number above --start, {start:g}" if start else "a positive number"
+        raise ArgumentError(f"--until must be {later}, not {until:g}.")
+    if step is not None and not 0 < step < math.inf:
+        raise ArgumentError(f"--step must be a positive number, not {step:g}.")
+    first = Decimal(repr(start))
+    span = Decimal(repr(until)) - first
+    width = span / _INTERVALS if step is None else Decimal(repr(step))
+    limits.require(float(span / width), limits.MATRIX_ENTRIES, "rows", "Take a larger --step.")
+    return [*(float(first + k * width) for k in range(math.ceil(span / width))), until]
 
 
 def _as_text(name: str) -> str:

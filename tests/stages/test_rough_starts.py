@@ -186,7 +186,9 @@ def test_a_laser_pulse_comes_back_through_empty_stretches():
     times, kick = np.linspace(0, 9000, 200), {light: sp.DiracDelta(t - 3)}
     floored = dc.simulate(laser, times, forcing=kick, rtol=1e-11, atol=1e-30)
     assert floored["gain"][-30:].min() < 6
-    assert dc.simulate(laser, times, forcing=kick)["gain"] == pytest.approx(floored["gain"], abs=1e-5)
+    assert dc.simulate(laser, times, forcing=kick)["gain"] == pytest.approx(
+        floored["gain"], abs=1e-5
+    )
 
 
 def test_a_nan_after_a_rise_from_zero_is_no_blow_up():
