@@ -125,8 +125,9 @@ def sampled(
     values : array_like of shape (m,)
         The value at each time.
     kind : {"linear", "cubic", "previous"}, optional
-        Join the samples with straight lines or a cubic spline, or hold each until the next. The
-        spline is broken at a jump or a kink in the data, so that it does not overshoot there.
+        Join the samples with straight lines or a cubic spline, or hold each until the next, so
+        that the last value is not used. The spline is broken at a jump or a kink in the data, so
+        that it does not overshoot there.
 
     Returns
     -------
@@ -148,9 +149,7 @@ def sampled(
     """
     edges, heights = _checked_samples(times, values)
     if kind == "previous":
-        # The last sample holds at its own time, which a history needs for its initial value.
-        end = edges[-1] + 4 * np.spacing(np.abs(edges).max())
-        table = Table(np.append(edges, end), heights[:, None], rough=0)
+        table = Table(edges, heights[:-1, None], rough=0)
     elif kind == "linear":
         pieces = np.column_stack([heights[1:] + heights[:-1], np.diff(heights)]) / 2
         table = Table(edges, pieces, rough=1)

@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 from delaycc import limits
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
-from delaycc.engine.integrate.dop853_control import STRETCH
 from delaycc.engine.integrate.history import constant_past, fit_past, probe_times
 from delaycc.engine.integrate.integrator import Integrator
 from delaycc.engine.integrate.lowering import window_tail
 from delaycc.engine.integrate.past import TERMS, Past, states_at
+from delaycc.engine.integrate.stepper import STRETCH
 from delaycc.errors import ArgumentError, LimitError, ModelError, OutOfRangeError
 from delaycc.model.histories.record import History
 from delaycc.stages.arguments import real, real_array

@@ -9,6 +9,7 @@ from oscillators import x, y
 
 import delaycc as dc
 from delaycc import Model, t
+from delaycc.cli import main
 
 u, v, r = *sp.symbols("u v", cls=sp.Function), sp.Symbol("r")
 TURNING = {x: y(t - 1), y: -x(t)}
@@ -143,3 +144,11 @@ def test_an_initial_value_stands_in_for_a_missing_history():
     assert dc.simulate(model, [1], initial=[2, 1]).x[0] == pytest.approx([0, np.exp(-1)])
     with pytest.raises(dc.ModelError, match="no value for x"):
         dc.simulate(model, [1], initial={y: 1})
+
+
+def test_the_command_line_takes_a_start_and_initial_values(capsys):
+    line = "simulate hutchinson --start -1 --until 0 --step 0.5 --history x=0 --initial x=2"
+    assert main([*line.split(), "--set", "r=1"]) == 0
+    rows = np.loadtxt(capsys.readouterr().out.splitlines()[1:], delimiter=",")
+    assert rows[:, 0].tolist() == [-1, -0.5, 0]
+    assert rows[:, 1] == pytest.approx(2 * np.exp([0, 0.5, 1]))

@@ -122,8 +122,8 @@ def test_each_state_may_have_its_own_kind_of_history(history):
 
 
 def test_sampled_data_as_a_history():
-    held = dc.sampled([-1, -0.25, 0], [4, 0, 1], "previous")
-    assert dc.simulate(SUMMING, [0, 1], held)["x"] == pytest.approx([1, 4])
+    held = dc.sampled([-1, -0.25, 0], [4, 1, 1], "previous")
+    assert dc.simulate(SUMMING, [0, 1], held)["x"] == pytest.approx([1, 4.25])
     spring = Model({x(t).diff(t, 2): -x(t - 1)})
     assert dc.simulate(spring, [5], dc.sampled([4, 5], [0, 3]), start=5).x[0].tolist() == [3, 3]
     with pytest.raises(dc.OutOfRangeError, match=r"cover -0\.5 to 0"):

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from delaycc.engine.arrays import EPSILON, Array
-from delaycc.engine.integrate.stepper import Record
+from delaycc.engine.integrate.stepper import STRETCH, Record
 from delaycc.engine.native import helper
 
 CONTROLLER = np.dtype(
@@ -52,8 +52,6 @@ CONTROLLER = np.dtype(
 _SAFETY = 0.9
 _LEAST_RATIO = 0.2
 _MOST_RATIO = 6.0
-# A step is stretched by up to this factor to reach a stop, rather than leave a sliver before it.
-STRETCH = 1.01
 # The longest step fades by this factor at each step, so that it follows the solution's time scale.
 _FADING = 0.999
 # Times that differ by less than this share cannot be told apart after a few roundings.

@@ -20,6 +20,9 @@ from delaycc.engine.integrate.past import Past, Reader
 # One element of a structured array. Native code reads and writes its fields as attributes.
 Record: TypeAlias = Any
 
+# A step may be stretched by up to this factor to reach a stop, rather than leave a sliver.
+STRETCH = 1.01
+
 CLOCK = np.dtype(
     [
         # How far the solution has got.

@@ -80,13 +80,13 @@ class Formulas:
         for switch in switches:
             if line := _line(switch):
                 roots.append(-line[1] / line[0])
-        sigma = np.unique(roots) - self._start
+        sigma: Array = np.unique(roots) - self._start
         return sigma[np.isfinite(sigma) & (sigma < 0)]
 
     def knots(self) -> Array:
         """The σ of all sampled data in the expressions."""
         times = [edges for expr in self._exprs.values() for _, edges in _sample_times(expr)]
-        return np.unique(np.concatenate([[], *times])) - self._start
+        return np.asarray(np.unique(np.concatenate([[], *times])) - self._start)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_functions"}
