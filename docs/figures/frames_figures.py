@@ -9,9 +9,14 @@ import sympy as sp
 from matplotlib.figure import Figure
 
 import delaycc as dc
+from delaycc import t
 
 IMAGES = Path(__file__).resolve().parents[1] / "images"
 KICK = 1e-5
+# The force is as strong as gives the phase alone a tongue of this half width.
+HALF_WIDTH = 0.04
+LEVELS = ("phase only", "Floquet frame", "isostable frame", "series in the strength")
+x, y = dc.states("x y")
 
 
 def errors_at(reduction, amplitudes):
@@ -48,11 +53,109 @@ def range_table():
             print(errors_at(reduction, ends), "|", errors_at(reduction, ends / 2), "|")
 
 
-def frames_picture():
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    dc.plot.isochrons("gene", ax=left)
-    dc.plot.validation(dc.validate("gene"), "phase", ax=right)
+def glucose_insulin():
+    """The ultradian model of Li, Kuang and Mason, under a constant infusion of glucose."""
+    uptake = 40 + 900 / (1 + (y(t) * (1 / 11 + 1 / 20) / 80) ** -1.77)
+    liver = 180 / (1 + sp.exp(0.29 * (y(t - 36) / 3 - 26)))
+    glucose = 108 - 72 * (1 - sp.exp(-x(t) / 144)) - x(t) / 1e4 * uptake + liver
+    insulin = 210 / (1 + sp.exp((2000 - x(t - 6) / 10) / 300)) - 0.06 * y(t)
+    return dc.Model({x: glucose, y: insulin}, history={x: 1e4, y: 60})
+
+
+def basal_ganglia():
+    """The firing rates of the STN and the GPe, after Nevado Holgado, Terry and Bogacz."""
+
+    def rate(drive, most, rest):
+        return most / (1 + (most - rest) / rest * sp.exp(-4 * drive / most))
+
+    stn = (rate(-10.7 * y(t - 6) + 248.4, 300, 17) - x(t)) / 6
+    gpe = (rate(20 * x(t - 6) - 12.3 * y(t - 4) - 278.8, 400, 75) - y(t)) / 14
+    return dc.Model({x: stn, y: gpe}, history={x: 20, y: 40})
+
+
+def models():
+    def scalar(rhs):
+        return dc.Model({x: rhs}, history=0.5)
+
+    hes1 = {x: 1 / (1 + (y(t - 18.5) / 100) ** 5) - 0.03 * x(t), y: x(t) - 0.03 * y(t)}
+    van_der_pol = {x: y(t), y: 0.05 * ((1 - x(t) ** 2) * y(t) + 0.1 * x(t - 1)) - x(t)}
+    return {
+        "ENSO, gain 11": scalar(-sp.tanh(11 * x(t - 0.7))),
+        "STN-GPe": basal_ganglia(),
+        "Suarez-Schopf": scalar(x(t) - x(t) ** 3 - 0.75 * x(t - 6)),
+        "circadian": "circadian",
+        "ENSO, gain 3": scalar(-sp.tanh(3 * x(t - 0.7))),
+        "Nicholson": scalar(-x(t) + 20 * x(t - 2) * sp.exp(-x(t - 2))),
+        "her1": "her1",
+        "mackey_glass": "mackey_glass",
+        "Hutchinson": scalar(1.8 * x(t) * (1 - x(t - 1))),
+        "glucose-insulin": glucose_insulin(),
+        "van der Pol": dc.Model(van_der_pol, history={x: 2, y: 0}),
+        "cubic": "cubic",
+        "gene": "gene",
+        "Hes1": dc.Model(hes1, history={x: 3, y: 100}),
+    }
+
+
+def edge_errors(cycle):
+    """By level, the error of the worse edge of the 1:1 tongue, as a part of its width."""
+    sine = {cycle.system.states[0]: sp.sin(dc.theta)}
+    phase = dc.entrain(dc.reduce(cycle, 0), sine)
+    strength = HALF_WIDTH / math.hypot(phase.coefficients["g01"], phase.coefficients["g02"])
+
+    def edges(entrainment, level="averaged"):
+        locked = entrainment.branches(strength, (0.8, 1.2), level, check=False).stable_ratios()
+        return np.array([locked[0][0], locked[-1][1]] if locked else [np.nan, np.nan])
+
+    truth = edges(phase, "dde")
+    levels = [
+        phase,
+        dc.entrain(dc.reduce(cycle), sine),
+        dc.entrain(dc.reduce(cycle, frame="isostable", order=4), sine),
+        dc.entrain(cycle, sine, strength_order=4),
+    ]
+    return [np.abs(edges(level) - truth).max() / np.ptp(truth) for level in levels]
+
+
+def state_errors(cycle):
+    """By level, the state error under the default input of validate, at the best of its orders."""
+    levels = dc.validate(cycle).levels
+    return [
+        np.fmin.reduce([level.state.max() for level in levels if level.name.startswith(name)])
+        for name in ("phase", "floquet", "isostable", "strength")
+    ]
+
+
+def measure(model):
+    """The size of the largest multiplier, the modes that "auto" keeps, and both kinds of error."""
+    cycle = dc.limit_cycle(model)
+    automatic = dc.reduce(cycle, "auto")
+    size = abs(automatic.spectrum.multipliers[1])
+    return size, automatic.modes, edge_errors(cycle), state_errors(cycle)
+
+
+def comparison(rows):
+    """Print the table, and draw it. The models are in the order of their multipliers."""
+    rows = dict(sorted(rows.items(), key=lambda item: item[1][0]))
+    for name, (size, modes, *errors) in rows.items():
+        cells = ["fails" if math.isnan(e) else f"{100 * e:.2g}" for e in np.ravel(errors)]
+        print(f"| {name} | {size:.2g} | {modes} | {' | '.join(cells)} |")
+
+    figure = Figure(figsize=(9, 4.8), layout="constrained")
+    panels = figure.subplots(1, 2, sharey=True)
+    titles = "Edge of the tongue, in parts of its width", "State, in parts of its half range"
+    fast = sum(not row[1] for row in rows.values())
+    for column, (ax, title) in enumerate(zip(panels, titles, strict=True), 2):
+        errors = np.array([row[column] for row in rows.values()])
+        for values, level, marker in zip(errors.T, LEVELS, "xs^o", strict=True):
+            ax.plot(values, range(len(rows)), marker, label=level if column == 2 else None)
+        ax.axhspan(fast - 0.5, len(rows) - 0.5, color="0.92", zorder=0)
+        ax.axvline(0.01, color="0.4", linestyle=":")
+        ax.set(xscale="log", xlabel="error", title=title, ylim=(len(rows) - 0.5, -0.5))
+        ax.grid(axis="y", color="0.85")
+    labels = [f"{name} ({row[0]:.2g})" for name, row in rows.items()]
+    panels[0].set_yticks(range(len(rows)), labels)
+    figure.legend(loc="outside lower center", ncols=len(LEVELS), frameon=False)
     figure.savefig(IMAGES / "frames.png", dpi=90)
 
 
@@ -70,14 +173,8 @@ def plots_picture():
 
 
 if __name__ == "__main__":
-    for name in "cubic", "gene", "her1", "mackey_glass":
-        print(name, dc.validate(name), sep="\n")
-    for name, strength, ratio in ("cubic", 0.1, 1.052), ("gene", 0.4, 0.9911):
-        frequency = 2 * np.pi * ratio / dc.limit_cycle(name).period
-        forcing = {"x": strength * sp.sin(frequency * dc.t)}
-        print(name, dc.validate(name, forcing, orders=[4, 8]), sep="\n")
-    frames_picture()
     plots_picture()
-    with warnings.catch_warnings():  # the edge of the range is visited on purpose
-        warnings.filterwarnings("ignore", "From t = ")
-        range_table()
+    # Levels that fail, and the edge of the range, are visited on purpose.
+    warnings.simplefilter("ignore", dc.DelayccWarning)
+    comparison({name: measure(model) for name, model in models().items()})
+    range_table()
