@@ -6,6 +6,7 @@ examples:
   delaycc reduce cubic --frame isostable --order 8 --format json
   delaycc reduce gene --forcing "x=0.1*sin(2.5*t)" --format xppaut --output gene.ode
   delaycc reduce gene --format latex --standalone --output gene.tex
+  delaycc reduce gene --modes auto --format latex --style short
   delaycc reduce gene --validate errors.png
 """
 
@@ -60,6 +61,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="relative error at which Fourier series are cut; 0 is full accuracy",
     )
     add("--format", choices=_FORMATS, default="text", help="default: text")
+    add(
+        "--style",
+        choices=("long", "short"),
+        default="long",
+        help="with --format latex: short names the functions, for a paper (default: long)",
+    )
     add("--standalone", action="store_true", help="with --format latex: a whole document")
     add = parser.add_argument_group("files and checks").add_argument
     add("-o", "--output", metavar="FILE", help="write to this file, not to the terminal")
@@ -115,6 +122,8 @@ def _result(arguments: argparse.Namespace) -> str:
 def _check(arguments: argparse.Namespace) -> None:
     if arguments.standalone and arguments.format != "latex":
         raise ArgumentError("--standalone makes a LaTeX document. Add --format latex.")
+    if arguments.style == "short" and arguments.format != "latex":
+        raise ArgumentError("--style short is a form of the LaTeX. Add --format latex.")
     if arguments.tol is not None and not 0 <= arguments.tol <= 0.5:
         raise ArgumentError(f"--tol must be between 0 and 0.5, not {arguments.tol:g}.")
     if arguments.order == "auto" and arguments.frame != "isostable":
@@ -152,7 +161,9 @@ def _written(
     if validation is not None:
         print(validation, file=sys.stderr)
     if arguments.format == "latex":
-        return reduction.latex(forcing, standalone=arguments.standalone, **accuracy)
+        return reduction.latex(
+            forcing, standalone=arguments.standalone, style=arguments.style, **accuracy
+        )
     if arguments.format == "sympy":
         equations = reduction.equations(forcing, **accuracy)
         return plain.sympy_source(equations, [equations.note, *reduction.notes], summary.WIDTH)

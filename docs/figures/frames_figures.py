@@ -134,11 +134,17 @@ def measure(model):
     return size, automatic.modes, edge_errors(cycle), state_errors(cycle)
 
 
+def percent(error):
+    if math.isnan(error):
+        return "fails"
+    return "< 0.01" if error < 1e-4 else f"{float(f'{100 * error:.2g}'):g}"
+
+
 def comparison(rows):
     """Print the table, and draw it. The models are in the order of their multipliers."""
     rows = dict(sorted(rows.items(), key=lambda item: item[1][0]))
     for name, (size, modes, *errors) in rows.items():
-        cells = ["fails" if math.isnan(e) else f"{100 * e:.2g}" for e in np.ravel(errors)]
+        cells = map(percent, np.ravel(errors))
         print(f"| {name} | {size:.2g} | {modes} | {' | '.join(cells)} |")
 
     figure = Figure(figsize=(9, 4.8), layout="constrained")

@@ -8,6 +8,7 @@ import sympy as sp
 
 import delaycc as dc
 from delaycc import t, theta
+from delaycc.cli import main
 from delaycc.output import summary
 from delaycc.reduction.worth import displacement
 from delaycc.stages.spectrum import modes_of_spectrum
@@ -105,6 +106,13 @@ def test_a_series_in_the_strength_keeps_a_slow_mode_unless_it_has_no_frame():
     with pytest.warns(dc.DelayccWarning) as caught:
         assert dc.entrain(kinked, force, strength_order=1).reduction.modes == 0
     assert any("It is slaved" in str(warning.message) for warning in caught)
+
+
+def test_the_command_line(capsys):
+    main(["reduce", "mackey_glass", "--modes", "auto", "--format", "latex", "--style", "short"])
+    assert (
+        capsys.readouterr().out.strip() == dc.reduce("mackey_glass", 0).latex(style="short").strip()
+    )
 
 
 def test_another_word_is_refused():
