@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING
 
 from delaycc.cli import common
 from delaycc.errors import ArgumentError
-from delaycc.files import replacing
 
 if TYPE_CHECKING:
     from delaycc.model.model import Model
@@ -69,8 +68,9 @@ def run(arguments: argparse.Namespace) -> None:
         tol=arguments.tol,
     )
     if netcdf:
-        with replacing(arguments.output) as partial:
-            result.to_netcdf(partial, engine="netcdf4")
+        from delaycc.analysis.sweeps.netcdf import write_netcdf
+
+        write_netcdf(result, arguments.output)
     else:
         with common.output_to(arguments.output) as file:
             # Quotes keep a message in one cell, whichever separator a spreadsheet expects.

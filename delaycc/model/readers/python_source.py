@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import io
+import os
 import sys
 import threading
 import tokenize
@@ -19,6 +20,16 @@ from delaycc.model.readers.slips import GUARDS, guard_calls
 _MODULE = "__delaycc_model__"
 # The import system is shared by all threads, and is changed while a file runs.
 _IMPORTS = threading.RLock()
+
+
+def _new_lock() -> None:
+    """The thread that held the old lock, if one did, does not exist in a forked child."""
+    global _IMPORTS
+    _IMPORTS = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_lock)
 # Python nests a + b + c + ... one level for each term. It compiles about 3,000 levels from text,
 # but from a syntax tree only as many as its limit on recursion.
 _LONGEST_CHAIN = 4000
