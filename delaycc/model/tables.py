@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -154,11 +155,14 @@ def sampled(
         pieces = np.column_stack([heights[1:] + heights[:-1], np.diff(heights)]) / 2
         table = Table(edges, pieces, rough=1)
     elif kind == "cubic":
-        coefficients, corners = cubics_through(edges, heights[:, None])
-        scaled = coefficients[:, 0] * (np.diff(edges)[:, None] / 2) ** np.arange(4)
-        # Row k holds (u + 1)^k in powers of u, which moves the origin to the middle of a piece.
-        centred = np.array([[1, 0, 0, 0], [1, 1, 0, 0], [1, 2, 1, 0], [1, 3, 3, 1]])
-        table = Table(edges, scaled @ centred, rough=1 if corners.size else 3)
+        from scipy.interpolate import PPoly
+
+        # The coefficients are those of the spline's Taylor series about the middle of each piece.
+        cubics, corners = cubics_through(edges, heights[:, None])
+        spline = PPoly(cubics[:, 0, ::-1].T, edges)
+        half = np.diff(edges) / 2
+        terms = [spline(edges[:-1] + half, k) * half**k / math.factorial(k) for k in range(4)]
+        table = Table(edges, np.column_stack(terms), rough=1 if corners.size else 3)
     else:
         raise ArgumentError(f'kind must be "linear", "cubic" or "previous", not {kind!r}.')
     return lookup(table, t)
