@@ -14,16 +14,19 @@ import delaycc as dc
 X = sp.Function("x")
 NEIGHBOURS = 10
 STRENGTH = 0.001  # with ten neighbours, the units synchronize within the 100 periods
+SERIES_STRENGTH = 0.0002  # the slow amplitude then stays small enough for the phase alone
 
 
-def run(coupling: dc.Coupling, size: int, periods: int, level: str) -> None:
+def run(
+    coupling: dc.Coupling, size: int, periods: int, level: str, strength: float = STRENGTH
+) -> None:
     """Build a random network whose delays differ by 0.1%, and simulate it from random phases."""
     random = np.random.default_rng(0)
     rows = np.arange(size).repeat(NEIGHBOURS)
     columns = (rows + random.integers(1, size, rows.size)) % size
     graph = sparse.coo_array((np.ones(rows.size), (rows, columns)), shape=(size, size))
     delays = math.pi / 2 * (1 + 1e-3 * random.standard_normal(size))
-    network = coupling.network(graph, STRENGTH, {"tau": delays})
+    network = coupling.network(graph, strength, {"tau": delays})
     times = np.linspace(0, periods * coupling.period, periods + 1)
     network.simulate(times, random.uniform(0, coupling.period, size), level=level)
 
@@ -63,6 +66,16 @@ def errors(coupling: dc.Coupling, strength: float) -> list[tuple[str, float, flo
     return rows
 
 
+def series_cases() -> list[tuple[str, dc.Reduction, int]]:
+    """The averaged networks beyond the paper's, each with its reduction and its order."""
+    phase, isostable = dc.reduce("cubic", 0), dc.reduce("cubic", frame="isostable")
+    return [
+        ("order 2", phase, 2),
+        ("order 1 with amplitudes", isostable, 1),
+        ("order 2 with amplitudes", isostable, 2),
+    ]
+
+
 def measure() -> list[tuple[str, float, float, str]]:
     coupling = dc.couple(dc.reduce("cubic", frame="isostable"), {X: dc.other(X)(dc.t) - X(dc.t)})
     for level in ("averaged", "reduced", "dde"):
@@ -78,6 +91,11 @@ def measure() -> list[tuple[str, float, float, str]]:
     for level in ("reduced", "dde"):
         duration = seconds(coupling, 1_000, 10, level, repeats=1)
         rows.append((f"1,000 units, 10 periods, {level}", duration, math.nan, "s"))
+    for what, reduction, order in series_cases():
+        series = dc.couple(reduction, coupling.terms, strength_order=order)
+        run(series, 20, 1, "averaged", SERIES_STRENGTH)  # compile, and compute the terms
+        duration = seconds(series, 10_000, 100, "averaged", SERIES_STRENGTH, repeats=1)
+        rows.append((f"10,000 units, 100 periods, {what}", duration, math.nan, "s"))
     return rows + errors(coupling, STRENGTH / 10) + errors(coupling, STRENGTH)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 
 from delaycc.analysis.coupling.graphs import Graph
+from delaycc.analysis.coupling.orbits import crosses_switch
 from delaycc.analysis.coupling.terms import Terms
 from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array, cached, sum_into
@@ -31,8 +32,6 @@ _MOST_MONOMIALS = 30
 _ROUGH = 1e-3
 # Harmonics are judged at this part of a large amplitude, where the series in it converge well.
 _MODERATE = 1 / 3
-# A kink of the coupling is sought on this many steps in each unit's phase.
-_KINK_STEPS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,16 +51,7 @@ class NetworkSeries:
     @cached
     def kinked(self) -> bool:
         """Whether the cycle crosses a kink of the model, or of the coupling at some difference."""
-        if self.frame.orbit.kinked or not self.coupling.field.function.switches:
-            return self.frame.orbit.kinked
-        grid = self._grid
-        steps = np.arange(_KINK_STEPS)
-        taps = self.frame.taps(grid, steps * self.frame.period / _KINK_STEPS)[:, 0]
-        of_sender = grid.states >= len(self.coupling.model.states)
-        places = (steps[:, None] + np.multiply.outer(of_sender, steps)[:, None]) % _KINK_STEPS
-        taps = np.take_along_axis(taps, places.reshape(len(taps), -1), axis=1)
-        switches = grid.switches(np.zeros(taps.shape[1]), taps)
-        return bool(((switches.min(axis=1) <= 0) & (switches.max(axis=1) >= 0)).any())
+        return self.frame.orbit.kinked or crosses_switch(self.frame, self.coupling)
 
     @cached
     def degree(self) -> int:
@@ -133,14 +123,11 @@ class NetworkSeries:
     def _first_order(self) -> EdgeSeries:
         frame = self.frame
         solved, amplitude = solved_cycle(frame.cycle), _MODERATE * frame.typical_amplitude
+        grid = GridField(self.coupling.field, frame.orbit.linear_grid.spacing)
         with one_blas_thread():
-            series = edge_series(solved, frame.kept, self._slow, self._drive, self._grid, amplitude)
+            series = edge_series(solved, frame.kept, self._slow, self._drive, grid, amplitude)
         _warn_if_rough(series.error)
         return series
-
-    @cached
-    def _grid(self) -> GridField:
-        return GridField(self.coupling.field, self.frame.orbit.linear_grid.spacing)
 
     @cached
     def _second_order(self) -> SecondOrder:

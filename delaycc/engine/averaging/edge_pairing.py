@@ -51,7 +51,9 @@ class EdgePairing:
         edge, paired = self._edge, self._paired
         by_phase = self._pair(*edge.by_phase)
         count, modes = paired.shape[-1], edge.rates.size - 1
-        by_angle = np.fft.ifft(1j * frequency * count * np.fft.fftfreq(count) * np.fft.fft(paired))
+        by_angle: Array = np.fft.ifft(
+            1j * frequency * count * np.fft.fftfreq(count) * np.fft.fft(paired)
+        )
         if not np.iscomplexobj(paired):
             by_angle = by_angle.real
         results = []
@@ -77,7 +79,7 @@ class EdgePairing:
         states, tangents = (rows @ profile.read(*self._reads) for profile in profiles)
         rates = np.subtract.outer(edge.decay[:terms], edge.rates).ravel()
         lengths = np.where(delays > 0, delays, 1.0)
-        total = np.zeros_like(states[:, 0])
+        total: Array = np.zeros_like(states[:, 0])
         for node, share in zip((self._rule[0] + 1) / 2, self._rule[1] / 2, strict=True):
             factors = growth(-rates, node * delays[:, None]) * share * lengths[:, None]
             history = edge.earlier(states, tangents, (1 - node) * delays)

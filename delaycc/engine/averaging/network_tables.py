@@ -93,7 +93,8 @@ def _per_power(term: PhaseTerm, scale: Array) -> Array:
 def _units(term: PhaseTerm, scale: Array) -> Array:
     """The units of an array (1 + modes, monomials, monomials, waves)."""
     powers = _per_power(term, scale)
-    return np.multiply.outer(scale, np.outer(powers, powers))[..., None]
+    units: Array = np.multiply.outer(scale, np.outer(powers, powers))
+    return units[..., None]
 
 
 def _factored(array: Array, axes: int, least: float) -> tuple[Array, Array]:

@@ -40,7 +40,9 @@ class PhaseTerm:
         """From values (monomials, 1 + modes, angles, ...) at an even number of equal steps."""
         axes = range(2, values.ndim)
         spectrum = np.fft.fftshift(np.fft.fftn(values, axes=axes, norm="forward"), axes)
-        return cls(basis, 2 * np.pi / span, spectrum[(..., *(slice(1, None) for _ in axes))])
+        # The first harmonic, at half the number of steps, has no mirror image.
+        paired = (slice(None),) * 2 + (slice(1, None),) * len(axes)
+        return cls(basis, 2 * np.pi / span, spectrum[paired])
 
     @property
     def angles(self) -> int:
@@ -64,8 +66,8 @@ class PhaseTerm:
         extra = max(band - self.band, 0)
         padded = np.pad(self.coefficients, [(0, 0)] * 2 + [(extra, extra)] * self.angles)
         first = self.band + extra - band
-        kept = (slice(first, first + 2 * band + 1),) * self.angles
-        return replace(self, coefficients=padded[(..., *kept)])
+        kept = (slice(None),) * 2 + (slice(first, first + 2 * band + 1),) * self.angles
+        return replace(self, coefficients=padded[kept])
 
     def band_above(self, scale: Array, size: float) -> int:
         """The last harmonic with a coefficient above `size`, in the units of `scaled`."""

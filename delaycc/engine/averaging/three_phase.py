@@ -173,8 +173,8 @@ class _Motifs:
             second = deviation[:, taps[entries]].reshape(terms, -1, count)
             first = np.concatenate([first, -drifts[unit]], axis=2)
             second = np.concatenate([second, edge.drift[:terms]], axis=1)
-            bounds = (np.abs(part).max(axis=-1, keepdims=True) for part in (first, second))
-            results.append((self._joined(first, second, unit), self._joined(*bounds, unit)))
+            left, right = (np.abs(part).max(axis=-1, keepdims=True) for part in (first, second))
+            results.append((self._joined(first, second, unit), self._joined(left, right, unit)))
         values, sizes = (np.array(part) for part in zip(*results, strict=True))
         outputs = self._slow.coordinates.rows
         values = np.einsum("ab,po,maoxy->mbpxy", self._to_real, outputs, values, optimize=True).real
@@ -219,8 +219,8 @@ class _Motifs:
         kind = np.result_type(first, second)
         total = np.zeros((len(self._triples), first.shape[1], angles, angles), kind)
         places = np.eye(3 * modes, dtype=np.int64).reshape(3, modes, 3 * modes)
-        of_first = basis.exponents @ np.vstack(places[[0, 1]])
-        of_second = basis.exponents @ np.vstack(places[[unit, 2]])
+        of_first = basis.exponents @ np.vstack([places[0], places[1]])
+        of_second = basis.exponents @ np.vstack([places[unit], places[2]])
         for k, degree in enumerate(basis.degrees.tolist()):
             kept = len(basis.up_to(basis.order - degree))
             powers = (of_first[k] + of_second[:kept]).tolist()
