@@ -11,15 +11,17 @@ phase alone, that is U(φ + σ, ψ) + σ H(ψ) X0'(φ + σ).
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from delaycc.engine.arrays import Array
 from delaycc.engine.averaging.edge_series import EdgeSeries
 from delaycc.engine.averaging.network_terms import unit_places
 from delaycc.engine.floquet.modes import Mode
-from delaycc.engine.periodic.linear import exposure, growth
+from delaycc.engine.periodic.linear import growth
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.series.bigraded import bigraded
@@ -27,6 +29,10 @@ from delaycc.engine.series.coordinates import Coordinates
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.manifold import SlowManifold
 from delaycc.engine.series.monomials import Monomials, monomials
+
+# A Gauss rule with this many nodes, and one more for each two e-folds, integrates exponentials to
+# well below the error of the modes.
+_FEWEST_NODES = 4
 
 
 class Profile:
@@ -57,7 +63,8 @@ def multiplied(basis: Monomials, a: Array, b: Array) -> Array:
 class EdgeDeviation:
     """The parts of y at `count` equal steps in ψ, as series in the eigencoordinates of both units.
 
-    The series have the monomials `basis`.
+    The series have the monomials `basis`. `nodes` and `shares` are a rule on [0, 1] for integrals
+    along the slow flow, over times up to `reach`.
     """
 
     def __init__(
@@ -67,6 +74,7 @@ class EdgeDeviation:
         series: EdgeSeries,
         degree: int,
         count: int,
+        reach: float,
     ) -> None:
         both = Coordinates(list(kept[1:]) * 2)
         full = series.amplitudes
@@ -74,6 +82,12 @@ class EdgeDeviation:
         self.decay = self.basis.exponents @ both.rates
         self.rates = np.append(0.0, slow.coordinates.rates)
         self.coordinates = both
+        exponent = 2 * np.abs(self.decay).max() * reach
+        # With the phase alone, the integrands are at most linear in the time.
+        nodes, shares = legendre.leggauss(
+            _FEWEST_NODES + math.ceil(exponent / 2) if exponent else 1
+        )
+        self.nodes, self.shares = (nodes + 1) / 2, shares / 2
         self._full = full
         self._change = full.substitution(both.inverse)
         terms = len(self.basis)
@@ -117,7 +131,8 @@ class EdgeDeviation:
         factors = growth(self.decay[:, None], ages)[..., None, None]
         total: Array = states * factors
         for v, rate in enumerate(self.rates):
-            integrals = exposure(self.decay[:, None] - rate, -ages) * growth(rate, ages)
+            along = growth(self.decay[:, None, None] - rate, np.outer(ages, self.nodes))
+            integrals = -ages * (along @ self.shares) * growth(rate, ages)
             shift = integrals[..., None, None] * self.drift[:, v, None, None]
             total = total + multiplied(self.basis, tangents[..., v, None] * factors, shift)
         return total

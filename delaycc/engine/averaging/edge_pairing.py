@@ -6,23 +6,16 @@ The bilinear form is Z · y(0), and for each delay τ the integral of Z(s) · F'
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
-from numpy.polynomial import legendre
 
 from delaycc.engine.arrays import Array
 from delaycc.engine.averaging.edge_deviation import EdgeDeviation, Profile
 from delaycc.engine.periodic.linear import growth
 from delaycc.engine.series.monomials import Monomials
 
-# A Gauss rule with this many nodes, and one more for each two e-folds, integrates exponentials to
-# well below the error of the modes.
-_FEWEST_NODES = 4
-
 
 class EdgePairing:
-    """The means over the phases `reads[0]`, as series in `basis`, for a field of some `reach`.
+    """The means over the phases `reads[0]`, as series in `basis`.
 
     `reads` also has the states and the delays of the form's terms. Their `weights` are Z where the
     delay is 0, and Z · F' elsewhere, with the shape (terms, 1 + modes, reads, phases).
@@ -34,12 +27,8 @@ class EdgePairing:
         basis: Monomials,
         weights: Array,
         reads: tuple[Array, Array, Array],
-        reach: float,
     ) -> None:
         self._edge, self._basis, self._weights, self._reads = edge, basis, weights, reads
-        exponent = 2 * np.abs(edge.decay).max() * reach
-        # With the phase alone the integrand is linear in s.
-        self._rule = legendre.leggauss(_FEWEST_NODES + math.ceil(exponent / 2) if exponent else 1)
         self._paired = self._pair(edge.states, edge.tangents)
 
     def value(self) -> Array:
@@ -80,7 +69,7 @@ class EdgePairing:
         rates = np.subtract.outer(edge.decay[:terms], edge.rates).ravel()
         lengths = np.where(delays > 0, delays, 1.0)
         total: Array = np.zeros_like(states[:, 0])
-        for node, share in zip((self._rule[0] + 1) / 2, self._rule[1] / 2, strict=True):
+        for node, share in zip(edge.nodes, edge.shares, strict=True):
             factors = growth(-rates, node * delays[:, None]) * share * lengths[:, None]
             history = edge.earlier(states, tangents, (1 - node) * delays)
             total = total + (history * factors[..., None]).sum(axis=1)

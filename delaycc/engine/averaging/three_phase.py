@@ -41,7 +41,7 @@ _NOISE = 1e-11
 _FEWEST_ANGLES, _MOST_ANGLES = 16, 256
 # The grid in the phase stops doubling once this many products at points, a few seconds, are spent.
 _MOST_WORK = 3e8
-# The bilinear form need only be accurate over the delays that carry all but this share of a kernel.
+# The slow flow need only be accurate over the delays that carry all but this share of a kernel.
 _KERNEL_TAIL = 1e-8
 
 
@@ -115,7 +115,8 @@ class _Motifs:
         count: int,
     ) -> None:
         self._grid, self._count, self._span, self._slow = grid, count, series.span, slow
-        self._edge = EdgeDeviation(kept, slow, series, degree + 1, count)
+        reach = grid.field.reach(_KERNEL_TAIL)
+        self._edge = EdgeDeviation(kept, slow, series, degree + 1, count, reach)
         self._basis = monomials(2 * slow.modes, degree)
         self._triples = monomials(3 * slow.modes, degree)
         self._to_real = self._triples.substitution(Coordinates(list(kept[1:]) * 3).matrix)
@@ -207,8 +208,7 @@ class _Motifs:
         weights = np.concatenate([response, memory], axis=2)[..., 0]
         states = np.append(np.arange(self._size), self._states[taps[delayed]])
         delays = np.append(np.zeros(self._size), grid.delays[taps[delayed]])
-        reach = grid.field.reach(_KERNEL_TAIL)
-        return EdgePairing(self._edge, self._basis, weights, (phi, states, delays), reach)
+        return EdgePairing(self._edge, self._basis, weights, (phi, states, delays))
 
     def _joined(self, first: Array, second: Array, unit: int) -> Array:
         """Σx first[:, :, x, ψ1] second[:, x, ψ2], as a series in the amplitudes of three units.
