@@ -36,6 +36,8 @@ _NOISE_TOLERANCES = 1e3
 _HUGE = 1e100
 _BLOW_UP_GROWTH = 1e3
 _RECENT_STEPS = 2000
+# So has one that is about to overflow, however slowly it got there.
+_OVERFLOWING = 1e290
 
 
 class Breakdown(ConvergenceError, internal=True):
@@ -191,12 +193,13 @@ class Integrator:
         i, finite = self._stepper.failure()
         name = self._names[i]
         where = f"at t = {self.time:.6g}, where {name} = {self.state[i]:.6g}"
-        size = abs(self.state[i])
-        earlier = abs(self.past.pieces[max(0, self.count("pieces") - _RECENT_STEPS), i, 0])
+        size = abs(float(self.state[i]))
+        earlier = abs(float(self.past.pieces[max(0, self.count("pieces") - _RECENT_STEPS), i, 0]))
         # A state that has merely risen from zero has grown as much, but has not steepened.
-        last_rise = abs(self.past.pieces[-1, i, 1]) * self.past.rates[-1] * (self.time - self.start)
-        steep = last_rise > _BLOW_UP_GROWTH * size and size >= self.peaks[i]
-        if size > _BLOW_UP_GROWTH * earlier and (steep or size > _HUGE):
+        slope = abs(float(self.past.pieces[-1, i, 1])) * float(self.past.rates[-1])
+        steep = slope * (self.time - self.start) > _BLOW_UP_GROWTH * size and size >= self.peaks[i]
+        grown = size > _BLOW_UP_GROWTH * earlier
+        if size > _OVERFLOWING or (grown and (steep or size > _HUGE)):
             return f"The solution blows up {where}. Check the signs in the model, and the history."
         if not finite:
             return (
