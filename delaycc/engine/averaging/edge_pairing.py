@@ -6,11 +6,13 @@ The bilinear form is Z · y(0), and for each delay τ the integral of Z(s) · F'
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from delaycc.engine.arrays import Array
 from delaycc.engine.averaging.edge_deviation import EdgeDeviation, Profile
-from delaycc.engine.periodic.linear import growth
+from delaycc.engine.floquet.bilinear import along_flow
 from delaycc.engine.series.monomials import Monomials
 
 
@@ -67,10 +69,6 @@ class EdgePairing:
         rows = self._weights.reshape(-1, reads, phases).swapaxes(0, 1) / phases
         states, tangents = (rows @ profile.read(*self._reads) for profile in profiles)
         rates = np.subtract.outer(edge.decay[:terms], edge.rates).ravel()
-        lengths = np.where(delays > 0, delays, 1.0)
-        total: Array = np.zeros_like(states[:, 0])
-        for node, share in zip(edge.nodes, edge.shares, strict=True):
-            factors = growth(-rates, node * delays[:, None]) * share * lengths[:, None]
-            history = edge.earlier(states, tangents, (1 - node) * delays)
-            total = total + (history * factors[..., None]).sum(axis=1)
+        history = partial(edge.earlier, states, tangents)
+        total = along_flow(delays, rates, history, edge.nodes, edge.shares)
         return total.reshape(len(total), terms, outputs, -1)

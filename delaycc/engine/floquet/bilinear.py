@@ -11,7 +11,7 @@ y(σ) = exp(right · σ) p(φ + σ), with periodic z and p and the rates `left` 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -144,6 +144,24 @@ class BilinearForm:
             parts.append(np.array([entries.repeat(s.size), nodes, length - nodes, values.ravel()]))
         entry, s, lag, weight = np.hstack(parts)
         return entry.astype(np.int64), s, lag, weight
+
+
+def along_flow(
+    delays: Array, rates: Array, history: Callable[[Array], Array], nodes: Array, shares: Array
+) -> Array:
+    """The form for a mean over φ, where z(s) · Ae(s) is a sum of terms that grow as exp(rate · s).
+
+    `history(ages)` gives y(−age) for each entry, already multiplied by those terms at s = 0, with
+    the shape (any, entries, rates, angles). An entry with the delay 0 stands for z(0) · y(0). The
+    `nodes` and `shares` are a quadrature on [0, 1].
+    """
+    lengths = np.where(delays > 0, delays, 1.0)[:, None]
+    parts = (
+        history((1 - node) * delays)
+        * (growth(-rates, node * delays[:, None]) * share * lengths)[..., None]
+        for node, share in zip(nodes, shares, strict=True)
+    )
+    return np.asarray(sum(part.sum(axis=1) for part in parts))
 
 
 def gauss_rules(

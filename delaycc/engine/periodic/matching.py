@@ -87,7 +87,9 @@ class Matcher:
         begins = np.arange(len(halves) - 1) * self.period / 2
         leads = self.shifts(np.concatenate([halves[:-1], halves[1:]], axis=1)) - begins
         leads = np.unwrap(np.append(start, leads), period=self.period)
-        result: Array = times + np.interp(times, np.append(0, begins + self.period / 2), leads)
+        # A period's samples leave out its end, so their middle is half a step before its own.
+        middles = begins + self.period / 2 * (1 - 1 / self.samples)
+        result: Array = times + np.interp(times, np.append(0, middles), leads)
         return result
 
 
