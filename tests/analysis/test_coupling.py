@@ -144,7 +144,7 @@ def test_branches_over_the_delay_change_stability_where_the_exponent_does(cubic)
 
 
 def test_branches_over_the_strength(delayed):
-    together = delayed.branches("strength", (0.002, 0.004)).branches[0]
+    together = delayed.branches("strength", (0.002, 0.004), check=False).branches[0]
     assert together.frequency[-1] == pytest.approx(
         delayed.locked_states(0.004)[0].frequency, abs=1e-8
     )

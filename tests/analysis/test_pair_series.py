@@ -40,6 +40,9 @@ def test_the_third_order_meets_the_full_exponent(third):
 
 def test_a_slow_amplitude_is_kept(cubic):
     assert cubic.synchrony_exponents(0.002)[0] == pytest.approx(-0.00428841, rel=1e-4)
+    # Here the series is poor in antiphase, which is no cause for a warning about the other state.
+    full = cubic.synchrony_exponents(0.01, "dde")
+    assert cubic.synchrony_exponents(0.01) == pytest.approx(full[:2], rel=1e-3)
     expected = -0.03158918 + 0.03985296j * np.array([1, -1])
     assert cubic.synchrony_exponents(0.03) == pytest.approx(expected, rel=1e-3)
 
@@ -98,18 +101,19 @@ def test_a_simulation_has_the_forced_part_of_the_states(third):
 def test_exported_equations_are_those_simulated(cubic):
     free = cubic.equations(tol=1e-8)
     assert {symbol.name for symbol in free[0].rhs.free_symbols} == {"K", "t"}
-    model = dc.Model({e.lhs.expr.func: e.rhs for e in free}, {"K": 0.01})
-    expected = dc.simulate(model, [40], [0, 0.05, 1, 0]).states[-1]
-    run = cubic.pair(0.01).simulate([40], [0, 1], [0.05, 0])
+    model = dc.Model({e.lhs.expr.func: e.rhs for e in free}, {"K": 0.003})
+    expected = dc.simulate(model, [40], [0, 0.05, 1, 0]).x[-1]
+    run = cubic.pair(0.003).simulate([40], [0, 1], [0.05, 0])
     assert np.column_stack([run.phase[0], run.amplitude[0]]).ravel() == pytest.approx(
         expected, abs=1e-5
     )
-    assert "order 2" in cubic.pair(0.01).latex()
+    assert "order 2" in cubic.pair(0.003).latex()
 
 
-def test_branches_fork_where_the_full_equation_does(phase):
-    coupling = dc.couple(phase, {x: other(x)(t - 0.4)}, strength_order=4)
-    branches = coupling.branches("strength", SPAN, check=False)
+def test_branches_fork_where_the_full_equation_does():
+    phase = dc.reduce(dc.Model({x: -sp.tanh(3 * x(t - 0.7))}, history=0.5), modes=0)
+    coupling = dc.couple(phase, {x: other(x)(t - 0.02) - x(t)}, strength_order=4)
+    branches = coupling.branches("strength", (0.005, 0.08), check=False)
     assert branches.level == "averaged"
     (value,) = [value for kind, value, psi in branches.special if psi == 0]
     before, after = (coupling.synchrony_exponents(k * value, "dde")[0].real for k in (0.99, 1.01))

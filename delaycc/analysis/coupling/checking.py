@@ -9,7 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from delaycc.analysis.coupling.levels import AVERAGED, FULL, REDUCED, Levels
 from delaycc.analysis.coupling.orbits import jumps_on_cycle
-from delaycc.analysis.coupling.questions import Question
+from delaycc.analysis.coupling.questions import LEAST_GROWTH, Question
 from delaycc.analysis.strength_order import DEFAULT_TOLERANCE, StrengthOrder
 from delaycc.errors import (
     ConvergenceError,
@@ -50,14 +50,19 @@ def answered(
         answer = question.ask(levels, name)
         question.check_accuracy(levels, name)
         return Verdict(answer, name, None)
-    obstacle = _obstacle(question, levels)
+    # A warning about the interaction function itself comes with the others.
+    with collected_warnings() as rough:
+        obstacle = _obstacle(question, levels)
     if name == FULL:
-        answer = question.ask(levels, FULL) if obstacle else question.thorough(levels, None)
+        with collected_warnings() as remarks:
+            answer = question.ask(levels, FULL) if obstacle else question.thorough(levels, None)
+        _warn_once(*remarks)
         return Verdict(question.as_full(answer), FULL, True)
 
     given: A | None = None
     faults = []
     with collected_warnings() as doubts:
+        doubts += rough
         try:
             given = question.ask(levels, name)
         except (ConvergenceError, NoCycleError, OutOfRangeError):
@@ -78,7 +83,7 @@ def answered(
             if absent:
                 _warn_once(f"The full equation does not have this answer. {error}", *accuracy)
                 return Verdict(given, name, False)
-            obstacle = f"that could not be solved ({error})"
+            obstacle = str(error).rstrip(".")
     if obstacle:
         assert given is not None
         _warn_once(
@@ -92,7 +97,7 @@ def answered(
     if given is not None:
         given, faults = question.compare(levels, given, full)
         if not faults:
-            _warn_once(*(doubts if question.leaves_doubt(given, full) else ()), *accuracy, *remarks)
+            _warn_once(*question.standing(levels, given, full, doubts, accuracy), *remarks)
             return Verdict(given, name, True)
     failure = f"{question.where}, the {name} equations fail their check against the full equation: "
     failure += "; ".join(faults[:_NAMED_FAULTS]) + "."
@@ -124,6 +129,12 @@ def _obstacle(question: Question[A], levels: Levels) -> str:
     """Why the check cannot be made, as a clause. It is empty if the check can."""
     if jumps_on_cycle(levels.interaction.frame, levels.terms):
         return "the coupling jumps on the cycle, so that a locked state has no linearization"
+    if (
+        0
+        < abs(question.strength) * levels.interaction.rate * levels.reduction.period
+        < LEAST_GROWTH
+    ):
+        return "the coupling is too weak for the full equation's states to be resolved"
     if _work(question, levels) > _MOST_WORK:
         return "that would take too much work for a model of this size"
     return ""
@@ -137,7 +148,7 @@ def _alternatives(levels: Levels) -> Iterator[tuple[str, partial[Levels], str]]:
         reduction = reduce(levels.reduction.cycle, modes, frame)
         return Levels(reduction, *levels.terms.arguments(), wanted)
 
-    words = f"dc.couple(model, ..., strength_order={_TRIED_ORDER})"
+    words = f"dc.couple(dc.reduce(model, modes=0), ..., strength_order={_TRIED_ORDER})"
     yield words, partial(made, 0, "floquet", _TRIED_ORDER), AVERAGED
     yield 'dc.reduce(model, frame="isostable")', partial(made, None, "isostable"), REDUCED
     # One of these two may split a complex pair, and is then refused at no cost.

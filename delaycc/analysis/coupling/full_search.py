@@ -86,12 +86,16 @@ def full_orbits(
     for guide in guides:
         if _is_new(guide.states, found):
             add(pair_profile(pair.frame, guide.states, guide.state.period))
-    for guess in _crossings(pair, strength, found):
-        add(guess)
-    for guess in simulated_ends(level, strength, found):
+    for guess in further_guesses(level, strength, found):
         add(guess)
     present = [phase_difference(pair, orbit) for orbit in found]
     return found, [why for psi, why in absent.items() if psi not in present]
+
+
+def further_guesses(level: FullLevel, strength: float, known: list[Orbit]) -> Iterator[Periodic]:
+    """Guesses for orbits that are not `known`. That list may grow while they are being used."""
+    yield from _crossings(level.pair, strength, known)
+    yield from _simulated_ends(level, strength, known)
 
 
 def _is_new(states: Callable[[Array], Array], known: list[Orbit]) -> bool:
@@ -114,7 +118,7 @@ def _crossings(pair: Motif, strength: float, known: list[Orbit]) -> Iterator[Per
             yield pair.uncoupled([0.0, low + (high - low) * before / (before - after)])
 
 
-def simulated_ends(level: FullLevel, strength: float, known: list[Orbit]) -> Iterator[Periodic]:
+def _simulated_ends(level: FullLevel, strength: float, known: list[Orbit]) -> Iterator[Periodic]:
     """The last period of each short run that nearly repeats, and is near no `known` orbit."""
     frame, interaction = level.frame, level.interaction
     pace = abs(strength) * interaction.rate * frame.period + 1e-300

@@ -7,12 +7,16 @@ import sympy as sp
 
 from delaycc.analysis.coupling.interaction import Interaction
 from delaycc.analysis.coupling.orbits import crosses_switch
-from delaycc.analysis.strength_order import SeriesSource, StrengthOrder
+from delaycc.analysis.strength_order import SeriesSource, StrengthOrder, invariant_reduction
 from delaycc.codegen.fields import lowered
 from delaycc.engine.averaging.drives import Partner
 from delaycc.engine.averaging.series import MOST_HARMONICS, Bandwidth
 from delaycc.engine.periodic.fourier import harmonics
+from delaycc.errors import collected_warnings
 from delaycc.model.symbols import t
+from delaycc.reduction.modes import automatic_modes
+from delaycc.reduction.result import Reduction
+from delaycc.stages.cycle import Cycle
 
 # The coupling is sampled at this many phases of the unit, and that many of its partner.
 _OWN_PHASES = 16
@@ -21,6 +25,16 @@ _PARTNER_PHASES = 4 * MOST_HARMONICS
 _MINOR = 1e-4
 # Each order stirs up harmonics that the cycle itself may lack, so this many more are kept.
 _SPARE_HARMONICS = 8
+# The order of the isostable frame for one and for two amplitudes, and else 1. A pair's series is
+# in those of both units, so it has far more terms than that of a forced oscillator.
+_AMPLITUDE_ORDERS = {1: 4, 2: 2}
+
+
+def series_reduction(cycle: Cycle) -> Reduction:
+    """The reduction on which to build a pair's series, if the user gave none."""
+    with collected_warnings():
+        _, count, _ = automatic_modes(cycle)
+    return invariant_reduction(cycle, _AMPLITUDE_ORDERS.get(count, 1))
 
 
 def pair_source(interaction: Interaction, wanted: StrengthOrder) -> SeriesSource:

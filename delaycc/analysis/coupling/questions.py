@@ -13,7 +13,7 @@ from delaycc.analysis.coupling.comparison import (
     compare_exponents,
     compare_states,
 )
-from delaycc.analysis.coupling.full_search import full_orbits, simulated_ends
+from delaycc.analysis.coupling.full_search import full_orbits, further_guesses
 from delaycc.analysis.coupling.levels import AVERAGED, FULL, Levels
 from delaycc.analysis.coupling.motifs import FullMotif
 from delaycc.analysis.coupling.orbit_levels import FullLevel
@@ -24,10 +24,12 @@ from delaycc.errors import ConvergenceError, warn
 
 A = TypeVar("A")
 Branches: TypeAlias = tuple[PairBranch, ...]
-# The full pair is simulated at these parts of a span, for stable states off the known branches.
-_SIMULATED = (0.03, 0.35, 0.65, 0.97)
+# The full pair is searched at these parts of a span, for states off the known branches.
+_SEARCHED = (0.03, 0.35, 0.65, 0.97)
 # A level's own warnings are needless if its leading exponent is right to this part.
 _ACCURATE = 0.05
+# A state that attracts or repels by less than this in a period is lost in the error of its orbit.
+LEAST_GROWTH = 1e-7
 
 
 class Question(ABC, Generic[A]):
@@ -66,9 +68,14 @@ class Question(ABC, Generic[A]):
         """An answer of the full equation, marked as that."""
         return answer
 
-    def leaves_doubt(self, answer: A, full: A) -> bool:
-        """Whether an answer that passes is still rough enough for its level's own warnings."""
-        return False
+    def standing(
+        self, levels: Levels, answer: A, full: A, doubts: list[str], accuracy: list[str]
+    ) -> list[str]:
+        """The warnings that still hold for an answer that has passed.
+
+        `doubts` are those that came with it, and `accuracy` those of `check_accuracy`.
+        """
+        return accuracy
 
     def check_accuracy(self, levels: Levels, name: str) -> None:
         """Warn if the answer is from a series in the strength that does not serve."""
@@ -91,12 +98,18 @@ class ExponentsQuestion(Question[Array]):
         return self.ask(levels, FULL)
 
     def compare(self, levels: Levels, answer: Array, full: Array) -> tuple[Array, list[str]]:
-        if not self.strength:
+        if max(abs(answer[0].real), abs(full[0].real)) * levels.interaction.period < LEAST_GROWTH:
             return answer, []
         return answer, compare_exponents(answer, full, abs(self.strength) * levels.interaction.rate)
 
-    def leaves_doubt(self, answer: Array, full: Array) -> bool:
-        return bool(abs(answer[0].real - full[0].real) > _ACCURATE * abs(full[0].real))
+    def standing(
+        self, levels: Levels, answer: Array, full: Array, doubts: list[str], accuracy: list[str]
+    ) -> list[str]:
+        """Here the error is known, so estimates of it count only if it is indeed large."""
+        wanted = levels.wanted
+        limit = wanted.tolerance if wanted and not wanted.order else _ACCURATE
+        accurate = abs(answer[0].real - full[0].real) <= limit * abs(full[0])
+        return [] if accurate else doubts + accuracy
 
 
 @dataclass
@@ -117,7 +130,11 @@ class StatesQuestion(Question[list[Candidate]]):
         if guide is None or not self._orbits:
             for why in absent:
                 warn(why)
-        return [orbit_candidate(levels.full.pair, orbit) for orbit in self._orbits]
+        found = [orbit_candidate(levels.full.pair, orbit) for orbit in self._orbits]
+        growths = [abs(one.state.exponents[0].real) * one.state.period for one in found]
+        if guide is not None and growths and max(growths) < LEAST_GROWTH:
+            raise ConvergenceError("its states are all too nearly neutral to be resolved")
+        return found
 
     def compare(
         self, levels: Levels, answer: list[Candidate], full: list[Candidate]
@@ -162,11 +179,11 @@ class BranchesQuestion(Question[Branches]):
                 with contextlib.suppress(ConvergenceError):
                     tracer.add(pair.start([0.0, psi], strength), value)
         low, high = self.sweep.span
-        for share in _SIMULATED:
+        for share in _SEARCHED:
             value = low + share * (high - low)
             pair, strength = tracer.pair_at(value)
             known = tracer.orbits_at(value)
-            for guess in simulated_ends(FullLevel(pair.interaction), strength, known):
+            for guess in further_guesses(FullLevel(pair.interaction), strength, known):
                 with contextlib.suppress(ConvergenceError):
                     tracer.add(pair.settle(guess, strength), value)
         return tracer.results()

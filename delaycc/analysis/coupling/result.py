@@ -25,6 +25,7 @@ from delaycc.analysis.coupling.pair_branches import PairBranches
 from delaycc.analysis.coupling.pair_export import written_equations
 from delaycc.analysis.coupling.pair_series import PairSeries
 from delaycc.analysis.coupling.pairs import LockedPair, with_mirrors
+from delaycc.analysis.coupling.partner import series_reduction
 from delaycc.analysis.coupling.questions import (
     BranchesQuestion,
     ExponentsQuestion,
@@ -34,7 +35,7 @@ from delaycc.analysis.coupling.questions import (
 from delaycc.analysis.coupling.terms import CouplingLike
 from delaycc.analysis.defaults import Default
 from delaycc.analysis.paths import OfReduction
-from delaycc.analysis.strength_order import checked_order, reduction_for
+from delaycc.analysis.strength_order import checked_order
 from delaycc.engine.arrays import Array
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError
@@ -43,10 +44,11 @@ from delaycc.model.parameters import name_of
 from delaycc.model.pickling import portable
 from delaycc.model.symbols import fresh_name
 from delaycc.printing.latex import aligned
-from delaycc.reduction.driver import ReductionLike
+from delaycc.reduction.driver import ReductionLike, as_reduction
 from delaycc.reduction.equations.export import EXPORT_TOLERANCE, Equations
 from delaycc.reduction.result import Reduction
 from delaycc.stages.arguments import real, real_array, whole
+from delaycc.stages.cycle import as_cycle
 
 if TYPE_CHECKING:
     pass
@@ -77,8 +79,9 @@ def couple(
     parameters : mapping, optional
         The values of the parameters in the terms that are not the model's.
     strength_order : int or "auto", optional
-        Average to this order in the strength, with the modes left out slaved. It needs `modes=0`,
-        which a model or a cycle then gets, or the isostable frame. Networks stop at order 2.
+        Average to this order in the strength, with the modes left out slaved. It needs `modes=0`
+        or the isostable frame, in which a model or a cycle then keeps its slow amplitudes.
+        Networks stop at order 2.
     tol : float, optional
         The `series_error` for which "auto" chooses the order at each strength, by default 1e-3.
 
@@ -100,10 +103,14 @@ def couple(
     >>> round(float(couple("cubic", {"x": other("x")(t - 1)}).interaction(0)), 6)
     -0.809675
     """
-    chosen = isinstance(getattr(reduction, "reduction", reduction), Reduction)
+    source = getattr(reduction, "reduction", reduction)
+    chosen = isinstance(source, Reduction)
     if isinstance(reduction, Coupling):
         chosen = reduction._chosen
-    reduced = reduction_for(reduction, checked_order(strength_order, tol))
+    if checked_order(strength_order, tol) and not isinstance(source, Reduction):
+        reduced = series_reduction(as_cycle(source))
+    else:
+        reduced = as_reduction(source)
     return Coupling(
         reduced, coupling, parameters, strength_order=strength_order, tol=tol, chosen=chosen
     )
