@@ -108,7 +108,7 @@ class ExponentsQuestion(Question[Array]):
         """Here the error is known, so estimates of it count only if it is indeed large."""
         wanted = levels.wanted
         limit = wanted.tolerance if wanted and not wanted.order else _ACCURATE
-        accurate = abs(answer[0].real - full[0].real) <= limit * abs(full[0])
+        accurate = abs(answer[0] - full[0]) <= limit * abs(full[0].real)
         return [] if accurate else doubts + accuracy
 
 
