@@ -59,7 +59,7 @@ def phase_plane(
     """
     _require(entrainment, "nullclines", "dc.entrain(...)")
     nullclines = entrainment.nullclines(strength, ratio, amplitudes)
-    states = entrainment.locked_states(strength, ratio)
+    states = entrainment.locked_states(strength, ratio, "averaged", check=False)
     ax, names = axes(ax), [label(name) for name in entrainment.variables]
     for curves, name, dashes in zip(nullclines, names, ("--", "-"), strict=True):
         for k, curve in enumerate(curves):

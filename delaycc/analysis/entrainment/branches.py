@@ -1,8 +1,9 @@
-"""Locked states at one ratio, and their branches over ratios."""
+"""The branches of locked states over an interval of the ratio."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any, overload
 
@@ -12,10 +13,17 @@ import delaycc
 from delaycc.analysis.bifurcations.branch import Branch, values_at
 from delaycc.analysis.entrainment import caveats
 from delaycc.analysis.entrainment.levels.level import Level
-from delaycc.analysis.entrainment.states import LockedState, LockedStates, Origin, locked_state
+from delaycc.analysis.entrainment.states import (
+    MARKS,
+    LockedState,
+    LockedStates,
+    Origin,
+    locked_state,
+    marked_state,
+)
 from delaycc.engine.arrays import Array, cached, frozen
 from delaycc.engine.branches import continuation
-from delaycc.engine.branches.continuation import FOLD, SAME_POINT, Point, cut
+from delaycc.engine.branches.continuation import FOLD
 from delaycc.engine.branches.pieces import clip, with_bifurcations
 from delaycc.engine.branches.stability import HOPF, TORUS
 from delaycc.printing.tables import text_table
@@ -24,8 +32,6 @@ from delaycc.results import Result
 # A symmetry of the model or of the force repeats a fold to within this part of the tongue's width,
 # or else to within rounding.
 _SAME_RATIO, _ROUNDING = 1e-9, 1e-13
-# States are sorted by a maximum with this many digits, so that rounding cannot reorder twins.
-_SORTING_DIGITS = 8
 
 
 class LockedBranch(Branch):
@@ -80,6 +86,9 @@ class Branches(Result, Sequence[LockedBranch]):
         The interval of the ratio that the branches are cut to.
     notes : tuple of str
         Where a branch ends early, and why.
+    confirmed : bool or None
+        Whether the full equation has stable states over the same ratios, with each edge within a
+        tenth of the tongue's width. None if not checked.
     """
 
     entrainment: delaycc.Entrainment
@@ -87,6 +96,7 @@ class Branches(Result, Sequence[LockedBranch]):
     strength: float
     ratios: tuple[float, float]
     notes: tuple[str, ...]
+    confirmed: bool | None
     _branches: tuple[LockedBranch, ...]
 
     @cached
@@ -142,23 +152,41 @@ class Branches(Result, Sequence[LockedBranch]):
         return len(self._branches)
 
     def __repr__(self) -> str:
-        head = "Branches ({}, strength {:g}, ratios {:g} to {:g}): {}"
-        rows = [(f"  {state.kind}", f"{state.ratio:.8g}") for state in self.special]
-        lines = [head.format(self.level, self.strength, *self.ratios, len(self)), text_table(rows)]
-        return "\n".join(filter(None, [*lines, *self.notes]))
+        head = "Branches ({}, strength {:g}, ratios {:g} to {:g}): {}, {}"
+        head = head.format(
+            self.level, self.strength, *self.ratios, len(self), MARKS[self.confirmed]
+        )
+        rows = [
+            (f"  {s.kind}", f"{s.ratio:.8g}", MARKS[False] if s.confirmed is False else "")
+            for s in self.special
+        ]
+        return "\n".join(filter(None, [head, text_table(rows), *self.notes]))
 
 
-def branches_within(origin: Origin, level: Level, ratios: tuple[float, float]) -> Branches:
-    """The level's branches, cut to an interval of the ratio, with their bifurcations."""
-    curves = level.curves(sum(ratios) / 2)
-    clipped = [clip(level, curve, *ratios) for curve in curves]
-    pieces = [piece for parts in clipped for piece in parts]
-    caveats.warn_if_incomplete(level, curves)
-    caveats.warn_if_detached(level, curves, list(map(bool, clipped)))
-    caveats.warn_of_range(level, curves, ratios, upward=True)
+def branches_within(
+    origin: Origin,
+    level: Level,
+    curves: caveats.Curves,
+    ratios: tuple[float, float],
+    notes: tuple[str, ...],
+) -> Branches:
+    """The level's curves, cut to an interval of the ratio, with their bifurcations."""
+    pieces = [piece for curve in curves for piece in clip(level, curve, *ratios)]
     found = tuple(_branch(origin, level, with_bifurcations(level, piece)) for piece in pieces)
-    notes = caveats.notes(level, pieces) + origin.problem.series_notes(level.name, level.strength)
-    return Branches(origin.entrainment, level.name, level.strength, ratios, notes, found)
+    notes = caveats.notes(level, pieces) + notes
+    return Branches(origin.entrainment, level.name, level.strength, ratios, notes, None, found)
+
+
+def marked_branches(
+    branches: Branches, confirmed: bool | None, judge: Callable[[LockedState], bool] | None = None
+) -> Branches:
+    """The same branches with the outcome of their check. `judge` marks each bifurcation."""
+
+    def marked(state: LockedState) -> LockedState:
+        return marked_state(state, judge(state)) if judge and state.kind else state
+
+    found = tuple(replace(one, states=tuple(map(marked, one.states))) for one in branches)
+    return replace(branches, confirmed=confirmed, _branches=found)
 
 
 def _branch(origin: Origin, level: Level, curve: continuation.Curve[Any]) -> LockedBranch:
@@ -171,27 +199,6 @@ def _branch(origin: Origin, level: Level, curve: continuation.Curve[Any]) -> Loc
         ends=curve.ends,
         states=states,
     )
-
-
-def states_at(origin: Origin, level: Level, ratio: float) -> LockedStates:
-    """The branches cut at one ratio, by the rising maximum of the first state."""
-    curves = level.curves(ratio)
-    cuts = [list(filter(level.inside, cut(level, curve, ratio))) for curve in curves]
-    points: list[Point[Any]] = []
-    for point in (point for found in cuts for point in found):
-        if all(level.gap(known, point).distance > SAME_POINT for known in points):
-            points.append(point)
-    states = [locked_state(origin, level, point, ratio) for point in points]
-    states.sort(key=lambda state: float(f"{state.maximum[0]:.{_SORTING_DIGITS}g}"))
-
-    caveats.warn_if_incomplete(level, curves)
-    caveats.warn_if_detached(level, curves, list(map(bool, cuts)))
-    # Below the range lies the shaken equilibrium, which matters only if nothing else is stable.
-    stable = any(state.stable for state in states)
-    caveats.warn_of_range(level, curves, (ratio, ratio), upward=stable)
-    caveats.warn_if_neutral(level, points)
-    notes = caveats.notes(level, curves) + origin.problem.series_notes(level.name, level.strength)
-    return LockedStates(states, notes)
 
 
 def _distinct(ratios: list[float]) -> list[float]:

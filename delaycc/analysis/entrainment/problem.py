@@ -18,10 +18,17 @@ from delaycc.analysis.entrainment.levels.level import Level
 from delaycc.analysis.entrainment.levels.orbits import OrbitLevel
 from delaycc.analysis.entrainment.levels.reduced import ReducedLevel
 from delaycc.analysis.entrainment.waveform import Waveform, WaveformLike
-from delaycc.analysis.strength_order import Choice, SeriesSource, StrengthOrder
+from delaycc.analysis.strength_order import (
+    Choice,
+    SeriesSource,
+    StrengthOrder,
+    checked_order,
+    reduction_for,
+)
 from delaycc.engine.arrays import cached
-from delaycc.errors import ArgumentError, LimitError
+from delaycc.errors import ArgumentError, LimitError, collected_warnings
 from delaycc.model.pickling import portable
+from delaycc.reduction.driver import reduce
 from delaycc.reduction.result import Reduction, frame_of
 
 _ORBIT_LEVELS: dict[str, type[OrbitLevel]] = {"reduced": ReducedLevel, "dde": FullLevel}
@@ -42,7 +49,8 @@ class LockingProblem:
     """A forced oscillator with its averaged equations. It makes the levels, and keeps the last few.
 
     `first_order` are the equations of Kotani et al., and `paper` the same with the coefficients in
-    `overrides`. Those are in use, unless a series in the strength is `wanted`.
+    `overrides`. Those are in use, unless a series in the strength is `wanted`. `chosen` says that
+    the user made the reduction, and did not leave it to the default.
     """
 
     def __init__(
@@ -52,8 +60,9 @@ class LockingProblem:
         locking: tuple[int, int],
         overrides: Mapping[str, float],
         wanted: StrengthOrder | None,
+        chosen: bool = True,
     ) -> None:
-        self.reduction, self.wanted = reduction, wanted
+        self.reduction, self.wanted, self.chosen = reduction, wanted, chosen
         self.forced = Forced(frame_of(reduction), Waveform(reduction.cycle, waveform), locking)
         self.first_order = self.paper = Averaged.of(self.forced)
         if overrides and wanted:
@@ -72,10 +81,36 @@ class LockingProblem:
             self._source = SeriesSource(self.forced.frame, drive, bandwidth, wanted, kinked, lowest)
         self._levels: dict[tuple[object, ...], Level] = {}
         self._choices: dict[float, Choice] = {}
+        self._alternatives: dict[tuple[bool, float | None], LockingProblem] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         given, locking = self.forced.waveform.given, self.forced.locking
-        return portable(LockingProblem, self.reduction, given, locking, self.overrides, self.wanted)
+        choices = self.overrides, self.wanted, self.chosen
+        return portable(LockingProblem, self.reduction, given, locking, *choices)
+
+    @property
+    def replaceable(self) -> bool:
+        """Whether the user asked for no equations in particular, so any right answer serves."""
+        return not (self.chosen or self.wanted or self.overrides)
+
+    @cached
+    def orbit_size(self) -> int:
+        """About how many entries the Jacobian of a locked orbit of the full equation has."""
+        cycle, (turns, beats) = self.forced.frame.orbit, self.forced.locking
+        nodes = cycle.profile.mesh.nodes.size * turns + self.forced.waveform.mesh.nodes.size * beats
+        return int(nodes * (cycle.profile.size + len(cycle.grid.pattern[0])))
+
+    def with_series(self, phase_only: bool, tol: float | None) -> LockingProblem:
+        """The same force and cycle under strength_order="auto", with its own reduction or none."""
+        if (phase_only, tol) not in self._alternatives:
+            wanted, cycle = checked_order("auto", tol), self.reduction.cycle
+            if tol:
+                reduction = self.with_series(phase_only, None).reduction
+            else:
+                reduction = reduce(cycle, 0) if phase_only else reduction_for(cycle, wanted)
+            force = self.forced.waveform.given, self.forced.locking
+            self._alternatives[phase_only, tol] = LockingProblem(reduction, *force, {}, wanted)
+        return self._alternatives[phase_only, tol]
 
     def _series(self, order: int) -> AveragedSeries:
         assert self._source is not None
@@ -118,20 +153,22 @@ class LockingProblem:
         sizes = np.abs(force).max(axis=1) @ waveform.mesh.weights
         return _TYPICAL_EFFECT / float(response @ sizes + 1e-300)
 
-    def series_notes(self, level: str, strength: float) -> tuple[str, ...]:
-        """What an answer from a series should say of its error. It warns if that is large."""
+    def series_remarks(self, level: str, strength: float) -> tuple[tuple[str, ...], list[str]]:
+        """The notes on the error of an answer from a series, and the warnings if that is large."""
         if self._source is None or level != AveragedLevel.name:
-            return ()
+            return (), []
         choice = self.choice(strength)
         if math.isnan(choice.error):
-            return ("At a kink the series stops at order 1, and its error is not known.",)
+            return ("At a kink the series stops at order 1, and its error is not known.",), []
         if not self.equations(strength).locks:
-            return ()
-        self._source.warn_if_poor(choice, strength, "the tongue's width")
-        return (
+            return (), []
+        with collected_warnings() as warnings:
+            self._source.warn_if_poor(choice, strength, "the tongue's width")
+        note = (
             f"At the strength {strength:g}, the series of order {choice.order} has an estimated "
-            f"error of {choice.error:.1g} of the tongue's width.",
+            f"error of {choice.error:.1g} of the tongue's width."
         )
+        return (note,), warnings
 
     def averaged(self, strength: float, like: float | None = None) -> AveragedLevel:
         """The averaged level. An automatic order is that of the strength `like`, if given."""
@@ -165,6 +202,11 @@ class LockingProblem:
         key = name, strength, window
         level = self._levels.get(key) or self.new_level(*key)
         self._levels = dict([*self._levels.items(), (key, level)][-_REMEMBERED:])
+        return level
+
+    def full_level(self, strength: float, ratios: tuple[float, float]) -> FullLevel:
+        level = self.level(FullLevel.name, strength, ratios)
+        assert isinstance(level, FullLevel)
         return level
 
     def _window(self, width: float, ratios: tuple[float, float]) -> tuple[float, float]:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import reprlib
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
+from typing import TypedDict
 
 import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from delaycc.analysis.entrainment import export, plane
+from delaycc.analysis.defaults import Default
+from delaycc.analysis.entrainment import checking, export, plane
 from delaycc.analysis.entrainment.arguments import (
     checked_locking,
     checked_pair,
@@ -18,10 +20,11 @@ from delaycc.analysis.entrainment.arguments import (
     checked_ratios,
 )
 from delaycc.analysis.entrainment.averaged_series import AveragedSeries
-from delaycc.analysis.entrainment.branches import Branches, branches_within, states_at
+from delaycc.analysis.entrainment.branches import Branches
 from delaycc.analysis.entrainment.problem import LEVELS, LockingProblem
+from delaycc.analysis.entrainment.questions import BranchesOver, StatesAt
 from delaycc.analysis.entrainment.states import LockedStates, Origin
-from delaycc.analysis.entrainment.tongue import Tongue, tongue_of
+from delaycc.analysis.entrainment.tongue import Tongue, of_range, tongue_of
 from delaycc.analysis.entrainment.waveform import WaveformLike
 from delaycc.analysis.strength_order import checked_order, reduction_for
 from delaycc.engine.arrays import Array
@@ -41,6 +44,7 @@ from delaycc.stages.arguments import choice, output_times, real, real_array
 EXPORT_TOLERANCE = 1e-6
 # By default, a phase plane shows amplitudes up to this many times the oscillation's own size.
 _PLANE_HEIGHT = 1.5
+_NO_LEVEL = Default("averaged")
 
 
 class Entrainment(Result):
@@ -60,6 +64,9 @@ class Entrainment(Result):
         Other values for some coefficients, as in `with_coefficients`.
     strength_order, tol : optional
         As in `entrain`.
+    chosen : bool
+        Whether this reduction is wanted in particular. If not, and with no `strength_order`,
+        `overrides` or `level`, an answer that fails its check is replaced by the full equation's.
 
     Attributes
     ----------
@@ -83,10 +90,11 @@ class Entrainment(Result):
         *,
         strength_order: int | str | None = None,
         tol: float | None = None,
+        chosen: bool = True,
     ) -> None:
         locking = checked_locking(locking)
         wanted = checked_order(strength_order, tol)
-        problem = LockingProblem(reduction, waveform, locking, overrides or {}, wanted)
+        problem = LockingProblem(reduction, waveform, locking, overrides or {}, wanted, chosen)
         self._set(reduction=reduction, locking=locking, _problem=problem)
 
     @property
@@ -151,11 +159,7 @@ class Entrainment(Result):
             raise ArgumentError("Give the coefficients by name, as in with_coefficients(a0=1.84).")
         overrides = {**self.overrides, **(values or {}), **named}
         return Entrainment(
-            self.reduction,
-            self.waveform,
-            self.locking,
-            overrides,
-            strength_order=self.strength_order,
+            self.reduction, self.waveform, self.locking, overrides, **options_of(self)
         )
 
     @property
@@ -236,7 +240,9 @@ class Entrainment(Result):
         return {name: term.xreplace(values) for name, term in zip(names, terms, strict=True)}
 
     @one_blas_thread()
-    def locked_states(self, strength: float, ratio: float, level: str = "averaged") -> LockedStates:
+    def locked_states(
+        self, strength: float, ratio: float, level: str = _NO_LEVEL, *, check: bool = True
+    ) -> LockedStates:
         """The locked states, stable or not, by the rising maximum of the first state.
 
         Parameters
@@ -247,6 +253,9 @@ class Entrainment(Result):
             The frequency of the force over that of the cycle.
         level : {"averaged", "reduced", "dde"}
             The averaged equations, the reduced ones without averaging, or the full equation.
+        check : bool
+            Whether to hold the answer against the full equation. One that fails is marked, with a
+            warning. If no reduction, order or level was chosen, it is replaced by level="dde".
 
         Returns
         -------
@@ -255,11 +264,15 @@ class Entrainment(Result):
         choice(level, "level", LEVELS)
         strength, ratio = real(strength, "strength"), checked_ratio(ratio, "ratio")
         if strength == 0 and ratio != self._problem.forced.natural:
-            return LockedStates()
-        return states_at(self._origin, self._problem.level(level, strength, (ratio, ratio)), ratio)
+            return LockedStates(confirmed=True if check or level == "dde" else None)
+        (states,), said = checking.answers(self._origin, [StatesAt(strength, ratio)], level, check)
+        checking.say(said, check)
+        return states
 
     @one_blas_thread()
-    def branches(self, strength: float, ratios: ArrayLike, level: str = "averaged") -> Branches:
+    def branches(
+        self, strength: float, ratios: ArrayLike, level: str = _NO_LEVEL, *, check: bool = True
+    ) -> Branches:
         """The curves of locked states along the ratio, with their bifurcations.
 
         Parameters
@@ -270,16 +283,24 @@ class Entrainment(Result):
             The interval (low, high) of the ratio.
         level : {"averaged", "reduced", "dde"}
             The averaged equations, the reduced ones without averaging, or the full equation.
+        check : bool
+            Whether to hold the answer against the full equation. One that fails is marked, with a
+            warning. If no reduction, order or level was chosen, it is replaced by level="dde".
 
         Returns
         -------
         Branches
         """
         choice(level, "level", LEVELS)
-        strength, span = real(strength, "strength"), checked_ratios(ratios)
-        return branches_within(self._origin, self._problem.level(level, strength, span), span)
+        question = BranchesOver(real(strength, "strength"), checked_ratios(ratios))
+        (branches,), said = checking.answers(self._origin, [question], level, check)
+        checking.say(said, check)
+        return branches
 
-    def tongue(self, strengths: ArrayLike, ratios: ArrayLike, level: str = "averaged") -> Tongue:
+    @one_blas_thread()
+    def tongue(
+        self, strengths: ArrayLike, ratios: ArrayLike, level: str = _NO_LEVEL, *, check: bool = True
+    ) -> Tongue:
         """The Arnold tongue, cut at each of some strengths.
 
         Parameters
@@ -290,6 +311,9 @@ class Entrainment(Result):
             The interval (low, high) of the ratio.
         level : {"averaged", "reduced", "dde"}
             The averaged equations, the reduced ones without averaging, or the full equation.
+        check : bool
+            Whether to hold the answer against the full equation. One that fails is marked, with a
+            warning. If no reduction, order or level was chosen, it is replaced by level="dde".
 
         Returns
         -------
@@ -301,8 +325,17 @@ class Entrainment(Result):
                 "strengths must be rising numbers, such as np.linspace(0, 0.1, 21)."
             )
         choice(level, "level", LEVELS)
-        slices = [self.branches(value, span, level) if value else None for value in values.tolist()]
-        return tongue_of(level, values, span, self._problem.forced.natural, slices)
+        questions = [BranchesOver(value, span) for value in values.tolist() if value]
+        found, said = checking.answers(self._origin, questions, level, check)
+        cut_short = of_range(found)
+        checking.say(said + cut_short, check)
+        name = found[0].level if found else str(level)
+        errors = [n for cut in found for n in self._problem.series_remarks(name, cut.strength)[0]]
+        by_strength = {cut.strength: cut for cut in found}
+        slices = [by_strength.get(value) for value in values.tolist()]
+        return tongue_of(
+            name, values, span, self._problem.forced.natural, slices, cut_short + errors
+        )
 
     def nullclines(
         self, strength: float, ratio: float, amplitudes: ArrayLike | None = None
@@ -400,6 +433,26 @@ def problem_of(entrainment: Entrainment) -> LockingProblem:
     return entrainment._problem
 
 
+class Options(TypedDict, total=False):
+    """The keyword arguments of `Entrainment`."""
+
+    strength_order: int | str
+    tol: float
+    chosen: bool
+
+
+def options_of(entrainment: Entrainment) -> Options:
+    """The keywords that make the same `Entrainment` again. Those at their defaults are left out."""
+    problem, options = entrainment._problem, Options()
+    if problem.wanted:
+        options["strength_order"] = problem.wanted.argument
+        if not problem.wanted.order:
+            options["tol"] = problem.wanted.tolerance
+    if not problem.chosen:
+        options["chosen"] = False
+    return options
+
+
 def entrain(
     reduction: ReductionLike,
     waveform: WaveformLike,
@@ -414,7 +467,8 @@ def entrain(
     ----------
     reduction : Reduction, Cycle, Model or str
         The oscillator. Anything but a reduction is reduced with the defaults, or with
-        modes="auto" if there is a `strength_order`.
+        modes="auto" if there is a `strength_order`. With neither, an answer that fails its check
+        is replaced by the full equation's.
     waveform : mapping
         A 2π-periodic expression in `dc.theta` for each forced state. It may hold states and
         parameters too. A parameter p as the key becomes p + strength · waveform.
@@ -444,5 +498,8 @@ def entrain(
     [True, False, True]
     """
     checked_locking(locking)
-    chosen = reduction_for(reduction, checked_order(strength_order, tol))
-    return Entrainment(chosen, waveform, locking, strength_order=strength_order, tol=tol)
+    chosen = isinstance(getattr(reduction, "reduction", reduction), Reduction)
+    reduction = reduction_for(reduction, checked_order(strength_order, tol))
+    return Entrainment(
+        reduction, waveform, locking, strength_order=strength_order, tol=tol, chosen=chosen
+    )

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import delaycc
+from delaycc.analysis.entrainment.levels.full import FullLevel
 from delaycc.analysis.entrainment.levels.level import Level
 from delaycc.analysis.entrainment.problem import LockingProblem
 from delaycc.analysis.entrainment.solutions import Solution
@@ -28,6 +30,10 @@ _DIFFERENCE = 1e-5
 _LOPSIDED, _ROUNDING = 0.05, 1e-8
 # A table shows the maxima of this many states.
 _MOST_COLUMNS = 6
+# States are sorted by a maximum with this many digits, so that rounding cannot reorder twins.
+_SORTING_DIGITS = 8
+# How each value of `confirmed` is shown.
+MARKS = {True: "confirmed", False: "NOT confirmed", None: "not checked"}
 
 
 class Sensitivity(NamedTuple):
@@ -70,6 +76,13 @@ class LockedState(Result):
     kind : str
         "fold", "Hopf", "torus", "period doubling" or "branch point" at such a point of a branch,
         and otherwise empty.
+    confirmed : bool or None
+        Whether the full equation has this state, with this stability. It is None if that was not
+        checked, as for the plain states along a branch.
+    error : float or None
+        The largest distance from the full equation's state, as a part of that one's half range, in
+        the component where it is greatest. It is infinite if the full equation has no locked state
+        there, and None if it was not measured.
     """
 
     entrainment: delaycc.Entrainment
@@ -79,6 +92,8 @@ class LockedState(Result):
     stable: bool
     exponents: Array
     kind: str
+    confirmed: bool | None
+    error: float | None
     _solution: Solution
     _problem: LockingProblem
 
@@ -130,7 +145,7 @@ class LockedState(Result):
         -------
         History
         """
-        return History(self.__call__)
+        return History(self.__call__, states=tuple(self._problem.forced.frame.model.state_names))
 
     @one_blas_thread()
     def sensitivity(self, of: str = "amplitude") -> Sensitivity:
@@ -190,8 +205,13 @@ class LockedState(Result):
         amplitude = ", ".join(map("{:.6g}".format, np.ravel(self.amplitude)))
         return (
             f"<LockedState ({self.level}, ratio {self.ratio:.8g}): {self._word}, "
-            f"phase {self.phase:.6g}, amplitude {amplitude}>"
+            f"phase {self.phase:.6g}, amplitude {amplitude}, {self._mark}>"
         )
+
+    @property
+    def _mark(self) -> str:
+        measured = self.error is not None and 0 < self.error < np.inf
+        return MARKS[self.confirmed] + (f" (error {self.error:.1g})" if measured else "")
 
     @property
     def _word(self) -> str:
@@ -203,6 +223,7 @@ def locked_state(
 ) -> LockedState:
     """The state at a point of a branch. `ratio` is the exact one, if the branch was cut there."""
     ratio = point.parameter if ratio is None else ratio
+    exact = level.name == FullLevel.name
     return LockedState(
         entrainment=origin.entrainment,
         level=level.name,
@@ -211,9 +232,21 @@ def locked_state(
         stable=point.stability.stable and not point.kind,
         exponents=level.exponents(point),
         kind=point.kind,
+        confirmed=True if exact else None,
+        error=0.0 if exact else None,
         _solution=level.solution(point, ratio),
         _problem=origin.problem,
     )
+
+
+def marked_state(state: LockedState, confirmed: bool, error: float | None = None) -> LockedState:
+    """The same state, with the outcome of its check."""
+    return replace(state, confirmed=confirmed, error=error)
+
+
+def solution_of(state: LockedState) -> Solution:
+    """The solution behind a state, for the rest of the package."""
+    return state._solution
 
 
 class LockedStates(list[LockedState]):
@@ -225,30 +258,56 @@ class LockedStates(list[LockedState]):
         The states.
     notes : sequence of str
         Where the search for states had to stop.
+    confirmed : bool, optional
+        The outcome of the check against the full equation.
 
     Attributes
     ----------
     notes : tuple of str
         The same notes.
+    confirmed : bool or None
+        Whether every state is confirmed, and no stable one is missing. None if not checked.
     """
 
-    def __init__(self, states: Sequence[LockedState] = (), notes: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        states: Sequence[LockedState] = (),
+        notes: Sequence[str] = (),
+        confirmed: bool | None = None,
+    ) -> None:
         super().__init__(states)
         self.notes = tuple(notes)
+        self.confirmed = confirmed
 
     def _rows(self) -> list[list[str]]:
         forced = self[0]._problem.forced
         maxima = [f"max {name}" for name in forced.frame.model.state_names[:_MOST_COLUMNS]]
-        rows = [["", "ratio", *forced.variables, *maxima, "leading exponent"]]
+        rows = [["", "ratio", *forced.variables, *maxima, "leading exponent", "check"]]
         for state in self:
             values = [state.ratio, *state._solution.slow, *state.maximum[:_MOST_COLUMNS]]
             leading = number(state.exponents[0], 4) if state.exponents.size else ""
-            rows.append([state._word, *map(number, values), leading])
+            rows.append([state._word, *map(number, values), leading, state._mark])
         return rows
 
     def __repr__(self) -> str:
-        return text_table(self._rows()) if self else "[]"
+        return "\n".join([text_table(self._rows()) if self else "[]", *self._failure()])
 
     def _repr_html_(self) -> str:
         head, *rows = self._rows() if self else [[]]
-        return html_table(" ".join([f"{len(self)} locked states.", *self.notes]), rows, head)
+        caption = [f"{len(self)} locked states.", *self._failure(), *self.notes]
+        return html_table(" ".join(caption), rows, head)
+
+    def _failure(self) -> list[str]:
+        """The mark of the whole list, where no row shows it."""
+        if self.confirmed is False and all(state.confirmed for state in self):
+            return [f"{MARKS[False]}: a stable state of the full equation is missing."]
+        return []
+
+
+def states_at(
+    origin: Origin, level: Level, points: Sequence[Point[Any]], ratio: float, notes: Sequence[str]
+) -> LockedStates:
+    """The states at the points of one ratio, by the rising maximum of the first state."""
+    states = [locked_state(origin, level, point, ratio) for point in points]
+    states.sort(key=lambda state: float(f"{state.maximum[0]:.{_SORTING_DIGITS}g}"))
+    return LockedStates(states, notes)

@@ -109,7 +109,7 @@ class AveragedLevel(Level):
     def stable_points(self) -> Array:
         """(ψ, R, ratio) along the stable parts of the branches, with the points that end them."""
         found = []
-        for curve in self.curves(self.forced.natural):
+        for curve in self.curves():
             for pair in pairwise(curve.points):
                 if any(point.stability.stable and not point.kind for point in pair):
                     found += [point.solution.values for point in pair]

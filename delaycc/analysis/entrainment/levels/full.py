@@ -2,32 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import itertools
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from delaycc.analysis.entrainment.levels import transients
 from delaycc.analysis.entrainment.levels.level import SUPPRESSED
 from delaycc.analysis.entrainment.levels.orbits import OrbitLevel
-from delaycc.analysis.entrainment.solutions import FullOrbit
+from delaycc.analysis.entrainment.solutions import FullOrbit, Solution
 from delaycc.analysis.entrainment.waveform import TURN
 from delaycc.codegen.fields import FieldCode
-from delaycc.engine.arrays import Array
+from delaycc.engine.arrays import Array, cached
 from delaycc.engine.branches.continuation import Limits, Point, between
 from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
-from delaycc.engine.integrate.integrator import Integrator
 from delaycc.engine.periodic.orbits import state_units
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.errors import ConvergenceError, LimitError
-from delaycc.stages.runs import run, stored_history
 
 # If a jump puts kinks into a distributed delay, its quadrature converges slowly, and an orbit is
 # solved only to this part of its swing.
 _KINKED_TOLERANCE = 1e-5
-# A simulation runs for this many cycles, at this tolerance, before its end is tried as a seed.
-_TRANSIENT, _TRANSIENT_RTOL = 40, 1e-6
-# That is worth trying if the solution changes by less than this part of its swing in one period.
-_SETTLED = 0.05
+# Simulations are spread over an interval of the ratio at this many places, and over its part within
+# this many widths of the tongue's tip at as many again.
+_PLACES, _NEARBY = 4, 1.5
+# A simulation that ends within this part of the cycle's size of a known orbit has found that one.
+_SAME_END = 0.05
+# The simulations of this many requests are kept.
+_REMEMBERED = 8
+# An orbit that changes by less than this part of its swing under a shift in time repeats with it.
+_REPEATS = 1e-4
 # An orbit is sampled this many times in each cycle, to count its cycles.
 _SAMPLES = 128
 
@@ -36,7 +42,6 @@ class FullLevel(OrbitLevel):
     """The unknowns are the model's own states."""
 
     name = "dde"
-    in_frame = False
 
     def solution(self, point: Point[OrbitWithTangent], ratio: float) -> FullOrbit:
         return FullOrbit(self.reduction, self.forced.locking, ratio, point.solution.orbit.profile)
@@ -73,36 +78,79 @@ class FullLevel(OrbitLevel):
             spreads.append(np.sqrt(function.mesh.weights @ (deviations**2).sum(axis=1)))
         return float(spreads[0] / spreads[1])
 
-    def attractors(self, ratio: float) -> Iterator[Point[OrbitWithTangent]]:
-        """Orbits that simulations from two phases of the cycle have come close to."""
-        field, period = self.field_at(np.array([ratio]))
-        names, scale = self.frame.model.state_names, self.frame.orbit.scale
-        end = period * max(2, np.ceil(_TRANSIENT * self.frame.period / period))
-        for phase in 0, self.forced.spacing / 2:
-            past, state, _ = stored_history(self.frame.cycle.history(phase), field, _TRANSIENT_RTOL)
-            integrator = Integrator(
-                field, names, past, state, rtol=_TRANSIENT_RTOL, max_step=period / (8 * self.beats)
-            )
-            try:
-                dense = run(integrator, np.array([end]), {}, True)[1]
-                last = end - period * np.linspace(0, 1, 17)
-                if (np.abs(dense(last) - dense(last - period)) < _SETTLED * scale).all():
-                    guess = self._fitted(lambda u, dense=dense: dense(end - period * (1 - u)))  # type: ignore[misc]
-                    if not self._other_locking(guess, round(period / self.frame.period)):
-                        yield self.problem.start(guess, np.array([ratio]))
-            except (ConvergenceError, LimitError):
-                continue
+    def orbit_near(self, state: Solution) -> Point[OrbitWithTangent] | None:
+        """The orbit that Newton's method finds from a state of any level, at the same ratio."""
+        return self._orbit_from(lambda fractions: state(fractions * state.period), state.ratio)
 
-    def _other_locking(self, profile: Periodic, turns: int) -> bool:
-        """Whether an orbit is more like `turns` rounds of the cycle than like those asked for.
+    def _orbit_from(
+        self, guess: Callable[[Array], Array], ratio: float
+    ) -> Point[OrbitWithTangent] | None:
+        try:
+            # A poor guess can leave the domain of the model's functions.
+            with np.errstate(all="ignore"):
+                point = self.problem.start(self._fitted(guess), np.array([ratio]))
+        except (ConvergenceError, LimitError):
+            return None
+        return None if self._other_locking(point.solution.orbit.profile) else point
 
-        Near the ratio 1/2, say, an orbit of two cycles has the period of the force too.
+    def attractors(self, ratios: tuple[float, float]) -> list[Point[OrbitWithTangent]]:
+        """Orbits that simulations have come close to: from every start, or one at each place."""
+        if ratios not in self._attractors:
+            found: list[Point[OrbitWithTangent]] = []
+            for ratio, end in self.ends(ratios):
+                if not any(p.parameter == ratio and self.ends_on(end, p) for p in found):
+                    found += filter(None, [self._orbit_from(end, ratio)])
+            self._attractors[ratios] = found
+            if len(self._attractors) > _REMEMBERED:
+                del self._attractors[next(iter(self._attractors))]
+        return self._attractors[ratios]
+
+    @cached
+    def _attractors(self) -> dict[tuple[float, float], list[Point[OrbitWithTangent]]]:
+        return {}
+
+    def ends(self, ratios: tuple[float, float]) -> Iterator[tuple[float, Callable[[Array], Array]]]:
+        """The ratio and the last period of each simulation that has nearly settled."""
+        (low, high), natural = ratios, self.forced.natural
+        places = [low] * len(transients.STARTS)
+        if low < high:
+            reach = _NEARBY * self.guide.equations.width(self.strength)
+            near = np.clip([natural - reach, natural + reach], low, high)
+            shares = (np.arange(_PLACES) + 0.5) / _PLACES
+            places = [(low + high) / 2, *(a + shares * (b - a) for a, b in [ratios, near])]
+            places = np.hstack(places).tolist()
+        for ratio, start in zip(places, itertools.cycle(transients.STARTS)):
+            field, period = self.field_at(np.array([ratio]))
+            end = transients.settled(self.forced, field, period, start)
+            if end is not None:
+                yield ratio, end
+
+    def ends_on(self, end: Callable[[Array], Array], point: Point[OrbitWithTangent]) -> bool:
+        """Whether the last period of a simulation is close to an orbit, or to a copy of it."""
+        profile, count = point.solution.orbit.profile, _SAMPLES * self.beats
+        fractions = np.arange(count) / count
+        values, orbit = end(fractions), profile(fractions * profile.period)
+        gaps = (np.abs(np.roll(values, k * _SAMPLES, axis=0) - orbit) for k in range(self.beats))
+        return any((gap < _SAME_END * self.frame.orbit.scale).all() for gap in gaps)
+
+    def _other_locking(self, profile: Periodic) -> bool:
+        """Whether an orbit is locked in another way than n:m, though it has the same period.
+
+        It may repeat after fewer periods of the force. Or it may be more like another number of
+        rounds of the cycle: near the ratio 1/2, an orbit of two cycles has the force's period too.
         """
         cycle = self.frame.orbit
+        turns = round(profile.period / self.frame.period)
+        count = _SAMPLES * self.beats * math.ceil(max(turns, self.turns) / self.beats)
+        fractions = np.arange(count) / count
+        values = profile(profile.period * fractions) / state_units(profile)
+        shifts = (k * count // self.beats for k in range(1, self.beats))
+        if any(
+            np.abs(np.roll(values, shift, axis=0) - values).max() < _REPEATS for shift in shifts
+        ):
+            return True
         if turns in (0, self.turns):
             return False
-        count = _SAMPLES * max(turns, self.turns)
-        fractions = np.arange(count) / count
 
         def spectrum(function: Periodic, rounds: int) -> Array:
             return np.fft.rfft(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -44,8 +44,6 @@ class Level(ABC):
 
     name: ClassVar[str]
     steps: ClassVar[Steps]
-    # Whether the solutions are in the frame's coordinates, and so share its faults.
-    in_frame: ClassVar[bool] = True
     # Why a branch ends at the pole of the frame, as a clause.
     pole_end: ClassVar[str] = ""
     # The sign of an exponent is not known if it is smaller than this, over the cycle's period.
@@ -84,8 +82,8 @@ class Level(ABC):
         """The estimated error of a solution, relative to its swing."""
         return 0.0
 
-    def attractors(self, ratio: float) -> Iterable[Point[Any]]:
-        """Further seeds at one ratio, which are found without the averaged equations."""
+    def attractors(self, ratios: tuple[float, float]) -> Iterable[Point[Any]]:
+        """Further seeds within some ratios, which are found without the averaged equations."""
         return ()
 
     def why_none(self) -> str:
@@ -113,9 +111,12 @@ class Level(ABC):
         known: list[Curve[Any]] = []
         return self._extended(known, self.seeds(known))
 
-    def curves(self, ratio: float) -> list[Curve[Any]]:
-        """Every branch that was found, whole, with a closer look at one ratio."""
-        return self._extended(list(self._seeded), self.attractors(ratio))
+    def curves(
+        self, ratios: tuple[float, float] | None = None, hints: Sequence[Point[Any]] = ()
+    ) -> list[Curve[Any]]:
+        """Every branch that was found, whole, with a closer look at some ratios and points."""
+        attractors = self.attractors(ratios) if ratios else ()
+        return self._extended(list(self._seeded), [*attractors, *hints])
 
     def _extended(self, known: list[Curve[Any]], seeds: Iterable[Point[Any]]) -> list[Curve[Any]]:
         for seed in seeds:
@@ -155,6 +156,11 @@ class Level(ABC):
         terms = (manifold.terms(mesh.nodes) - manifold.mean()) / self.frame.orbit.scale
         result: Array = np.tensordot(terms * mesh.weights[:, None, None], terms, ((0, 2), (0, 2)))
         return result
+
+
+def has_stable(curves: Iterable[Curve[Any]]) -> bool:
+    """Whether any plain point of these branches is stable."""
+    return any(not p.kind and p.stability.stable for curve in curves for p in curve.points)
 
 
 def with_slack(limit: float, slack: float) -> float:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from delaycc.analysis.entrainment.levels.averaged import AveragedLevel
-from delaycc.analysis.entrainment.levels.level import Level
+from delaycc.analysis.entrainment.levels.level import Level, has_stable
 from delaycc.analysis.entrainment.solutions import FullOrbit, ReducedOrbit
 from delaycc.analysis.entrainment.waveform import TURN
 from delaycc.codegen.fields import FieldCode
@@ -113,7 +113,7 @@ class OrbitLevel(Level):
         return images
 
     def seeds(self, known: list[Curve[Any]]) -> Iterator[Point[OrbitWithTangent]]:
-        for branch in self.guide.curves(self.forced.natural):
+        for branch in self.guide.curves():
             points = [p for p in branch.points if self.window[0] < p.parameter < self.window[1]]
             for k in np.unique((np.arange(_SEEDS) + 0.5) * len(points) // _SEEDS)[: len(points)]:
                 zero = points[int(k)].solution
@@ -121,7 +121,7 @@ class OrbitLevel(Level):
         # The averaged equations can miss a tongue, or misplace it too far for Newton's method.
         along = np.eye(2 + self.frame.modes)[0]
         for share in _RAMP_PHASES:
-            if not known:
+            if not has_stable(known):
                 ramp = [type(self)(self.guide, s * self.strength, self.window) for s in _RAMP]
                 start = np.append(share * self.forced.spacing * along[:-1], self.forced.natural)
                 yield from self._seed(start, along, ramp)

@@ -1,0 +1,136 @@
+"""How an answer differs from the full equation's: state by state, and interval by interval."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from delaycc.analysis.entrainment.solutions import Solution
+
+Intervals = Sequence[tuple[float, float]]
+
+# An orbit that is further from a state than this part of its half range is another state. For a
+# sine wave, that is a shift by a twelfth of the period.
+FAR = 0.5
+# One that is further than its whole range has nothing to do with the state.
+_UNRELATED = 2.0
+# An edge may be off by this part of the tongue's width.
+EDGE = 0.1
+# An interval with several stable states may be missing if it is below this part of the width, or of
+# the ratios asked for. Near a cusp, no approximation has it at exactly the right strength.
+_SLIVER = 0.01
+# Two solutions are compared at this many times in each cycle, or in each period of the force.
+_SAMPLES = 256
+# A state that hardly moves is measured in this part of its unit on the free cycle.
+_LEAST_RANGE = 1e-3
+# In pairing states with orbits, a distance counts for no more than this, and a pair that is not
+# confirmed costs this much more. As many as possible are then confirmed.
+_MISMATCH = 1e3
+
+
+class Candidate(NamedTuple):
+    """A locked solution and its stability."""
+
+    solution: Solution
+    stable: bool
+
+
+class Match(NamedTuple):
+    """The index of the orbit that a state stands for, if any, and the distance to it."""
+
+    orbit: int | None
+    error: float
+    confirmed: bool
+
+
+def distance(state: Solution, orbit: Solution) -> float:
+    """max |state(t + shift) − orbit(t)| over time and components, in the orbit's half ranges.
+
+    The shift is the best whole number of periods of the force.
+    """
+    beats = orbit.locking[1]
+    count = _SAMPLES * math.ceil(max(orbit.locking) / beats)
+    fractions = np.arange(count * beats) / (count * beats)
+    ours, theirs = state(fractions * state.period), orbit(fractions * orbit.period)
+    half_range = np.maximum(np.ptp(theirs, axis=0) / 2, _LEAST_RANGE * orbit.frame.orbit.scale)
+    return min(
+        float((np.abs(np.roll(ours, k * count, axis=0) - theirs) / half_range).max())
+        for k in range(beats)
+    )
+
+
+def matches(states: Sequence[Candidate], orbits: Sequence[Candidate]) -> list[Match]:
+    """Each state's own orbit, since no orbit serves two. It confirms a state that is like it."""
+    from scipy.optimize import linear_sum_assignment
+
+    errors = np.array([[distance(s.solution, o.solution) for o in orbits] for s in states])
+    errors = np.nan_to_num(errors.reshape(len(states), len(orbits)), nan=math.inf, posinf=math.inf)
+    alike = np.equal.outer([s.stable for s in states], [o.stable for o in orbits])
+    same = alike & (errors <= FAR)
+    costs = np.minimum(errors, _MISMATCH) + np.where(same, 0, _MISMATCH) + np.where(alike, 0, FAR)
+    found = [Match(None, float(row.min(initial=math.inf)), False) for row in errors]
+    for i, j in zip(*linear_sum_assignment(costs), strict=True):
+        found[i] = Match(int(j), float(errors[i, j]), bool(same[i, j]))
+    return found
+
+
+def state_faults(
+    states: Sequence[Candidate], orbits: Sequence[Candidate], found: Sequence[Match]
+) -> list[str]:
+    """What is wrong with the states at one ratio, as clauses."""
+    faults, accounted = [], set()
+    for state, match in zip(states, found, strict=True):
+        word = "a stable" if state.stable else "an unstable"
+        alike = match.orbit is not None and orbits[match.orbit].stable == state.stable
+        if match.confirmed:
+            accounted.add(match.orbit)
+        elif match.orbit is not None and match.error <= FAR:
+            faults.append(f"{word} state has the opposite stability in the full equation")
+        elif alike and match.error <= _UNRELATED:
+            accounted.add(match.orbit)
+            faults.append(f"{word} state is off by {match.error:.0%} of its half range")
+        else:
+            faults.append(f"{word} state is an artefact, which the full equation does not have")
+    if any(orbit.stable and k not in accounted for k, orbit in enumerate(orbits)):
+        faults.append("a stable state of the full equation is missing")
+    return list(dict.fromkeys(faults))
+
+
+def interval_faults(
+    ours: Intervals, theirs: Intervals, count: int, width: float, ratios: tuple[float, float]
+) -> list[str]:
+    """What is wrong with the intervals that have at least `count` stable states, as a clause.
+
+    `theirs` are the full equation's, whose tongue has this `width`. Both are cut to `ratios`.
+    """
+    sliver = _SLIVER * min(width, ratios[1] - ratios[0])
+
+    def counts(interval: tuple[float, float]) -> bool:
+        """A sliver at the end of the ratios is the edge of an interval that lies beyond them."""
+        marginal = count > 1 or interval[0] <= ratios[0] or interval[1] >= ratios[1]
+        return interval[1] - interval[0] > sliver or not marginal
+
+    def offset(first: tuple[float, float], second: tuple[float, float]) -> float:
+        return max(abs(first[0] - second[0]), abs(first[1] - second[1]))
+
+    def agree(first: Intervals, second: Intervals) -> bool:
+        pairs = zip(first, second, strict=False)
+        return len(first) == len(second) and all(offset(*pair) <= EDGE * width for pair in pairs)
+
+    if agree(ours, theirs) or agree(list(filter(counts, ours)), list(filter(counts, theirs))):
+        return []
+    what = "a stable state" if count == 1 else f"{count} stable states"
+    clause = f"they have {what} {_listed(ours)}, and the full equation {_listed(theirs)}"
+    if len(ours) == len(theirs):
+        worst = max(map(offset, ours, theirs))
+        clause += f", so an edge is off by {worst / width:.0%} of the tongue's width"
+    return [clause]
+
+
+def _listed(intervals: Intervals) -> str:
+    if not intervals:
+        return "at none of these ratios"
+    return " and ".join(f"from {low:.7g} to {high:.7g}" for low, high in intervals)

@@ -1,0 +1,245 @@
+"""What is asked at one strength: the states at a ratio, or the branches over an interval.
+
+A question can be put to any level, and can hold the answer against the full equation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import count, pairwise
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+from delaycc.analysis.entrainment import caveats, comparison
+from delaycc.analysis.entrainment.branches import Branches, branches_within, marked_branches
+from delaycc.analysis.entrainment.caveats import Caveats, Curves
+from delaycc.analysis.entrainment.comparison import Candidate
+from delaycc.analysis.entrainment.levels.full import FullLevel
+from delaycc.analysis.entrainment.levels.level import Level, has_stable
+from delaycc.analysis.entrainment.states import (
+    LockedState,
+    LockedStates,
+    Origin,
+    marked_state,
+    solution_of,
+    states_at,
+)
+from delaycc.engine.branches.continuation import SAME_POINT, Point, cut
+
+A = TypeVar("A", LockedStates, Branches)
+
+
+class Answer(NamedTuple, Generic[A]):
+    """A result, with its warnings and the level and the whole curves that it was cut from."""
+
+    result: A
+    caveats: Caveats
+    level: Level
+    curves: Curves
+
+
+class Verdict(NamedTuple, Generic[A]):
+    """A result with its marks, its `faults` as clauses, and the full equation's own answer.
+
+    That answer is None if the result passed without it.
+    """
+
+    result: A
+    faults: list[str]
+    truth: Answer[A] | None
+
+
+class Question(Protocol[A]):
+    @property
+    def strength(self) -> float: ...
+
+    @property
+    def ratios(self) -> tuple[float, float]: ...
+
+    def answer(self, origin: Origin, level: Level, hints: Sequence[Point[Any]] = ()) -> Answer[A]:
+        """The level's answer. `hints` are points of the level that its branches must pass."""
+
+    def hints(self, result: A, full: FullLevel) -> list[Point[Any]]:
+        """Orbits of the full equation that Newton's method finds from the result's states."""
+
+    def judge(self, result: A, truth: Answer[A], hints: Sequence[Point[Any]]) -> Verdict[A]:
+        """Hold a result against the full equation's answer."""
+
+    def marked(self, result: A, confirmed: bool | None) -> A:
+        """The result with another overall mark."""
+
+
+@dataclass(frozen=True)
+class StatesAt:
+    """Which locked states are there at one ratio?"""
+
+    strength: float
+    ratio: float
+
+    @property
+    def ratios(self) -> tuple[float, float]:
+        return self.ratio, self.ratio
+
+    def answer(
+        self, origin: Origin, level: Level, hints: Sequence[Point[Any]] = ()
+    ) -> Answer[LockedStates]:
+        curves = level.curves(self.ratios, hints)
+        points = _points_at(level, curves, self.ratio)
+        notes, doubts = origin.problem.series_remarks(level.name, self.strength)
+        states = states_at(origin, level, points, self.ratio, caveats.notes(level, curves) + notes)
+        # Below the range lies the shaken equilibrium, which matters only if nothing else is stable.
+        stable = any(state.stable for state in states)
+        gaps = caveats.of_continuation(level, curves)
+        gaps += caveats.of_range(level, curves, self.ratios, upward=stable)
+        doubts += caveats.of_accuracy(level, curves) + caveats.of_neutrality(level, points)
+        return Answer(states, Caveats(gaps, doubts), level, curves)
+
+    def hints(self, result: LockedStates, full: FullLevel) -> list[Point[Any]]:
+        return _distinct(full, _solved(full, result))
+
+    def judge(
+        self, result: LockedStates, truth: Answer[LockedStates], hints: Sequence[Point[Any]]
+    ) -> Verdict[LockedStates]:
+        # An orbit beyond the end of the full equation's branches is one of its states all the same.
+        beyond = [point for point in hints if not truth.level.inside(point)]
+        orbits = _candidates(truth.result) + orbits_at(truth.level, beyond, self.ratio)
+        states, faults = held_against(result, orbits)
+        return Verdict(states, faults, truth)
+
+    def marked(self, result: LockedStates, confirmed: bool | None) -> LockedStates:
+        return LockedStates(result, result.notes, confirmed)
+
+
+@dataclass(frozen=True)
+class BranchesOver:
+    """Which branches of locked states are there over an interval of the ratio?"""
+
+    strength: float
+    ratios: tuple[float, float]
+
+    def answer(
+        self, origin: Origin, level: Level, hints: Sequence[Point[Any]] = ()
+    ) -> Answer[Branches]:
+        curves = level.curves(self.ratios, hints)
+        notes, doubts = origin.problem.series_remarks(level.name, self.strength)
+        gaps = caveats.of_continuation(level, curves)
+        gaps += caveats.of_range(level, curves, self.ratios, upward=True)
+        doubts += caveats.of_accuracy(level, curves)
+        result = branches_within(origin, level, curves, self.ratios, notes)
+        return Answer(result, Caveats(gaps, doubts), level, curves)
+
+    def hints(self, result: Branches, full: FullLevel) -> list[Point[Any]]:
+        return _solved(full, list(_stable_middles(result)))
+
+    def judge(
+        self, result: Branches, truth: Answer[Branches], hints: Sequence[Point[Any]]
+    ) -> Verdict[Branches]:
+        width, faults = _tongue_width(truth), []
+        for least in count(1):
+            ours, theirs = result.stable_ratios(least), truth.result.stable_ratios(least)
+            faults = comparison.interval_faults(ours, theirs, least, width, self.ratios)
+            if faults or not (ours or theirs):
+                break
+        faults = faults or _far_off(result, truth)
+
+        def has_counterpart(state: LockedState) -> bool:
+            torus = "torus" if state.kind == "Hopf" else state.kind
+            ratios = [other.ratio for other in truth.result.special if other.kind == torus]
+            return any(abs(ratio - state.ratio) <= comparison.EDGE * width for ratio in ratios)
+
+        return Verdict(marked_branches(result, not faults, has_counterpart), faults, truth)
+
+    def marked(self, result: Branches, confirmed: bool | None) -> Branches:
+        return marked_branches(result, confirmed)
+
+
+def held_against(states: LockedStates, orbits: list[Candidate]) -> tuple[LockedStates, list[str]]:
+    """The states with their marks, and their faults, if the full equation has these orbits."""
+    ours = _candidates(states)
+    found = comparison.matches(ours, orbits)
+    faults = comparison.state_faults(ours, orbits, found)
+    marked = [
+        marked_state(state, match.confirmed, match.error)
+        for state, match in zip(states, found, strict=True)
+    ]
+    return LockedStates(marked, states.notes, not faults), faults
+
+
+def orbits_at(level: Level, points: Sequence[Point[Any]], ratio: float) -> list[Candidate]:
+    return [Candidate(level.solution(point, ratio), point.stability.stable) for point in points]
+
+
+def _candidates(states: Sequence[LockedState]) -> list[Candidate]:
+    return [Candidate(solution_of(state), state.stable) for state in states]
+
+
+def _solved(full: FullLevel, states: Sequence[LockedState]) -> list[Point[Any]]:
+    found = (full.orbit_near(solution_of(state)) for state in states)
+    return [point for point in found if point is not None]
+
+
+def _distinct(level: Level, found: Sequence[Point[Any]]) -> list[Point[Any]]:
+    points: list[Point[Any]] = []
+    for point in found:
+        if all(level.gap(known, point).distance > SAME_POINT for known in points):
+            points.append(point)
+    return points
+
+
+def _points_at(level: Level, curves: Curves, ratio: float) -> list[Point[Any]]:
+    found = [point for curve in curves for point in cut(level, curve, ratio)]
+    return _distinct(level, list(filter(level.inside, found)))
+
+
+def _stable_middles(branches: Branches) -> Iterator[LockedState]:
+    """The state in the middle of each stable stretch."""
+    for branch in branches:
+        for stable, run in branch.stretches():
+            states = [state for state in branch.states[run] if state.stable]
+            if stable and states:
+                middle = (branch.values[run.start] + branch.values[run.stop - 1]) / 2
+                yield min(states, key=lambda state: abs(state.ratio - middle))
+
+
+def _tongue_width(truth: Answer[Branches]) -> float:
+    """The length of the ratios at which the full equation locks, those not asked for included.
+
+    A strong force can hold the state at every ratio, and then only the ratios asked for count.
+    """
+    locked, (low, high) = truth.result.stable_ratios(), truth.result.ratios
+    within = sum(end - start for start, end in locked)
+    if locked and low < locked[0][0] and locked[-1][1] < high:
+        return within
+    open_ends = [
+        curve.points[k].stability.stable
+        for curve in truth.curves
+        for k in (0, -1)
+        if curve.ends[k] in ("low", "high")
+    ]
+    if any(open_ends) or not has_stable(truth.curves):
+        return within or high - low
+    ratios = [
+        point.parameter
+        for curve in truth.curves
+        for pair in pairwise(curve.points)
+        if any(end.stability.stable and not end.kind for end in pair)
+        for point in pair
+    ]
+    return max(ratios) - min(ratios)
+
+
+def _far_off(result: Branches, truth: Answer[Branches]) -> list[str]:
+    """Edges can be right by chance, so the longest stable stretch is compared in its middle too."""
+    locked = truth.result.stable_ratios()
+    shared = [s for s in _stable_middles(result) if any(a < s.ratio < b for a, b in locked)]
+    errors = {}
+    for state in shared:
+        points = [
+            p for p in _points_at(truth.level, truth.curves, state.ratio) if p.stability.stable
+        ]
+        orbits = orbits_at(truth.level, points, state.ratio)
+        errors[state.ratio] = comparison.matches(_candidates([state]), orbits)[0].error
+    if not errors or min(errors.values()) <= comparison.FAR:
+        return []
+    ratio = min(errors, key=errors.__getitem__)
+    return [f"the stable state at {ratio:.7g} is off by {errors[ratio]:.0%} of its half range"]
