@@ -1,10 +1,12 @@
 """Find the states that lock to a periodic force, and their stability.
 
-The force is strength * waveform(theta), with theta = 2*pi * ratio * t / period.
+The force is strength * waveform(theta), with theta = 2*pi * ratio * t / period. Answers are
+checked against the full equation, which replaces one that fails if no equations were chosen.
 
 examples:
   delaycc entrain gene --strength 0.4 --ratio 0.9911
   delaycc entrain gene --strength 0.4 --ratio 0.9911 --level dde --ratios 0.99 0.993 --plot gene.png
+  delaycc entrain mackey_glass --strength 0.059 --strength-order auto --ratios 0.9 1.1
   delaycc entrain circadian --waveform "r_M=Heaviside(sin(theta))" --strength 0.03
   delaycc entrain gene --waveform "alpha=sin(theta)" --strength 0.3 --locking 1:2
 """
@@ -14,6 +16,7 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING, Any
 
+from delaycc.analysis.defaults import Default
 from delaycc.cli import common
 from delaycc.errors import ArgumentError
 from delaycc.files import replacing
@@ -22,9 +25,17 @@ if TYPE_CHECKING:
     from delaycc.analysis.entrainment import Entrainment
     from delaycc.analysis.entrainment.states import LockedState
     from delaycc.model.model import Model
+    from delaycc.reduction.result import Reduction
 
 _PICTURES = (".png", ".pdf", ".svg")
 _GENTLE = 0.01  # of the ratio: the half width of the tongue at the default strength
+
+
+class _DefaultNumber(int):
+    """A default, which the same number on the command line can be told from."""
+
+
+_DEFAULT_ORDER = _DefaultNumber(3)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,11 +49,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--locking", type=_locking, default=(1, 1), metavar="N:M",
         help="N cycles in M periods of the force (default: 1:1)")  # fmt: skip
     add = parser.add_argument_group("the equations").add_argument
-    add("--level", choices=("averaged", "reduced", "dde"), default="averaged",
+    add("--level", choices=("averaged", "reduced", "dde"), default=Default("averaged"),
         help="dde is the full equation (default: averaged)")  # fmt: skip
-    add("--frame", choices=("floquet", "isostable"), default="floquet", help="default: floquet")
-    add("--order", type=int, default=3, metavar="N", help="highest power of R (default: 3)")
-    add("--modes", type=int, metavar="M", help="number of amplitudes (default: the slowest mode)")
+    add("--frame", choices=("floquet", "isostable"), default=Default("floquet"),
+        help="default: floquet, or isostable with --strength-order")  # fmt: skip
+    add("--order", type=int, default=_DEFAULT_ORDER, metavar="N",
+        help="highest power of R (default: 3)")  # fmt: skip
+    add("--modes", type=_whole_or_auto, metavar="M",
+        help="amplitudes to keep, or auto for the slow ones (default: the slowest)")  # fmt: skip
+    add("--strength-order", type=_whole_or_auto, metavar="N",
+        help="order in the strength, or auto; the modes left out are then slaved")  # fmt: skip
+    add("--tol", type=float,
+        help="the error for --strength-order auto, as a part of the tongue's width")  # fmt: skip
+    add("--no-check", action="store_true", help="do not check against the full equation")
     add = parser.add_argument_group("the output").add_argument
     add("--ratios", type=float, nargs=2, metavar=("LOW", "HIGH"),
         help="also list the folds and other bifurcations between these ratios")  # fmt: skip
@@ -57,6 +76,27 @@ def _locking(text: str) -> tuple[int, int]:
     return int(n), int(m)
 
 
+def _whole_or_auto(text: str) -> int | str:
+    if text != "auto" and not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"give a whole number or auto, not {text!r}")
+    return text if text == "auto" else int(text)
+
+
+def _oscillator(arguments: argparse.Namespace, model: Model) -> Model | Reduction:
+    """The reduction that the flags ask for, or the model itself if they ask for none."""
+    import delaycc as dc
+
+    modes, frame, order = arguments.modes, arguments.frame, arguments.order
+    if isinstance(frame, Default):
+        if order is _DEFAULT_ORDER and modes is None:
+            return model
+        if arguments.strength_order is not None:
+            frame = "isostable"
+    if modes is None and arguments.strength_order is not None:
+        modes = "auto"
+    return dc.reduce(model, modes, str(frame), int(order))
+
+
 def run(arguments: argparse.Namespace) -> None:
     if arguments.plot is not None and not arguments.plot.lower().endswith(_PICTURES):
         raise ArgumentError(f"--plot needs a name that ends in {', '.join(_PICTURES)}.")
@@ -65,28 +105,43 @@ def run(arguments: argparse.Namespace) -> None:
 
     model, (n, m), level = common.model_from(arguments), arguments.locking, arguments.level
     waveform = _waveform(arguments.waveform, model)
-    reduction = dc.reduce(model, arguments.modes, arguments.frame, arguments.order)
-    entrainment = dc.entrain(reduction, waveform, locking=(n, m))
+    entrainment = dc.entrain(
+        _oscillator(arguments, model),
+        waveform,
+        locking=(n, m),
+        strength_order=arguments.strength_order,
+        tol=arguments.tol,
+    )
+    check = not arguments.no_check
     strength = _gentle(entrainment) if arguments.strength is None else arguments.strength
     ratio = m / n if arguments.ratio is None else arguments.ratio
-    states, branches = entrainment.locked_states(strength, ratio, level), None
+    states, branches = entrainment.locked_states(strength, ratio, level, check=check), None
     if arguments.ratios or arguments.plot:
         half = min(0.5 * m / n, 1.5 * _width(entrainment, strength) or _GENTLE)
         around = min(0.999 * ratio, m / n - half), max(1.001 * ratio, m / n + half)
-        branches = entrainment.branches(strength, arguments.ratios or around, level)
+        branches = entrainment.branches(strength, arguments.ratios or around, level, check=check)
     if arguments.plot and branches is not None:
         from delaycc.output.figures import drawn
 
         with replacing(arguments.plot) as partial:
             drawn(dc.plot.branches, branches).savefig(partial)
     if arguments.format == "json":
-        data = {"period": reduction.period, "strength": strength, "ratio": ratio, "level": level}
+        data: dict[str, Any] = {
+            "period": entrainment.reduction.period,
+            "strength": strength,
+            "ratio": ratio,
+        }
+        data |= {"level": states.level, "confirmed": states.confirmed}
         data |= {"locked_states": list(map(_as_data, states)), "notes": states.notes}
         if branches is not None:
             data |= {"folds": branches.folds, "hopf_points": branches.hopf_points}
+            data |= {"branches_level": branches.level, "branches_confirmed": branches.confirmed}
         print(common.as_json(data))
         return
-    print(f"{n}:{m} locking at strength {strength:g} and ratio {ratio:.10g} (level {level})")
+    from delaycc.analysis.entrainment.states import MARKS
+
+    where = f"at strength {strength:g} and ratio {ratio:.10g} (level {states.level})"
+    print(f"{n}:{m} locking {where}: {MARKS[states.confirmed]}")
     print(states or "No locked state.", *states.notes, sep="\n")
     if branches is not None:
         print(f"\n{branches}")
@@ -123,5 +178,5 @@ def _gentle(entrainment: Entrainment) -> float:
 
 
 def _as_data(state: LockedState) -> dict[str, Any]:
-    names = "stable", "phase", "amplitude", "maximum", "minimum", "exponents"
+    names = "stable", "phase", "amplitude", "maximum", "minimum", "exponents", "confirmed", "error"
     return {name: getattr(state, name) for name in names}

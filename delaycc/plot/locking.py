@@ -20,6 +20,10 @@ if TYPE_CHECKING:
     from delaycc.model.arguments import StateKey
 
 _MARKERS = {"fold": "o", "Hopf": "s", "torus": "s", "period doubling": "^", "branch point": "D"}
+# What failed its check against the full equation is crossed out in this style.
+_FAILED: dict[str, Any] = {"marker": "x", "linestyle": "none", "color": "C1", "zorder": 6}
+# A fold bounds a region if it is within this part of the plotted ratios of the region's edge.
+_ON_EDGE = 1e-7
 _QUANTITIES = ("amplitude", "phase", "maximum", "minimum")
 
 
@@ -86,7 +90,8 @@ def branches(
 ) -> Axes:
     """Draw a quantity of the locked states against the ratio: stable solid, unstable dashed.
 
-    Circles mark folds, and squares Hopf points.
+    Circles mark folds, and squares Hopf points. Branches that failed their check say so in the
+    legend, and a bifurcation that the full equation does not have is crossed out.
 
     Parameters
     ----------
@@ -109,8 +114,8 @@ def branches(
     --------
     >>> import sympy as sp
     >>> import delaycc as dc
-    >>> entrainment = dc.entrain("gene", {"x": sp.sin(dc.theta)})
-    >>> ax = dc.plot.branches(entrainment.branches(0.4, (0.98, 1.02)))
+    >>> entrainment = dc.entrain("mackey_glass", {"x": sp.sin(dc.theta)}, strength_order=2)
+    >>> ax = dc.plot.branches(entrainment.branches(0.02, (0.97, 1.03)))
     """
     from delaycc.stages.arguments import choice
 
@@ -122,6 +127,8 @@ def branches(
     column, text = _column(entrainment, choice(quantity, "quantity", _QUANTITIES), which)
     ax = axes(ax)
     options: dict[str, Any] = dict(style)
+    if branches.confirmed is False:
+        options["label"] = f"{options.get('label', branches.level)} (fails its check)"
     (sample,) = ax.plot([], [], **options)
     options = {key: value for key, value in options.items() if key not in ("c", "ls", "label")}
     options["color"] = sample.get_color()
@@ -136,6 +143,10 @@ def branches(
         for state, value in zip(branch.states, values, strict=True):
             if state.kind:
                 ax.plot(state.ratio, value, _MARKERS[state.kind], color=options["color"], ms=4)
+            if state.confirmed is False:
+                ax.plot(state.ratio, value, **_FAILED)
+    if branches.confirmed is False:
+        _legend(ax)
     ax.set(xlabel="frequency ratio", ylabel=text, xlim=branches.ratios)
     ax.locator_params("x", nbins=5)
     ax.ticklabel_format(axis="x", useOffset=False)
@@ -143,7 +154,10 @@ def branches(
 
 
 def tongue(tongue: Tongue, *, ax: Axes | None = None) -> Axes:
-    """Draw where there is a stable locked state, and where there are several. Dots mark folds.
+    """Draw where there is a stable locked state, and where there are several.
+
+    Dots mark the folds that bound those regions. At a strength that failed its check, the edges are
+    crossed out and joined by a dotted line.
 
     Parameters
     ----------
@@ -160,8 +174,8 @@ def tongue(tongue: Tongue, *, ax: Axes | None = None) -> Axes:
     --------
     >>> import sympy as sp
     >>> import delaycc as dc
-    >>> entrainment = dc.entrain("gene", {"x": sp.sin(dc.theta)})
-    >>> ax = dc.plot.tongue(entrainment.tongue([0, 0.2, 0.4], (0.98, 1.02)))
+    >>> entrainment = dc.entrain("mackey_glass", {"x": sp.sin(dc.theta)}, strength_order=2)
+    >>> ax = dc.plot.tongue(entrainment.tongue([0, 0.01, 0.02], (0.97, 1.03)))
     """
     _require(tongue, "bistable", "entrainment.tongue(...)")
     ax = axes(ax)
@@ -177,14 +191,32 @@ def tongue(tongue: Tongue, *, ax: Axes | None = None) -> Axes:
                 low, high = np.array(intervals)[:, k].T
                 ax.fill_betweenx(strengths, low, high, color=color, linewidth=1, label=text)
                 text = "_"
-    folds = [(r, s) for s, row in zip(tongue.strengths, tongue.folds, strict=True) for r in row]
+    folds = _bounding_folds(tongue)
     if folds:
         ax.plot(*np.transpose(folds), ".", color="0.2", markersize=2.5, label="fold")
+    text = "fails its check"
+    for strength, locked, passed in zip(
+        tongue.strengths, tongue.locked, tongue.checks, strict=True
+    ):
+        if passed is False:
+            edges = np.ravel(locked or tongue.ratios)
+            style = _FAILED | {"linestyle": ":", "linewidth": 0.8, "markersize": 4, "label": text}
+            ax.plot(edges, np.full(edges.size, strength), clip_on=False, **style)
+            text = "_"
     ax.set(xlabel="frequency ratio", ylabel="strength", xlim=tongue.ratios)
     ax.margins(y=0)
     ax.ticklabel_format(axis="x", useOffset=False)
     _legend(ax)
     return ax
+
+
+def _bounding_folds(tongue: Tongue) -> list[tuple[float, float]]:
+    """(ratio, strength) of each fold at the edge of a locked or a bistable interval."""
+    near, found = _ON_EDGE * (tongue.ratios[1] - tongue.ratios[0]), []
+    for k, strength in enumerate(tongue.strengths):
+        edges = np.ravel(tongue.locked[k] + tongue.bistable[k])
+        found += [(r, strength) for r in tongue.folds[k] if (np.abs(edges - r) <= near).any()]
+    return found
 
 
 def _column(entrainment: Entrainment, quantity: str, which: Any) -> tuple[int, str]:

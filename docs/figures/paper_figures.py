@@ -79,7 +79,7 @@ def draw_phases(reduction, history, values, ax, start):
 
 def draw_branches(entrainment, strength, ratios, ax):
     for level, color, text in ("averaged", "k", "averaged"), ("dde", "C0", "full DDE"):
-        found = entrainment.branches(strength, ratios, level)
+        found = entrainment.branches(strength, ratios, level, check=False)
         dc.plot.branches(found, "amplitude", ax=ax, color=color, label=text, linewidth=1.1)
     ax.set_title(f"$G_0$ = {strength}", fontsize="medium")
     ax.legend(fontsize="small")
@@ -134,7 +134,7 @@ def figure_3(cubic):
     entrainment = dc.entrain(cubic, SINE)
 
     def largest(strength, ratio, level="averaged"):
-        return entrainment.locked_states(strength, ratio, level)[-1]
+        return entrainment.locked_states(strength, ratio, level, check=False)[-1]
 
     sweeps = (
         ("$G_0$", np.linspace(1e-6, 0.1, 41), lambda value: (value, 1), 0, 0),

@@ -65,7 +65,10 @@ def check_levels(entrainment, strength):
     """The levels agree for a weak force, and a simulation stays on the full equation's state."""
     ratio, reduction = ratio_of(entrainment), entrainment.reduction
     *predictions, truth = (
-        sorted(entrainment.locked_states(strength, ratio, level), key=lambda state: state.stable)
+        sorted(
+            entrainment.locked_states(strength, ratio, level, check=False),
+            key=lambda state: state.stable,
+        )
         for level in ("averaged", "reduced", "dde")
     )
     assert [state.stable for state in truth] == [False, True]
@@ -110,7 +113,7 @@ def test_no_averaged_state_is_missed(harmonic, strength, ratio):
     z = slip + 1j * growth
     corners = z[:-1, :-1], z[:-1, 1:], z[1:, 1:], z[1:, :-1]
     windings = np.rint(sum(np.angle(corners[k] / corners[k - 1]) for k in range(4)) / (2 * np.pi))
-    states = entrainment.locked_states(strength, ratio)
+    states = entrainment.locked_states(strength, ratio, check=False)
     assert sum(-2.5 < state.amplitude < 3 for state in states) == np.abs(windings).sum()
 
 
@@ -134,8 +137,12 @@ def test_a_modulated_parameter_is_that_parameter_in_time():
 def test_the_phase_alone_is_adlers_equation():
     entrainment = dc.entrain(reduced("cubic", modes=0), {x: sine})
     half = 0.1 * GAIN / 2
-    assert entrainment.branches(0.1, (0.5, 1.5)).folds == pytest.approx([1 - half, 1 + half])
-    (stable,) = (state for state in entrainment.locked_states(0.1, 1.03) if state.stable)
+    assert entrainment.branches(0.1, (0.5, 1.5), check=False).folds == pytest.approx(
+        [1 - half, 1 + half]
+    )
+    (stable,) = (
+        state for state in entrainment.locked_states(0.1, 1.03, check=False) if state.stable
+    )
     assert (stable.phase, stable.amplitude) == pytest.approx((np.arcsin(-0.03 / half), 0))
 
 
@@ -253,7 +260,7 @@ def test_plots():
     dc.plot.phase_plane(entrainment, 0.1, 1.052, ax=axes[1])
     marked = {line.get_label(): len(line.get_xdata()) for line in axes[1].lines}
     assert (marked["stable"], marked["unstable"], axes[1].get_xlabel()) == (2, 1, r"$\psi$")
-    dc.plot.tongue(entrainment.tongue([0, 0.02, 0.1], (0.9, 1.1)), ax=axes[2])
+    dc.plot.tongue(entrainment.tongue([0, 0.02, 0.1], (0.9, 1.1), check=False), ax=axes[2])
     assert "bistable" in axes[2].get_legend_handles_labels()[1]
 
 
@@ -302,6 +309,7 @@ def test_a_branch_around_a_false_cycle_of_the_averaged_equations_is_reported():
     equations = {x: 1 / (1 + y(t - 3) ** 5) - x(t) / 2, y: x(t - 0.7) - 0.6 * y(t)}
     entrainment = dc.entrain(dc.Model(equations, history=[0.5, 0.3]), {x: sine})
     assert len(entrainment.branches(0.003, (0.99, 1.01)).folds) == 2
-    with pytest.warns(dc.DelayccWarning, match="artefact"):
-        assert len(entrainment.branches(0.003, (0.98, 1.01)).folds) == 4
+    branches = entrainment.branches(0.003, (0.98, 1.01))
+    assert len(branches.folds) == 4
+    assert [fold.confirmed for fold in branches.special] == [False, False, True, True]
     assert len(entrainment.branches(0.003, (0.98, 1.01), "dde").folds) == 2

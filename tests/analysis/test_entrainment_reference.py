@@ -39,9 +39,9 @@ def points(states):
 
 def results(name, level, **options):
     (strength, ratio, ratios), entrainment = SETTINGS[name], forced(name, **options)
-    states = entrainment.locked_states(strength, ratio, level)
+    states = entrainment.locked_states(strength, ratio, level, check=False)
     assert [state.stable for state in states] == [True, False, True]
-    return states, entrainment.branches(strength, ratios, level).folds
+    return states, entrainment.branches(strength, ratios, level, check=False).folds
 
 
 @both
@@ -59,7 +59,7 @@ def test_full_equation(name):
 
 
 def test_the_full_equation_does_not_depend_on_the_averaged_states():
-    assert len(forced("gene", modes=0).locked_states(0.4, 0.9911)) == 2
+    assert len(forced("gene", modes=0).locked_states(0.4, 0.9911, check=False)) == 2
     states, _ = results("gene", "dde", modes=0)
     assert [state.maximum[0] for state in states] == pytest.approx(MAXIMA["gene"], abs=2e-7)
 
@@ -81,7 +81,7 @@ def test_isostable_order_8(name):
 def test_no_state_is_outside_the_range_of_the_series(name, level):
     entrainment = forced(name, frame="isostable", order=8)
     low, high = entrainment.reduction.amplitude_range
-    branches = entrainment.branches(SETTINGS[name][0], (0.9, 1.1), level)
+    branches = entrainment.branches(SETTINGS[name][0], (0.9, 1.1), level, check=False)
     assert any("amplitude range" in branch.ends for branch in branches)
     assert all(low <= value <= high for branch in branches for value in branch.amplitude)
 
@@ -107,7 +107,7 @@ def test_the_printed_coefficients_give_the_printed_states():
     assert stable == pytest.approx(np.array([(-2.647, -0.064), (-0.722, 0.992)]), abs=0.005)
     assert stable == pytest.approx(np.array([(-2.6489, -0.0659), (-0.7246, 0.9903)]), abs=1e-4)
     swapped = forced("gene").with_coefficients(g01=-0.0296, g02=-0.00757)
-    assert len(swapped.locked_states(0.4, 0.9911)) == 1
+    assert len(swapped.locked_states(0.4, 0.9911, check=False)) == 1
 
 
 def test_the_gene_model_settles_on_either_oscillation():
@@ -142,14 +142,16 @@ def test_sensitivities():
     weak = entrainment.locked_states(1e-7, 1)[-1]
     assert weak.sensitivity().strength == pytest.approx(-own["g12"] / exponent, rel=1e-4)
     for level in "averaged", "dde":
-        a, b, c = (entrainment.locked_states(0.1, r, level)[-1] for r in (0.9999, 1, 1.0001))
+        a, b, c = (
+            entrainment.locked_states(0.1, r, level, check=False)[-1] for r in (0.9999, 1, 1.0001)
+        )
         assert b.sensitivity().ratio == pytest.approx((c.amplitude - a.amplitude) / 2e-4, rel=1e-4)
     with pytest.raises(dc.OutOfRangeError, match="bifurcation"):
         entrainment.branches(0.1, (1.05, 1.06)).special[0].sensitivity()
 
 
 def test_the_tongue():
-    tongue = forced("gene").tongue([0, 0.001, 0.4], (0.985, 1.02))
+    tongue = forced("gene").tongue([0, 0.001, 0.4], (0.985, 1.02), check=False)
     half = 0.001 * np.hypot(0.007569, 0.029643)
     assert tongue.locked[0] == ((1, 1),)
     assert np.array(tongue.locked[1]) == pytest.approx(np.array([[1 - half, 1 + half]]), abs=1e-7)

@@ -36,12 +36,13 @@ def phase():
 def edges(entrainment, strength, level="averaged"):
     natural = entrainment.locking[1] / entrainment.locking[0]
     span = 0.85 * natural, 1.15 * natural
-    (interval,) = entrainment.branches(strength, span, level).stable_ratios()
+    (interval,) = entrainment.branches(strength, span, level, check=False).stable_ratios()
     return np.array(interval)
 
 
 def stable_state(entrainment, strength, ratio):
-    (state,) = [one for one in entrainment.locked_states(strength, ratio, "averaged") if one.stable]
+    states = entrainment.locked_states(strength, ratio, "averaged", check=False)
+    (state,) = [one for one in states if one.stable]
     return state
 
 

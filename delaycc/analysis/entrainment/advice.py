@@ -47,7 +47,8 @@ def _working_call(
     source = "dc.reduce(model, modes=0)" if phase_only else "model"
     locking = "" if problem.forced.locking == (1, 1) else f", locking={problem.forced.locking}"
     calls = []
-    for tol in None, _LOOSE:
+    # A jump has endless harmonics, so that high orders cost much and gain little.
+    for tol in (_LOOSE,) if problem.forced.waveform.breaks.size else (None, _LOOSE):
         passes, quiet = _trial(origin, problem.with_series(phase_only, tol), questions, truths)
         if not passes:
             break

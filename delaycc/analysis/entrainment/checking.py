@@ -19,6 +19,8 @@ from delaycc.errors import warn
 
 # A warning quotes this many caveats. A tongue can have one at every strength.
 _MOST_QUOTED = 3
+# Who chose no equations is told if a confirmed stable state is off by this part of its half range.
+_ROUGH = 0.4
 
 
 def answers(
@@ -38,7 +40,8 @@ def answers(
         return [answer.result for answer in found], [_not_checked(reason), *_quoted(found)]
     verdicts, said = _verdicts(origin, questions, found)
     failed = [(q, v) for q, v in zip(questions, verdicts, strict=True) if v.faults]
-    if failed and isinstance(level, Default) and problem.replaceable:
+    by_default = isinstance(level, Default) and problem.replaceable
+    if failed and by_default:
         try:
             return _replaced(origin, questions, verdicts, _failure(level, failed))
         except Unchecked as reason:
@@ -46,6 +49,12 @@ def answers(
     if failed:
         remedy = 'The answer is still theirs, and is marked. Use level="dde" for the right one.'
         said = [_failure(level, failed), remedy, *said]
+    error = max((v.error for v in verdicts), default=0.0)
+    if by_default and not failed and error > _ROUGH:
+        said.append(
+            "The full equation has these stable states, but the averaged equations give one that "
+            f'is off by {error:.0%} of its half range. Use level="dde" for its true size and phase.'
+        )
     settled = [
         answer._replace(caveats=answer.caveats._replace(gaps=[])) if v.result.confirmed else answer
         for answer, v in zip(found, verdicts, strict=True)

@@ -13,8 +13,8 @@ from delaycc.analysis.entrainment.solutions import Solution
 Intervals = Sequence[tuple[float, float]]
 
 # An orbit that is further from a state than this part of its half range is another state. For a
-# sine wave, that is a shift by a twelfth of the period.
-FAR = 0.5
+# sine wave, that is a shift by an eighth of the period.
+FAR = 0.75
 # One that is further than its whole range has nothing to do with the state.
 _UNRELATED = 2.0
 # An edge may be off by this part of the tongue's width.

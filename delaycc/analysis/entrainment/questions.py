@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import count, pairwise
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
-from delaycc.analysis.entrainment import caveats, comparison
+from delaycc.analysis.entrainment import caveats, comparison, spot_checks
 from delaycc.analysis.entrainment.branches import Branches, branches_within, marked_branches
 from delaycc.analysis.entrainment.caveats import Caveats, Curves
 from delaycc.analysis.entrainment.comparison import Candidate
@@ -41,12 +41,14 @@ class Answer(NamedTuple, Generic[A]):
 class Verdict(NamedTuple, Generic[A]):
     """A result with its marks, its `faults` as clauses, and the full equation's own answer.
 
-    That answer is None if the result passed without it.
+    That answer is None if the result passed without it. `error` is the largest that was measured
+    for a stable state.
     """
 
     result: A
     faults: list[str]
     truth: Answer[A] | None
+    error: float = 0.0
 
 
 class Question(Protocol[A]):
@@ -61,6 +63,9 @@ class Question(Protocol[A]):
 
     def hints(self, result: A, full: FullLevel) -> list[Point[Any]]:
         """Orbits of the full equation that Newton's method finds from the result's states."""
+
+    def glance(self, answer: Answer[A], full: FullLevel) -> Verdict[A] | None:
+        """A pass, if a few points of the full equation leave no doubt. It never fails an answer."""
 
     def judge(self, result: A, truth: Answer[A], hints: Sequence[Point[Any]]) -> Verdict[A]:
         """Hold a result against the full equation's answer."""
@@ -97,6 +102,14 @@ class StatesAt:
     def hints(self, result: LockedStates, full: FullLevel) -> list[Point[Any]]:
         return _distinct(full, _solved(full, result))
 
+    def glance(self, answer: Answer[LockedStates], full: FullLevel) -> Verdict[LockedStates] | None:
+        hints = self.hints(answer.result, full)
+        states, faults = held_against(answer.result, orbits_at(full, hints, self.ratio))
+        errors = [state.error or 0.0 for state in states]
+        if faults or not spot_checks.states_hold(answer.curves, states, full, hints):
+            return None
+        return Verdict(states, [], None, max(errors))
+
     def judge(
         self, result: LockedStates, truth: Answer[LockedStates], hints: Sequence[Point[Any]]
     ) -> Verdict[LockedStates]:
@@ -104,10 +117,11 @@ class StatesAt:
         beyond = [point for point in hints if not truth.level.inside(point)]
         orbits = _candidates(truth.result) + orbits_at(truth.level, beyond, self.ratio)
         states, faults = held_against(result, orbits)
-        return Verdict(states, faults, truth)
+        errors = [state.error or 0.0 for state in states if state.stable]
+        return Verdict(states, faults, truth, max(errors, default=0.0))
 
     def marked(self, result: LockedStates, confirmed: bool | None) -> LockedStates:
-        return LockedStates(result, result.notes, confirmed)
+        return LockedStates(result, result.notes, confirmed, result.level)
 
 
 @dataclass(frozen=True)
@@ -131,6 +145,11 @@ class BranchesOver:
     def hints(self, result: Branches, full: FullLevel) -> list[Point[Any]]:
         return _solved(full, list(_stable_middles(result)))
 
+    def glance(self, answer: Answer[Branches], full: FullLevel) -> Verdict[Branches] | None:
+        if not spot_checks.branches_hold(answer.level, answer.curves, full, self.ratios):
+            return None
+        return Verdict(marked_branches(answer.result, True, lambda _: True), [], None)
+
     def judge(
         self, result: Branches, truth: Answer[Branches], hints: Sequence[Point[Any]]
     ) -> Verdict[Branches]:
@@ -140,14 +159,16 @@ class BranchesOver:
             faults = comparison.interval_faults(ours, theirs, least, width, self.ratios)
             if faults or not (ours or theirs):
                 break
-        faults = faults or _far_off(result, truth)
+        error = 0.0 if faults else _central_error(result, truth)
+        if error > comparison.FAR:
+            faults = [f"the stable state in the middle is off by {error:.0%} of its half range"]
 
         def has_counterpart(state: LockedState) -> bool:
             torus = "torus" if state.kind == "Hopf" else state.kind
             ratios = [other.ratio for other in truth.result.special if other.kind == torus]
             return any(abs(ratio - state.ratio) <= comparison.EDGE * width for ratio in ratios)
 
-        return Verdict(marked_branches(result, not faults, has_counterpart), faults, truth)
+        return Verdict(marked_branches(result, not faults, has_counterpart), faults, truth, error)
 
     def marked(self, result: Branches, confirmed: bool | None) -> Branches:
         return marked_branches(result, confirmed)
@@ -162,7 +183,7 @@ def held_against(states: LockedStates, orbits: list[Candidate]) -> tuple[LockedS
         marked_state(state, match.confirmed, match.error)
         for state, match in zip(states, found, strict=True)
     ]
-    return LockedStates(marked, states.notes, not faults), faults
+    return LockedStates(marked, states.notes, not faults, states.level), faults
 
 
 def orbits_at(level: Level, points: Sequence[Point[Any]], ratio: float) -> list[Candidate]:
@@ -228,18 +249,13 @@ def _tongue_width(truth: Answer[Branches]) -> float:
     return max(ratios) - min(ratios)
 
 
-def _far_off(result: Branches, truth: Answer[Branches]) -> list[str]:
-    """Edges can be right by chance, so the longest stable stretch is compared in its middle too."""
-    locked = truth.result.stable_ratios()
-    shared = [s for s in _stable_middles(result) if any(a < s.ratio < b for a, b in locked)]
-    errors = {}
-    for state in shared:
-        points = [
-            p for p in _points_at(truth.level, truth.curves, state.ratio) if p.stability.stable
-        ]
-        orbits = orbits_at(truth.level, points, state.ratio)
-        errors[state.ratio] = comparison.matches(_candidates([state]), orbits)[0].error
-    if not errors or min(errors.values()) <= comparison.FAR:
-        return []
-    ratio = min(errors, key=errors.__getitem__)
-    return [f"the stable state at {ratio:.7g} is off by {errors[ratio]:.0%} of its half range"]
+def _central_error(result: Branches, truth: Answer[Branches]) -> float:
+    """The least error in the middle of a stable stretch, since edges can be right by chance."""
+    locked, errors = truth.result.stable_ratios(), []
+    for state in _stable_middles(result):
+        if any(low < state.ratio < high for low, high in locked):
+            points = _points_at(truth.level, truth.curves, state.ratio)
+            stable = [point for point in points if point.stability.stable]
+            orbits = orbits_at(truth.level, stable, state.ratio)
+            errors.append(comparison.matches(_candidates([state]), orbits)[0].error)
+    return min(errors, default=0.0)

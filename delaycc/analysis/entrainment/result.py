@@ -264,7 +264,9 @@ class Entrainment(Result):
         choice(level, "level", LEVELS)
         strength, ratio = real(strength, "strength"), checked_ratio(ratio, "ratio")
         if strength == 0 and ratio != self._problem.forced.natural:
-            return LockedStates(confirmed=True if check or level == "dde" else None)
+            return LockedStates(
+                confirmed=True if check or level == "dde" else None, level=str(level)
+            )
         (states,), said = checking.answers(self._origin, [StatesAt(strength, ratio)], level, check)
         checking.say(said, check)
         return states
@@ -494,8 +496,12 @@ def entrain(
     Examples
     --------
     >>> from delaycc import theta
-    >>> [state.stable for state in entrain("gene", {"x": sp.sin(theta)}).locked_states(0.4, 0.9911)]
-    [True, False, True]
+    >>> entrainment = entrain("mackey_glass", {"x": sp.sin(theta)}, strength_order=3)
+    >>> states = entrainment.locked_states(0.02, 1.005)
+    >>> [state.stable for state in states]
+    [False, True]
+    >>> states.confirmed
+    True
     """
     checked_locking(locking)
     chosen = isinstance(getattr(reduction, "reduction", reduction), Reduction)

@@ -260,6 +260,8 @@ class LockedStates(list[LockedState]):
         Where the search for states had to stop.
     confirmed : bool, optional
         The outcome of the check against the full equation.
+    level : str, optional
+        The equations that were solved.
 
     Attributes
     ----------
@@ -267,6 +269,8 @@ class LockedStates(list[LockedState]):
         The same notes.
     confirmed : bool or None
         Whether every state is confirmed, and no stable one is missing. None if not checked.
+    level : str or None
+        The equations that were solved, which an empty list shows in no other way.
     """
 
     def __init__(
@@ -274,10 +278,12 @@ class LockedStates(list[LockedState]):
         states: Sequence[LockedState] = (),
         notes: Sequence[str] = (),
         confirmed: bool | None = None,
+        level: str | None = None,
     ) -> None:
         super().__init__(states)
         self.notes = tuple(notes)
         self.confirmed = confirmed
+        self.level = level
 
     def _rows(self) -> list[list[str]]:
         forced = self[0]._problem.forced
@@ -310,4 +316,4 @@ def states_at(
     """The states at the points of one ratio, by the rising maximum of the first state."""
     states = [locked_state(origin, level, point, ratio) for point in points]
     states.sort(key=lambda state: float(f"{state.maximum[0]:.{_SORTING_DIGITS}g}"))
-    return LockedStates(states, notes)
+    return LockedStates(states, notes, level=level.name)

@@ -37,6 +37,9 @@ def verdict(origin: Origin, question: Question[A], answer: Answer[A]) -> Verdict
     """The answer's marks and faults. Raises `Unchecked` if the full equation cannot settle them."""
     with _solving(question):
         full = origin.problem.full_level(question.strength, question.ratios)
+        passed = question.glance(answer, full)
+        if passed is not None:
+            return passed
         hints = question.hints(answer.result, full)
         truth = question.answer(origin, full, hints)
         found = question.judge(answer.result, truth, hints)

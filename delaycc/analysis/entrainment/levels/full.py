@@ -82,6 +82,23 @@ class FullLevel(OrbitLevel):
         """The orbit that Newton's method finds from a state of any level, at the same ratio."""
         return self._orbit_from(lambda fractions: state(fractions * state.period), state.ratio)
 
+    def orbit_across(
+        self, state: Solution, behind: Solution, ahead: Solution
+    ) -> Point[OrbitWithTangent] | None:
+        """The orbit beside a state of a branch, across the chord between that state's neighbours.
+
+        The ratio is left free, so it is found at a fold too.
+        """
+        guess = self._fitted(lambda fractions: state(fractions * state.period))
+        fractions = guess.mesh.points
+        chord = ahead(fractions * ahead.period) - behind(fractions * behind.period)
+        direction = Periodic.from_points(guess.mesh, chord), np.zeros(1)
+        try:
+            with np.errstate(all="ignore"):
+                return self.problem.start(guess, np.array([state.ratio]), direction)
+        except (ConvergenceError, LimitError):
+            return None
+
     def _orbit_from(
         self, guess: Callable[[Array], Array], ratio: float
     ) -> Point[OrbitWithTangent] | None:

@@ -121,8 +121,15 @@ class Level(ABC):
     def _extended(self, known: list[Curve[Any]], seeds: Iterable[Point[Any]]) -> list[Curve[Any]]:
         for seed in seeds:
             if self.inside(seed) and not any(passes(self, branch, seed) for branch in known):
-                known.append(trace(self, seed, self.limits(), self.steps, bifurcations=False))
+                curve = trace(self, seed, self.limits(), self.steps, bifurcations=False)
+                if not any(self._repeats(curve, branch) for branch in known):
+                    known.append(curve)
         return known
+
+    def _repeats(self, curve: Curve[Any], branch: Curve[Any]) -> bool:
+        """Whether a curve is a known branch again, as when its seed was not recognized on that."""
+        samples = (curve.points[k * len(curve.points) // 4] for k in (1, 2, 3))
+        return all(passes(self, branch, point) for point in samples)
 
     def margin(self, amplitudes: Array) -> float:
         """How far amplitudes of shape (points, modes) are inside their range, as a part of it."""

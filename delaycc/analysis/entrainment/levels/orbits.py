@@ -15,7 +15,7 @@ from delaycc.analysis.entrainment.solutions import FullOrbit, ReducedOrbit
 from delaycc.analysis.entrainment.waveform import TURN
 from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import Array, cached
-from delaycc.engine.branches.continuation import Curve, Point, Steps
+from delaycc.engine.branches.continuation import SAME_POINT, Curve, Point, Steps
 from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
 from delaycc.engine.field import Field
 from delaycc.engine.periodic.breaks import with_echoes
@@ -38,6 +38,8 @@ _RAMP_PHASES = (0.1, 0.6, 0.35, 0.85)
 _NUDGE = 1e-3
 # A guess is fitted to this part of its swing, which is well within the reach of Newton's method.
 _GUESS_TOLERANCE = 1e-4
+# A step that ends this many times its length away has leapt to another part of the branch.
+_LEAP = 2.0
 
 
 class OrbitLevel(Level):
@@ -90,6 +92,22 @@ class OrbitLevel(Level):
 
     def solve(self, near: ReducedOrbit | FullOrbit, ratio: float) -> Point[OrbitWithTangent]:
         return self.problem.start(near.path, np.array([ratio]))
+
+    def advance(self, point: Point[OrbitWithTangent], step: float) -> Point[OrbitWithTangent]:
+        """Newton's method can leap to a far part of the branch. It then starts from half way."""
+        new = self.problem.advance(point, step)
+        if self.problem.gap(point, new).distance <= _LEAP * abs(step) + SAME_POINT:
+            return new
+        half = self.problem.advance(point, step / 2)
+        gap, there = self.problem.gap(point, half), half.solution
+        if gap.distance > _LEAP * abs(step) / 2 or gap.cosine < 1 / _LEAP:
+            raise ConvergenceError("Newton's method left the branch of locked states.")
+        rest = (step - gap.along) / gap.cosine
+        guess = Periodic(
+            there.profile.mesh, there.orbit.profile.series + rest * there.profile.series
+        )
+        direction = point.solution.profile, point.solution.numbers
+        return self.problem.start(guess, there.orbit.numbers + rest * there.numbers, direction)
 
     def error(self, point: Point[OrbitWithTangent]) -> float:
         return point.solution.orbit.error
