@@ -31,11 +31,8 @@ _PICTURES = (".png", ".pdf", ".svg")
 _GENTLE = 0.01  # of the ratio: the half width of the tongue at the default strength
 
 
-class _DefaultNumber(int):
-    """A default, which the same number on the command line can be told from."""
-
-
-_DEFAULT_ORDER = _DefaultNumber(3)
+class _Given(int):
+    """A number from the command line, which can be told from the same number as a default."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="dde is the full equation (default: averaged)")  # fmt: skip
     add("--frame", choices=("floquet", "isostable"), default=Default("floquet"),
         help="default: floquet, or isostable with --strength-order")  # fmt: skip
-    add("--order", type=int, default=_DEFAULT_ORDER, metavar="N",
+    add("--order", type=_given, default=3, metavar="N",
         help="highest power of R (default: 3)")  # fmt: skip
     add("--modes", type=_whole_or_auto, metavar="M",
         help="amplitudes to keep, or auto for the slow ones (default: the slowest)")  # fmt: skip
@@ -76,6 +73,13 @@ def _locking(text: str) -> tuple[int, int]:
     return int(n), int(m)
 
 
+def _given(text: str) -> int:
+    try:
+        return _Given(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a whole number, not {text!r}") from None
+
+
 def _whole_or_auto(text: str) -> int | str:
     if text != "auto" and not text.isdecimal():
         raise argparse.ArgumentTypeError(f"give a whole number or auto, not {text!r}")
@@ -88,7 +92,7 @@ def _oscillator(arguments: argparse.Namespace, model: Model) -> Model | Reductio
 
     modes, frame, order = arguments.modes, arguments.frame, arguments.order
     if isinstance(frame, Default):
-        if order is _DEFAULT_ORDER and modes is None:
+        if not isinstance(order, _Given) and modes is None:
             return model
         if arguments.strength_order is not None:
             frame = "isostable"

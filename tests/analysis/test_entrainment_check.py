@@ -43,7 +43,7 @@ def one_warning(call):
 
 def locks(entrainment, strength, ratio):
     cycle = entrainment.reduction.cycle
-    times = cycle.period / ratio * np.arange(200, 220)
+    times = entrainment.locking[1] * cycle.period / ratio * np.arange(200, 220)
     run = dc.simulate(cycle.system, times, cycle, entrainment.forcing(strength, ratio))
     return np.ptp(run.x, axis=0).max() < 1e-4
 
@@ -143,7 +143,10 @@ def test_the_options_make_the_same_entrainment(relay):
 
 
 def test_a_tongue_shows_only_the_folds_that_bound_it():
-    tongue = dc.entrain("cubic", SINE).tongue([0.1], (0.9, 1.1), check=False)
+    x, y = dc.states("x y")
+    equations = {x: 1 / (1 + y(t - 3) ** 5) - x(t) / 2, y: x(t - 0.7) - 0.6 * y(t)}
+    entrainment = dc.entrain(dc.Model(equations, history=[0.5, 0.3]), SINE)
+    tongue = entrainment.tongue([0.003], (0.98, 1.01), check=False)
     ax = dc.plot.tongue(tongue, ax=Figure().subplots())
     (dots,) = (line.get_xdata() for line in ax.lines if line.get_label() == "fold")
     assert set(dots) < set(tongue.folds[0])

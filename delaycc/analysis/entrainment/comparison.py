@@ -70,6 +70,10 @@ def matches(states: Sequence[Candidate], orbits: Sequence[Candidate]) -> list[Ma
     errors = np.nan_to_num(errors.reshape(len(states), len(orbits)), nan=math.inf, posinf=math.inf)
     alike = np.equal.outer([s.stable for s in states], [o.stable for o in orbits])
     same = alike & (errors <= FAR)
+    # An unstable orbit is often a small one, and is then near enough by the measure of the state.
+    for i, j in np.argwhere(alike & ~same):
+        if not states[i].stable:
+            same[i, j] = distance(orbits[j].solution, states[i].solution) <= FAR
     costs = np.minimum(errors, _MISMATCH) + np.where(same, 0, _MISMATCH) + np.where(alike, 0, FAR)
     found = [Match(None, float(row.min(initial=math.inf)), False) for row in errors]
     for i, j in zip(*linear_sum_assignment(costs), strict=True):
