@@ -154,7 +154,7 @@ def test_a_tongue_shows_only_the_folds_that_bound_it():
 
 
 def test_the_command_prints_the_marks(capsys):
-    command = "entrain mackey_glass --strength 0.02 --strength-order 2 --modes auto".split()
+    command = ["entrain", "mackey_glass", "--strength=0.02", "--strength-order=2", "--modes=auto"]
     assert main([*command, "--format", "json"]) == 0
     data = json.loads(capsys.readouterr().out)
     assert data["confirmed"] and all(0 < state["error"] < 0.01 for state in data["locked_states"])

@@ -15,6 +15,9 @@ Intervals = Sequence[tuple[float, float]]
 # An orbit that is further from a state than this part of its half range is another state. For a
 # sine wave, that is a shift by an eighth of the period.
 FAR = 0.75
+# Unstable states lie further from the cycle, where every reduction is rough, and no experiment
+# shows them. They may be off by a quarter of the period.
+_FAR_IF_UNSTABLE = 1.4
 # One that is further than its whole range has nothing to do with the state.
 _UNRELATED = 2.0
 # An edge may be off by this part of the tongue's width.
@@ -69,11 +72,8 @@ def matches(states: Sequence[Candidate], orbits: Sequence[Candidate]) -> list[Ma
     errors = np.array([[distance(s.solution, o.solution) for o in orbits] for s in states])
     errors = np.nan_to_num(errors.reshape(len(states), len(orbits)), nan=math.inf, posinf=math.inf)
     alike = np.equal.outer([s.stable for s in states], [o.stable for o in orbits])
-    same = alike & (errors <= FAR)
-    # An unstable orbit is often a small one, and is then near enough by the measure of the state.
-    for i, j in np.argwhere(alike & ~same):
-        if not states[i].stable:
-            same[i, j] = distance(orbits[j].solution, states[i].solution) <= FAR
+    reach = np.array([FAR if state.stable else _FAR_IF_UNSTABLE for state in states])
+    same = alike & (errors <= reach[:, None])
     costs = np.minimum(errors, _MISMATCH) + np.where(same, 0, _MISMATCH) + np.where(alike, 0, FAR)
     found = [Match(None, float(row.min(initial=math.inf)), False) for row in errors]
     for i, j in zip(*linear_sum_assignment(costs), strict=True):
