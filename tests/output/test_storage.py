@@ -1,4 +1,4 @@
-"""Saved files: what comes back, what is refused, and the files of format version 1."""
+"""Saved files: what comes back, what is refused, and the files of each format version."""
 
 import io
 import json
@@ -297,7 +297,7 @@ RHS, CYCLE = "content.equations.0.rhs", "content.spectrum.cycle"
 @pytest.mark.parametrize(
     ("fixture", "place", "change", "message"),
     [
-        ("model", "version", 2, "format version 2.*Upgrade"),
+        ("model", "version", 3, "format version 3.*Upgrade"),
         ("model", "kind", "torus", "'torus'.*Upgrade"),
         ("model", "format", "other", "not a file that delaycc.save wrote"),
         ("model", RHS, "x(t) + 1", "rhs should be a list"),
@@ -480,6 +480,38 @@ def test_version_1_studies():
     sweep = dc.load(FIXTURES / "sweep.dcc")
     assert_allclose(sweep.period, [np.nan, dc.limit_cycle("hutchinson").period], rtol=1e-9)
     assert sweep.status[0] != sweep.status[1] == "ok"
+
+
+def test_version_2_keeps_the_order_in_the_strength():
+    """The exponent is that of the full equation, which the first order misses by 10%."""
+    entrainment, coupling = (
+        dc.load(FIXTURES.with_name("format_2") / f"{kind}.dcc")
+        for kind in ("entrainment", "coupling")
+    )
+    assert (entrainment.strength_order, coupling.strength_order) == ("auto", 3)
+    assert entrainment.series_error(0.03) < 1e-5
+    exponent = coupling.synchrony_exponents(0.08)[0]
+    assert exponent.real == pytest.approx(-0.0248423, rel=3e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "version"),
+    [({}, 1), ({"strength_order": 2}, 2), ({"strength_order": "auto", "tol": 1e-4}, 2)],
+)
+def test_only_a_series_in_the_strength_needs_version_2(options, version, again, tmp_path):
+    entrainment = dc.entrain("mackey_glass", {"x": sp.sin(dc.theta)}, **options)
+    loaded = again(entrainment)
+    assert json.loads(members(tmp_path / "first.dcc")["result.json"])["version"] == version
+    saved, read = (one.locked_states(0.02, 1.005, check=False) for one in (entrainment, loaded))
+    assert [state.phase for state in read] == pytest.approx([state.phase for state in saved])
+
+
+def test_a_loaded_default_entrainment_still_replaces_a_false_answer(again):
+    model = dc.Model({x: -sp.tanh(3 * x(t - 0.7))}, history=0.5)
+    loaded = again(dc.entrain(model, {x: sp.sin(dc.theta)}))
+    with pytest.warns(dc.DelayccWarning, match="full equation"):
+        states = loaded.locked_states(0.05, 0.88)
+    assert not any(state.stable for state in states)
 
 
 def test_version_1_is_read_by_following_the_manual():

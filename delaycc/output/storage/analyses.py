@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import delaycc
+from delaycc import limits
 from delaycc.errors import ArgumentError
 from delaycc.output.storage import results
 from delaycc.output.storage.archive import Entry
@@ -54,28 +55,48 @@ def _read_terms(entry: Entry, neighbour: bool = False) -> tuple[Reduction, dict[
     return reduction, {k: read_tree(term, states) for k, term in entry["terms"].fields().items()}
 
 
+def _read_options(entry: Entry) -> Record:
+    """The keywords that `Entrainment` and `Coupling` share. Each is saved only if it was set."""
+    options: Record = {}
+    if entry["strength_order"].value == "auto":
+        options = {"strength_order": "auto", "tol": entry["tol"].finite(0)}
+    elif entry["strength_order"]:
+        options = {"strength_order": entry["strength_order"].whole(1, limits.STRENGTH_ORDER)}
+    if entry["chosen"]:
+        options["chosen"] = entry["chosen"].flag()
+    return options
+
+
 def write_entrainment(entrainment: delaycc.Entrainment) -> Record:
-    return _write_terms(entrainment.reduction, entrainment.waveform) | {
+    from delaycc.analysis.entrainment.result import options_of
+
+    return {
+        **_write_terms(entrainment.reduction, entrainment.waveform),
         "locking": entrainment.locking,
         "overrides": entrainment.overrides,
+        **options_of(entrainment),
     }
 
 
 def read_entrainment(entry: Entry) -> delaycc.Entrainment:
     locking = [part.whole(1) for part in entry["locking"].items(2)]
-    return delaycc.Entrainment(
-        *_read_terms(entry), locking, results.read_numbers(entry["overrides"])
-    )
+    overrides = results.read_numbers(entry["overrides"])
+    return delaycc.Entrainment(*_read_terms(entry), locking, overrides, **_read_options(entry))
 
 
 def write_coupling(coupling: delaycc.Coupling) -> Record:
-    return _write_terms(coupling.reduction, coupling.terms) | {"parameters": coupling.parameters}
+    from delaycc.analysis.coupling.result import options_of
+
+    return {
+        **_write_terms(coupling.reduction, coupling.terms),
+        "parameters": coupling.parameters,
+        **options_of(coupling),
+    }
 
 
 def read_coupling(entry: Entry) -> delaycc.Coupling:
-    return delaycc.Coupling(
-        *_read_terms(entry, neighbour=True), results.read_numbers(entry["parameters"])
-    )
+    parameters = results.read_numbers(entry["parameters"])
+    return delaycc.Coupling(*_read_terms(entry, neighbour=True), parameters, **_read_options(entry))
 
 
 def write_noise(noise: Noise) -> Record:

@@ -22,7 +22,10 @@ from delaycc.errors import DelayccError, FileAccessError, FileFormatError, Limit
 from delaycc.files import PathName, path_name, replacing
 from delaycc.output.storage.digest import model_digest
 
-VERSION = 1
+VERSION = 2
+# A record with one of these keys needs that version, since an earlier reader would ignore the key
+# and give other numbers. Any other record is written as version 1, which every release reads.
+_VERSION_OF_KEY = {"strength_order": 2}
 DOCUMENT = "result.json"
 # Parsing JSON takes some ten times its size in memory. A million delayed terms fit in this.
 LARGEST_DOCUMENT = 200_000_000
@@ -66,7 +69,8 @@ def write(path: PathName, kind: str, content: Mapping[str, Any]) -> None:
         value = value.item() if isinstance(value, np.generic) else value
         return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
-    head = {"format": "delaycc", "version": VERSION, "package_version": __version__, "kind": kind}
+    version = max(_VERSION_OF_KEY.get(key, 1) for key in content)
+    head = {"format": "delaycc", "version": version, "package_version": __version__, "kind": kind}
     stored = plain(content)
     digest = model_digest(kind, stored)
     if digest is not None:
