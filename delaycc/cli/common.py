@@ -120,3 +120,10 @@ def output_to(path: str | None) -> Iterator[TextIO]:
     else:
         with replacing(path) as partial, open(partial, "w", encoding="utf-8", newline="") as file:
             yield file
+
+
+def whole_or_auto(text: str) -> int | str:
+    """The type of a flag that takes a whole number or the word auto."""
+    if text != "auto" and not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"give a whole number or auto, not {text!r}")
+    return text if text == "auto" else int(text)

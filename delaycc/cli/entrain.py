@@ -52,9 +52,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="default: floquet, or isostable with --strength-order")  # fmt: skip
     add("--order", type=_given, default=3, metavar="N",
         help="highest power of R (default: 3)")  # fmt: skip
-    add("--modes", type=_whole_or_auto, metavar="M",
+    add("--modes", type=common.whole_or_auto, metavar="M",
         help="amplitudes to keep, or auto for the slow ones (default: the slowest)")  # fmt: skip
-    add("--strength-order", type=_whole_or_auto, metavar="N",
+    add("--strength-order", type=common.whole_or_auto, metavar="N",
         help="order in the strength, or auto; the modes left out are then slaved")  # fmt: skip
     add("--tol", type=float,
         help="the error for --strength-order auto, as a part of the tongue's width")  # fmt: skip
@@ -78,12 +78,6 @@ def _given(text: str) -> int:
         return _Given(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"give a whole number, not {text!r}") from None
-
-
-def _whole_or_auto(text: str) -> int | str:
-    if text != "auto" and not text.isdecimal():
-        raise argparse.ArgumentTypeError(f"give a whole number or auto, not {text!r}")
-    return text if text == "auto" else int(text)
 
 
 def _oscillator(arguments: argparse.Namespace, model: Model) -> Model | Reduction:

@@ -14,6 +14,7 @@ from delaycc.errors import ArgumentError
 from delaycc.model.extent import require_moderate
 from delaycc.model.model import Model
 from delaycc.model.symbols import t
+from delaycc.model.trains import impulses
 from delaycc.printing.names import suggestion
 
 _FUNCTIONS = (
@@ -21,7 +22,7 @@ _FUNCTIONS = (
     "Abs Min Max sign floor Mod Heaviside DiracDelta Piecewise"
 )
 _KNOWN: dict[str, Any] = {name: getattr(sp, name) for name in _FUNCTIONS.split()}
-_KNOWN |= {"abs": sp.Abs, "min": sp.Min, "max": sp.Max, "ln": sp.log}
+_KNOWN |= {"abs": sp.Abs, "min": sp.Min, "max": sp.Max, "ln": sp.log, "impulses": impulses}
 _KNOWN |= {"pi": sp.pi, "π": sp.pi, "E": sp.E, "True": sp.true}
 # A power may have this many bits. SymPy would take for ever to write out 9**9**9.
 _LARGEST_EXACT_POWER = 10_000

@@ -37,14 +37,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--frame", choices=("floquet", "isostable"), default="floquet", help="default: floquet")
     add(
         "--order",
-        type=_whole_or_auto,
+        type=common.whole_or_auto,
         default=3,
         metavar="N",
         help="highest power of the amplitude, or auto if isostable (default: 3)",
     )
     add(
         "--modes",
-        type=_whole_or_auto,
+        type=common.whole_or_auto,
         metavar="M",
         help="amplitudes to keep; 0 is the phase alone, auto the slow ones (default: the slowest)",
     )
@@ -79,12 +79,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PICTURE",
         help="compare with the full equation, and plot to a .png, .pdf or .svg",
     )
-
-
-def _whole_or_auto(text: str) -> int | str:
-    if text != "auto" and not text.isdecimal():
-        raise argparse.ArgumentTypeError(f"give a whole number or auto, not {text!r}")
-    return text if text == "auto" else int(text)
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -181,7 +181,7 @@ class Lowering:
         if name == "DiracDelta":
             raise ModelError(
                 f"{e} cannot be used here. An impulse belongs in the forcing of a simulation, as a "
-                "term size*DiracDelta(t - time) whose size does not depend on the state."
+                "term size*DiracDelta(t - time) or size*dc.impulses(period)."
             )
         raise ModelError(
             f"delaycc cannot compile {name} in {e}. Write it with powers, exp, log, erf, the "

@@ -4,6 +4,7 @@ SymPy takes a bare function for an expression, and turns exp(x) and x.diff(t) in
 Heaviside(x) and sign(x) into 0. No trace of the slip reaches `Model`, so the state itself objects.
 """
 
+import copyreg
 import inspect
 import reprlib
 from collections.abc import Callable, Iterable
@@ -60,6 +61,10 @@ class StateFunction(UndefinedFunction):  # type: ignore[misc]
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __pow__ = __rpow__ = _refuse
     __truediv__ = __rtruediv__ = __floordiv__ = __rfloordiv__ = __mod__ = __rmod__ = _refuse
     __neg__ = __pos__ = __abs__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
+
+
+# A class is pickled by its name in a module, which a state does not have.
+copyreg.pickle(StateFunction, lambda state: (StateFunction, (state.name,)))
 
 
 def plain(function: Any) -> Any:

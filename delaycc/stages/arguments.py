@@ -13,6 +13,15 @@ from delaycc.engine.arrays import Array
 from delaycc.errors import ArgumentError
 
 
+def _shown(value: object) -> str:
+    """The value in a few characters, for a message."""
+    try:
+        return reprlib.repr(value)
+    except ValueError:
+        # Python refuses to write out a whole number with thousands of digits.
+        return "a number with thousands of digits"
+
+
 def real_array(value: object, name: str) -> Array:
     """Finite real numbers, of any shape."""
     try:
@@ -20,9 +29,11 @@ def real_array(value: object, name: str) -> Array:
             raise TypeError
         array = np.asarray(value, dtype=float)
     except (TypeError, ValueError):
-        raise ArgumentError(f"{name} must be real numbers, not {reprlib.repr(value)}.") from None
+        raise ArgumentError(f"{name} must be real numbers, not {_shown(value)}.") from None
+    except OverflowError:
+        raise ArgumentError(f"{name} is too large to compute with: {_shown(value)}.") from None
     if not np.isfinite(array).all():
-        raise ArgumentError(f"{name} must be finite, but is {reprlib.repr(value)}.")
+        raise ArgumentError(f"{name} must be finite, but is {_shown(value)}.")
     return array
 
 
@@ -30,7 +41,7 @@ def real(value: object, name: str, low: float = -math.inf, high: float = math.in
     """One finite real number, from `low` to `high`."""
     array = real_array(value, name)
     if array.ndim:
-        raise ArgumentError(f"{name} must be one number, not {reprlib.repr(value)}.")
+        raise ArgumentError(f"{name} must be one number, not {_shown(value)}.")
     if not low <= array <= high:
         span = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
         raise ArgumentError(f"{name} must be {span}, not {float(array):g}.")
@@ -40,9 +51,7 @@ def real(value: object, name: str, low: float = -math.inf, high: float = math.in
 def whole(value: object, name: str, low: int) -> int:
     """One whole number, `low` or more."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < low:
-        raise ArgumentError(
-            f"{name} must be a whole number, {low} or more, not {reprlib.repr(value)}."
-        )
+        raise ArgumentError(f"{name} must be a whole number, {low} or more, not {_shown(value)}.")
     return int(value)
 
 
@@ -50,7 +59,7 @@ def choice(value: object, name: str, allowed: Collection[str]) -> str:
     """One of the `allowed` words."""
     if not isinstance(value, str) or value not in allowed:
         listed = " or ".join(f'"{one}"' for one in allowed)
-        raise ArgumentError(f"{name} must be {listed}, not {reprlib.repr(value)}.")
+        raise ArgumentError(f"{name} must be {listed}, not {_shown(value)}.")
     return value
 
 

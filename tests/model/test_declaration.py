@@ -95,3 +95,11 @@ def test_otherwise_the_key_still_means_a_derivative(side, history):
     with pytest.warns(dc.DelayccWarning, match=r"write the key as y\(t\)\.diff\(t\)"):
         model = Model({x(t).diff(t): y(t), y(t): side}, history=history)
     assert model.rhs == (y(t), side)
+
+
+@pytest.mark.parametrize("make", [dc.states, dc.other])
+def test_a_pickled_state_is_the_same_and_still_needs_its_time(make):
+    state = pickle.loads(pickle.dumps(make("x")))
+    assert state(dc.t) == make("x")(dc.t)
+    with pytest.raises(dc.ModelError, match="without its time"):
+        sp.exp(state)

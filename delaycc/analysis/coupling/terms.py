@@ -16,6 +16,7 @@ from delaycc.engine.field import Field
 from delaycc.errors import ArgumentError, ModelError
 from delaycc.model.arguments import ExpressionLike, ParameterValues, StateKey
 from delaycc.model.canonical import TIME, Canonicaliser
+from delaycc.model.declaration import StateFunction, plain
 from delaycc.model.model import Model, states_of
 from delaycc.model.parameters import ParameterSet, entries, name_of
 from delaycc.model.reads import reads_of
@@ -61,7 +62,12 @@ def other(state: StateKey) -> sp.FunctionClass | sp.Expr:
             f"dc.other takes one state of the model, not {reprlib.repr(state)}. Write "
             'dc.other(x)(t) or dc.other("x")(t - d).'
         )
-    return sp.Function(f"{_OPEN}{name})")
+    return StateFunction(f"{_OPEN}{name})")
+
+
+def neighbour_states(model: Model) -> tuple[sp.FunctionClass, ...]:
+    """The neighbour's states, as ordinary SymPy functions."""
+    return tuple(plain(other(name)) for name in model.state_names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +166,7 @@ class Terms:
 
     @cached
     def others(self) -> tuple[sp.FunctionClass, ...]:
-        return tuple(map(other, self.model.state_names))
+        return neighbour_states(self.model)
 
     @cached
     def field(self) -> Field:
@@ -185,7 +191,7 @@ def renamed(expression: sp.Expr, functions: Mapping[Any, Any]) -> sp.Expr:
 
 def _both_states(model: Model) -> States:
     """The model's states and then the neighbour's, with the same chains of derivatives."""
-    both = States(dict.fromkeys([*model.states, *map(other, model.state_names)], 1), ())
+    both = States(dict.fromkeys([*model.states, *neighbour_states(model)], 1), ())
     for name, chain in states_of(model).chains.items():
         both.chains[name] = chain
         offset = len(model.states)

@@ -147,6 +147,9 @@ class LockedState(Result):
         """
         return History(self.__call__, states=tuple(self._problem.forced.frame.model.state_names))
 
+    def __history__(self) -> History:
+        return self.history()
+
     @one_blas_thread()
     def sensitivity(self, of: str = "amplitude") -> Sensitivity:
         """How a quantity of this state changes with the strength and with the ratio.

@@ -6,7 +6,6 @@ import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import sympy as sp
@@ -15,6 +14,7 @@ from delaycc.printing.latex import aligned, document, escape_text, latex, paragr
 from delaycc.printing.linebreaks import width
 from delaycc.printing.tables import html_table, text_table
 from delaycc.printing.typesetting import typeset_name
+from delaycc.results import Result
 
 # A notebook or a terminal shows this many rows. The other formats hold all.
 _MOST_SHOWN = 200
@@ -36,8 +36,7 @@ class Row(NamedTuple):
     sin: float
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class FourierTable:
+class FourierTable(Result):
     """The numbers that the short form of the equations leaves out. Made by `fourier_table`.
 
     Attributes
