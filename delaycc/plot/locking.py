@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _MARKERS = {"fold": "o", "Hopf": "s", "torus": "s", "period doubling": "^", "branch point": "D"}
 # What failed its check against the full equation is crossed out in this style.
-_FAILED: dict[str, Any] = {"marker": "x", "linestyle": "none", "color": "C1", "zorder": 6}
+_FAILED: dict[str, Any] = {"marker": "x", "linestyle": "none", "color": "k", "zorder": 6}
 # A fold bounds a region if it is within this part of the plotted ratios of the region's edge.
 _ON_EDGE = 1e-7
 _QUANTITIES = ("amplitude", "phase", "maximum", "minimum")
@@ -200,7 +200,7 @@ def tongue(tongue: Tongue, *, ax: Axes | None = None) -> Axes:
     ):
         if passed is False:
             edges = np.ravel(locked or tongue.ratios)
-            style = _FAILED | {"linestyle": ":", "linewidth": 0.8, "markersize": 4, "label": text}
+            style = dict(_FAILED, linestyle=":", linewidth=0.8, markersize=4, label=text)
             ax.plot(edges, np.full(edges.size, strength), clip_on=False, **style)
             text = "_"
     ax.set(xlabel="frequency ratio", ylabel="strength", xlim=tongue.ratios)

@@ -13,7 +13,7 @@ from delaycc.errors import DelayccError, collected_warnings
 
 # A series costs several times what the check does, so it is tried only within this part of the
 # check's limit on work.
-_AFFORDABLE = 0.2
+_AFFORDABLE = 0.4
 # If the series passes but stops short of its default tol, it is tried with this, which is still
 # well within what the check allows.
 _LOOSE = 0.05

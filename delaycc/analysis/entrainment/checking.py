@@ -28,7 +28,9 @@ def answers(
 ) -> tuple[list[A], list[str]]:
     """The result for each question, and what is to be said of them all, as sentences."""
     problem = origin.problem
-    found = [q.answer(origin, problem.level(level, q.strength, q.ratios)) for q in questions]
+    found: list[Answer[A]] = [
+        q.answer(origin, problem.level(level, q.strength, q.ratios)) for q in questions
+    ]
     if level == FullLevel.name:
         return _exact(questions, found), _quoted(found)
     if not check:
@@ -38,6 +40,8 @@ def answers(
         require_affordable(problem, len(questions))
     except Unchecked as reason:
         return [answer.result for answer in found], [_not_checked(reason), *_quoted(found)]
+    verdicts: list[Verdict[A]]
+    said: list[str]
     verdicts, said = _verdicts(origin, questions, found)
     failed = [(q, v) for q, v in zip(questions, verdicts, strict=True) if v.faults]
     by_default = isinstance(level, Default) and problem.replaceable
@@ -89,7 +93,7 @@ def _replaced(
 ) -> tuple[list[A], list[str]]:
     """The full equation's results, with the reason and the reduction that would have served."""
     pairs = zip(questions, verdicts, strict=True)
-    truths = [v.truth or full_answer(origin, question) for question, v in pairs]
+    truths: list[Answer[A]] = [v.truth or full_answer(origin, question) for question, v in pairs]
     said = [failure, 'This answer is the full equation\'s instead (level="dde").']
     said += [recommendation(origin, questions, truths), *_quoted(truths)]
     return _exact(questions, truths), said
@@ -131,7 +135,7 @@ def _caveats(found: Sequence[Answer[A]]) -> list[str]:
 
 def _quoted(found: Sequence[Answer[A]]) -> list[str]:
     """The caveats, or those of the last strengths if there are many."""
-    texts = _caveats(found)
+    texts: list[str] = _caveats(found)
     if len(texts) <= _MOST_QUOTED:
         return texts
     return [*texts[-_MOST_QUOTED:], f"There are {len(texts) - _MOST_QUOTED} more such caveats."]

@@ -43,6 +43,8 @@ _LEAST_REACH = 1 / 16
 _REMEMBERED = 8
 # With no strength to go by, an automatic order suits a force that changes φ' by about this much.
 _TYPICAL_EFFECT = 0.05
+# An entry of the field's Jacobian takes this part of the work that a state does, as measured.
+_READ_WORK = 0.05
 
 
 class LockingProblem:
@@ -95,10 +97,10 @@ class LockingProblem:
 
     @cached
     def orbit_size(self) -> int:
-        """About how many entries the Jacobian of a locked orbit of the full equation has."""
+        """The work of solving an orbit of the full equation, from its nodes, states and reads."""
         cycle, (turns, beats) = self.forced.frame.orbit, self.forced.locking
         nodes = cycle.profile.mesh.nodes.size * turns + self.forced.waveform.mesh.nodes.size * beats
-        return int(nodes * (cycle.profile.size + len(cycle.grid.pattern[0])))
+        return int(nodes * (cycle.profile.size + _READ_WORK * len(cycle.grid.pattern[0])))
 
     def with_series(self, phase_only: bool, tol: float | None) -> LockingProblem:
         """The same force and cycle under strength_order="auto", with its own reduction or none."""

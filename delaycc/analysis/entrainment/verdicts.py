@@ -12,9 +12,10 @@ from delaycc.analysis.entrainment.states import Origin
 from delaycc.errors import ConvergenceError, DelayccError, LimitError, ModelError
 
 # The check may take this much work over all strengths, in units of `LockingProblem.orbit_size`.
-MOST_WORK = 200_000
+# That is about a hundred strengths of a model with one state, or two of a model with thirty.
+MOST_WORK = 35_000
 # Each strength costs this much on top of its size, for what does not grow with the model.
-_OVERHEAD = 500
+_OVERHEAD = 200
 
 
 class Unchecked(DelayccError, internal=True):

@@ -134,8 +134,9 @@ class FullLevel(OrbitLevel):
             reach = _NEARBY * self.guide.equations.width(self.strength)
             near = np.clip([natural - reach, natural + reach], low, high)
             shares = (np.arange(_PLACES) + 0.5) / _PLACES
-            places = [(low + high) / 2, *(a + shares * (b - a) for a, b in [ratios, near])]
-            places = np.hstack(places).tolist()
+            spread = low + shares * (high - low)
+            close = near[0] + shares * (near[1] - near[0])
+            places = [(low + high) / 2, *spread.tolist(), *close.tolist()]
         for ratio, start in zip(places, itertools.cycle(transients.STARTS)):
             field, period = self.field_at(np.array([ratio]))
             end = transients.settled(self.forced, field, period, start)
