@@ -200,7 +200,7 @@ def tongue(tongue: Tongue, *, ax: Axes | None = None) -> Axes:
     ):
         if passed is False:
             edges = np.ravel(locked or tongue.ratios)
-            style = dict(_FAILED, linestyle=":", linewidth=0.8, markersize=4, label=text)
+            style: dict[str, Any] = dict(_FAILED, linestyle=":", linewidth=0.8, ms=4, label=text)
             ax.plot(edges, np.full(edges.size, strength), clip_on=False, **style)
             text = "_"
     ax.set(xlabel="frequency ratio", ylabel="strength", xlim=tongue.ratios)
