@@ -1,4 +1,5 @@
 import pickle
+import warnings
 from functools import cache
 
 import numpy as np
@@ -87,3 +88,17 @@ def test_a_period_may_be_given_and_is_checked():
         validated(sp.sin(t), period=3)
     with pytest.raises(dc.ArgumentError, match="period="):
         validated(sp.exp(-t), strength_orders=[2])
+
+
+@pytest.mark.parametrize(("given", "doubts"), [(None, 0), ({"xdot": 0}, 0), ({}, 1)])
+def test_a_forcing_on_a_position_is_doubted_only_if_the_user_wrote_it_so(given, doubts):
+    x = sp.Function("x")
+    damping = 0.3 * (x(t) ** 2 - 1) * x(t).diff(t)
+    spring = dc.Model([x(t).diff(t, 2) + damping + x(t) - 0.1 * x(t - 1)], history=1)
+    forcing = None if given is None else {x: 0.01 * sp.sin(t), **given}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = dc.validate(spring, forcing, duration=7, orders=[], strength_orders=[1])
+    assert len(caught) == doubts
+    assert np.isfinite(found.errors["strength order 1"]["state"])
+    assert "For a force" not in found.levels[-1].note

@@ -117,7 +117,7 @@ def validate(
     inputs = {name: term for name, term in terms.items() if term != 0}
     periodic = None
     if in_strength or period is not None or (orders is None and strength_orders is None):
-        periodic = periodic_input(cycle, inputs, period, required=bool(in_strength))
+        periodic = periodic_input(cycle, terms, period, required=bool(in_strength))
     truth = simulate(cycle, times, start, terms, RTOL)
 
     trial = Trial(truth, terms, phase)
