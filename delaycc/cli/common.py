@@ -32,6 +32,20 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def keep_abbreviations(
+    parser: argparse.ArgumentParser, option: str, shortest: str, **settings: Any
+) -> None:
+    """Keep each start of `option`, from `shortest` on, though a newer option starts alike.
+
+    argparse takes any start that fits only one option, so a new option can break old commands.
+    `settings` say how the option is read.
+    """
+    starts = [option[:length] for length in range(len(shortest), len(option))]
+    name = option.removeprefix("--").replace("-", "_")
+    hidden = argparse.SUPPRESS
+    parser.add_argument(*starts, dest=name, default=hidden, help=hidden, **settings)
+
+
 def model_from(arguments: argparse.Namespace) -> Model:
     """The model with the values of --set. What its file prints goes to stderr."""
     from delaycc.model.readers.loading import load_model

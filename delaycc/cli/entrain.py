@@ -42,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a function of theta on a state or a parameter; may be repeated "
         "(default: sin(theta) on the first state)")  # fmt: skip
     add("--strength", type=float, help="default: one that locks within about 1%% of the ratio")
+    common.keep_abbreviations(parser, "--strength", "--st", type=float)
     add("--ratio", type=float, help="the force's frequency over the cycle's (default: M/N)")
     add("--locking", type=_locking, default=(1, 1), metavar="N:M",
         help="N cycles in M periods of the force (default: 1:1)")  # fmt: skip

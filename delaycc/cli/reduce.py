@@ -68,6 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="with --format latex: short names the functions, for a paper (default: long)",
     )
     add("--standalone", action="store_true", help="with --format latex: a whole document")
+    common.keep_abbreviations(parser, "--standalone", "--st", action="store_true")
     add = parser.add_argument_group("files and checks").add_argument
     add("-o", "--output", metavar="FILE", help="write to this file, not to the terminal")
     add("--report", metavar="FILE.html", help="also write a page with equations and plots")

@@ -33,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DT",
         help=f"time between rows; no effect on accuracy (default: 1/{_INTERVALS} of the run)",
     )
+    common.keep_abbreviations(parser, "--step", "--st", type=float)
     add(
         "--history",
         action="append",

@@ -236,6 +236,23 @@ def test_the_interface_of_the_release_is_kept():
     assert not found, "\n".join(found)
 
 
+@pytest.mark.parametrize("command", ["reduce", "simulate", "entrain", "sweep", "new"])
+def test_an_abbreviation_of_the_release_still_means_its_flag(command):
+    pinned = json.loads(FIXTURE.read_text(encoding="utf-8"))[f"$ delaycc {command}"]
+    flags = {fact.split()[0] for fact in pinned if fact.startswith("--")}
+    (commands,) = command_parser()._subparsers._group_actions
+    actions = commands.choices[command]._option_string_actions
+
+    def meaning(action):
+        return action.dest, action.type, action.nargs, type(action)
+
+    for flag in flags:
+        for start in (flag[:length] for length in range(3, len(flag))):
+            if sum(other.startswith(start) for other in flags) == 1:
+                fits = [start] if start in actions else [o for o in actions if o.startswith(start)]
+                assert [meaning(actions[o]) for o in fits] == [meaning(actions[flag])], start
+
+
 @pytest.mark.parametrize(
     ("changed", "allowed"),
     [
