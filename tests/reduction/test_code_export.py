@@ -127,3 +127,11 @@ def test_what_cannot_be_exported(monkeypatch):
     monkeypatch.setattr("delaycc.reduction.equations.code_export._XPPAUT_VARIABLES", 5)
     with pytest.raises(dc.LimitError, match="Raise tol"):
         reduced("gene").xppaut()
+
+
+def test_a_call_in_a_note_keeps_its_quotes():
+    enso = dc.Model({x: x(t) - x(t) ** 3 - 0.75 * x(t - 3)}, history=0.9)
+    with pytest.warns(dc.DelayccWarning, match='strength_order="auto"'):
+        reduction = dc.reduce(enso)
+    for code in reduction.python(), reduction.xppaut():
+        assert "strength_order='auto'" in code

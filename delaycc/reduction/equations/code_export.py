@@ -86,7 +86,8 @@ def _comment(text: str) -> list[str]:
 
     XPPAUT reads brackets, backslashes and # even there, and Python looks for "coding:".
     """
-    text = " ".join(text.split()).translate({ord("["): "(", ord("]"): ")", ord("±"): "+/-"})
+    stand_ins = str.maketrans({"[": "(", "]": ")", '"': "'", "±": "+/-"})
+    text = " ".join(text.split()).translate(stand_ins)
     text = re.sub(
         r"(?<=coding)(?=[:=])", " ", re.sub(r"[^\w .,;:=()+*/'<>%-]", "?", text, flags=re.A)
     )
