@@ -44,6 +44,10 @@ class Code:
         self._routines: dict[str, tuple[jit.Loaded, int]] = {}
         self._plans: dict[bool, SeriesPlan] = {}
 
+    def __deepcopy__(self, memo: dict[int, object]) -> Code:
+        """Copies share the code, since native functions cannot be copied."""
+        return self
+
     def _switches(self) -> list[int]:
         """Nodes whose sign changes wherever the outputs are not smooth."""
         tape = self.tape

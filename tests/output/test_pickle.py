@@ -1,5 +1,6 @@
 """Every kind of result can be sent to a fresh process, and shows itself briefly."""
 
+import dataclasses
 import pickle
 import subprocess
 import sys
@@ -87,6 +88,17 @@ def test_a_result_works_in_a_fresh_process(name, answers):
     here, there = (side[name] for side in answers)
     assert there[0] == here[0]
     np.testing.assert_allclose(there[1], here[1], rtol=1e-8, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", [name for name in KINDS if name != "model"])
+def test_a_record_that_has_been_used_turns_into_a_dict(name, results, answers):
+    result = results[name]
+    found = dataclasses.asdict(result)
+    for field in dataclasses.fields(result):
+        value = getattr(result, field.name)
+        if isinstance(value, np.ndarray | float | str):
+            np.testing.assert_array_equal(found[field.name], value)
+    assert list(found) == [field.name for field in dataclasses.fields(result)]
 
 
 @pytest.mark.parametrize("name", KINDS)
