@@ -26,7 +26,8 @@ def write_netcdf(dataset: Dataset, path: PathName) -> None:
         folder, name = os.path.split(os.path.abspath(partial))
         try:
             with contextlib.chdir(folder), netCDF4.Dataset(name, "w") as file:
-                dataset.dump_to_store(NetCDF4DataStore(file))
+                store = NetCDF4DataStore(file)  # type: ignore[no-untyped-call, unused-ignore]
+                dataset.dump_to_store(store)
         except (RuntimeError, PermissionError):
             # netCDF reports a full disk as "HDF error", or as "Permission denied" for a new file.
             raise FileAccessError(
