@@ -4,6 +4,7 @@ import dataclasses
 import pickle
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -26,6 +27,7 @@ KINDS = {
     "reduction": ("dc.reduce(cycle)", "it.simulate([1], (0, 0.1)).x"),
     "isostable": ("dc.reduce(cycle, frame='isostable')", "it.locate(it.history(1, 0.1)).phase"),
     "reduced": ("reduction.simulate([0, 5], (0, 0.1))", "it.states"),
+    "fourier_table": ("reduction.fourier_table()", "[row.cos for row in it.rows]"),
     "location": ("reduction.locate(trajectory)", "it.phase"),
     "track": ("reduction.track(trajectory)", "it.phase"),
     "validation": ("dc.validate(reduction, duration=5, orders=[])", "it.levels[1].state"),
@@ -62,8 +64,11 @@ pickle.dump(answers, sys.stdout.buffer)
 @pytest.fixture(scope="module")
 def results():
     made = {"dc": dc, "sp": sp, "t": t}
-    for name, (source, _) in KINDS.items():
-        made[name] = eval(source, made)
+    with warnings.catch_warnings():
+        # An answer that fails its check is marked, and must survive with its marks.
+        warnings.filterwarnings("ignore", ".*fail their check", dc.DelayccWarning)
+        for name, (source, _) in KINDS.items():
+            made[name] = eval(source, made)
     return {name: made[name] for name in KINDS}
 
 
@@ -90,7 +95,7 @@ def test_a_result_works_in_a_fresh_process(name, answers):
     np.testing.assert_allclose(there[1], here[1], rtol=1e-8, atol=1e-10)
 
 
-@pytest.mark.parametrize("name", [name for name in KINDS if name != "model"])
+@pytest.mark.parametrize("name", [name for name in KINDS if name not in ("model", "locked_states")])
 def test_a_record_that_has_been_used_turns_into_a_dict(name, results, answers):
     result = results[name]
     found = dataclasses.asdict(result)

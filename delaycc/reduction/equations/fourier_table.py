@@ -160,7 +160,10 @@ class FourierTable(Result):
             parts.append("The equations also need the definitions in formulas.")
         return " ".join([*parts, self.note])
 
-    def __repr__(self) -> str:
+    def _summary(self) -> str:
+        return f"{len(self.rows)} terms of {len(self.series())} series. Print it for the table"
+
+    def __str__(self) -> str:
         rows: list[Sequence[object]] = [self._headings(), *map(_cells, self.rows[:_MOST_SHOWN])]
         return f"{self._caption()}\n{text_table(rows)}"
 
