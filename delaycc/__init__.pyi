@@ -56,6 +56,7 @@ from .output.storage import load as load
 from .output.storage import save as save
 from .reduction.driver import reduce as reduce
 from .reduction.equations.export import Equations as Equations
+from .reduction.equations.fourier_table import FourierRow as FourierRow
 from .reduction.equations.fourier_table import FourierTable as FourierTable
 from .reduction.locate.location import Location as Location
 from .reduction.locate.location import Track as Track

@@ -38,31 +38,63 @@ class _Given(int):
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_model_arguments(parser)
     add = parser.add_argument_group("the force").add_argument
-    add("--waveform", action="append", metavar="NAME=EXPR",
+    add(
+        "--waveform",
+        action="append",
+        metavar="NAME=EXPR",
         help="a function of theta on a state or a parameter; may be repeated "
-        "(default: sin(theta) on the first state)")  # fmt: skip
+        "(default: sin(theta) on the first state)",
+    )
     add("--strength", type=float, help="default: one that locks within about 1%% of the ratio")
     common.keep_abbreviations(parser, "--strength", "--st", type=float)
     add("--ratio", type=float, help="the force's frequency over the cycle's (default: M/N)")
-    add("--locking", type=_locking, default=(1, 1), metavar="N:M",
-        help="N cycles in M periods of the force (default: 1:1)")  # fmt: skip
+    add(
+        "--locking",
+        type=_locking,
+        default=(1, 1),
+        metavar="N:M",
+        help="N cycles in M periods of the force (default: 1:1)",
+    )
     add = parser.add_argument_group("the equations").add_argument
-    add("--level", choices=("averaged", "reduced", "dde"), default=Default("averaged"),
-        help="dde is the full equation (default: averaged)")  # fmt: skip
-    add("--frame", choices=("floquet", "isostable"), default=Default("floquet"),
-        help="default: floquet, or isostable with --strength-order")  # fmt: skip
-    add("--order", type=_given, default=3, metavar="N",
-        help="highest power of R (default: 3)")  # fmt: skip
-    add("--modes", type=common.whole_or_auto, metavar="M",
-        help="amplitudes to keep, or auto for the slow ones (default: the slowest)")  # fmt: skip
-    add("--strength-order", type=common.whole_or_auto, metavar="N",
-        help="order in the strength, or auto; the modes left out are then slaved")  # fmt: skip
-    add("--tol", type=float,
-        help="the error for --strength-order auto, as a part of the tongue's width")  # fmt: skip
+    add(
+        "--level",
+        choices=("averaged", "reduced", "dde"),
+        default=Default("averaged"),
+        help="dde is the full equation (default: averaged)",
+    )
+    add(
+        "--frame",
+        choices=("floquet", "isostable"),
+        default=Default("floquet"),
+        help="default: floquet, or isostable with --strength-order",
+    )
+    add("--order", type=_given, default=3, metavar="N", help="highest power of R (default: 3)")
+    add(
+        "--modes",
+        type=common.whole_or_auto,
+        metavar="M",
+        help="amplitudes to keep, or auto for the slow ones (default: the slowest)",
+    )
+    add(
+        "--strength-order",
+        type=common.whole_or_auto,
+        metavar="N",
+        help="order in the strength, or auto; the modes left out are then slaved",
+    )
+    add(
+        "--tol",
+        type=float,
+        help="the error for --strength-order auto, as a part of the tongue's width",
+    )
     add("--no-check", action="store_true", help="do not check against the full equation")
     add = parser.add_argument_group("the output").add_argument
-    add("--ratios", type=float, nargs=2, metavar=("LOW", "HIGH"),
-        help="also list the folds and other bifurcations between these ratios")  # fmt: skip
+    add(
+        "--ratios",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="also list the folds and other bifurcations between these ratios",
+    )
     add("--plot", metavar="PICTURE", help="draw the branches to a .png, .pdf or .svg")
     add("--format", choices=("text", "json"), default="text", help="default: text")
 

@@ -26,8 +26,20 @@ _ROOM = 370.0
 _GAP = 7.5
 
 
-class Row(NamedTuple):
-    """A function's term R^powers (cos · cos(harmonic · ωφ) + sin · sin(harmonic · ωφ))."""
+class FourierRow(NamedTuple):
+    """A function's term R^powers (cos · cos(harmonic · ωφ) + sin · sin(harmonic · ωφ)).
+
+    Attributes
+    ----------
+    function : str
+        The function's name in the short form of the equations.
+    powers : tuple of int
+        The power of each amplitude.
+    harmonic : float
+        The multiple of ω.
+    cos, sin : float
+        The two coefficients.
+    """
 
     function: str
     powers: tuple[int, ...]
@@ -41,7 +53,7 @@ class FourierTable(Result):
 
     Attributes
     ----------
-    rows : tuple of Row
+    rows : tuple of FourierRow
         The terms, each with its `function`, `powers` of the amplitudes, `harmonic`, `cos` and
         `sin`. A function is the sum of its rows, and one with no row is zero. Under a negative
         multiplier, harmonics may be halves.
@@ -57,14 +69,14 @@ class FourierTable(Result):
         A sentence that states the truncation error.
     """
 
-    rows: tuple[Row, ...]
+    rows: tuple[FourierRow, ...]
     variables: tuple[str, ...]
     frequency: sp.Eq
     formulas: tuple[sp.Eq, ...]
     amplitude: float
     note: str
 
-    def series(self) -> dict[tuple[str, tuple[int, ...]], list[Row]]:
+    def series(self) -> dict[tuple[str, tuple[int, ...]], list[FourierRow]]:
         """The rows of each Fourier series.
 
         Returns
@@ -72,7 +84,7 @@ class FourierTable(Result):
         dict
             Lists of rows, by function and powers.
         """
-        found: dict[tuple[str, tuple[int, ...]], list[Row]] = {}
+        found: dict[tuple[str, tuple[int, ...]], list[FourierRow]] = {}
         for row in self.rows:
             found.setdefault((row.function, row.powers), []).append(row)
         return found
@@ -171,7 +183,7 @@ class FourierTable(Result):
         return html_table(self._caption(), map(_cells, self.rows[:_MOST_SHOWN]), self._headings())
 
 
-def _cells(row: Row) -> list[object]:
+def _cells(row: FourierRow) -> list[object]:
     harmonic = int(row.harmonic) if row.harmonic.is_integer() else row.harmonic
     return [row.function, *row.powers, harmonic, row.cos, row.sin]
 

@@ -18,7 +18,7 @@ from delaycc.printing.latex import display, escape_text, latex, paragraph, rows_
 from delaycc.printing.typesetting import typeset_name
 from delaycc.reduction.equations.export import Export, frequency_number
 from delaycc.reduction.equations.fourier_series import FourierSeries, rounded
-from delaycc.reduction.equations.fourier_table import FourierTable, Row
+from delaycc.reduction.equations.fourier_table import FourierRow, FourierTable
 from delaycc.reduction.equations.notation import Notation
 
 # Definitions get this many rows. With the equations, the text and a preamble, that is under 30.
@@ -129,14 +129,16 @@ class ShortForm:
         state = self._frame.model.state_names.index(subscript) if is_of_state else 0
         return "ZIabfXY".index(letter), state
 
-    def _rows(self, name: str) -> Iterator[Row]:
+    def _rows(self, name: str) -> Iterator[FourierRow]:
         series, function = self._series[name], self._notation.name(name)
         turns = round(2 * np.pi / self._frame.period / series.frequency)
         for powers, terms in zip(series.basis.powers, series.terms.T, strict=True):
             for k in np.flatnonzero(terms).tolist():
                 term = complex(terms[k])
                 # Adding 0.0 turns a negative zero into a plain one.
-                yield Row(function, powers[: self._modes], k / turns, term.real, -term.imag + 0.0)
+                yield FourierRow(
+                    function, powers[: self._modes], k / turns, term.real, -term.imag + 0.0
+                )
 
     def latex(self, notes: Sequence[str]) -> str:
         """The equations, what is in them, any short definitions, and how far they hold."""
