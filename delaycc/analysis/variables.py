@@ -109,6 +109,10 @@ class Variables(ABC):
         """Raise a clearer error, if the last values (..., variables) show why a run failed."""
         return
 
+    def has_run_away(self, values: Array) -> bool:
+        """Whether any of the values (count, variables) is so far out that a run must stop."""
+        return False
+
 
 class Phases(Variables):
     """The phase alone, whatever amplitudes the frame has."""
@@ -168,6 +172,9 @@ class PhasesAndAmplitudes(Variables):
     def explain_breakdown(self, last: Array) -> None:
         if self.is_near_end(last):
             raise self.out_of_range() from None
+
+    def has_run_away(self, values: Array) -> bool:
+        return bool(self.modes) and self.frame.has_run_away(values[:, 1:])
 
     def is_near_end(self, values: Array) -> bool:
         """Whether any of the values (..., variables) is about at the end of the range."""

@@ -261,7 +261,8 @@ class Reduction(Result):
         Raises
         ------
         OutOfRangeError
-            If the solution runs into a pole of the equations.
+            If the solution runs into a pole of the equations, or runs away far outside the range of
+            the isostable series.
         """
         choice(form, "form", FORMS)
         at = output_times(times)

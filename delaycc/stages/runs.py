@@ -15,7 +15,7 @@ from delaycc import limits
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
 from delaycc.engine.integrate.history import constant_past, fit_past, probe_times
-from delaycc.engine.integrate.integrator import Integrator
+from delaycc.engine.integrate.integrator import Breakdown, Integrator
 from delaycc.engine.integrate.lowering import window_tail
 from delaycc.engine.integrate.past import TERMS, Past, states_at
 from delaycc.engine.integrate.stepper import STRETCH
@@ -149,11 +149,13 @@ def run(
     impulses: Mapping[float, Callable[[Array], Array]],
     dense: bool,
     cancelled: threading.Event | None = None,
+    hopeless: Callable[[Array], bool] | None = None,
 ) -> tuple[Array, Dense]:
     """The states at `times`, and what is stored at the end. An impulse maps a state to the next.
 
     The states have the shape (times, n). Once `cancelled` is set, the run ends with a
-    `CancelledError`.
+    `CancelledError`. It ends with a `Breakdown` if the state is `hopeless` when the integrator
+    pauses on its way.
     """
     end = float(times[-1])
     limits.require(
@@ -180,6 +182,8 @@ def run(
             if not dense:
                 integrator.forget(integrator.time)
             if reached < end:
+                if hopeless is not None and hopeless(integrator.state):
+                    raise Breakdown(f"At t = {reached:.6g} the solution has run out of range.")
                 _require_progress(integrator, end, dense)
         if stop in impulses:
             integrator.kick(impulses[stop](integrator.state))

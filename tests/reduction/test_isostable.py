@@ -78,6 +78,20 @@ def test_a_simulation_that_leaves_the_range_warns():
         reduction.simulate([30], (0, 0), {x: 0.6 * sp.sin(2 * sp.pi * t / reduction.period + 0.5)})
 
 
+@pytest.mark.parametrize("coupled", [False, True])
+def test_a_simulation_that_runs_away_stops(coupled):
+    """Ikeda's equation has a tiny range, and far outside it the steps shrink without end."""
+    model = Model({x: -x(t) - 2.6 * sp.sin(x(t - 2))}, history=0.5)
+    with pytest.warns(dc.DelayccWarning, match="not clearly faster"):
+        reduction = dc.reduce(model, frame="isostable", order=2)
+    with pytest.raises(dc.OutOfRangeError, match="break down"):
+        if coupled:
+            pair = dc.couple(reduction, {x: dc.other(x)(t)}).pair(0.5)
+            pair.simulate([100], [0, 1.5], level="reduced")
+        else:
+            reduction.simulate([100], (0, 0), {x: 0.72 * sp.sin(1.168 * t)})
+
+
 def test_the_automatic_order_meets_its_tolerance():
     cycle, orders = reference_cycle("gene"), []
     for tol in (1e-3, 1e-7):

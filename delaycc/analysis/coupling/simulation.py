@@ -47,11 +47,16 @@ def simulate_network(
         steps_per_call=max(1, _EDGES_PER_CALL // work_per_step),
         most_tracked=_MOST_TRACKED,
     )
+
+    def hopeless(state: Array) -> bool:
+        return variables.has_run_away(state.reshape(graph.size, -1))
+
     try:
-        values = run(integrator, at, {}, False)[0].reshape(at.size, graph.size, -1)
+        values = run(integrator, at, {}, False, hopeless=hopeless)[0]
     except Breakdown:
         variables.explain_breakdown(integrator.state.reshape(graph.size, -1))
         raise
+    values = values.reshape(at.size, graph.size, -1)
     if problem.corotating:
         values[..., 0] += at[:, None]
     return variables.split(times, at, values, phi)

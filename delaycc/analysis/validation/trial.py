@@ -61,7 +61,7 @@ class Trial:
                 )
             if other.order < order:
                 raise ArgumentError(other.notes[-1])
-            return self.level(name, other, self.located(other))
+            return self.level(name, other)
         except DelayccError as error:
             return Level.failed(name, self.truth.t, error)
 
@@ -73,17 +73,19 @@ class Trial:
         self,
         name: str,
         reduction: Reduction,
-        found: tuple[Track, list[str]],
+        found: tuple[Track, list[str]] | None = None,
         form: str = "nonlinear",
     ) -> Level:
+        """The errors of a reduction. `found` is what `located` gives for it, if that is at hand."""
         times = self.truth.t
-        located, doubts = found
         start = np.append(self.phase, np.zeros(reduction.modes))
         try:
             with collected_warnings() as notes:
                 run = reduction.simulate(times, start, self.forcing, form=form, rtol=RTOL)
         except DelayccError as error:
             return Level.failed(name, self.truth.t, error)
+        # Locating is slowest where the equations fail, so it waits until they have run.
+        located, doubts = found or self.located(reduction)
         amplitudes = np.zeros_like(located.amplitude) if form == "phase" else run.x[:, 1:]
         slip, missed = differences(reduction, located, run.phase, amplitudes)
         if not located.valid.all():

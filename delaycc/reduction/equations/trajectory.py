@@ -27,6 +27,8 @@ from delaycc.stages.runs import Dense, Tolerances, run
 _STEPS_PER_TURN = 4
 # The absolute tolerance of R is the relative one at this part of the oscillation's size.
 _SMALL_AMPLITUDE = 1e-3
+# After every so many steps, a run is checked for an amplitude that has run away.
+_STEPS_PER_CHECK = 5000
 
 # A point (φ, R): a number, a pair, a flat sequence or a located history.
 InitialLike: TypeAlias = ArrayLike | Sequence[ArrayLike] | Location
@@ -88,13 +90,18 @@ def simulate_reduced(
         atol=atol,
         max_step=min(longest, frame.period / _STEPS_PER_TURN),
         stops=force.stops,
+        steps_per_call=_STEPS_PER_CHECK,
     )
     impulses = {}
     if force.impulses.times.size:
         kicks = _Kicks(frame, form, names, np.unique(force.impulses.states), rate, atol)
         impulses = force.impulses.actions(solver, kicks)
+
+    def hopeless(point: Array) -> bool:
+        return point.size > 1 and frame.has_run_away(point[None, 1:])
+
     try:
-        values, dense = run(solver, at, impulses, True)
+        values, dense = run(solver, at, impulses, True, hopeless=hopeless)
     except Breakdown:
         if has_pole or frame.beyond(solver.state[1:]):
             raise _past_the_pole(frame, solver.time, solver.state) from None
@@ -120,7 +127,7 @@ class _Kicks:
     def __init__(
         self, frame: Frame, form: str, names: Sequence[str], kicked: Array, rtol: float, atol: Array
     ) -> None:
-        self._kicked = kicked
+        self._frame, self._kicked = frame, kicked
         all_names = [*names, *(f"the jump of {frame.model.state_names[i]}" for i in kicked)]
         states = tuple(map(sp.Function, all_names))
         terms = [sp.S.Zero] * len(frame.model.states)
@@ -136,6 +143,7 @@ class _Kicks:
             origin,
             rtol=rtol,
             atol=np.append(atol, np.ones(kicked.size)),
+            steps_per_call=_STEPS_PER_CHECK,
         )
 
     def __call__(self, point: Array, jump: Array) -> Array:
@@ -144,6 +152,8 @@ class _Kicks:
         end = solver.time + 1
         while not solver.advance(end):
             solver.forget(solver.time)
+            if point.size > 1 and self._frame.has_run_away(solver.state[None, 1 : point.size]):
+                raise Breakdown("An impulse takes the amplitude out of range.")
         return solver.state[: point.size]
 
 

@@ -32,6 +32,9 @@ from delaycc.reduction.locate.scan import Scan
 from delaycc.reduction.locate.searches import LeastAmplitudeSearch, Search
 from delaycc.stages.cycle import Cycle, solved_cycle
 
+# Outside its range, a series whose phase response is this many times the cycle's means nothing.
+_RUNAWAY = 100.0
+
 
 class Saved(NamedTuple):
     """What a saved file recorded of a frame, which is used in place of computing it again."""
@@ -175,6 +178,23 @@ class Frame(SlowManifold):
         if self.series_range is None:
             return np.zeros(amplitudes.shape[:-1], dtype=bool)
         return self.beyond(amplitudes)
+
+    def has_run_away(self, amplitudes: Array) -> bool:
+        """Whether any of the amplitudes (count, modes) is so far out that a simulation must stop.
+
+        A series has no pole to end it. Its terms grow instead, and the steps shrink without end.
+        """
+        outside = amplitudes[self.untrusted(amplitudes)]
+        if not outside.size:
+            return False
+        farthest = outside[np.argmax(np.linalg.norm(outside, axis=1))]
+        phi = self.manifold.function.mesh.nodes
+        with np.errstate(all="ignore"):
+            there, on_cycle = (
+                np.abs(self.response(phi, point)[:, 0] * self.orbit.scale).max()
+                for point in (farthest, np.zeros(self.modes))
+            )
+        return not there <= _RUNAWAY * on_cycle
 
     # The equations.
 
