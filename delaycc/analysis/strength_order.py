@@ -175,7 +175,9 @@ class SeriesSource:
     def warn_if_poor(self, choice: Choice, strength: float, measure: str) -> None:
         """Warn if the series does not serve at this strength. Its error is a part of `measure`."""
         limit = _POOR if self.wanted.order else self.wanted.tolerance
-        diverges = choice.error >= max(choice.before, _HARMLESS)
+        # Terms as large as the whole effect show divergence, even if the last were larger still.
+        huge = choice.order > self._lowest and choice.error >= 1
+        diverges = huge or choice.error >= max(choice.before, _HARMLESS)
         if not (choice.error > limit or diverges):
             return
         size = f"{choice.error:.1g} of {measure}" if choice.error < 1 else f"more than {measure}"

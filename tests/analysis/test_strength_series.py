@@ -174,6 +174,14 @@ def test_an_automatic_order_meets_its_tolerance(phase):
     assert "order 1 " in notes[0] and "order 1 " not in notes[1]
 
 
+def test_terms_as_large_as_the_tongue_do_not_ask_for_a_higher_order():
+    """In the sunflower equation they happen to be smaller at order 6 than at order 5."""
+    sides = {x: y(t), y: -0.12 * y(t) - 0.00465 * sp.sin(x(t - 40))}
+    reduction = dc.reduce(dc.Model(sides, history={x: 1, y: 0}), modes=0)
+    with pytest.warns(dc.DelayccWarning, match="does not converge.*Lower the strength"):
+        dc.entrain(reduction, {y: SINE}, strength_order=6).branches(1e-3, (0.6, 1.4), check=False)
+
+
 def test_a_series_that_does_not_converge_says_so():
     """The slow amplitude of this model cannot be slaved at such a strength."""
     entrainment = dc.entrain(dc.reduce("cubic", modes=0), {x: SINE}, strength_order=4)
