@@ -38,6 +38,31 @@ def simulated(coupling, strength, share):
     return min(apart, 1 - apart), np.ptp(run.phase[:, 0]) / np.ptp(times)
 
 
+def test_an_exponent_that_is_off_by_a_fifth_is_replaced():
+    """This is the ENSO oscillator of Suarez and Schopf. A simulation gives the rate of growth."""
+    model = dc.Model({x: x(t) - x(t) ** 3 - 0.75 * x(t - 4)}, history=1)
+    with pytest.warns(dc.DelayccWarning, match="not clearly faster"):
+        coupling = dc.couple(model, {x: other(x)(t - 3.7) - x(t)})
+    leading = one_warning(lambda: coupling.synchrony_exponents(0.1), "real part")[0]
+    period = coupling.pair(0.1).synchrony("dde").period
+    run = coupling.pair(0.1).simulate(
+        [15 * period, 25 * period], [0, 1e-4], level="dde", rtol=1e-10
+    )
+    early, late = np.ptp(run.states[..., 0], axis=1)
+    assert leading.real == pytest.approx(np.log(late / early) / (10 * period), rel=0.01)
+
+
+def test_an_unstable_state_in_phase_is_not_left_out_in_silence():
+    """This is the equation of Lasota and Wazewska, whose reduced pair loses that state."""
+    model = dc.Model({x: -x(t) + 5 * sp.exp(-x(t - 7))}, history=1)
+    with pytest.warns(dc.DelayccWarning, match="not clearly faster"):
+        coupling = dc.couple(model, {x: other(x)(t - 4.8) - x(t)})
+    one_warning(lambda: coupling.locked_states(0.029), "also has an unstable state in phase")
+    states = coupling.locked_states(0.029, level="dde")
+    assert states[0].phase_difference == 0 and not states[0].stable
+    assert states[0].frequency == pytest.approx(simulated(coupling, 0.029, 0)[1], abs=1e-4)
+
+
 def test_a_right_answer_is_confirmed_in_silence():
     coupling = dc.couple("mackey_glass", DIFFUSIVE)
     together, apart = coupling.locked_states(0.05)
@@ -56,7 +81,8 @@ def test_a_default_answer_with_the_wrong_stability_is_replaced(cycle):
     found = stable.phase_difference / cycle.period, stable.frequency
     assert simulated(coupling, STRENGTH, 0.01) == pytest.approx(found, abs=5e-3)
     advised = dc.couple(dc.reduce(cycle, frame="isostable"), LATE)
-    assert all(state.confirmed for state in advised.locked_states(STRENGTH))
+    with pytest.warns(dc.DelayccWarning, match="also has an unstable state in phase"):
+        assert all(state.confirmed for state in advised.locked_states(STRENGTH))
 
 
 def test_a_chosen_answer_is_kept_and_marked(cycle):

@@ -98,11 +98,26 @@ def test_a_simulation_has_the_forced_part_of_the_states(third):
     assert np.abs(averaged.states - full.states).max() < 0.3 * np.abs(on_cycle - full.states).max()
 
 
+def test_a_simulation_starts_from_the_averaged_phases(phase):
+    """From the true phases, the error would be of first order in the strength."""
+    coupling = dc.couple(phase, {x: other(x)(t - 0.5) - x(t)}, strength_order=3)
+    times, errors = np.linspace(15, 18, 40), []
+    for strength in 0.02, 0.005:
+        pair = coupling.pair(strength)
+        series, full = (
+            pair.simulate(times, [0.3, 1], level=level, rtol=1e-10) for level in ("averaged", "dde")
+        )
+        errors.append(np.abs(series.states - full.states).max())
+    assert errors[1] < errors[0] / 10
+
+
 def test_exported_equations_are_those_simulated(cubic):
     free = cubic.equations(tol=1e-8)
     assert {symbol.name for symbol in free[0].rhs.free_symbols} == {"K", "t"}
     model = dc.Model({e.lhs.expr.func: e.rhs for e in free}, {"K": 0.003})
-    expected = dc.simulate(model, [40], [0, 0.05, 1, 0]).x[-1]
+    start = cubic.pair(0.003).simulate([0, 1], [0, 1], [0.05, 0])
+    averaged = np.column_stack([start.phase[0], start.amplitude[0]]).ravel()
+    expected = dc.simulate(model, [40], averaged.tolist()).x[-1]
     run = cubic.pair(0.003).simulate([40], [0, 1], [0.05, 0])
     assert np.column_stack([run.phase[0], run.amplitude[0]]).ravel() == pytest.approx(
         expected, abs=1e-5

@@ -21,8 +21,8 @@ _FREQUENCY_SLACK = 0.02
 _SPAN_SLACK = 0.05
 # Each step of a branch is compared at this many points.
 _SUBDIVISIONS = 8
-# A rate of growth or decay is roughly right within this part of its size.
-_RATE_SLACK = 0.25
+# A rate of growth or decay is right within this part of its size, as a tongue's edge is.
+_RATE_SLACK = 0.1
 # A rate near 0 has no size to speak of, so it may be off by this part of the coupling's own rate.
 _LEAST_RATE_ERROR = 0.01
 
@@ -81,6 +81,17 @@ def compare_states(
         if state.stable
     ]
     return marked, faults
+
+
+def absent_symmetric_states(answer: Sequence[Candidate], full: Sequence[Candidate]) -> list[str]:
+    """A sentence for each of the states in phase and in antiphase that only `full` has."""
+    given = {_share(one.state) for one in answer}
+    return [
+        f"The full equation also has {_name(_share(state), state.stable)}, with the frequency "
+        f'{state.frequency:.4g}, which these equations miss. It is listed at level="dde".'
+        for state, _ in full
+        if _share(state) in {0, 0.5} - given
+    ]
 
 
 def compare_exponents(answer: Array, full: Array, coupling_rate: float) -> list[str]:

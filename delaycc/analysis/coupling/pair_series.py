@@ -23,6 +23,7 @@ from delaycc.analysis.coupling.pair_export import native_sides, written_equation
 from delaycc.analysis.coupling.pairs import Candidate, locked_pair
 from delaycc.analysis.coupling.partner import pair_source
 from delaycc.analysis.coupling.synchrony import InPhase
+from delaycc.analysis.coupling.three_phase import NetworkSeries
 from delaycc.analysis.strength_order import Choice, StrengthOrder
 from delaycc.analysis.variables import PhasesAndAmplitudes
 from delaycc.codegen.fields import lowered
@@ -42,6 +43,8 @@ class PairSeries:
     def __init__(self, interaction: Interaction, wanted: StrengthOrder) -> None:
         self.interaction = interaction
         self.source = pair_source(interaction, wanted)
+        # A pair's averaged variables differ from its true ones as those of any network do.
+        self.as_network = NetworkSeries(interaction.frame, interaction.terms, 2)
         self._choices: dict[float, Choice] = {}
 
     @one_blas_thread()
@@ -127,7 +130,10 @@ class SeriesLevel(PairLevel):
         units = [tuple(sp.Function(f"{name}[{k}]") for name in names) for k in range(2)]
         sides = native_sides(self._equations, units, self._strength)
         field = lowered(units[0] + units[1], tuple(sides)).bind({})
-        state = self.variables.at_point(phases, amplitudes).ravel()
+        start = self.variables.at_point(phases, amplitudes)
+        if self._equations.order > 1:
+            start = self._series.as_network.averaged(graph, start)
+        state = start.ravel()
         return InitialValueProblem(field, constant_past(state, 1.0), state, corotating=True)
 
     def equations(self, graph: Graph, tol: float, amplitude: float | None) -> Equations:

@@ -9,6 +9,7 @@ from typing import ClassVar, Generic, TypeAlias, TypeVar
 
 from delaycc.analysis.coupling.branches import PairBranch, PairTracer, Sweep
 from delaycc.analysis.coupling.comparison import (
+    absent_symmetric_states,
     compare_branches,
     compare_exponents,
     compare_states,
@@ -144,6 +145,17 @@ class StatesQuestion(Question[list[Candidate]]):
         return [
             one._replace(state=state) for one, state in zip(answer, marked, strict=True)
         ], faults
+
+    def standing(
+        self,
+        levels: Levels,
+        answer: list[Candidate],
+        full: list[Candidate],
+        doubts: list[str],
+        accuracy: list[str],
+    ) -> list[str]:
+        """A user asks after the states in phase and in antiphase even where they are unstable."""
+        return absent_symmetric_states(answer, full) + accuracy
 
     def as_full(self, answer: list[Candidate]) -> list[Candidate]:
         return [one._replace(state=replace(one.state, confirmed=True, error=0.0)) for one in answer]

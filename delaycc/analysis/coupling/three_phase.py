@@ -79,9 +79,10 @@ class NetworkSeries:
         """The averaged (φ, R) of units whose true ones are `variables`, as (units, 1 + modes).
 
         They differ at first order in the strength. Equations of first order lose as much over the
-        time that the coupling takes to act, so they start from the true ones.
+        time that the coupling takes to act, so they start from the true ones. So do those of an
+        isostable series that stops too early to give the difference.
         """
-        if self.order == 1:
+        if self.order == 1 or not self._has_second_order:
             return variables
         edges = graph.matrix.tocoo()
         ripple = self._second_order.ripple(variables[edges.row], variables[edges.col])
