@@ -75,7 +75,7 @@ class Dop853:
             slopes=np.zeros((STAGES, n + switches)),
             switch_peaks=np.zeros(switches),
             end_state=np.empty(n),
-            tolerances=np.empty(n),
+            tolerances=np.zeros(n),
             terms=np.empty(TERMS),
         )
 
