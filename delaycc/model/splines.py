@@ -11,6 +11,8 @@ Array = NDArray[Any]
 # A slope or a bend marks a corner if it is this many times those beside it. In smooth data the
 # ratio reaches 5, next to a point of inflection.
 _ABRUPT = 8.0
+# Samples crowd around a jump if they are this many times closer than those beside it.
+_CLOSER = 4.0
 # Differences below this share of the largest sample are rounding.
 _ROUNDING = 64 * float(np.finfo(float).eps)
 
@@ -61,7 +63,10 @@ def _corners(times: Array, values: Array) -> Array:
         bends[bends <= (rounding[:-1] + rounding[1:]) / spans] = 0
         flat = (slopes[:-1] == 0) & (slopes[1:] == 0)
         kinks = _kinks(bends, flat) | _kinks(bends[::-1], flat[::-1])[::-1]
-        corners[1:-1] = jumps[:-1] | jumps[1:] | kinks
+        heights = np.ptp(values, axis=0)
+        onsets = _onsets(np.abs(slopes), rounding, widths, heights)
+        ends = _onsets(np.abs(slopes)[::-1], rounding[::-1], widths[::-1], heights)[::-1]
+        corners[1:-1] = (jumps | ends)[:-1] | (jumps | onsets)[1:] | kinks
     return corners
 
 
@@ -73,6 +78,20 @@ def _jumps(steepness: Array, rounding: Array) -> Array:
         after[-1] = steepness[-3]
     jumps: Array = steepness > _ABRUPT * np.maximum(before, after) + rounding
     return jumps
+
+
+def _onsets(steepness: Array, rounding: Array, widths: Array, heights: Array) -> Array:
+    """The intervals that begin a jump or a spike which several close samples resolve.
+
+    Each is far shorter and steeper than the one before. A spline would carry its slope into that.
+    """
+    width_before = _moved(widths, 1, 0.0)
+    short = width_before > _CLOSER * widths
+    steep = steepness > _ABRUPT * _moved(steepness, 1, 0.0) + rounding
+    # Smooth data are level across a maximum too, but then they are as steep again before it.
+    after_calm = steepness > _ABRUPT * _moved(steepness, 2, np.inf)
+    onsets: Array = short & steep & (after_calm | (steepness * width_before > heights))
+    return onsets
 
 
 def _kinks(bends: Array, flat: Array) -> Array:

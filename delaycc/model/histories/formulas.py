@@ -10,6 +10,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from delaycc.errors import ModelError, OutOfRangeError
+from delaycc.model.histories.pulses import pulse_places
 from delaycc.model.symbols import t
 from delaycc.model.tables import Lookup, Table
 
@@ -17,6 +18,8 @@ Array = NDArray[np.float64]
 
 # Generated code prints a Float with its own digits, and a double needs 17 to come back unchanged.
 _DIGITS = 17
+# A pulse is looked for within this share of |t| on each side of its place, well clear of rounding.
+_BESIDE = 1e-12
 
 
 class Formulas:
@@ -84,8 +87,13 @@ class Formulas:
         return sigma[np.isfinite(sigma) & (sigma < 0)]
 
     def knots(self) -> Array:
-        """The σ of all sampled data in the expressions."""
-        times = [edges for expr in self._exprs.values() for _, edges in _sample_times(expr)]
+        """The σ of all sampled data in the expressions, and of the places where a pulse may be."""
+        times = []
+        for expr in set(self._exprs.values()):
+            times += [edges for _, edges in _sample_times(expr)]
+            places = pulse_places(expr, self._start)
+            beside = _BESIDE * (np.abs(places) + abs(self._start))
+            times += [places - beside, places, places + beside]
         return np.asarray(np.unique(np.concatenate([[], *times])) - self._start)
 
     def __getstate__(self) -> dict[str, Any]:
