@@ -76,25 +76,36 @@ class Impulses:
 
         return {time: partial(act, k) for k, time in enumerate(self.times.tolist())}
 
-    def ended(self, history: History, integrator: Integrator) -> bool:
-        """Whether a history from a trajectory ends in the very impulse that falls at the start.
+    def restart_actions(
+        self, integrator: Integrator, history: History
+    ) -> dict[float, Callable[[Array], Array]]:
+        """The `actions` that add each jump, less those at the start that a history ends in.
 
         A trajectory's last state is that after any impulse, which a restart must not repeat.
         """
+        actions = self.actions(integrator, np.add)
+        taken = self._taken(history, integrator)
+        if taken.any():
+            first = actions[integrator.start]
+            actions[integrator.start] = lambda state: np.where(taken, state, first(state))
+        return actions
+
+    def _taken(self, history: History, integrator: Integrator) -> Array:
+        """Whether each state of a history ends in the very jump that falls at the start."""
         start = integrator.start
         same_clock = history.time is not None and math.isclose(
             history.time, start, rel_tol=SAME_TIME
         )
         if not (same_clock and self.times.size and self.times[0] == start):
-            return False
+            return np.zeros(self.count, dtype=bool)
         after = integrator.state.copy()
         instant = 2 * SAME_TIME * (abs(start) or history.span)
         before = history.function(np.array([-instant]))[0]
         integrator.kick(before)
         jump = self.jump(0, integrator)
         integrator.kick(after)
-        misses = np.abs(after - before - jump)[jump != 0]
-        return bool((misses <= _SAME_JUMP * np.abs(jump[jump != 0])).all())
+        taken: Array = (jump == 0) | (np.abs(after - before - jump) <= _SAME_JUMP * np.abs(jump))
+        return taken
 
 
 def split_impulses(

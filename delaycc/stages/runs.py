@@ -40,6 +40,8 @@ _STORED_BEFORE_FORECAST = 0.1
 _LARGEST_COPY = 2**26
 # A history may be short of the field's reach by this share, as when its times were written out.
 _SPAN_ROUNDING = 1e-9
+# An impulse reads a delayed state just before any jump, so this share more of a result is kept.
+_JUMP_MARGIN = 1e-3
 # A time may lie outside a stored solution by this share, which a sum of times can lose.
 _TIME_ROUNDING = 1e-13
 
@@ -97,8 +99,10 @@ def stored_history(
     if history.span < reach * (1 - _SPAN_ROUNDING):
         raise ModelError(
             f"The history goes back {history.span:g}, but the model reads {reach:g} into the past. "
-            "Give a longer history."
+            "Give a longer history, or check the delay's value and its unit."
         )
+    if observed is not None and math.isfinite(history.span):
+        reach *= 1 + _JUMP_MARGIN
     reach = min(reach, history.span)
     probes = probe_times(reach, field.breakpoints(), history.knots, max_step)
     past, rough = fit_past(history.function, np.asarray(history.breaks), reach, rtol, probes)

@@ -315,10 +315,10 @@ def simulate_ensemble(
             rough=rough,
             stops=force.stops,
         )
-        impulses = force.impulses.actions(integrator, np.add)
-        carries_on = start is not None and history.time is not None
-        if carries_on and force.impulses.ended(history, integrator):
-            del impulses[begin]
+        if start is None:
+            impulses = force.impulses.actions(integrator, np.add)
+        else:
+            impulses = force.impulses.restart_actions(integrator, history)
         if first_values:
             state[list(first_values)] = list(first_values.values())
             integrator.kick(state)

@@ -105,9 +105,15 @@ def fit_past(
     scale = np.abs(probed).max(axis=0)
     share = max(_RTOL_SHARE * rtol, _VALUE_ROUNDING)
     while low.size:
-        too_many = low.size + sum(map(len, starts)) > _MOST_PIECES + breaks.size
+        if low.size + sum(map(len, starts)) > _MOST_PIECES + breaks.size:
+            raise ModelError(
+                f"The history is too rough to follow as far as the model reads, {reach:g} into the "
+                f"past: it needs over {_MOST_PIECES:,} pieces. Check the delay's value and its "
+                "unit, or give a constant history. Give random or noisy data as samples, "
+                "(times, values)."
+            )
         suspicious = bool(starts) and low.size > _SUSPICIOUS_PIECES
-        if too_many or (suspicious and _is_random(function, (low + high) / 2, share * scale)):
+        if suspicious and _is_random(function, (low + high) / 2, share * scale):
             raise ModelError(
                 "The history is too rough to follow; is it random at every call? Give noisy data "
                 "as samples, (times, values)."
