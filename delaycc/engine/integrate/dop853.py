@@ -36,6 +36,7 @@ from delaycc.engine.integrate.dop853_step import (
     predict,
     write_piece,
 )
+from delaycc.engine.integrate.dop853_zero import has_nan, redo_stages
 from delaycc.engine.integrate.past import TERMS, Past, Reader, value
 from delaycc.engine.integrate.stepper import Accuracy, Failure, Problem, Record, Status
 from delaycc.engine.integrate.switching import first_crossing
@@ -162,6 +163,8 @@ def _advance(
         bias = min(0.25 * h, 2 * SAME_TIME * (abs(time) + farthest))
         if not slope_known:
             clock.work += evaluate_stages(reader, past, last, work, h, bias, 0, 1)
+            if has_nan(work, 0, 1):
+                redo_stages(reader, past, last, work, h, bias, 0, 1)
             if not _start_line(past, last, work, h):
                 return Status.STUCK.value
             slope_known = True
@@ -230,6 +233,8 @@ def _solve(
     last_change = math.inf
     while True:
         clock.work += evaluate_stages(reader, past, clock.pieces, work, h, bias, 1, STAGES)
+        if has_nan(work, 1, STAGES):
+            redo_stages(reader, past, clock.pieces, work, h, bias, 1, STAGES)
         error, control.worst_state, change = write_piece(past, clock.pieces, work, accuracy, h)
         iterations += 1
         if not implicit or change < _CONVERGED or error == math.inf:

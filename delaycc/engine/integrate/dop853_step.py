@@ -28,7 +28,7 @@ from delaycc.engine.integrate.tableau import (
     STAGES,
     WEIGHTS,
 )
-from delaycc.engine.native import call, helper, inlined
+from delaycc.engine.native import helper, inlined
 
 # These are the bits of `Work.signs`.
 POSITIVE, NEGATIVE, NOISY = 1, 2, 4
@@ -49,9 +49,6 @@ _LEAST_ERROR = 1e-30
 _SMALL_CHANGE = 0.03
 # Below this share of its peak, even a state of one sign counts as zero.
 _DEEPEST_TROUGH = 1e-200
-# A state that is only leaving zero has no size of its own, and dips by less than this share of the
-# largest state. No choice of units makes a true value that small.
-_NOTHING = 1e-40
 # In a step below the first share of |t|, the rounding of the stages' times shows in the slopes.
 # The times are off by about the second share of |t|.
 _SHORT_STEP = 1e-6
@@ -127,36 +124,10 @@ def evaluate_stages(
                 work.end_state[i] = reader.inputs[i]
         time = past.times[last] + NODES[s] * h
         short = _SHORT_DELAY * h if s > 0 else 0.0
-        shift = bias * (1 - 2 * NODES[s])
-        done += evaluate(reader, past, last, time, shift, short)
-        undefined = False
+        done += evaluate(reader, past, last, time, bias * (1 - 2 * NODES[s]), short)
         for i in range(slopes.shape[1]):
             slopes[s, i] = reader.outputs[i]
-            undefined |= math.isnan(slopes[s, i])
-        if undefined:
-            _evaluate_from_zero(reader, work, time + shift, s)
     return done
-
-
-@helper
-def _evaluate_from_zero(reader: Reader, work: Work, time: float, s: int) -> None:
-    """Redo the NaNs in k[s], with 0 for each state that is negative by no more than its error.
-
-    A compartment that is empty, or nearly so, dips below zero by that much. A real power of it, as
-    in a Hill function, is then NaN.
-    """
-    inputs = reader.inputs
-    nothing = 0.0
-    for peak in work.peaks:
-        nothing = max(nothing, _NOTHING * peak)
-    for m in range(inputs.size):
-        i = m if m < work.state.size else reader.states[m]
-        if i >= 0 and 0 < -inputs[m] <= work.tolerances[i] + EPSILON * work.peaks[i] + nothing:
-            inputs[m] = 0.0
-    call(reader.address, time, inputs, reader.data, reader.outputs)
-    for i in range(work.slopes.shape[1]):
-        if math.isnan(work.slopes[s, i]):
-            work.slopes[s, i] = reader.outputs[i]
 
 
 @inlined
