@@ -9,6 +9,7 @@ from scipy.stats import poisson
 
 import delaycc as dc
 from delaycc import Model, t
+from delaycc.cli import main
 
 ROOT_PI = np.sqrt(np.pi)
 
@@ -90,3 +91,18 @@ def test_a_restart_with_a_new_dose_does_not_repeat_the_last_impulse():
 def test_a_delay_of_countless_oscillations_of_the_history_is_named():
     with pytest.raises(dc.ModelError, match=r"1e\+300 into the past.*Check the delay"):
         dc.limit_cycle(Model({x: -x(t - 1e300)}), sp.sin(t))
+
+
+@pytest.mark.parametrize("gain", [1e4, 1e6])
+def test_a_state_that_stays_zero_does_not_hide_the_cycle(gain):
+    growth = 1.8 * x(t) * (1 - x(t - 1))
+    model = Model({x: growth + gain * y(t), y: -2 * y(t)}, history=[0.5, 0])
+    alone = dc.limit_cycle(Model({x: growth}, history=0.5))
+    assert dc.limit_cycle(model).period == pytest.approx(alone.period, rel=1e-9)
+
+
+def test_the_command_line_takes_a_train_of_impulses(capsys):
+    harvest = "x=-x/2*impulses(5, 1)"
+    arguments = ["hutchinson", "--history", "x=1", "--until", "1", "--forcing", harvest]
+    assert main(["simulate", *arguments]) == 0
+    assert float(capsys.readouterr().out.split(",")[-1]) == pytest.approx(0.5)

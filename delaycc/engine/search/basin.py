@@ -10,7 +10,7 @@ import numpy as np
 
 from delaycc.engine.arrays import Array
 from delaycc.engine.integrate.past import states_at
-from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.search.recurrence import NEARLY_SETTLED, Recurrences, Return
 
 # This many samples of a period miss the tip of a spike by about the share of the swing below.
@@ -20,6 +20,9 @@ _ARRIVED = 1e-3
 _NEAR = 0.3
 # A cycle that is only this many misses away is no leap for Newton's method.
 _FEW_MISSES = 3
+# A state that is zero in the simulation is rounding noise on the cycle, far below this share of the
+# unit that Newton's method gave it.
+_LEAST_SCALE = 1e-3
 
 
 class Approach:
@@ -28,7 +31,9 @@ class Approach:
     `distance` is the largest difference between their extrema, as a share of the swing.
     """
 
-    def __init__(self, cycle: Periodic, seen: Recurrences, last: Return) -> None:
+    def __init__(self, orbit: Orbit, seen: Recurrences, last: Return) -> None:
+        cycle = orbit.profile
+        self._scale = np.maximum(seen.scale, _LEAST_SCALE * orbit.scale)
         self._extrema = _extrema(cycle(np.linspace(0, cycle.period, _SAMPLES)))
         self._seen = seen
         self._last = last
@@ -52,7 +57,7 @@ class Approach:
 
     def _distance(self, start: float, end: float) -> float:
         simulated = _extrema(states_at(self._seen.past, np.linspace(start, end, _SAMPLES)))
-        return float((np.abs(simulated - self._extrema) / self._seen.scale).max())
+        return float((np.abs(simulated - self._extrema) / self._scale).max())
 
 
 def _extrema(values: Array) -> Array:

@@ -199,7 +199,7 @@ class Search:
 
     def _attracts(self, solved: SolvedCycle, seen: Recurrences, stretch: Return) -> bool:
         """Whether the cycle is this history's attractor. If it is unstable, kick the state."""
-        approach = Approach(solved.orbit.profile, seen, stretch)
+        approach = Approach(solved.orbit, seen, stretch)
         if solved.stable:
             return approach.leads_to_cycle(self._integrator.count("work") > self._effort * _WAIT)
         self._tried_points += _UNSTABLE_CHARGE * solved.multipliers.mesh.nodes.size
