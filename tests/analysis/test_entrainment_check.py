@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 import delaycc as dc
 from delaycc import t, theta
+from delaycc.analysis import strength_order
 from delaycc.analysis.entrainment import comparison, verdicts
 from delaycc.analysis.entrainment.comparison import Candidate
 from delaycc.analysis.entrainment.result import options_of
@@ -160,3 +161,38 @@ def test_the_command_prints_the_marks(capsys):
     assert data["confirmed"] and all(0 < state["error"] < 0.01 for state in data["locked_states"])
     assert main([*command, "--no-check"]) == 0
     assert "not checked" in capsys.readouterr().out
+
+
+@pytest.fixture(scope="module")
+def hes1():
+    """The model of Monk (2003). Its slow amplitude makes high orders in the strength costly."""
+    x, y = dc.states("x y")
+    equations = {x: 1 / (1 + (y(t - 18.5) / 100) ** 5) - 0.03 * x(t), y: x(t) - 0.03 * y(t)}
+    return dc.limit_cycle(dc.Model(equations, history=[3, 100]))
+
+
+@pytest.fixture
+def orders(monkeypatch):
+    """The order of every series that is computed."""
+    computed, compute = [], strength_order.driven_series
+
+    def recorded(*arguments):
+        computed.append(arguments[-1])
+        return compute(*arguments)
+
+    monkeypatch.setattr(strength_order, "driven_series", recorded)
+    return computed
+
+
+def test_advice_with_an_amplitude_needs_no_high_order(hes1, orders):
+    truth, message = one_warning(lambda: dc.entrain(hes1, SINE).branches(9e-4, (0.95, 1.05)))
+    assert truth.level == "dde" and max(orders) <= 3
+    call = re.search(r"dc\.entrain\(.*\)(?= passes)", message)[0]
+    advised = eval(call, {"dc": dc, "model": hes1, "waveform": SINE})
+    edges = advised.branches(9e-4, (0.95, 1.05)).stable_ratios()
+    assert np.allclose(edges, truth.stable_ratios(), atol=0.1 * np.ptp(edges), rtol=0)
+
+
+def test_an_automatic_order_stops_where_its_error_does(hes1, orders):
+    assert 1e-3 < dc.entrain(hes1, SINE, strength_order="auto").series_error(9e-4) < 2e-3
+    assert max(orders) <= 5

@@ -9,6 +9,7 @@ from delaycc.analysis.entrainment.problem import LockingProblem
 from delaycc.analysis.entrainment.questions import A, Answer, Question
 from delaycc.analysis.entrainment.states import Origin
 from delaycc.analysis.entrainment.verdicts import MOST_WORK, work
+from delaycc.analysis.strength_order import DEFAULT_TOLERANCE, StrengthOrder
 from delaycc.errors import DelayccError, collected_warnings
 
 # A series costs several times what the check does, so it is tried only within this part of the
@@ -17,6 +18,8 @@ _AFFORDABLE = 0.4
 # If the series passes but stops short of its default tol, it is tried with this, which is still
 # well within what the check allows.
 _LOOSE = 0.05
+# A costly series is tried at these orders above the lowest that locks.
+_LOW_ORDERS = (1, 3)
 
 
 def recommendation(
@@ -34,7 +37,7 @@ def recommendation(
             continue
         if call:
             return f"The reduction of {call} passes the same check."
-    return 'No reduction was found to work here: the series of strength_order="auto" fails too.'
+    return "No reduction was found to work here: a series in the strength fails too."
 
 
 def _working_call(
@@ -42,21 +45,39 @@ def _working_call(
 ) -> str:
     """The call for the series, with the amplitudes that are slow or with none, if it passes."""
     problem = origin.problem
-    if phase_only and not problem.with_series(False, None).reduction.modes:
+    amplitudes = problem.series_reduction.modes
+    if phase_only and not amplitudes:
         return ""
     source = "dc.reduce(model, modes=0)" if phase_only else "model"
     locking = "" if problem.forced.locking == (1, 1) else f", locking={problem.forced.locking}"
     calls = []
-    # A jump has endless harmonics, so that high orders cost much and gain little.
-    for tol in (_LOOSE,) if problem.forced.waveform.breaks.size else (None, _LOOSE):
-        passes, quiet = _trial(origin, problem.with_series(phase_only, tol), questions, truths)
+    for options, wanted in _orders(problem, bool(amplitudes) and not phase_only).items():
+        passes, quiet = _trial(origin, problem.with_series(phase_only, wanted), questions, truths)
         if not passes:
-            break
-        tolerance = f", tol={tol}" if tol else ""
-        calls.append(f'dc.entrain({source}, waveform{locking}, strength_order="auto"{tolerance})')
+            continue
+        calls.append(f"dc.entrain({source}, waveform{locking}, {options})")
         if quiet:
             return calls[-1]
     return calls[0] if calls else ""
+
+
+def _orders(problem: LockingProblem, amplitudes: bool) -> dict[str, StrengthOrder]:
+    """The orders to try, by the arguments that ask for them.
+
+    An automatic order may climb high. With amplitudes, or the endless harmonics of a jump, that
+    takes many times as long as the answer did, so only low orders are tried.
+    """
+    if problem.forced.frame.orbit.kinked or problem.forced.waveform.kinked:
+        return {"strength_order=1": StrengthOrder(1, DEFAULT_TOLERANCE)}
+    if amplitudes or problem.forced.waveform.breaks.size:
+        orders = (problem.lowest_order + above for above in _LOW_ORDERS)
+        return {
+            f"strength_order={order}": StrengthOrder(order, DEFAULT_TOLERANCE) for order in orders
+        }
+    return {
+        'strength_order="auto"': StrengthOrder(None, DEFAULT_TOLERANCE),
+        f'strength_order="auto", tol={_LOOSE}': StrengthOrder(None, _LOOSE),
+    }
 
 
 def _trial(

@@ -22,8 +22,7 @@ from delaycc.analysis.strength_order import (
     Choice,
     SeriesSource,
     StrengthOrder,
-    checked_order,
-    reduction_for,
+    invariant_reduction,
 )
 from delaycc.engine.arrays import cached
 from delaycc.errors import ArgumentError, LimitError, collected_warnings
@@ -45,6 +44,9 @@ _REMEMBERED = 8
 _TYPICAL_EFFECT = 0.05
 # An entry of the field's Jacobian takes this part of the work that a state does, as measured.
 _READ_WORK = 0.05
+# If this many orders in a row have the same error, to this part of it, then the error comes from
+# the powers of R or the harmonics that are left out. Higher orders would only take time.
+_STALLED_ORDERS, _SAME_ERROR = 3, 0.05
 
 
 class LockingProblem:
@@ -78,12 +80,12 @@ class LockingProblem:
         self._source: SeriesSource | None = None
         if wanted:
             drive, bandwidth = periodic_force(self.forced)
-            lowest = 1 if self.first_order.locks else max(2, locking[0])
+            lowest = self.lowest_order
             kinked = self.forced.waveform.kinked
             self._source = SeriesSource(self.forced.frame, drive, bandwidth, wanted, kinked, lowest)
         self._levels: dict[tuple[object, ...], Level] = {}
         self._choices: dict[float, Choice] = {}
-        self._alternatives: dict[tuple[bool, float | None], LockingProblem] = {}
+        self._alternatives: dict[tuple[bool, StrengthOrder], LockingProblem] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         given, locking = self.forced.waveform.given, self.forced.locking
@@ -102,17 +104,23 @@ class LockingProblem:
         nodes = cycle.profile.mesh.nodes.size * turns + self.forced.waveform.mesh.nodes.size * beats
         return int(nodes * (cycle.profile.size + _READ_WORK * len(cycle.grid.pattern[0])))
 
-    def with_series(self, phase_only: bool, tol: float | None) -> LockingProblem:
-        """The same force and cycle under strength_order="auto", with its own reduction or none."""
-        if (phase_only, tol) not in self._alternatives:
-            wanted, cycle = checked_order("auto", tol), self.reduction.cycle
-            if tol:
-                reduction = self.with_series(phase_only, None).reduction
-            else:
-                reduction = reduce(cycle, 0) if phase_only else reduction_for(cycle, wanted)
+    @property
+    def lowest_order(self) -> int:
+        """The first order in the strength at which the force can lock."""
+        return 1 if self.first_order.locks else max(2, self.forced.locking[0])
+
+    @cached
+    def series_reduction(self) -> Reduction:
+        """The reduction that this cycle gets when it is entrained with a `strength_order`."""
+        return invariant_reduction(self.reduction.cycle)
+
+    def with_series(self, phase_only: bool, wanted: StrengthOrder) -> LockingProblem:
+        """The same force and cycle under a series, with the slow amplitudes or with none."""
+        if (phase_only, wanted) not in self._alternatives:
+            reduction = reduce(self.reduction.cycle, 0) if phase_only else self.series_reduction
             force = self.forced.waveform.given, self.forced.locking
-            self._alternatives[phase_only, tol] = LockingProblem(reduction, *force, {}, wanted)
-        return self._alternatives[phase_only, tol]
+            self._alternatives[phase_only, wanted] = LockingProblem(reduction, *force, {}, wanted)
+        return self._alternatives[phase_only, wanted]
 
     def _series(self, order: int) -> AveragedSeries:
         assert self._source is not None
@@ -121,13 +129,16 @@ class LockingProblem:
     def choice(self, strength: float) -> Choice:
         """The order of the averaged equations at a strength, with its error if it is known."""
 
+        errors: list[float] = []
+
         def error_at(order: int) -> float:
+            if _stalled(errors):
+                return errors[-1]
             equations = self._series(order)
             level = AveragedLevel(self.reduction, self.forced, strength, equations)
-            points = level.stable_points()
-            if not points.size:
-                return math.inf
-            return equations.error(points, level.problem.units[:-1], strength)
+            points, units = level.stable_points(), level.problem.units[:-1]
+            errors.append(equations.error(points, units, strength) if points.size else math.inf)
+            return errors[-1]
 
         if self._source is None or not strength:
             return Choice(1, math.nan if strength else 0.0, math.inf)
@@ -223,3 +234,9 @@ class LockingProblem:
         least = min(max(3 * width, _LEAST_REACH), 1)
         low, high = (2.0 ** math.ceil(math.log2(max(least, 1.25 * side))) for side in beyond)
         return natural / (1 + low), natural * (1 + high)
+
+
+def _stalled(errors: list[float]) -> bool:
+    """Whether the errors of successive orders have stopped changing."""
+    last = errors[-_STALLED_ORDERS:]
+    return len(last) == _STALLED_ORDERS and max(last) - min(last) < _SAME_ERROR * min(last)
