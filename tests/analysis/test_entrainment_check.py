@@ -193,6 +193,29 @@ def test_advice_with_an_amplitude_needs_no_high_order(hes1, orders):
     assert np.allclose(edges, truth.stable_ratios(), atol=0.1 * np.ptp(edges), rtol=0)
 
 
+def test_advice_for_a_pulse_leaves_the_amplitude_out(hes1, monkeypatch):
+    amplitudes = []
+
+    def recorded(solved, kept, slow, *arguments):
+        amplitudes.append(slow.modes)
+        raise dc.ConvergenceError("The series itself is not needed here.")
+
+    monkeypatch.setattr(strength_order, "driven_series", recorded)
+    pulse = {"x": sp.Piecewise((1, sp.Mod(theta, 2 * sp.pi) < sp.pi / 4), (0, True))}
+    truth, _ = one_warning(lambda: dc.entrain(hes1, pulse).branches(0.00735, (0.91, 1.09)))
+    assert truth.level == "dde" and set(amplitudes) == {0}
+
+
 def test_an_automatic_order_stops_where_its_error_does(hes1, orders):
-    assert 1e-3 < dc.entrain(hes1, SINE, strength_order="auto").series_error(9e-4) < 2e-3
+    entrainment = dc.entrain(hes1, SINE, strength_order="auto")
+    assert 1e-3 < entrainment.series_error(9e-4) < 2e-3
     assert max(orders) <= 5
+
+    # A near miss of the default tol is worth a warning only where nothing confirms the answer.
+    with warnings.catch_warnings(action="error"):
+        (state,) = (state for state in entrainment.locked_states(9e-4, 1.003) if state.stable)
+    times = np.linspace(0, state.period, 20)
+    run = dc.simulate(hes1, 400 * state.period + times, hes1, entrainment.forcing(9e-4, 1.003))
+    assert state.confirmed and np.allclose(run.x, state(times), rtol=2e-3, atol=0)
+    with pytest.warns(dc.DelayccWarning, match="does not reach tol"):
+        entrainment.locked_states(9e-4, 1.003, check=False)

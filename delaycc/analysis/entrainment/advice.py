@@ -37,7 +37,7 @@ def recommendation(
             continue
         if call:
             return f"The reduction of {call} passes the same check."
-    return "No reduction was found to work here: a series in the strength fails too."
+    return "No reduction was found to work here: the series that were tried fail too."
 
 
 def _working_call(
@@ -47,6 +47,9 @@ def _working_call(
     problem = origin.problem
     amplitudes = problem.series_reduction.modes
     if phase_only and not amplitudes:
+        return ""
+    # Amplitudes together with the endless harmonics of a jump can take minutes at any order.
+    if amplitudes and not phase_only and problem.forced.waveform.breaks.size:
         return ""
     source = "dc.reduce(model, modes=0)" if phase_only else "model"
     locking = "" if problem.forced.locking == (1, 1) else f", locking={problem.forced.locking}"

@@ -26,8 +26,8 @@ _ROUGH = 1e-6
 class Caveats(NamedTuple):
     """The warnings that go with an answer.
 
-    `gaps` say that states may be missing, which a check against the full equation settles. `doubts`
-    are about accuracy, and stand whatever the check finds.
+    `gaps` are settled by a check against the full equation: states may be missing, or a series has
+    just missed its default tol. `doubts` are about accuracy, and stand whatever the check finds.
     """
 
     gaps: list[str]

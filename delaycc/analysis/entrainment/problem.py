@@ -10,6 +10,7 @@ import numpy as np
 
 from delaycc.analysis.entrainment.averaged import Averaged
 from delaycc.analysis.entrainment.averaged_series import AveragedSeries
+from delaycc.analysis.entrainment.caveats import Caveats
 from delaycc.analysis.entrainment.drive import periodic_force
 from delaycc.analysis.entrainment.forced import Forced
 from delaycc.analysis.entrainment.levels.averaged import AveragedLevel
@@ -19,6 +20,7 @@ from delaycc.analysis.entrainment.levels.orbits import OrbitLevel
 from delaycc.analysis.entrainment.levels.reduced import ReducedLevel
 from delaycc.analysis.entrainment.waveform import Waveform, WaveformLike
 from delaycc.analysis.strength_order import (
+    DEFAULT_TOLERANCE,
     Choice,
     SeriesSource,
     StrengthOrder,
@@ -44,9 +46,13 @@ _REMEMBERED = 8
 _TYPICAL_EFFECT = 0.05
 # An entry of the field's Jacobian takes this part of the work that a state does, as measured.
 _READ_WORK = 0.05
-# If this many orders in a row have the same error, to this part of it, then the error comes from
-# the powers of R or the harmonics that are left out. Higher orders would only take time.
-_STALLED_ORDERS, _SAME_ERROR = 3, 0.05
+# If an automatic order misses the default tol, but its error is within this part of the tongue's
+# width, then an answer that passes its check needs only the note.
+_NEAR_MISS = 0.01
+# With amplitudes, orders that are more than this above the lowest take minutes. They are tried only
+# while two more orders cut the error by this factor. Otherwise the series diverges, or its error
+# comes from the powers of R that are left out.
+_CHEAP_ORDERS, _WORTHWHILE_GAIN = 3, 2.0
 
 
 class LockingProblem:
@@ -132,7 +138,8 @@ class LockingProblem:
         errors: list[float] = []
 
         def error_at(order: int) -> float:
-            if _stalled(errors):
+            costly = self.reduction.modes and len(errors) >= self.lowest_order + _CHEAP_ORDERS
+            if costly and not _WORTHWHILE_GAIN * errors[-1] < errors[-3]:
                 return errors[-1]
             equations = self._series(order)
             level = AveragedLevel(self.reduction, self.forced, strength, equations)
@@ -166,22 +173,25 @@ class LockingProblem:
         sizes = np.abs(force).max(axis=1) @ waveform.mesh.weights
         return _TYPICAL_EFFECT / float(response @ sizes + 1e-300)
 
-    def series_remarks(self, level: str, strength: float) -> tuple[tuple[str, ...], list[str]]:
+    def series_remarks(self, level: str, strength: float) -> tuple[tuple[str, ...], Caveats]:
         """The notes on the error of an answer from a series, and the warnings if that is large."""
         if self._source is None or level != AveragedLevel.name:
-            return (), []
+            return (), Caveats([], [])
         choice = self.choice(strength)
         if math.isnan(choice.error):
-            return ("At a kink the series stops at order 1, and its error is not known.",), []
+            note = "At a kink the series stops at order 1, and its error is not known."
+            return (note,), Caveats([], [])
         if not self.equations(strength).locks:
-            return (), []
+            return (), Caveats([], [])
         with collected_warnings() as warnings:
             self._source.warn_if_poor(choice, strength, "the tongue's width")
         note = (
             f"At the strength {strength:g}, the series of order {choice.order} has an estimated "
             f"error of {choice.error:.1g} of the tongue's width."
         )
-        return (note,), warnings
+        if self.wanted == StrengthOrder(None, DEFAULT_TOLERANCE) and choice.error <= _NEAR_MISS:
+            return (note,), Caveats(warnings, [])
+        return (note,), Caveats([], warnings)
 
     def averaged(self, strength: float, like: float | None = None) -> AveragedLevel:
         """The averaged level. An automatic order is that of the strength `like`, if given."""
@@ -234,9 +244,3 @@ class LockingProblem:
         least = min(max(3 * width, _LEAST_REACH), 1)
         low, high = (2.0 ** math.ceil(math.log2(max(least, 1.25 * side))) for side in beyond)
         return natural / (1 + low), natural * (1 + high)
-
-
-def _stalled(errors: list[float]) -> bool:
-    """Whether the errors of successive orders have stopped changing."""
-    last = errors[-_STALLED_ORDERS:]
-    return len(last) == _STALLED_ORDERS and max(last) - min(last) < _SAME_ERROR * min(last)

@@ -90,11 +90,11 @@ class StatesAt:
     ) -> Answer[LockedStates]:
         curves = level.curves(self.ratios, hints)
         points = _points_at(level, curves, self.ratio)
-        notes, doubts = origin.problem.series_remarks(level.name, self.strength)
+        notes, (gaps, doubts) = origin.problem.series_remarks(level.name, self.strength)
         states = states_at(origin, level, points, self.ratio, caveats.notes(level, curves) + notes)
         # Below the range lies the shaken equilibrium, which matters only if nothing else is stable.
         stable = any(state.stable for state in states)
-        gaps = caveats.of_continuation(level, curves)
+        gaps += caveats.of_continuation(level, curves)
         gaps += caveats.of_range(level, curves, self.ratios, upward=stable)
         doubts += caveats.of_accuracy(level, curves) + caveats.of_neutrality(level, points)
         return Answer(states, Caveats(gaps, doubts), level, curves)
@@ -135,8 +135,8 @@ class BranchesOver:
         self, origin: Origin, level: Level, hints: Sequence[Point[Any]] = ()
     ) -> Answer[Branches]:
         curves = level.curves(self.ratios, hints)
-        notes, doubts = origin.problem.series_remarks(level.name, self.strength)
-        gaps = caveats.of_continuation(level, curves)
+        notes, (gaps, doubts) = origin.problem.series_remarks(level.name, self.strength)
+        gaps += caveats.of_continuation(level, curves)
         gaps += caveats.of_range(level, curves, self.ratios, upward=True)
         doubts += caveats.of_accuracy(level, curves)
         result = branches_within(origin, level, curves, self.ratios, notes)
