@@ -219,3 +219,16 @@ def test_an_automatic_order_stops_where_its_error_does(hes1, orders):
     assert state.confirmed and np.allclose(run.x, state(times), rtol=2e-3, atol=0)
     with pytest.warns(dc.DelayccWarning, match="does not reach tol"):
         entrainment.locked_states(9e-4, 1.003, check=False)
+
+
+def test_a_branch_that_leaves_the_domain_of_the_model_does_not_lose_the_rest():
+    """The force takes some orbits down to 0, where the fractional power ends."""
+    clock = dc.Model({h: 1 / (1 + (h(t - 8) / 0.04) ** 2.5) - 0.4 * h(t)}, history=0.3)
+    entrainment = dc.entrain(dc.reduce(clock, 0), {h: sp.sin(theta)})
+    states, message = one_warning(lambda: entrainment.locked_states(0.0132, 1.05, "dde"))
+    assert "could not be followed" in message and states.confirmed is None
+    (state,) = (state for state in states if state.stable)
+    times = np.linspace(0, state.period, 20)
+    force = entrainment.forcing(0.0132, 1.05)
+    run = dc.simulate(clock, 100 * state.period + times, state.history(), force)
+    assert np.allclose(run.x, state(times), atol=1e-5, rtol=0)

@@ -12,6 +12,7 @@ from delaycc.analysis.entrainment.forced import Forced
 from delaycc.analysis.entrainment.solutions import Solution
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.branches.continuation import (
+    STALLED,
     Curve,
     Gap,
     Limits,
@@ -21,6 +22,7 @@ from delaycc.engine.branches.continuation import (
     passes,
     trace,
 )
+from delaycc.errors import ConvergenceError
 from delaycc.reduction.result import Reduction
 
 # Why a branch ends, beside the reasons of the continuation itself.
@@ -122,7 +124,8 @@ class Level(ABC):
         for seed in seeds:
             if self.inside(seed) and not any(passes(self, branch, seed) for branch in known):
                 curve = trace(self, seed, self.limits(), self.steps, bifurcations=False)
-                if not any(self._repeats(curve, branch) for branch in known):
+                curve = _with_stability(curve)
+                if curve.points and not any(self._repeats(curve, branch) for branch in known):
                     known.append(curve)
         return known
 
@@ -163,6 +166,24 @@ class Level(ABC):
         terms = (manifold.terms(mesh.nodes) - manifold.mean()) / self.frame.orbit.scale
         result: Array = np.tensordot(terms * mesh.weights[:, None, None], terms, ((0, 2), (0, 2)))
         return result
+
+
+def _with_stability(curve: Curve[Any]) -> Curve[Any]:
+    """The curve without the points that have no stability, if it has stalled.
+
+    A branch stalls where its orbits reach the edge of the model's domain, as at 0 under a
+    fractional power. The last of them cross that edge between their nodes.
+    """
+
+    def analysed(point: Point[Any]) -> bool:
+        try:
+            return point.stability is not None
+        except ConvergenceError:
+            return False
+
+    if STALLED not in curve.ends:
+        return curve
+    return Curve(tuple(filter(analysed, curve.points)), curve.ends)
 
 
 def has_stable(curves: Iterable[Curve[Any]]) -> bool:
