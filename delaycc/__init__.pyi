@@ -29,6 +29,7 @@ from .analysis.phases import asymptotic_phase as asymptotic_phase
 from .analysis.sensitivity import period_sensitivity as period_sensitivity
 from .analysis.sweeps import sweep as sweep
 from .analysis.validation import Validation as Validation
+from .analysis.validation import ValidationLevel as ValidationLevel
 from .analysis.validation import validate as validate
 from .errors import ArgumentError as ArgumentError
 from .errors import CheckpointError as CheckpointError

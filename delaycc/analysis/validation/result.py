@@ -36,10 +36,21 @@ _LEAST_COST = Cost()
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
+class ValidationLevel:
     """The errors of one set of equations at each time. They are NaN where they are not known.
 
-    `call` makes those equations.
+    Attributes
+    ----------
+    name : str
+        The kind of equations, and their order.
+    phase, amplitude, state : ndarray
+        The errors, as in `Validation`.
+    note : str
+        What limits these errors, or why there are none.
+    call : str
+        The call that makes these equations.
+    cost : tuple of int
+        The number of amplitudes, and the orders in the strength and in the amplitude.
     """
 
     name: str
@@ -51,13 +62,37 @@ class Level:
     cost: Cost = _LEAST_COST
 
     @classmethod
-    def failed(cls, name: str, times: Array, error: Exception) -> Level:
-        """A level with no errors, and the reason as its note."""
+    def failed(cls, name: str, times: Array, error: Exception) -> ValidationLevel:
+        """A level with no errors, and the reason as its note.
+
+        Parameters
+        ----------
+        name : str
+            The level's name.
+        times : ndarray
+            The times at which the errors would have been.
+        error : Exception
+            Why the level could not be measured.
+
+        Returns
+        -------
+        ValidationLevel
+        """
         unknown = frozen(np.full(times.size, np.nan))
         return cls(name, unknown, unknown, unknown, str(error))
 
     def largest(self, kind: str) -> float:
-        """The largest known "phase", "amplitude" or "state" error, or NaN if none is known."""
+        """The largest known error of one kind, or NaN if none is known.
+
+        Parameters
+        ----------
+        kind : {"phase", "amplitude", "state"}
+            The kind of error.
+
+        Returns
+        -------
+        float
+        """
         return float(np.fmax.reduce(getattr(self, kind)))
 
 
@@ -79,9 +114,8 @@ class Validation(Result):
         The solution of the full equation.
     t : ndarray
         The times of the errors.
-    levels : tuple
-        One record for each set of equations, with its `name`, a `note`, the `call` that makes them,
-        and its `phase`, `amplitude` and `state` errors at each time.
+    levels : tuple of ValidationLevel
+        The errors of each set of equations at each time.
     tol : float
         The state error up to which a level counts as accurate.
     """
@@ -90,7 +124,7 @@ class Validation(Result):
     forcing: dict[str, sp.Expr]
     trajectory: Trajectory
     t: Array
-    levels: tuple[Level, ...]
+    levels: tuple[ValidationLevel, ...]
     tol: float = ACCURATE
 
     @property
@@ -99,7 +133,7 @@ class Validation(Result):
         level = self._cheapest()
         return level.call if level else None
 
-    def _cheapest(self) -> Level | None:
+    def _cheapest(self) -> ValidationLevel | None:
         accurate = [level for level in self.levels if (level.state <= self.tol).all()]
         return min(accurate, key=lambda level: level.cost, default=None)
 

@@ -12,7 +12,7 @@ from delaycc.analysis.entrainment.result import Entrainment, problem_of
 from delaycc.analysis.strength_order import invariant_reduction
 from delaycc.analysis.validation.periodic_input import PeriodicInput
 from delaycc.analysis.validation.rebuilt import Rebuilt
-from delaycc.analysis.validation.result import Cost, Level, call_of
+from delaycc.analysis.validation.result import Cost, ValidationLevel, call_of
 from delaycc.analysis.validation.trial import RTOL, Trial, differences, half_ranges
 from delaycc.engine.arrays import Array, frozen
 from delaycc.errors import DelayccError, OutOfRangeError, collected_warnings
@@ -38,7 +38,7 @@ class SeriesTrial:
     floquet: Reduction
     periodic: PeriodicInput
 
-    def levels(self, orders: set[int] | None) -> list[Level]:
+    def levels(self, orders: set[int] | None) -> list[ValidationLevel]:
         """One level for each order, with the amplitudes that modes="auto" keeps."""
         with collected_warnings():
             reduction = invariant_reduction(self.floquet.cycle, _AMPLITUDE_ORDER)
@@ -53,14 +53,16 @@ class SeriesTrial:
                 entrainment = Entrainment(reduction, waveform, locking, strength_order=max(orders))
                 highest = problem_of(entrainment).equations()
         except DelayccError as error:
-            return [Level.failed(_name(order), times, error) for order in sorted(orders)]
+            return [ValidationLevel.failed(_name(order), times, error) for order in sorted(orders)]
         assert isinstance(highest, AveragedSeries)
         return [
             self._level(reduction, AveragedSeries.beyond(highest, highest.series, order), notes)
             for order in sorted(orders)
         ]
 
-    def _level(self, reduction: Reduction, equations: AveragedSeries, notes: list[str]) -> Level:
+    def _level(
+        self, reduction: Reduction, equations: AveragedSeries, notes: list[str]
+    ) -> ValidationLevel:
         order, times, periodic = equations.order, self.trial.truth.t, self.periodic
         start = np.append(self.trial.phase, np.zeros(reduction.modes))
         try:
@@ -68,13 +70,13 @@ class SeriesTrial:
                 rebuilt = Rebuilt(frame_of(reduction), equations, periodic.ratio, start, times[-1])
                 truth = simulate(reduction, times, History(rebuilt), self.trial.forcing, RTOL)
         except DelayccError as error:
-            return Level.failed(_name(order), times, error)
+            return ValidationLevel.failed(_name(order), times, error)
         state = np.abs(rebuilt(times) - truth.x) / half_ranges(self.trial.truth, reduction)
         errors = *self._located_errors(truth, rebuilt), frozen(state.max(axis=1))
         resonance = "" if periodic.locking == (1, 1) else f"locking={periodic.locking}, "
         call = f"dc.entrain({call_of(reduction)}, waveform, {resonance}strength_order={order})"
         note = " ".join([_legend(reduction, periodic), *notes, *doubts])
-        return Level(_name(order), *errors, note, call, Cost(reduction.modes, order))
+        return ValidationLevel(_name(order), *errors, note, call, Cost(reduction.modes, order))
 
     def _located_errors(self, truth: Trajectory, rebuilt: Rebuilt) -> tuple[Array, Array]:
         """The errors of the phase and the amplitude. They are NaN at the times not located."""

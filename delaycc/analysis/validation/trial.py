@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
-from delaycc.analysis.validation.result import Cost, Level, call_of, name_of
+from delaycc.analysis.validation.result import Cost, ValidationLevel, call_of, name_of
 from delaycc.engine.arrays import Array, frozen
 from delaycc.errors import ArgumentError, DelayccError, collected_warnings
 from delaycc.reduction.driver import reduce
@@ -50,7 +50,7 @@ class Trial:
     forcing: dict[str, sp.Expr]
     phase: float
 
-    def isostable(self, reduction: Reduction, modes: int, order: int) -> Level:
+    def isostable(self, reduction: Reduction, modes: int, order: int) -> ValidationLevel:
         name = f"isostable, order {order}"
         try:
             with collected_warnings():
@@ -63,7 +63,7 @@ class Trial:
                 raise ArgumentError(other.notes[-1])
             return self.level(name, other)
         except DelayccError as error:
-            return Level.failed(name, self.truth.t, error)
+            return ValidationLevel.failed(name, self.truth.t, error)
 
     def located(self, reduction: Reduction) -> tuple[Track, list[str]]:
         with collected_warnings() as doubts:
@@ -75,7 +75,7 @@ class Trial:
         reduction: Reduction,
         found: tuple[Track, list[str]] | None = None,
         form: str = "nonlinear",
-    ) -> Level:
+    ) -> ValidationLevel:
         """The errors of a reduction. `found` is what `located` gives for it, if that is at hand."""
         times = self.truth.t
         start = np.append(self.phase, np.zeros(reduction.modes))
@@ -83,7 +83,7 @@ class Trial:
             with collected_warnings() as notes:
                 run = reduction.simulate(times, start, self.forcing, form=form, rtol=RTOL)
         except DelayccError as error:
-            return Level.failed(name, self.truth.t, error)
+            return ValidationLevel.failed(name, self.truth.t, error)
         # Locating is slowest where the equations fail, so it waits until they have run.
         located, doubts = found or self.located(reduction)
         amplitudes = np.zeros_like(located.amplitude) if form == "phase" else run.x[:, 1:]
@@ -97,6 +97,8 @@ class Trial:
         note = " ".join([*notes, *doubts])
         errors = frozen(slip), frozen(missed), frozen(state.max(axis=1))
         if form == "phase":
-            return Level(name, *errors, note, "dc.reduce(model, modes=0)")
+            return ValidationLevel(name, *errors, note, "dc.reduce(model, modes=0)")
         order = 0 if frame_of(reduction).series_range is None else reduction.order
-        return Level(name, *errors, note, call_of(reduction), Cost(reduction.modes, 0, order))
+        return ValidationLevel(
+            name, *errors, note, call_of(reduction), Cost(reduction.modes, 0, order)
+        )
