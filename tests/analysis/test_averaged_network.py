@@ -147,7 +147,7 @@ def test_two_units_have_the_series_of_the_pair():
     # With a third unit, which takes no part, the network's own equations serve.
     network = coupled("mackey_glass", 2).network([[0, 1, 0], [1, 0, 0], [0, 0, 0]], 0.02)
     run = network.simulate(times, START[:3], rtol=1e-10)
-    pair = coupled("mackey_glass", 2).pair(0.02).simulate(times, run.phase[0, :2], rtol=1e-10)
+    pair = coupled("mackey_glass", 2).pair(0.02).simulate(times, START[:2], rtol=1e-10)
     assert run.phase[:, :2] == pytest.approx(pair.phase, abs=1e-7)
 
 

@@ -128,7 +128,9 @@ def test_detuning_is_the_change_of_frequency():
 
 def test_steps_do_not_grow_with_the_number_of_distinct_delays(delayed, monkeypatch):
     runs, run = [], simulation.run
-    monkeypatch.setattr(simulation, "run", lambda *given: runs.append(given[0]) or run(*given))
+    monkeypatch.setattr(
+        simulation, "run", lambda *given, **named: runs.append(given[0]) or run(*given, **named)
+    )
     for size in (10, 200):
         ring, delays = np.roll(np.eye(size), 1, axis=0), np.linspace(1.56, 1.58, size)
         delayed.network(ring, 0.01, {"tau": delays}).simulate([20], np.arange(size), level="dde")
