@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import reprlib
-from itertools import groupby
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby, pairwise, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,6 +25,7 @@ _MARKERS = {"fold": "o", "Hopf": "s", "torus": "s", "period doubling": "^", "bra
 _FAILED: dict[str, Any] = {"marker": "x", "linestyle": "none", "color": "k", "zorder": 6}
 # A fold bounds a region if it is within this part of the plotted ratios of the region's edge.
 _ON_EDGE = 1e-7
+_Interval = tuple[float, float]
 _QUANTITIES = ("amplitude", "phase", "maximum", "minimum")
 
 
@@ -183,14 +185,10 @@ def tongue(tongue: Tongue, *, ax: Axes | None = None) -> Axes:
         (tongue.locked, "locked", "#b9d5ea"),
         (tongue.bistable, "bistable", "C3"),
     ):
-        rows = zip(tongue.strengths, slices, strict=True)
-        # Neighbouring strengths are joined where they have equally many intervals.
-        for count, group in groupby(rows, lambda row: len(row[1])):
-            strengths, intervals = zip(*group, strict=True)
-            for k in range(count):
-                low, high = np.array(intervals)[:, k].T
-                ax.fill_betweenx(strengths, low, high, color=color, linewidth=1, label=text)
-                text = "_"
+        for strengths, intervals in _bands(tongue.strengths, slices):
+            low, high = np.transpose(intervals)
+            ax.fill_betweenx(strengths, low, high, color=color, linewidth=1, label=text)
+            text = "_"
     folds = _bounding_folds(tongue)
     if folds:
         ax.plot(*np.transpose(folds), ".", color="0.2", markersize=2.5, label="fold")
@@ -208,6 +206,24 @@ def tongue(tongue: Tongue, *, ax: Axes | None = None) -> Axes:
     ax.ticklabel_format(axis="x", useOffset=False)
     _legend(ax)
     return ax
+
+
+def _bands(
+    strengths: Iterable[float], slices: Iterable[Sequence[_Interval]]
+) -> Iterator[tuple[Sequence[float], Sequence[_Interval]]]:
+    """The parts of a region, each as some strengths with one interval of ratios at each."""
+    rows = list(zip(strengths, slices, strict=True))
+    # Neighbouring strengths with equally many intervals are joined in order.
+    for count, group in groupby(rows, lambda row: len(row[1])):
+        heights, intervals = zip(*group, strict=True)
+        for k in range(count):
+            yield heights, [row[k] for row in intervals]
+    # Where the region splits or merges, the intervals that overlap are joined.
+    for (lower, before), (upper, after) in pairwise(rows):
+        if len(before) != len(after):
+            for first, second in product(before, after):
+                if first[0] <= second[1] and second[0] <= first[1]:
+                    yield (lower, upper), (first, second)
 
 
 def _bounding_folds(tongue: Tongue) -> list[tuple[float, float]]:

@@ -1,5 +1,6 @@
 import io
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -98,3 +99,20 @@ def test_refusals():
             drawn(plot, *arguments)
     with pytest.raises(dc.ArgumentError, match="Axes"):
         dc.plot.cycle(reduced("cubic"), ax=Figure())
+
+
+def test_a_tongue_that_splits_has_no_blank_band():
+    tongue = SimpleNamespace(
+        strengths=np.array([1.0, 2.0]),
+        locked=[((0.9, 1.1),), ((0.8, 0.95), (1.05, 1.2))],
+        bistable=[(), ()],
+        folds=[(), ()],
+        checks=[True, True],
+        ratios=(0.5, 1.5),
+    )
+    paths = [path for band in dc.plot.tongue(tongue).collections for path in band.get_paths()]
+
+    def is_filled(ratio, strength):
+        return any(path.contains_point((ratio, strength)) for path in paths)
+
+    assert is_filled(0.9, 1.5) and is_filled(1.1, 1.5) and not is_filled(1.0, 1.95)
