@@ -23,6 +23,8 @@ _CHECKS_PER_PERIOD = 2.618
 _NEAR_END = 1.5
 # A phase grows without bound, so its tolerance is absolute, and the relative one is negligible.
 NEGLIGIBLE_RTOL = 1e-14
+# Phases are fitted to this many samples at a time, which is quick and takes little memory.
+_FITTED_AT_ONCE = 50_000
 
 
 class _NoAmplitude(ArgumentError, AttributeError, internal=True):
@@ -214,7 +216,11 @@ class ModelStates(Variables):
     def split(self, times: Array, at: Array, values: Array, start: Array) -> tuple[Array, Array]:
         matcher = self._matcher()
         rows = np.searchsorted(at, matcher.grid(float(times[-1])))
-        phases = [matcher.phases(values[rows, i], first, times) for i, first in enumerate(start)]
+        count = max(1, _FITTED_AT_ONCE // (rows.size * values.shape[-1]))
+        phases = [
+            matcher.phases(values[rows, i : i + count], start[i : i + count], times)
+            for i in range(0, len(start), count)
+        ]
         return np.column_stack(phases), values[np.searchsorted(at, times)]
 
     def _samples_per_period(self) -> float:

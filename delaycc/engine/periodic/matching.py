@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -78,19 +79,20 @@ class Matcher:
         """The times at which `phases` needs the solution. They run up to 1.5 periods past `end`."""
         return np.arange(self.halves(end) * self.samples // 2) * (self.period / self.samples)
 
-    def phases(self, values: Array, start: float, times: Array) -> Array:
-        """The unwrapped phase at `times`, from values (grid, n) and the phase at t = 0.
+    def phases(self, values: Array, start: Array | float, times: Array) -> Array:
+        """The unwrapped phases (times, ...), from values (grid, ..., n) and the phases at t = 0.
 
-        It is fitted to the period around every multiple of half a period, and is linear between.
+        Each is fitted to the period around every multiple of half a period, and is linear between.
         """
-        halves = values.reshape(-1, self.samples // 2, values.shape[1])
+        halves = values.reshape(-1, self.samples // 2, *values.shape[1:])
         begins = np.arange(len(halves) - 1) * self.period / 2
-        leads = self.shifts(np.concatenate([halves[:-1], halves[1:]], axis=1)) - begins
-        leads = np.unwrap(np.append(start, leads), period=self.period)
+        periods = np.moveaxis(np.concatenate([halves[:-1], halves[1:]], axis=1), (0, 1), (-3, -2))
+        leads = np.insert(self.shifts(periods) - begins, 0, start, axis=-1)
+        leads = np.unwrap(leads, period=self.period)
         # A period's samples leave out its end, so their middle is half a step before its own.
         middles = begins + self.period / 2 * (1 - 1 / self.samples)
-        result: Array = times + np.interp(times, np.append(0, middles), leads)
-        return result
+        between = partial(np.interp, times, np.append(0, middles))
+        return np.moveaxis(times + np.apply_along_axis(between, -1, leads), -1, 0)
 
 
 def _fall_through(series: Array, level: float, start: Array, longest: float) -> tuple[Array, Array]:
