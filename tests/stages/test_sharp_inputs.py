@@ -106,3 +106,12 @@ def test_the_command_line_takes_a_train_of_impulses(capsys):
     arguments = ["hutchinson", "--history", "x=1", "--until", "1", "--forcing", harvest]
     assert main(["simulate", *arguments]) == 0
     assert float(capsys.readouterr().out.split(",")[-1]) == pytest.approx(0.5)
+
+
+def test_extinction_in_a_finite_time_is_no_blow_up():
+    """x' = −√x from 1 is (1 − t/2)² until t = 2, and then 0."""
+    model = Model({x: -sp.sqrt(x(t))}, history=1)
+    with pytest.raises(dc.ConvergenceError, match=r"x dies out.*atol"):
+        dc.simulate(model, [3])
+    run = dc.simulate(model, [1, 3], atol=1e-12)
+    assert run["x"] == pytest.approx([0.25, 0], abs=1e-10)

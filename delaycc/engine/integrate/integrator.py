@@ -206,6 +206,12 @@ class Integrator:
                 f"The right-hand side for {name} is NaN or infinite {where}. Look for a division "
                 "by zero, or a root, logarithm or real power of a negative number."
             )
+        vanished = _ROUNDING_FLOOR * self.peaks[i]
+        if size < vanished and slope * (self.time - self.start) < self.peaks[i]:
+            return (
+                f"{name} dies out in a finite time, {where}, and the automatic tolerance cannot "
+                "follow it to zero. Give a small atol, such as 1e-12 of its usual size."
+            )
         return (
             f"The step size fell to nothing {where}: the solution or its slope blows up there. "
             "Look for a denominator that passes through zero, or loosen rtol and atol."
