@@ -109,7 +109,7 @@ def predict(past: Past, last: int, work: Work, h: float, smooth: bool) -> None:
         c[last, i, 1] = h * work.slopes[0, i]
 
 
-@inlined
+@helper
 def evaluate_stages(
     reader: Reader,
     past: Past,
