@@ -15,7 +15,7 @@ from sympy.core.function import UndefinedFunction
 
 from delaycc.errors import ModelError
 from delaycc.model.canonical import STATE, canonical_forms
-from delaycc.model.histories.formulas import Formulas
+from delaycc.model.histories.formulas import Formulas, merged
 from delaycc.model.histories.matching import checked_columns
 from delaycc.model.histories.record import History
 from delaycc.model.histories.sources import Constant, Joined, Part, Pointwise, Samples, Spline
@@ -280,7 +280,7 @@ def _joined(scope: Scope, parts: list[Part]) -> History:
         breaks=np.unique(np.concatenate([history.breaks for history in histories])),
         span=min(history.span for history in histories),
         time=next((history.time for history in histories if history.time is not None), None),
-        knots=np.unique(np.concatenate([history.knots for history in histories])),
+        knots=merged(history.knots for history in histories),
     )
 
 

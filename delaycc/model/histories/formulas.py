@@ -1,8 +1,8 @@
 """A history that is given as SymPy expressions in t."""
 
 import itertools
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Iterable, Mapping
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,14 @@ Array = NDArray[np.float64]
 _DIGITS = 17
 # A pulse is looked for within this share of |t| on each side of its place, well clear of rounding.
 _BESIDE = 1e-12
+# Writing an expression as a function takes longer than a short run, so this many are kept.
+_REMEMBERED = 32
+
+
+def merged(runs: Iterable[Array]) -> Array:
+    """All the times, once each and rising. A stable sort is quick on runs that are in order."""
+    times = np.sort(np.concatenate([[], *runs]), kind="stable")
+    return times[np.diff(times, prepend=-np.inf) > 0]
 
 
 class Formulas:
@@ -94,7 +102,7 @@ class Formulas:
             places = pulse_places(expr, self._start)
             beside = _BESIDE * (np.abs(places) + abs(self._start))
             times += [places - beside, places, places + beside]
-        return np.asarray(np.unique(np.concatenate([[], *times])) - self._start)
+        return merged(times) - self._start
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_functions"}
@@ -111,6 +119,7 @@ def _numeric(expr: sp.Expr, parameters: Mapping[sp.Symbol, float]) -> sp.Expr:
     return expr.xreplace({key: sp.Float(value, _DIGITS) for key, value in numbers.items()})
 
 
+@lru_cache(_REMEMBERED)
 def _numpy_function(expr: sp.Expr) -> Any:
     tables = {
         f"table_{data.args[0].table.digest}": data.args[0].table for data in expr.atoms(Lookup)
