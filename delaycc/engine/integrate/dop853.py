@@ -36,6 +36,7 @@ from delaycc.engine.integrate.dop853_step import (
     predict,
     write_piece,
 )
+from delaycc.engine.integrate.dop853_zero import has_nan, redo_stages
 from delaycc.engine.integrate.past import TERMS, Past, Reader, value
 from delaycc.engine.integrate.stepper import Accuracy, Failure, Problem, Record, Status
 from delaycc.engine.integrate.switching import first_crossing
@@ -58,9 +59,6 @@ _NEGLIGIBLE_CHANGE = 0.01
 _DIVERGED_ERROR = 100.0
 # Locating a switch takes about this many evaluations of the field.
 _LOCATING_COST = 60
-# numba would compile `evaluate_stages` again for each plain integer, so these ranges are NumPy's.
-_FIRST_STAGE = (np.int64(0), np.int64(1))
-_LATER_STAGES = (np.int64(1), np.int64(STAGES))
 
 
 class Dop853:
@@ -164,7 +162,9 @@ def _advance(
         farthest = min(longest_lag, abs(time) + h + schedule.extent)
         bias = min(0.25 * h, 2 * SAME_TIME * (abs(time) + farthest))
         if not slope_known:
-            clock.work += evaluate_stages(reader, past, last, work, h, bias, _FIRST_STAGE)
+            clock.work += evaluate_stages(reader, past, last, work, h, bias, 0, 1)
+            if has_nan(work, 0, 1):
+                redo_stages(reader, past, last, work, h, bias, 0, 1)
             if not _start_line(past, last, work, h):
                 return Status.STUCK.value
             slope_known = True
@@ -232,7 +232,9 @@ def _solve(
     iterations = 0
     last_change = math.inf
     while True:
-        clock.work += evaluate_stages(reader, past, clock.pieces, work, h, bias, _LATER_STAGES)
+        clock.work += evaluate_stages(reader, past, clock.pieces, work, h, bias, 1, STAGES)
+        if has_nan(work, 1, STAGES):
+            redo_stages(reader, past, clock.pieces, work, h, bias, 1, STAGES)
         error, control.worst_state, change = write_piece(past, clock.pieces, work, accuracy, h)
         iterations += 1
         if not implicit or change < _CONVERGED or error == math.inf:

@@ -13,8 +13,6 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from delaycc.engine.arrays import EPSILON, Array
 from delaycc.engine.integrate.past import TERMS, Past, Reader, evaluate
 from delaycc.engine.integrate.stepper import Accuracy
@@ -30,7 +28,7 @@ from delaycc.engine.integrate.tableau import (
     STAGES,
     WEIGHTS,
 )
-from delaycc.engine.native import call, helper, inlined
+from delaycc.engine.native import helper, inlined
 
 # These are the bits of `Work.signs`.
 POSITIVE, NEGATIVE, NOISY = 1, 2, 4
@@ -57,9 +55,6 @@ _SHORT_STEP = 1e-6
 _TIME_ROUNDING = 16 * EPSILON
 # A step below this share of |t| gets no allowance for that, or it could pass through a pole.
 _UNRESOLVED_STEP = 1e-12
-# A state that is only leaving zero has no size of its own, and dips by less than this share of the
-# largest state. No choice of units makes a true value that small.
-_NOTHING = 1e-40
 
 # A switch needs only this relative accuracy: enough samples to show each change of its sign.
 _SWITCH_TOLERANCE = 1e-4
@@ -109,23 +104,17 @@ def predict(past: Past, last: int, work: Work, h: float, smooth: bool) -> None:
         c[last, i, 1] = h * work.slopes[0, i]
 
 
-@helper
+@inlined
 def evaluate_stages(
-    reader: Reader,
-    past: Past,
-    last: int,
-    work: Work,
-    h: float,
-    bias: float,
-    stages: tuple[np.int64, np.int64],
+    reader: Reader, past: Past, last: int, work: Work, h: float, bias: float, first: int, end: int
 ) -> int:
-    """Compute k[s] for s in range(*stages). Returns the work done.
+    """Compute k[s] for s from `first` to `end` − 1. Returns the work done.
 
     Both ends of the step are moved inwards by `bias`, since a discontinuity may lie on either.
     """
     slopes = work.slopes
     done = 0
-    for s in range(stages[0], stages[1]):
+    for s in range(first, end):
         for i in range(work.state.size):
             total = 0.0
             for j in range(s):
@@ -135,36 +124,10 @@ def evaluate_stages(
                 work.end_state[i] = reader.inputs[i]
         time = past.times[last] + NODES[s] * h
         short = _SHORT_DELAY * h if s > 0 else 0.0
-        shift = bias * (1 - 2 * NODES[s])
-        done += evaluate(reader, past, last, time, shift, short)
-        failed = False
+        done += evaluate(reader, past, last, time, bias * (1 - 2 * NODES[s]), short)
         for i in range(slopes.shape[1]):
             slopes[s, i] = reader.outputs[i]
-            failed |= math.isnan(reader.outputs[i])
-        if failed:
-            _redo_at_zero(reader, work, s, time + shift)
     return done
-
-
-@helper
-def _redo_at_zero(reader: Reader, work: Work, s: int, time: float) -> None:
-    """Compute each NaN in k[s] again, with 0 for every input that is barely negative.
-
-    A compartment that is empty, or nearly so, is negative by as much as its error. A real power of
-    it, as in a Hill function, is then NaN.
-    """
-    inputs = reader.inputs
-    nothing = 0.0
-    for i in range(work.state.size):
-        nothing = max(nothing, _NOTHING * work.peaks[i])
-    for m in range(inputs.size):
-        i = m if m < work.state.size else reader.states[m]
-        if i >= 0 and 0 < -inputs[m] <= work.tolerances[i] + EPSILON * work.peaks[i] + nothing:
-            inputs[m] = 0.0
-    call(reader.address, time, inputs, reader.data, reader.outputs)
-    for i in range(work.slopes.shape[1]):
-        if math.isnan(work.slopes[s, i]):
-            work.slopes[s, i] = reader.outputs[i]
 
 
 @inlined
