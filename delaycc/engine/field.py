@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from delaycc.engine.arrays import Array, cached
+from delaycc.engine.events import Events
 from delaycc.engine.function import Function
+from delaycc.engine.reads.computed import ComputedDelay
 from delaycc.engine.reads.fixed import FixedDelays
+from delaycc.engine.reads.moving import MovingWindow
 from delaycc.engine.reads.protocol import Read
+from delaycc.engine.reads.slopes import DelayedSlopes
 from delaycc.engine.reads.window import Window
 
 # A tail of a kernel with this share of its weight changes no digit of the integral.
@@ -20,12 +25,14 @@ _ROUND_OFF = 1e-16
 class Field:
     """x' = function(t, u), where the `reads` fill the inputs u from the past of x.
 
-    The first read holds the fixed delays, and the first `size` inputs are the present state.
+    The first read holds the fixed delays, and the first `size` inputs are the present state. Each
+    later read needs only inputs that those before it fill.
     """
 
     size: int
     function: Function
     reads: tuple[Read, ...]
+    events: Events | None = None
 
     @property
     def fixed(self) -> FixedDelays:
@@ -38,10 +45,44 @@ class Field:
     def windows(self) -> tuple[Window, ...]:
         return tuple(read for read in self.reads if isinstance(read, Window))
 
+    @cached
+    def slopes(self) -> DelayedSlopes | None:
+        """The derivatives at fixed delays, if it reads any."""
+        return next((read for read in self.reads if isinstance(read, DelayedSlopes)), None)
+
+    @cached
+    def varying_reads(self) -> tuple[ComputedDelay | MovingWindow, ...]:
+        """The reads whose lags depend on the time or on the state, in their order."""
+        return tuple(read for read in self.reads if isinstance(read, ComputedDelay | MovingWindow))
+
+    @property
+    def varying(self) -> bool:
+        """Whether some lag depends on the time or on the state."""
+        return bool(self.varying_reads)
+
+    @cached
+    def neutral(self) -> bool:
+        """Whether it reads a derivative of the past."""
+        computed = (read for read in self.reads if isinstance(read, ComputedDelay))
+        return self.slopes is not None or any(read.order for read in computed)
+
+    def with_longest(self, lags: Sequence[float] | Array | float) -> Field:
+        """A copy whose `varying_reads` reach back by these lags: one for each, or one for all."""
+        if not self.varying:
+            return self
+        longest = iter(np.broadcast_to(lags, len(self.varying_reads)).tolist())
+        reads = tuple(
+            replace(read, longest=next(longest))
+            if isinstance(read, ComputedDelay | MovingWindow)
+            else read
+            for read in self.reads
+        )
+        return replace(self, reads=reads)
+
     @property
     def distributed(self) -> bool:
         """Whether some read needs a quadrature, whose error falls as its panels narrow."""
-        return bool(self.windows)
+        return any(isinstance(read, Window | MovingWindow) for read in self.reads)
 
     @property
     def kinked_reads(self) -> bool:
