@@ -1,0 +1,1 @@
+"""Continuous symmetries: finding them, their action, and the waves that they allow."""
