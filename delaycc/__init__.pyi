@@ -45,6 +45,7 @@ from .errors import NoCycleError as NoCycleError
 from .errors import OutOfRangeError as OutOfRangeError
 from .errors import WorkersLostError as WorkersLostError
 from .model.declaration import states as states
+from .model.events import Event as Event
 from .model.histories.record import History as History
 from .model.model import Model as Model
 from .model.readers.loading import load_model as load_model

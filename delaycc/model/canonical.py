@@ -1,40 +1,34 @@
 """The one walk that checks an expression and brings it to canonical form.
 
-In canonical form, `t` is the only time, each parameter has one symbol, and a state appears as
-x(t - d) with a constant d, or as x(t - s) under an integral over lags s from a to b.
+In canonical form, `t` is the only time, each parameter has one symbol, and no definition is left.
+A state appears as x(time), which is x(t - d) if the delay d is constant, or as x(t - s) under an
+integral over lags s from a to b. Its derivative in the past is `Rate(x(time))`.
 """
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from delaycc import limits
 from delaycc.errors import ModelError
-from delaycc.model.extent import require_moderate, series_terms
-from delaycc.model.lags import Lag, lag_of, refuse_varying, window_in_lags
+from delaycc.model.chain_rule import time_derivative
+from delaycc.model.extent import require_moderate, require_shallow, series_terms
+from delaycc.model.forms import BOUND as BOUND
+from delaycc.model.forms import RATE as RATE
+from delaycc.model.forms import STATE as STATE
+from delaycc.model.forms import TIME as TIME
+from delaycc.model.forms import Form as Form
+from delaycc.model.lags import Lag, lag_of, window_in_lags
 from delaycc.model.parameters import ELEMENTS, ParameterSet
+from delaycc.model.reads import Rate
+from delaycc.model.sharing import holds, nodes_of, replaced
 from delaycc.model.states import States, is_time, state_and_order
 from delaycc.model.symbols import fresh_name, t
 from delaycc.model.values import as_expression, evaluate, shown
 from delaycc.printing.names import suggestion
-
-# These bits say what an expression depends on. TIME is explicit time or another free variable,
-# STATE is a state at any time, BOUND is a variable of integration, and RATE is the highest
-# derivative of a state.
-TIME = 1
-STATE = 2
-BOUND = 4
-RATE = 8
-
-
-class Form(NamedTuple):
-    """A canonical expression, and the bits for what it depends on."""
-
-    expr: sp.Basic
-    uses: int
 
 
 class Canonicaliser:
@@ -45,36 +39,51 @@ class Canonicaliser:
         states: States,
         parameters: ParameterSet,
         extra: Iterable[sp.Symbol] = (),
-        rates: Mapping[str, sp.Symbol] | None = None,
+        *,
+        defining: bool = False,
     ) -> None:
-        """`extra` are further free symbols, and `rates` stand for the highest derivatives.
+        """`extra` are further free symbols.
 
-        Rates are given only while a model is being defined. The first symbol that is then met for
-        a parameter becomes the model's symbol for it.
+        While a model is being defined, the highest derivatives at t may appear, as `Rate(x(t))`.
+        The first symbol that is then met for a parameter becomes the model's symbol for it.
         """
         self._states = states
         self._parameters = parameters
-        self._rates = rates or {}
+        self._defining = defining
         self._values = parameters.by_name
         self._extra = {symbol.name: symbol for symbol in extra}
-        self._symbols = {} if rates else parameters.symbols.copy()
+        self._symbols = {} if defining else parameters.symbols.copy()
         self._memo: dict[sp.Basic, Form] = {}
         self._bound: dict[str, sp.Symbol] = {}
         self._where = ""
         self._reads = 0
         self._terms = 0
         self._in_series = False
+        self._in_users_variable = False
+        self.quantities = dict(states.quantities)
         self.used: list[sp.Expr] = []
         self.bound_names: set[str] = set()
-        self.lags: dict[tuple[sp.Expr, ...], Lag] = {}
+        self.lags: dict[tuple[object, ...], Lag] = {}
 
     def __call__(self, value: object, where: str) -> Form:
         """The canonical form of `value`. `where` is a phrase such as "the equation for x"."""
         self._where = where
         form = self._visit(as_expression(value, where[0].upper() + where[1:]))
-        if self.used and not self._rates:
+        if self.used and not self._defining:
             self._require_moderate(form.expr)
         return form
+
+    def condition(self, test: sp.Basic, where: str) -> Form:
+        """The canonical form of something that is true or false."""
+        self._where = where
+        require_shallow(test, where[0].upper() + where[1:])
+        return self._visit(test)
+
+    def define(self, name: str, formula: sp.Expr) -> None:
+        """Let `name` stand for a formula from now on."""
+        form = self(formula, f"the definition of {name}")
+        require_shallow(form.expr, f"The definition of {name}, with those that it uses,")
+        self.quantities[name] = form.expr
 
     def _require_moderate(self, expr: sp.Basic) -> None:
         """Refuse a history or a forcing into which SymPy could not put the parameters' values."""
@@ -100,6 +109,8 @@ class Canonicaliser:
     def _convert(self, expr: sp.Basic) -> Form:
         if isinstance(expr, AppliedUndef):
             return self._read(expr, 0)
+        if isinstance(expr, Rate):
+            return self._rate(expr)
         if isinstance(expr, sp.Symbol):
             return self._symbol(expr, expr.name)
         if isinstance(expr, ELEMENTS):
@@ -148,9 +159,11 @@ class Canonicaliser:
             candidate = symbol if isinstance(symbol, sp.Symbol) else self._parameters.symbols[name]
             self.used += [self._symbols.setdefault(name, candidate), symbol]
             return Form(self._symbols[name], 0)
+        if name in self.quantities:
+            return self._visit(self.quantities[name])
         if name in self._states.positions:
             raise ModelError(f"{name} in {self._where} is a state. Write {name}(t).")
-        hint = suggestion(name, self._parameters.symbols)
+        hint = suggestion(name, [*self._parameters.symbols, *self.quantities])
         raise ModelError(
             f"The parameter {name} in {self._where} has no value. Add it to the model's "
             f"parameters, as in parameters={{{name!r}: 1.0}}."
@@ -161,65 +174,112 @@ class Canonicaliser:
         """The derivative of the given order of a state, at the time that `call` names."""
         name = call.func.__name__
         where = self._where
-        if name not in self._states.positions:
+        if name not in self._states.positions and name not in self.quantities:
             if name in self._parameters.symbols:
                 raise ModelError(f"{call} in {where} calls the parameter {name}. Write {name}.")
             raise ModelError(
                 f"{call} in {where} is not a state: there is no equation for {name}. Add one, or "
-                f"write the function out. Among the states: {suggestion(name, self._states.names)}"
+                "define it in definitions=. Among the states: "
+                f"{suggestion(name, self._states.names)}"
             )
         if len(call.args) != 1:
             raise ModelError(f"{call} in {where} must have one argument, as in {name}(t - tau).")
-        self._reads += 1
-        limits.require(self._reads, limits.DELAYED_TERMS, "delayed terms", "Use a smaller model.")
         time, uses = self._visit(call.args[0])
-        refuse_varying(call, where, state=bool(uses & STATE), time=False)
-        time, delay = lag_of(time, call, where)
-        if not (uses & BOUND and delay in self._bound.values()):
-            self._require_constant(delay, call)
-            self._record(Lag((delay,), call, where))
-        chain = self._states.chains.get(name, [self._states.positions[name]])
-        if order < len(chain):
-            function = self._states.functions[chain[order]]
-            same = function == call.func and time == call.args[0]
-            return Form(call if same else function(time), STATE | (uses & BOUND))
-        if time != t:
-            raise ModelError(
-                f"The derivative of {call} in {where} makes this a neutral equation. "
-                "Neutral delays are not supported yet."
-            )
-        if order > len(chain) or name not in self._rates:
+        if name in self.quantities:
+            return self._quantity(name, order, time)
+        chain = self._states.chains.get(name) or self._states.chain_from(name)
+        function = self._states.functions[chain[min(order, len(chain) - 1)]]
+        is_rate = order >= len(chain)
+        if order > len(chain) or (is_rate and time == t and not self._defining):
             raise ModelError(
                 f"The derivative of {call} in {where} is not a state of the model. "
                 "Write it in terms of the states."
+                if time == t
+                else f"{call} in {where} has a derivative of a higher order than the equation for "
+                f"{name} has at t. Such an equation is of advanced type, and cannot be integrated."
             )
-        return Form(self._rates[name], STATE | RATE)
+        if not self._in_users_variable:
+            time, uses = self._delay(call, time, uses, is_rate)
+        read = call if function == call.func and time == call.args[0] else function(time)
+        if is_rate:
+            return Form(Rate(read), STATE | uses | (RATE if time == t else 0))
+        return Form(read, STATE | uses)
 
-    def _require_constant(self, lag: sp.Expr, source: sp.Expr) -> None:
+    def _delay(self, call: sp.Expr, time: sp.Expr, uses: int, is_rate: bool) -> Form:
+        """The canonical time of a read, with the bits of its delay, which is checked."""
+        where = self._where
+        self._reads += 1
+        limits.require(self._reads, limits.DELAYED_TERMS, "delayed terms", "Use a smaller model.")
+        time, delay = lag_of(time, call, where)
+        if uses & BOUND and delay in self._bound.values():
+            if is_rate:
+                raise ModelError(
+                    f"The derivative of {call} in {where} is under an integral over the past. "
+                    "Integrate by parts, so that the integral holds the state itself."
+                )
+            return Form(time, BOUND)
+        uses = self._uses(delay)
+        if uses & BOUND:
+            raise ModelError(
+                f"{call} in {where} is not at the same lag as the other states under its "
+                "integral. Each must be at t - s or at a fixed delay: split the integral."
+            )
+        if not uses:
+            self._record(Lag((delay,), call, where, neutral=is_rate and time != t))
+        return Form(time, uses)
+
+    def _uses(self, lag: sp.Expr) -> int:
         uses = 0
         for term in sp.Add.make_args(lag):
             uses |= self._visit_end(term).uses
-        refuse_varying(source, self._where, state=bool(uses & STATE), time=bool(uses & TIME))
-        if uses & BOUND:
-            raise ModelError(
-                f"{source} in {self._where} is not at the same lag as the other states under its "
-                "integral. Each must be at t - s or at a fixed delay: split the integral."
-            )
+        return uses
 
     def _record(self, lag: Lag) -> None:
-        if lag.ends not in self.lags:
+        key = (*lag.ends, lag.neutral)
+        if key not in self.lags:
             lag.check(self._values)
-            self.lags[lag.ends] = lag
+            self.lags[key] = lag
+
+    def _quantity(self, name: str, order: int, time: sp.Expr) -> Form:
+        """A definition, or its derivative of some order, at a time."""
+        formula = self.quantities[name]
+        for _ in range(order):
+            formula = time_derivative(formula)
+        if time == t:
+            return self._visit(formula)
+        # The variables of its integrals must not capture one that the time holds.
+        windows = [node for node in nodes_of(formula) if isinstance(node, sp.Integral)]
+        variables = [v for window in windows for v in window.variables if v.name in self._bound]
+        return self._visit(replaced(formula, {t: time} | {v: sp.Dummy() for v in variables}))
+
+    def _rate(self, expr: sp.Expr) -> Form:
+        order = 0
+        while isinstance(expr, Rate):
+            order += 1
+            (expr,) = expr.args
+        if not isinstance(expr, AppliedUndef):
+            raise ModelError(f"Rate({expr}) in {self._where} must hold one state at one time.")
+        return self._read(expr, order)
 
     def _derivative(self, expr: sp.Expr) -> Form:
         parsed = state_and_order(expr)
         if parsed:
             return self._read(expr.expr, parsed[1])
-        if isinstance(expr, sp.Subs) and isinstance(expr.expr, sp.Derivative):
-            inner = expr.expr
-            if isinstance(inner.expr, AppliedUndef) and inner.expr.args == tuple(expr.variables):
-                return self._read(inner.expr.func(*expr.point), int(inner.derivative_count))
-        done = expr.xreplace({s: t for s in expr.free_symbols if is_time(s)}).doit(deep=False)
+        inner = expr.expr if isinstance(expr, sp.Subs) else expr
+        if isinstance(inner, sp.Derivative) and isinstance(inner.expr, AppliedUndef):
+            call, variables = inner.expr, tuple(v for v, _ in inner.variable_count)
+            if call.args == variables and (inner is expr or variables == tuple(expr.variables)):
+                times = call.args if inner is expr else expr.point
+                return self._read(call.func(*times), int(inner.derivative_count))
+        if inner is expr and all(is_time(v) and n.is_Integer for v, n in expr.variable_count):
+            done = self._visit(expr.expr).expr
+            for _ in range(expr.derivative_count):
+                done = time_derivative(done)
+            if not holds(done, sp.Derivative):
+                return self._visit(done)
+            done = expr
+        else:
+            done = expr.xreplace({s: t for s in expr.free_symbols if is_time(s)}).doit(deep=False)
         if done == expr or (isinstance(done, sp.Derivative) and not state_and_order(done)):
             raise ModelError(f"Cannot work out {expr} in {self._where}. Write it out.")
         return self._visit(done)
@@ -255,62 +315,68 @@ class Canonicaliser:
                 f"{expr} in {where} has no limits. Write Integral(x(t - s), (s, 0, tau))."
             )
         *inner, (variable, *ends) = expr.limits
-        reads = expr.function.has(AppliedUndef)
-        if reads and (inner or self._bound):
-            raise ModelError(
-                f"{expr} in {where} is a multiple integral over the past. Write it as a single "
-                "integral, or give the inner one a state of its bound."
-            )
         low, high = (self._visit_end(end) for end in ends)
-        refuse_varying(expr, where, state=bool((low.uses | high.uses) & STATE), time=False)
         body = sp.Integral(expr.function, *inner) if inner else expr.function
         bound = self._variable(variable)
         namesakes = {
             s for s in body.free_symbols if type(s) is sp.Symbol and s.name == str(variable)
         }
         body = body.xreplace(dict.fromkeys({variable} | namesakes, bound))
-        if not reads:
-            body, uses = self._under(bound, body)
-            if not self._bound:
-                uses &= ~BOUND
-            uses |= low.uses | high.uses
-            return Form(sp.Integral(body, (bound, low.expr, high.expr)), uses)
+        body, uses = self._under(bound, body, in_users_variable=True)
+        if not uses & STATE:
+            plain = sp.Integral(body, (bound, low.expr, high.expr))
+            if not (low.uses | high.uses) & STATE:
+                return Form(plain, (uses if self._bound else uses & ~BOUND) | low.uses | high.uses)
+            closed = plain.doit()
+            if not closed.has(sp.Integral):
+                return self._visit(closed)
+        if inner or self._bound:
+            raise ModelError(
+                f"{expr} in {where} is a multiple integral over the past. Write it as a single "
+                "integral, or give the inner one a state of its own."
+            )
 
-        def constant(part: sp.Expr) -> float:
-            self._require_constant(part, expr)
-            return evaluate(part, self._values)
+        def constant(part: sp.Expr) -> float | None:
+            return None if self._uses(part) else evaluate(part, self._values)
 
-        body = body.xreplace({s: t for s in body.free_symbols if is_time(s)})
         # A lag is not negative, so the user's symbol stands for it only if its assumptions allow.
         keeps_symbol = bound == variable and bound.is_nonpositive is not True
         lag = bound if keeps_symbol else sp.Symbol(bound.name)
         body, start, end, scale = window_in_lags(body, bound, low.expr, high.expr, lag, constant)
-        start, end = self._visit_end(start).expr, self._visit_end(end).expr
-        self._record(Lag((start, end), expr, where))
+        ends = [self._visit_end(start), self._visit_end(end)]
+        fixed = tuple(end.expr for end in ends if not end.uses)
+        if fixed not in ((), (sp.oo,)):
+            self._record(Lag(fixed, expr, where))
         body, uses = self._under(lag, body)
         if uses & TIME:
             # Time may cancel, as in exp(a*u)*exp(-a*t) with u = t - s.
             combined = self._under(lag, sp.powsimp(sp.expand_mul(body)))
             if not combined.uses & TIME:
                 body, uses = combined
-        window = self._visit(scale).expr * sp.Integral(body, (lag, start, end))
-        return Form(window, uses & ~BOUND)
+        factor = self._visit(scale)
+        window = factor.expr * sp.Integral(body, (lag, ends[0].expr, ends[1].expr))
+        return Form(window, (uses | factor.uses | ends[0].uses | ends[1].uses) & ~BOUND)
 
     def _variable(self, variable: sp.Symbol) -> sp.Symbol:
         """A variable of integration whose name means nothing else."""
         groups = (self._parameters.symbols, self._states.positions, self._extra, self._bound, ["t"])
+        groups += (self.quantities,)
         if type(variable) is not sp.Symbol or any(variable.name in group for group in groups):
             variable = sp.Symbol(fresh_name("s", [name for group in groups for name in group]))
         self.bound_names.add(variable.name)
         return variable
 
-    def _under(self, variable: sp.Symbol, body: sp.Expr) -> Form:
-        """The form of an integrand. A name may mean something else in it, so the memo is new."""
-        outer = self._memo, self._bound
+    def _under(self, variable: sp.Symbol, body: sp.Expr, in_users_variable: bool = False) -> Form:
+        """The form of an integrand. A name may mean something else in it, so the memo is new.
+
+        While the variable is still the user's, and not the lag, the times of reads are not checked.
+        """
+        outer = self._memo, self._bound, self._in_users_variable
         self._memo = {}
         self._bound = self._bound | {variable.name: variable}
+        self._in_users_variable = in_users_variable
         form = self._visit(body)
-        self._memo, self._bound = outer
+        self._memo, self._bound, self._in_users_variable = outer
         return form
 
 

@@ -1,7 +1,7 @@
 """From equations as users write them to an explicit system of first order."""
 
 import reprlib
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence, Set
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -9,9 +9,14 @@ from sympy.core.function import AppliedUndef
 from sympy.matrices.exceptions import NonInvertibleMatrixError
 
 from delaycc.errors import ModelError
+from delaycc.model import definitions
 from delaycc.model.canonical import RATE, TIME, Canonicaliser, Form
+from delaycc.model.event_checks import canonical_event
+from delaycc.model.events import Event, mapped
 from delaycc.model.lags import Lag
 from delaycc.model.parameters import ParameterSet
+from delaycc.model.reads import Rate
+from delaycc.model.sharing import replaced
 from delaycc.model.states import States, state_and_order
 from delaycc.model.symbols import t
 from delaycc.printing.names import listing
@@ -30,6 +35,7 @@ class FirstOrder(NamedTuple):
     lags: tuple[Lag, ...]
     names: frozenset[str]
     is_autonomous: bool
+    events: tuple[Event, ...] = ()
 
 
 class _Equation(NamedTuple):
@@ -40,41 +46,75 @@ class _Equation(NamedTuple):
     right: object
 
 
-def first_order(given: object, parameters: ParameterSet) -> tuple[FirstOrder, ParameterSet]:
+def first_order(
+    given: object,
+    parameters: ParameterSet,
+    formulas: Mapping[str, sp.Expr],
+    events: Sequence[Event],
+) -> tuple[FirstOrder, ParameterSet]:
     """The canonical system, and the parameters with the symbols that it uses."""
-    equations, orders = _from_mapping(given) if isinstance(given, Mapping) else _from_list(given)
+    if isinstance(given, Mapping):
+        equations, orders = _from_mapping(given)
+    else:
+        equations, orders = _from_list(given, formulas)
     if not equations:
         raise ModelError(f"The model has no equations. {_FORMS}")
-    states = States(orders, parameters.symbols)
-    rates = {name: sp.Dummy(name) for name in states.chains}
-    canonical = Canonicaliser(states, parameters, rates=rates)
+    definitions.require_new_names(formulas, {f.__name__ for f in orders}, parameters.symbols)
+    states = States(orders, {*parameters.symbols, *formulas})
+    canonical = Canonicaliser(states, parameters, defining=True)
+    for name in definitions.in_order(formulas):
+        canonical.define(name, formulas[name])
+    solved, uses = _highest_derivatives(equations, states, canonical)
+    rhs = []
+    for chain in states.chains.values():
+        functions = [states.functions[position] for position in chain]
+        rhs += [*(function(t) for function in functions[1:]), solved[Rate(functions[-1](t))]]
+    checked = []
+    for number, event in enumerate(events, 1):
+        event, more = canonical_event(event, number, states, parameters, canonical)
+        checked.append(mapped(event, lambda expr: replaced(expr, solved)) if more & RATE else event)
+        uses |= more
+    for name in formulas:
+        form = canonical(sp.Symbol(name), f"the definition of {name}")
+        states.quantities[name] = replaced(form.expr, solved) if form.uses & RATE else form.expr
+    lags = [lag for lag in canonical.lags.values() if not all(end.is_number for end in lag.ends)]
+    names = ("t", *states.names, *parameters.symbols, *formulas, *canonical.bound_names)
+    system = FirstOrder(
+        states=states,
+        rhs=tuple(rhs),
+        lags=tuple(lags),
+        names=frozenset(names),
+        is_autonomous=not uses & TIME,
+        events=tuple(checked),
+    )
+    return system, parameters.as_used(canonical.used)
+
+
+def _highest_derivatives(
+    equations: list[_Equation], states: States, canonical: Canonicaliser
+) -> tuple[dict[sp.Expr, sp.Expr], int]:
+    """The formula for each `Rate(x(t))`, and the bits for what the equations depend on."""
     solved = {}
     implicit = {}
+    unknowns = {}
     uses = 0
     for state, left, right in equations:
-        rate = rates[state.__name__]
-        where = f"the equation for {state.__name__}"
+        name = state.__name__
+        rate = Rate(states.functions[states.chains[name][-1]](t))
+        where = f"the equation for {name}"
         right_form = canonical(right, where)
         left_form = Form(rate, 0) if left is None else canonical(left, where)
         uses |= right_form.uses | left_form.uses
         if left_form.expr == rate and not right_form.uses & RATE:
             solved[rate] = right_form.expr
         else:
+            unknowns[rate] = sp.Dummy(name)
             implicit[rate] = left_form.expr - right_form.expr
     if implicit:
-        solved |= _solve({rate: residual.xreplace(solved) for rate, residual in implicit.items()})
-    rhs = []
-    for name, chain in states.chains.items():
-        rhs += [*(states.functions[position](t) for position in chain[1:]), solved[rates[name]]]
-    lags = [lag for lag in canonical.lags.values() if not all(end.is_number for end in lag.ends)]
-    system = FirstOrder(
-        states=states,
-        rhs=tuple(rhs),
-        lags=tuple(lags),
-        names=frozenset(("t", *states.names, *parameters.symbols, *canonical.bound_names)),
-        is_autonomous=not uses & TIME,
-    )
-    return system, parameters.as_used(canonical.used)
+        known = solved | unknowns
+        found = _solve({unknowns[rate]: replaced(rest, known) for rate, rest in implicit.items()})
+        solved |= {rate: found[unknown] for rate, unknown in unknowns.items()}
+    return solved, uses
 
 
 def _from_mapping(given: Mapping[Any, object]) -> tuple[list[_Equation], dict[Any, int]]:
@@ -99,17 +139,18 @@ def _from_mapping(given: Mapping[Any, object]) -> tuple[list[_Equation], dict[An
     return equations, orders
 
 
-def _from_list(given: object) -> tuple[list[_Equation], dict[Any, int]]:
+def _from_list(given: object, defined: Collection[str]) -> tuple[list[_Equation], dict[Any, int]]:
     sides = list(_sides(given))
     functions: dict[str, Any] = {}
     orders: dict[str, int] = {}
     found = []
     for left, right in sides:
         derivatives = [*_derivatives(left), *_derivatives(right)]
+        derivatives = [found for found in derivatives if found[0].__name__ not in defined]
         if not derivatives:
             raise ModelError(
                 f"The equation {left} = {right} has no derivative of a state at t. Write "
-                "x(t).diff(t), not x.diff(t), and substitute an algebraic relation into the others."
+                "x(t).diff(t), not x.diff(t), and give an algebraic relation in definitions=."
             )
         for function, order in derivatives:
             functions.setdefault(function.__name__, function)

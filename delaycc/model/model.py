@@ -1,6 +1,7 @@
 """The model: equations, parameters and a history, checked and in canonical form."""
 
 from collections.abc import Iterable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -16,7 +17,9 @@ from delaycc.model.arguments import (
     StateKey,
 )
 from delaycc.model.canonical import Form, canonical_forms
+from delaycc.model.definitions import by_name
 from delaycc.model.equations import FirstOrder, first_order
+from delaycc.model.events import Event, listed_events
 from delaycc.model.helpers import without_helpers
 from delaycc.model.histories.forms import Scope, checked_form
 from delaycc.model.parameters import ByName, ParameterSet, entries
@@ -42,6 +45,11 @@ class Model:
     history : HistoryLike, optional
         The states for t <= 0: a number or an expression in t (for all states, or one for each in
         a sequence or mapping), a function of time, samples (times, values), or a result.
+    definitions : mapping, optional
+        Named quantities that are not states, each with its formula in t. They may be used wherever
+        a state may, also at a delay.
+    events : sequence of Event, optional
+        Jumps of the states, at the moments when a condition turns true.
     name, description : str, optional
         A short name, and one line on what the model describes.
 
@@ -68,6 +76,8 @@ class Model:
         parameters: ParameterValues | None = None,
         history: HistoryLike | None = None,
         *,
+        definitions: Expressions | None = None,
+        events: Iterable[Event] | None = None,
         name: str | None = None,
         description: str | None = None,
     ) -> None:
@@ -77,7 +87,9 @@ class Model:
         self._description = description
         given = ParameterSet.parse({} if parameters is None else parameters)
         equations, history = without_helpers(equations, given, history)
-        self._system, self._parameters = first_order(equations, given)
+        self._system, self._parameters = first_order(
+            equations, given, by_name(definitions), listed_events(events)
+        )
         self._history: HistoryLike | None = None
         if history is not None:
             self._history = checked_form(Scope(self._system.states, self._parameters), history)
@@ -123,18 +135,28 @@ class Model:
         return ByName(self._parameters.definitions, self._parameters.symbols)
 
     @property
+    def quantities(self) -> Mapping[str, sp.Expr]:
+        """The canonical formula of each named quantity that was given in `definitions`."""
+        return MappingProxyType(self._system.states.quantities)
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        """The events, in canonical form. The keys of their assignments are among `states`."""
+        return self._system.events
+
+    @property
     def history(self) -> HistoryLike | None:
         """None, one expression for each state, a pair (times, values), or the object given."""
         return self._history
 
     @property
     def names(self) -> frozenset[str]:
-        """Every name in use: time, states, parameters and variables of integration."""
+        """Every name in use: time, states, parameters, quantities and variables of integration."""
         return self._system.names
 
     @property
     def is_autonomous(self) -> bool:
-        """Whether t appears only as the time at which a state is read."""
+        """Whether the equations and events, with their delays, depend on t only through states."""
         return self._system.is_autonomous
 
     def index(self, state: StateKey) -> int:

@@ -1,31 +1,66 @@
 """The ways in which a canonical expression reads the past."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from delaycc.model.sharing import holds, nodes_of
 from delaycc.model.symbols import t
 from delaycc.model.values import evaluate
 
 
+class Rate(sp.Function):  # type: ignore[misc]
+    """`Rate(x(time))` is the derivative x' at that time, with no factor from the chain rule."""
+
+    nargs = 1
+
+    def _eval_derivative(self, variable: sp.Expr) -> sp.Expr | None:
+        return None if self.has(variable) else sp.S.Zero
+
+    def _sympystr(self, printer: Any) -> str:
+        (call,) = self.args
+        if not isinstance(call, AppliedUndef):
+            return f"Rate({printer._print(call)})"
+        return f"{call.func.__name__}'({printer._print(call.args[0])})"
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        (call,) = self.args
+        whole = printer._print(call)
+        if isinstance(call, AppliedUndef):
+            name, bracket, time = whole.partition(r"{\left(")
+            text = f"{{{name}}}'{bracket}{time}"
+        else:
+            text = rf"\left({whole}\right)'"
+        return f"{text}^{{{exp}}}" if exp else text
+
+
 def delay_of(call: sp.Expr) -> sp.Expr:
-    """The d of a canonical x(t - d). It is 0 for x(t), and s for x(t - s) under an integral."""
-    return sp.Add(*[-term for term in sp.Add.make_args(call.args[0]) if term != t])
+    """t − time, for a canonical x(time) or its `Rate`. It is s for x(t - s) under an integral."""
+    if isinstance(call, Rate):
+        (call,) = call.args
+    return sp.Add(t, *[-term for term in sp.Add.make_args(call.args[0])])
+
+
+def is_fixed(read: sp.Expr) -> bool:
+    """Whether the delay of a call or a `Rate` is constant, or both ends of a window are."""
+    lags = read.limits[0][1:] if isinstance(read, sp.Integral) else [delay_of(read)]
+    return not any(t in nodes_of(lag) for lag in lags)
 
 
 def is_present(call: sp.Expr, parameters: Mapping[sp.Symbol, float]) -> bool:
-    """Whether a call reads the present state, as x(t - tau) does when tau is 0."""
-    return evaluate(delay_of(call), parameters) == 0
+    """Whether a call always reads the present state, as x(t - tau) does when tau is 0."""
+    return is_fixed(call) and evaluate(delay_of(call), parameters) == 0
 
 
 def is_window(expr: sp.Basic) -> bool:
     """Whether `expr` is a distributed delay: an integral with a state in it."""
-    return isinstance(expr, sp.Integral) and bool(expr.has(AppliedUndef))
+    return isinstance(expr, sp.Integral) and holds(expr, AppliedUndef)
 
 
 def reads_of(expr: sp.Basic) -> list[sp.Expr]:
-    """The distinct calls x(t - d) and distributed delays in `expr`, not looking inside either."""
+    """The distinct calls x(time), their rates and the windows in `expr`, not looking inside any."""
     found = []
     seen = set()
     pending = [expr]
@@ -34,7 +69,7 @@ def reads_of(expr: sp.Basic) -> list[sp.Expr]:
         if node in seen:
             continue
         seen.add(node)
-        if isinstance(node, AppliedUndef) or is_window(node):
+        if isinstance(node, AppliedUndef | Rate) or is_window(node):
             found.append(node)
         else:
             pending.extend(reversed(node.args))

@@ -11,7 +11,7 @@ from delaycc import limits
 from delaycc.errors import ModelError
 from delaycc.model.declaration import plain
 from delaycc.model.symbols import fresh_name
-from delaycc.printing.names import suggestion
+from delaycc.printing.names import listing, suggestion
 
 
 def is_time(expr: object) -> bool:
@@ -35,7 +35,10 @@ def state_and_order(key: Any) -> tuple[Any, int] | None:
 
 
 class States:
-    """The states in order. `chains[name]` holds the positions of x, x', ... below x's order."""
+    """The states in order. `chains[name]` holds the positions of x, x', ... below x's order.
+
+    `quantities` has the canonical formula of each definition, once the model has been made.
+    """
 
     def __init__(self, orders: Mapping[Any, int], taken: Collection[str]) -> None:
         """Take each written function with the order of its equation, and the names to avoid."""
@@ -58,6 +61,13 @@ class States:
         self.functions = tuple(functions)
         self.names: tuple[str, ...] = tuple(function.__name__ for function in functions)
         self.positions = {name: position for position, name in enumerate(self.names)}
+        self.quantities: dict[str, sp.Expr] = {}
+
+    def chain_from(self, name: str) -> range:
+        """The positions of a state and of the states that are its derivatives."""
+        position = self.positions[name]
+        chains = (chain for chain in self.chains.values() if position in chain)
+        return range(position, next(chains).stop)
 
     def index(self, key: object) -> int:
         """The position of a state that is given as x, x(t), "x" or, if added, x(t).diff(t)."""
@@ -67,6 +77,11 @@ class States:
             name, order = parsed[0].__name__, parsed[1]
         else:
             raise ModelError(f"{key!r} is not a state. Name one as x, x(t) or 'x'.")
+        if name in self.quantities:
+            raise ModelError(
+                f"{name} is a definition, not a state: its value follows from its formula. "
+                f"Name one of the states ({listing(self.names)})."
+            )
         if name not in self.positions:
             raise ModelError(f"The model has no state {name}. {suggestion(name, self.names)}")
         if order >= len(self.chains.get(name, [0])):
