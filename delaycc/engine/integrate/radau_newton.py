@@ -1,0 +1,146 @@
+"""Newton's method for the polynomial of an implicit step, and its error. All native code.
+
+The defect of the polynomial p, which has the coefficients (n, TERMS), is
+
+    d(θ) = f(t + θh, p(θ), past and p) − p'(θ)/h.
+
+Newton's method makes it vanish at the stages. With the matrices A(λ) = λ/h − J of `jacobian`, each
+iteration adds Re(COEFFICIENTS w) to p, where A(λm) w[m] = Σs TO_MODES[m, s] d(STAGES[s]).
+
+Between the stages the defect drives the error e, by e' = J e − d. So |A(λ)⁻¹ d| there estimates the
+error of the dense output: it is about h d/10 for a slow state, and J⁻¹ d for a stiff one.
+"""
+
+from __future__ import annotations
+
+import math
+
+from delaycc.engine.arrays import EPSILON, Array
+from delaycc.engine.integrate.dop853_step import UNRESOLVED_STEP, Work, allowed_error
+from delaycc.engine.integrate.past import TERMS, Past, Reader
+from delaycc.engine.integrate.radau_piece import evaluate_on_piece, height, rise
+from delaycc.engine.integrate.radau_tableau import (
+    COEFFICIENTS,
+    FROM_MODES,
+    MODES,
+    POINTS,
+    SAMPLES,
+    STAGES,
+    TO_MODES,
+)
+from delaycc.engine.integrate.radau_work import RadauWork
+from delaycc.engine.integrate.sparse_lu import solve
+from delaycc.engine.integrate.stepper import Accuracy, Record
+from delaycc.engine.native import helper, inlined
+
+MOST_ITERATIONS = 12
+# The first corrections bring in states that were at zero, and say nothing of the convergence.
+_FREE_ITERATIONS = 2
+# What the iteration leaves adds up over the steps, so it is held to this share of the tolerance.
+_CONVERGED = 0.003
+# A correction below this share that has stopped shrinking, by the second factor, is rounding.
+_ROUNDING_LEVEL = 0.3
+_STALLED = 0.5
+# A state's tolerance is at least this many times what rounding does to it.
+_ROUNDING_MARGIN = 4.0
+# Apart from the field and the linear systems, an iteration takes this much work for each state.
+_STATE_WORK = 40
+
+
+@helper
+def iterate(
+    reader: Reader,
+    past: Past,
+    work: Work,
+    radau: RadauWork,
+    accuracy: Accuracy,
+    clock: Record,
+    h: float,
+    bias: float,
+) -> tuple[bool, int]:
+    """Improve the guess that the piece holds. Returns whether that converged, and in how many."""
+    last, sides = clock.pieces, radau.sides
+    previous = math.inf
+    for iteration in range(1, MOST_ITERATIONS + 1):
+        for i in range(work.state.size):
+            for m in range(MODES):
+                sides[i, m] = 0.0
+        for s in range(POINTS):
+            clock.work += evaluate_on_piece(reader, past, last, work, STAGES[s], h, bias)
+            for i in range(work.state.size):
+                defect = reader.outputs[i] - rise(past.pieces, last, i, STAGES[s]) * (1 / h)
+                if not math.isfinite(defect):
+                    radau.errors[i] = math.inf
+                    return False, iteration
+                for m in range(MODES):
+                    sides[i, m] += TO_MODES[m, s] * defect
+        solve(radau.factors, sides)
+        clock.work += radau.factors.columns.size + _STATE_WORK * work.state.size
+
+        change = _correct(past, last, work, radau, accuracy, h)
+        rate = change / previous
+        left = change * rate / (1 - rate) if 0 < rate < 1 else change
+        if left < _CONVERGED or (rate > _STALLED and change < _ROUNDING_LEVEL):
+            return True, iteration
+        hopeless = change * rate ** (MOST_ITERATIONS - iteration) > _ROUNDING_LEVEL
+        if change == math.inf or (hopeless and iteration > _FREE_ITERATIONS):
+            return False, iteration
+        previous = change
+    return False, MOST_ITERATIONS
+
+
+@inlined
+def _from_modes(matrix: Array, row: int, sides: Array, i: int) -> float:
+    """Re Σm matrix[row, m] sides[i, m]."""
+    total = 0.0
+    for m in range(MODES):
+        total += matrix[row, m].real * sides[i, m].real - matrix[row, m].imag * sides[i, m].imag
+    return total
+
+
+@inlined
+def _correct(
+    past: Past, last: int, work: Work, radau: RadauWork, accuracy: Accuracy, h: float
+) -> float:
+    """Add the correction to the piece, and set the tolerances. Returns its size in their units."""
+    pieces = past.pieces
+    now = abs(past.times[last])
+    largest = 0.0
+    for i in range(work.state.size):
+        change = 0.0
+        for k in range(1, TERMS):
+            pieces[last, i, k] += _from_modes(COEFFICIENTS, k - 1, radau.sides, i)
+            change = max(change, abs(_from_modes(FROM_MODES, k - 1, radau.sides, i)))
+        work.end_state[i] = height(pieces, last, i, 1.0)
+        steepest = max(abs(pieces[last, i, 1]), abs(rise(pieces, last, i, 1.0)))
+        tolerance = allowed_error(work, accuracy, i, steepest)
+        # Both the inputs and the time are rounded. An allowance for that in a step that the time
+        # hardly resolves could let it pass through a pole.
+        if h > UNRESOLVED_STEP * now:
+            tolerance += _ROUNDING_MARGIN * (radau.rounding[i] + EPSILON * now * steepest / h)
+        work.tolerances[i] = tolerance
+        finite = math.isfinite(work.end_state[i] + tolerance)
+        radau.errors[i] = change / tolerance if finite else math.inf
+        largest = max(largest, radau.errors[i])
+    return largest
+
+
+@helper
+def estimate_errors(
+    reader: Reader, past: Past, work: Work, radau: RadauWork, clock: Record, h: float, bias: float
+) -> None:
+    """Set `radau.errors` to the error of the piece, from its defect between the stages."""
+    last, sides = clock.pieces, radau.sides
+    for m in range(MODES):
+        done = evaluate_on_piece(reader, past, last, work, SAMPLES[m], h, bias)
+        clock.work += done
+        radau.notes[0].field_work = done
+        for i in range(work.state.size):
+            sides[i, m] = reader.outputs[i] - rise(past.pieces, last, i, SAMPLES[m]) * (1 / h)
+    solve(radau.factors, sides)
+    clock.work += radau.factors.columns.size + _STATE_WORK * work.state.size
+    for i in range(work.state.size):
+        radau.errors[i] = 0.0
+        for m in range(MODES):
+            error = (abs(sides[i, m].real) + abs(sides[i, m].imag)) / work.tolerances[i]
+            radau.errors[i] = max(radau.errors[i], error) if math.isfinite(error) else math.inf
