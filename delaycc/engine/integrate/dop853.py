@@ -1,7 +1,7 @@
 """The default stepper: Dormand and Prince's explicit method of order 8, for delay equations.
 
 This file has the loop. One step's arithmetic is in `dop853_step`, and its length is chosen in
-`dop853_control`.
+`dop853_control`. The same loop serves stiff equations, whose attempts are made by `radau_step`.
 """
 
 from __future__ import annotations
@@ -38,6 +38,8 @@ from delaycc.engine.integrate.dop853_step import (
 )
 from delaycc.engine.integrate.dop853_zero import has_nan, redo_stages
 from delaycc.engine.integrate.past import TERMS, Past, Reader, value
+from delaycc.engine.integrate.radau_step import radau_attempt
+from delaycc.engine.integrate.radau_work import RadauWork
 from delaycc.engine.integrate.stepper import Accuracy, Failure, Problem, Record, Status
 from delaycc.engine.integrate.switching import first_crossing
 from delaycc.engine.integrate.tableau import END_STAGE, STAGES
@@ -80,12 +82,31 @@ class Dop853:
             terms=np.empty(TERMS),
         )
 
-    def advance(self, past: Past, end: float, most_steps: int, most_work: int) -> Status:
+    @property
+    def tolerances(self) -> Array:
+        """The error that each state was allowed in the last step."""
+        return self._work.tolerances
+
+    @property
+    def steps_freely(self) -> bool:
+        """Whether the last step's length was set by its error, and not by a stop or a switch."""
+        return not self._controllers["clipped"][0]
+
+    def advance(
+        self,
+        past: Past,
+        end: float,
+        most_steps: int,
+        most_work: int,
+        radau: RadauWork | None = None,
+    ) -> Status:
+        """As `Stepper.advance`. With `radau`, the steps are implicit ones."""
         problem = self._problem
         status = _advance(
             problem.reader,
             past,
             self._work,
+            radau,
             problem.accuracy,
             problem.schedule,
             problem.clocks,
@@ -110,6 +131,7 @@ def _advance(
     reader: Reader,
     past: Past,
     work: Work,
+    radau: RadauWork | None,
     accuracy: Accuracy,
     schedule: Schedule,
     clocks: Array,
@@ -129,6 +151,8 @@ def _advance(
     in which p appears on the right only if h is longer than a delay. The attempt is accepted if no
     switch changes sign in it and its error is within the tolerance. Then p joins the past, as
     coefficients of the shape (n, TERMS), and the last slope becomes the next step's first.
+
+    numba compiles one loop for `radau` None, and another when it is first given.
     """
     clock, control = clocks[0], controllers[0]
     n = work.state.size
@@ -181,7 +205,14 @@ def _advance(
                 return Status.CHATTERING.value
             continue
 
-        error, iterations = _solve(reader, past, work, accuracy, clock, control, h, bias, implicit)
+        if radau is None:
+            error, count = _solve(reader, past, work, accuracy, clock, control, h, bias, implicit)
+            may_grow = count <= _MOST_EASY_ITERATIONS
+        else:
+            carries_on = clock.level > _SLOPE_LEVEL
+            error, may_grow = radau_attempt(
+                reader, past, work, radau, accuracy, clock, control, h, bias, carries_on
+            )
         verdict = CLEAR
         if work.switch_peaks.size:
             verdict = check_switches(work.slopes, n, work.switch_peaks)
@@ -200,7 +231,7 @@ def _advance(
                 relax_tolerance(past, last, work, accuracy.atol, control, h, error, end - time)
         else:
             _commit(past, work, clock, stop if control.arrives else time + h, SMOOTH)
-            accept(control, h, error, iterations <= _MOST_EASY_ITERATIONS)
+            accept(control, h, error, may_grow)
 
 
 @inlined

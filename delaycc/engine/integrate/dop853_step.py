@@ -38,7 +38,7 @@ CLEAR, CROSSED, UNSURE = range(3)
 # A polynomial is of no use further beyond its piece than this many times the piece's length.
 _MOST_EXTRAPOLATION = 3
 # A delay below this share of the step is read as a change to the present state (`past.evaluate`).
-_SHORT_DELAY = 0.05
+SHORT_DELAY = 0.05
 # The dense output is off by about this times the step times its defect.
 _DEFECT_WEIGHT = 0.1
 # This is the weight of the third-order estimate in Hairer, Nørsett and Wanner's formula.
@@ -54,7 +54,7 @@ _DEEPEST_TROUGH = 1e-200
 _SHORT_STEP = 1e-6
 _TIME_ROUNDING = 16 * EPSILON
 # A step below this share of |t| gets no allowance for that, or it could pass through a pole.
-_UNRESOLVED_STEP = 1e-12
+UNRESOLVED_STEP = 1e-12
 
 # A switch needs only this relative accuracy: enough samples to show each change of its sign.
 _SWITCH_TOLERANCE = 1e-4
@@ -123,11 +123,23 @@ def evaluate_stages(
             if s == END_STAGE:
                 work.end_state[i] = reader.inputs[i]
         time = past.times[last] + NODES[s] * h
-        short = _SHORT_DELAY * h if s > 0 else 0.0
+        short = SHORT_DELAY * h if s > 0 else 0.0
         done += evaluate(reader, past, last, time, bias * (1 - 2 * NODES[s]), short)
         for i in range(slopes.shape[1]):
             slopes[s, i] = reader.outputs[i]
     return done
+
+
+@inlined
+def allowed_error(work: Work, accuracy: Accuracy, i: int, rise: float) -> float:
+    """The tolerance of state i, in a step whose steepest slope would change it by `rise`."""
+    # A population in a deep trough needs all its digits, so a state of one sign gets the floor
+    # only in steps that barely change it. That is still enough to get past rounding noise.
+    size = max(abs(work.state[i]), abs(work.end_state[i]))
+    floored = work.signs[i] >= POSITIVE | NEGATIVE or rise < _SMALL_CHANGE * size
+    floor = accuracy.relative_floor if floored else _DEEPEST_TROUGH
+    allowed: float = accuracy.atol[i] + accuracy.rtol * size + floor * work.peaks[i]
+    return max(allowed, 1e-300)
 
 
 @inlined
@@ -143,7 +155,7 @@ def write_piece(
     largest_error = largest_change = 0.0
     worst = 0
     now = abs(past.times[last])
-    jitter = _TIME_ROUNDING * now if _UNRESOLVED_STEP * now < h < _SHORT_STEP * now else 0.0
+    jitter = _TIME_ROUNDING * now if UNRESOLVED_STEP * now < h < _SHORT_STEP * now else 0.0
     for i in range(work.state.size):
         fifth = third = defect = speed = 0.0
         for k in range(TERMS):
@@ -159,13 +171,8 @@ def write_piece(
         terms[0] = work.state[i]
         terms[1] = h * slopes[0, i]
 
-        # A population in a deep trough needs all its digits, so a state of one sign gets the floor
-        # only in steps that barely change it. That is still enough to get past rounding noise.
-        size = max(abs(work.state[i]), abs(work.end_state[i]))
-        floored = work.signs[i] >= POSITIVE | NEGATIVE or h * speed < _SMALL_CHANGE * size
-        floor = accuracy.relative_floor if floored else _DEEPEST_TROUGH
-        noise = floor * work.peaks[i] + jitter * abs(slopes[END_STAGE, i] - slopes[0, i])
-        tolerance = max(accuracy.atol[i] + accuracy.rtol * size + noise, 1e-300)
+        tolerance = allowed_error(work, accuracy, i, h * speed)
+        tolerance += jitter * abs(slopes[END_STAGE, i] - slopes[0, i])
         work.tolerances[i] = tolerance
 
         fifth /= tolerance
@@ -173,7 +180,7 @@ def write_piece(
         both = math.sqrt(fifth * fifth + _THIRD_ORDER_WEIGHT * third * third + 1e-300)
         error = max(abs(defect) * _DEFECT_WEIGHT / tolerance, _LEAST_ERROR)
         error = max(error, fifth * fifth / both)
-        if not math.isfinite(defect + fifth * fifth + third * third + size):
+        if not math.isfinite(defect + fifth * fifth + third * third + work.end_state[i]):
             error = math.inf
         if error > largest_error:
             largest_error = error

@@ -30,22 +30,28 @@ def has_nan(work: Work, first: int, end: int) -> bool:
 
 
 @helper
-def redo_stages(
-    reader: Reader, past: Past, last: int, work: Work, h: float, bias: float, first: int, end: int
-) -> None:
-    """As `evaluate_stages`, but a NaN is computed again with 0 for each barely negative state."""
+def lift_to_zero(reader: Reader, work: Work) -> None:
+    """Put 0 for each input that is a state, and is negative by no more than its error."""
     inputs = reader.inputs
     nothing = 0.0
     for i in range(work.state.size):
         nothing = max(nothing, _NOTHING * work.peaks[i])
+    for m in range(inputs.size):
+        i = m if m < work.state.size else reader.states[m]
+        if i >= 0 and 0 < -inputs[m] <= work.tolerances[i] + EPSILON * work.peaks[i] + nothing:
+            inputs[m] = 0.0
+
+
+@helper
+def redo_stages(
+    reader: Reader, past: Past, last: int, work: Work, h: float, bias: float, first: int, end: int
+) -> None:
+    """As `evaluate_stages`, but a NaN is computed again with 0 for each barely negative state."""
     for s in range(first, end):
         evaluate_stages(reader, past, last, work, h, bias, s, s + 1)
-        for m in range(inputs.size):
-            i = m if m < work.state.size else reader.states[m]
-            if i >= 0 and 0 < -inputs[m] <= work.tolerances[i] + EPSILON * work.peaks[i] + nothing:
-                inputs[m] = 0.0
+        lift_to_zero(reader, work)
         time = past.times[last] + NODES[s] * h + bias * (1 - 2 * NODES[s])
-        call(reader.address, time, inputs, reader.data, reader.outputs)
+        call(reader.address, time, reader.inputs, reader.data, reader.outputs)
         for i in range(work.slopes.shape[1]):
             if math.isnan(work.slopes[s, i]):
                 work.slopes[s, i] = reader.outputs[i]

@@ -77,7 +77,7 @@ def iterate(
         solve(radau.factors, sides)
         clock.work += radau.factors.columns.size + _STATE_WORK * work.state.size
 
-        change = _correct(past, last, work, radau, accuracy, h)
+        change = _correct(past, last, work, radau, accuracy, h, bias)
         rate = change / previous
         left = change * rate / (1 - rate) if 0 < rate < 1 else change
         if left < _CONVERGED or (rate > _STALLED and change < _ROUNDING_LEVEL):
@@ -100,11 +100,12 @@ def _from_modes(matrix: Array, row: int, sides: Array, i: int) -> float:
 
 @inlined
 def _correct(
-    past: Past, last: int, work: Work, radau: RadauWork, accuracy: Accuracy, h: float
+    past: Past, last: int, work: Work, radau: RadauWork, accuracy: Accuracy, h: float, bias: float
 ) -> float:
     """Add the correction to the piece, and set the tolerances. Returns its size in their units."""
     pieces = past.pieces
     now = abs(past.times[last])
+    jitter = EPSILON * now + bias
     largest = 0.0
     for i in range(work.state.size):
         change = 0.0
@@ -117,7 +118,7 @@ def _correct(
         # Both the inputs and the time are rounded. An allowance for that in a step that the time
         # hardly resolves could let it pass through a pole.
         if h > UNRESOLVED_STEP * now:
-            tolerance += _ROUNDING_MARGIN * (radau.rounding[i] + EPSILON * now * steepest / h)
+            tolerance += _ROUNDING_MARGIN * (radau.rounding[i] + jitter * steepest / h)
         work.tolerances[i] = tolerance
         finite = math.isfinite(work.end_state[i] + tolerance)
         radau.errors[i] = change / tolerance if finite else math.inf

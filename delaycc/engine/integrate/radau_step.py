@@ -36,6 +36,8 @@ _SAME_STEP = 1e-3
 _MOST_STALE_ITERATIONS = 4
 # With an error above this, the next step could grow by less than half. It then keeps its factors.
 _HOLDING_ERROR = 0.02
+# Every stage is well clear of the start of a step if rounding is below this share of the step.
+_STAGE_CLEARANCE = 1e-3
 # An explicit step is stable up to about this many of the fastest time scale.
 _EXPLICIT_STABILITY = 5.0
 
@@ -69,9 +71,11 @@ def radau_attempt(
 
     for i in range(work.state.size):
         radau.errors[i] = 0.0
-    converged, iterations = iterate(reader, past, work, radau, accuracy, clock, h, bias)
+    # A stiff state follows even a tiny shift in time, so only a step that needs the bias gets it.
+    shift = bias if control.arrives or bias > _STAGE_CLEARANCE * h else 0.0
+    converged, iterations = iterate(reader, past, work, radau, accuracy, clock, h, shift)
     if converged:
-        estimate_errors(reader, past, work, radau, clock, h, bias)
+        estimate_errors(reader, past, work, radau, clock, h, shift)
     error = _LEAST_ERROR
     for i in range(work.state.size):
         if radau.errors[i] > error:
