@@ -6,13 +6,14 @@ Both kinds of module define `run`:
     grid        void run(int64 n, double* t, double* u, double* data, double* out)
 
 On a grid, u has the shape (inputs, n) and out (outputs, n). `data` holds the slots, then the
-offset of each table, then the tables.
+offset of each table, then the tables. The sides on which switches are held count as slots.
 """
 
 from __future__ import annotations
 
+import math
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from delaycc.codegen.tape import Tape
 
@@ -99,8 +100,17 @@ done:
 """
 
 
-def module(tape: Tape, outputs: Sequence[int], slots: int, grid: bool) -> str:
-    """The module that computes `outputs`, for a tape with `slots` slots."""
+def module(
+    tape: Tape,
+    outputs: Sequence[int],
+    slots: int,
+    grid: bool,
+    sides: Mapping[int, int] | None = None,
+) -> str:
+    """The module that computes `outputs`, for a tape with `slots` slots.
+
+    `sides` has, for some operations that jump, the slot of the side on which each is held.
+    """
     head = "i64 %n, ptr noalias %times, " if grid else "double %t, "
     signature = f"({head}{_POINTERS})"
     libm: dict[str, int] = {}
@@ -108,7 +118,10 @@ def module(tape: Tape, outputs: Sequence[int], slots: int, grid: bool) -> str:
     for part, (rows, nodes) in enumerate(_parts(tape, outputs)):
         body = _Body(tape, slots, grid, libm)
         for node in nodes:
-            body.compute(node)
+            if sides and node in sides:
+                body.hold(node, sides[node])
+            else:
+                body.compute(node)
         for row in rows:
             body.store(row, outputs[row])
         text.append(f"define internal void @part{part}{signature} {{\n{body.text(part)}\n}}")
@@ -156,6 +169,10 @@ def _parts(tape: Tape, outputs: Sequence[int]) -> Iterator[tuple[list[int], list
             fresh = 0
 
 
+def _literal(value: float) -> str:
+    return "0x" + struct.pack(">d", value).hex()
+
+
 class _Body:
     """The instructions of one function."""
 
@@ -168,7 +185,7 @@ class _Body:
     def name(self, node: int) -> str:
         op, _, value = self.tape.nodes[node]
         if op == "const":
-            return "0x" + struct.pack(">d", value).hex()
+            return _literal(value)
         return "%t" if op == "time" else f"%v{node}"
 
     def address(self, label: str, array: str, row: int) -> str:
@@ -183,9 +200,39 @@ class _Body:
         where = self.address(f"%o{row}", "%out", row)
         self.lines.append(f"store double {self.name(node)}, ptr {where}{self.access}")
 
-    def compute(self, node: int) -> None:
-        op, args, value = self.tape.nodes[node]
+    def hold(self, node: int, slot: int) -> None:
+        """An operation that jumps, continued from the side in a slot. On the side 0 it is free."""
+        op, args, _ = self.tape.nodes[node]
         v = f"%v{node}"
+        a, b = self.name(args[0]), self.name(args[-1])
+        add = self.lines.append
+        self.compute(node, f"{v}.free")
+        self.setup.append(f"{v}.at = getelementptr double, ptr %data, i64 {slot}")
+        self.setup.append(f"{v}.side = load double, ptr {v}.at")
+        if op == "floor":
+            # The side is the sign of sin(πa), so this is the nearest even or odd step.
+            add(f"{v}.half = fmul double {v}.side, 0.5\n{v}.odd = fsub double 0.5, {v}.half")
+            add(f"{v}.moved = fadd double {a}, {v}.half\n{v}.pairs = fmul double {v}.moved, 0.5")
+            add(f"{v}.whole = call double @llvm.floor.f64(double {v}.pairs)")
+            add(f"{v}.even = fmul double {v}.whole, 2.0\n{v}.held = fadd double {v}.even, {v}.odd")
+        elif op == "atan2":
+            # An angle that has crossed the cut along the negative axis gets its turn back.
+            add(f"{v}.along = fmul double {v}.free, {v}.side")
+            add(f"{v}.over = fcmp olt double {v}.along, 0.0\n{v}.left = fcmp olt double {b}, 0.0")
+            add(f"{v}.cut = and i1 {v}.over, {v}.left")
+            add(f"{v}.turn = fmul double {v}.side, {_literal(2 * math.pi)}")
+            add(f"{v}.turned = fadd double {v}.free, {v}.turn")
+            add(f"{v}.held = select i1 {v}.cut, double {v}.turned, double {v}.free")
+        else:
+            add(f"{v}.up = fcmp ogt double {v}.side, 0.0")
+            add(f"{v}.held = select i1 {v}.up, double 1.0, double 0.0")
+        add(f"{v}.given = fcmp one double {v}.side, 0.0\n{v}.known = fcmp ord double {a}, 0.0")
+        add(f"{v}.holds = and i1 {v}.given, {v}.known")
+        add(f"{v} = select i1 {v}.holds, double {v}.held, double {v}.free")
+
+    def compute(self, node: int, label: str = "") -> None:
+        op, args, value = self.tape.nodes[node]
+        v = label or f"%v{node}"
         # An operation has up to three arguments.
         a, b, c, *_ = [*map(self.name, args), "", "", ""]
         add = self.lines.append

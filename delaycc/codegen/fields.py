@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -10,131 +10,145 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from delaycc.codegen.program import Code, Program
+from delaycc.codegen.reads import ComputedCode, Parameters, WindowCode, call_of
+from delaycc.engine.events import Events
 from delaycc.engine.field import Field
 from delaycc.engine.reads.fixed import FixedDelays
-from delaycc.engine.reads.kernels import kernel_panels
-from delaycc.engine.reads.window import Window
-from delaycc.model.reads import delay_of
+from delaycc.engine.reads.protocol import Read
+from delaycc.engine.reads.slopes import DelayedSlopes
+from delaycc.model.events import Event
+from delaycc.model.reads import Rate, delay_of, is_fixed, is_window
 from delaycc.model.symbols import t
 from delaycc.model.values import evaluate
-
-Parameters = Mapping[sp.Symbol, float]
 
 
 class FieldCode:
     """Canonical expressions in `states`, lowered once for all values of the parameters.
 
     There is usually one expression for each state. Any other number can be evaluated on a grid.
-    Input k of `code` is the state `sources[k]` at t − `lags[k]`. Where that state is −1, it is one
-    of the `windows`.
+    Input k of `code` is `inputs[k]`: the state `sources[k]` at t − `lags[k]`. Where that state is
+    −1, it is the derivative of one of `slope_states` if k is in `slope_places`. Otherwise it is
+    filled by one of the `reads`, each of which needs only those before it.
     """
 
-    def __init__(self, states: Sequence[sp.FunctionClass], expressions: Sequence[sp.Expr]) -> None:
+    def __init__(
+        self,
+        states: Sequence[sp.FunctionClass],
+        expressions: Sequence[sp.Expr],
+        events: Sequence[Event] = (),
+    ) -> None:
         self._index = {state: i for i, state in enumerate(states)}
-        # The inputs are the present states, then delayed states and integrals as they are met.
-        self._inputs: dict[sp.Expr, int] = {state(t): i for i, state in enumerate(states)}
+        # The inputs are the present states, and then the other reads as they are met.
+        self.inputs = [state(t) for state in states]
+        self._places = {read: k for k, read in enumerate(self.inputs)}
         self.code = Code(expressions, self._position)
-        integrals = [e for e in self._inputs if isinstance(e, sp.Integral)]
-        self.windows = [WindowCode(integral, self._index, self._place) for integral in integrals]
-        reads = [None if isinstance(e, sp.Integral) else e for e in self._inputs]
-        self.sources = np.array([-1 if e is None else self._index[e.func] for e in reads])
-        self.lags = [sp.S.Zero if e is None else delay_of(e) for e in reads]
+        event_outputs = _lower_events(self.code, events)
+
+        self.reads: list[ComputedCode | WindowCode] = []
+        self._fixed: dict[int, sp.Expr] = {}
+        self._resolved: set[int] = set()
+        for place in range(len(self.inputs)):
+            self._resolve(place)
+        for read in self.reads:
+            if read.lags is not None:
+                read.lags.switches = self.code.adopt_switches(read.lags.code, read.lags.arguments)
+        self.events = None
+        if events:
+            self.events = EventCode(events, self.code.with_outputs(event_outputs), self._index)
+
+        fixed = sorted(self._fixed)
+        slopes = [k for k in fixed if isinstance(self.inputs[k], Rate)]
+        values = [k for k in fixed if not isinstance(self.inputs[k], Rate)]
+        self.sources = np.full(len(self.inputs), -1)
+        self.sources[values] = [self._index[self.inputs[k].func] for k in values]
+        self.slope_places = np.array(slopes, dtype=np.int64)
+        slope_states = [self._index[call_of(self.inputs[k]).func] for k in slopes]
+        self.slope_states = np.array(slope_states, dtype=np.int64)
+        self.lags = [self._fixed.get(k, sp.S.Zero) for k in range(len(self.inputs))]
         # A network has thousands of reads at a few delays, and each delay is evaluated once.
         self._delays = {lag: k for k, lag in enumerate(dict.fromkeys(self.lags))}
         self._which = np.array([self._delays[lag] for lag in self.lags])
 
     def _place(self, read: sp.Expr) -> int:
-        return self._inputs.setdefault(read, len(self._inputs))
+        if read not in self._places:
+            self._places[read] = len(self.inputs)
+            self.inputs.append(read)
+        return self._places[read]
 
     def _position(self, e: sp.Expr) -> int | None:
-        if isinstance(e, AppliedUndef) or (isinstance(e, sp.Integral) and e.has(AppliedUndef)):
-            return self._place(e)
-        return None
+        return self._place(e) if isinstance(e, AppliedUndef | Rate) or is_window(e) else None
+
+    def _resolve(self, place: int) -> None:
+        """Find how an input is filled. A read is listed after all those that it needs."""
+        if place in self._resolved:
+            return
+        self._resolved.add(place)
+        read = self.inputs[place]
+        code: ComputedCode | WindowCode
+        if isinstance(read, sp.Integral):
+            code = WindowCode(read, self._index, self._place)
+        elif is_fixed(read):
+            self._fixed[place] = delay_of(read)
+            return
+        else:
+            code = ComputedCode(read, self._index, self._place)
+        for needed in code.needs.tolist():
+            self._resolve(needed)
+        self.reads.append(code)
 
     def bind(self, parameters: Parameters) -> Field:
         """The field at some values of the parameters."""
         delays = np.array([evaluate(delay, parameters) for delay in self._delays], dtype=float)
-        windows = tuple(window.bind(parameters) for window in self.windows)
-        function = Program(self.code, parameters)
-        return Field(
-            len(self._index), function, (FixedDelays(self.sources, delays[self._which]), *windows)
-        )
+        lags = delays[self._which]
+        reads: list[Read] = [FixedDelays(self.sources, np.where(self.sources < 0, 0.0, lags))]
+        if self.slope_places.size:
+            places = self.slope_places
+            reads.append(DelayedSlopes(places, self.slope_states, lags[places]))
+        reads += [read.bind(parameters) for read in self.reads]
+        events = None if self.events is None else self.events.bind(parameters)
+        return Field(len(self._index), Program(self.code, parameters), tuple(reads), events)
 
 
 @lru_cache(maxsize=64)
-def lowered(states: tuple[sp.FunctionClass, ...], expressions: tuple[sp.Expr, ...]) -> FieldCode:
+def lowered(
+    states: tuple[sp.FunctionClass, ...],
+    expressions: tuple[sp.Expr, ...],
+    events: tuple[Event, ...] = (),
+) -> FieldCode:
     """The code of some canonical expressions. Equal expressions are lowered once in a process."""
-    return FieldCode(states, expressions)
+    return FieldCode(states, expressions, events)
 
 
-class WindowCode:
-    """One distributed delay: its integrand, and the factors of it that hold no state.
+def _lower_events(code: Code, events: Sequence[Event]) -> list[int]:
+    """The nodes of the outputs of `Events.function`. The code now watches their conditions."""
+    truths = code.lower([event.condition for event in events], watched=True)
+    delays = [event.delay for event in events]
+    priorities = [sp.S.Zero if event.priority is None else event.priority for event in events]
+    values = [value for event in events for value in event.assignments.values()]
+    return truths + code.lower([*delays, *priorities, *values])
 
-    `limits` is (s, lower, upper), and the other attributes are those of the engine's `Window`.
-    """
+
+class EventCode:
+    """Canonical `events`, whose `code` has the inputs and the switches of their field."""
 
     def __init__(
-        self,
-        integral: sp.Integral,
-        states: Mapping[sp.FunctionClass, int],
-        place_of: Callable[[sp.Expr], int],
+        self, events: Sequence[Event], code: Code, states: Mapping[sp.FunctionClass, int]
     ) -> None:
-        self._text = str(integral)
-        self.place = place_of(integral)
-        self.limits = tuple(integral.limits[0])
-        s = self.limits[0]
-        calls = sorted(integral.function.atoms(AppliedUndef), key=sp.default_sort_key)
-        fixed = [call for call in calls if not call.has(s)]
-        sliding = [call for call in calls if call.has(s)]
-        self.fixed = np.array([place_of(call) for call in fixed], dtype=np.int64)
-        self.sliding = np.array([states[call.func] for call in sliding], dtype=np.int64)
-        inputs = {e: k for k, e in enumerate([s, *fixed, *sliding])}
-        self.integrand = Code([integral.function], inputs.get)
-        weights, others = _kernel(integral.function, s)
-        # A gain under the integral sign may be set to 0, and says nothing of the kernel's shape.
-        weights = [
-            sp.Mul(*(f for f in sp.Mul.make_args(weight) if f.has(s) or f.is_number))
-            for weight in weights
-        ]
-        self._weights = len(weights)
-        self._kernel = Code(weights + others, {s: 0}.get)
+        self.events, self.code = events, code
+        pairs = [(k, states[key]) for k, event in enumerate(events) for key in event.assignments]
+        self.owners, self.targets = np.array(pairs, dtype=np.int64).reshape(-1, 2).T.copy()
+        self._texts = tuple(map(repr, events))
 
-    def bind(self, parameters: Parameters) -> Window:
-        lower, upper = (evaluate(end, parameters) for end in self.limits[1:])
-        kernel = Program(self._kernel, parameters)
-        edges, tails = kernel_panels(kernel, self._weights, lower, upper, self._text)
-        integrand = Program(self.integrand, parameters)
-        return Window(
-            self.place,
-            integrand,
-            self.fixed,
-            self.sliding,
-            edges,
-            tails,
-            truncated=bool(edges[-1] < upper),
-            kinked=integrand.switches > kernel.switches,
+    def bind(self, parameters: Parameters) -> Events:
+        events = self.events
+        return Events(
+            Program(self.code, parameters),
+            self.targets,
+            self.owners,
+            ranked=np.array([event.priority is not None for event in events]),
+            persistent=np.array([event.persistent for event in events]),
+            at_start=np.array([event.at_start for event in events]),
+            late_values=np.array([event.late_values for event in events]),
+            delayed=np.array([not sp.S(event.delay).is_zero for event in events]),
+            texts=self._texts,
         )
-
-
-def _kernel(e: sp.Expr, s: sp.Symbol) -> tuple[list[sp.Expr], list[sp.Expr]]:
-    """The functions of s that multiply the terms of an integrand, and any others inside it."""
-    if not e.has(AppliedUndef, t):
-        return [e], []
-    if isinstance(e, AppliedUndef) or not e.has(s):
-        return [sp.S.One], []
-    if isinstance(e, sp.Piecewise):
-        parts = [_kernel(value, s) for value, _ in e.args]
-        edges = [relation.lhs - relation.rhs for relation in e.atoms(sp.Rel)]
-        parts += [([], [sp.sign(edge)]) for edge in edges if not edge.has(AppliedUndef, t)]
-    else:
-        parts = [_kernel(argument, s) for argument in e.args]
-    weights = [weight for outer, _ in parts for weight in outer]
-    others = [other for _, inner in parts for other in inner]
-    if e.is_Mul:
-        weights = [sp.S.One]
-        for outer, _ in parts:
-            weights = list(dict.fromkeys(a * b for a in weights for b in outer))
-    elif not (e.is_Add or isinstance(e, sp.Piecewise)):
-        others += [weight for weight in weights if weight.has(s)]
-        weights = [sp.S.One]
-    return list(dict.fromkeys(weights)), others

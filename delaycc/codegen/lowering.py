@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 
 import sympy as sp
@@ -12,6 +12,7 @@ from sympy.core.function import AppliedUndef
 from delaycc.codegen.removable import bernoulli, sinc, split_gating
 from delaycc.codegen.tape import Tape
 from delaycc.errors import ModelError
+from delaycc.model.reads import Rate
 from delaycc.model.symbols import t
 from delaycc.model.tables import Lookup
 from delaycc.model.values import evaluate
@@ -86,8 +87,29 @@ class Lowering:
             node = self.lowered[expression] = self._lower(expression)
         return node
 
+    def copy(
+        self, source: Tape, slots: Sequence[sp.Expr], nodes: Sequence[int], inputs: Sequence[int]
+    ) -> list[int]:
+        """Some nodes of another tape, written on this one. Its input k is ours `inputs[k]`."""
+        tape = self.tape
+        copies: dict[int, int] = {}
+        for node in source.cone(nodes):
+            op, args, value = source.nodes[node]
+            parts = [copies[argument] for argument in args]
+            if op == "input":
+                copies[node] = tape.node(op, value=int(inputs[int(value)]))
+            elif op == "slot":
+                copies[node] = self(slots[int(value)])
+            elif op == "lookup":
+                copies[node] = tape.lookup(source.tables[int(value)], *parts)
+            elif op in ("add", "mul"):
+                copies[node] = tape.node(op, *sorted(parts))
+            else:
+                copies[node] = tape.node(op, *parts, value=value)
+        return [copies[node] for node in nodes]
+
     def _input(self, expression: sp.Basic) -> int | None:
-        is_leaf = isinstance(expression, sp.Symbol | AppliedUndef | sp.Integral)
+        is_leaf = isinstance(expression, sp.Symbol | AppliedUndef | Rate | sp.Integral)
         return self._position(expression) if is_leaf else None
 
     def _is_fixed(self, expression: sp.Basic) -> bool:

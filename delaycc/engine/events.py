@@ -14,8 +14,8 @@ class Events:
 
     `function` takes the field's inputs. Its outputs are four blocks: the `truths` (1 or 0), the
     `delays` and the `priorities` of the events, and then the new `values`. Value j is for the state
-    `targets[j]` in the event `owners[j]`. Every switch of a condition is also a switch of the
-    field's own function.
+    `targets[j]` in the event `owners[j]`. It has the switches of the field's own function, in the
+    same order, and every switch of a condition is among them.
 
     An event that is not `ranked` has no priority, and its output there is 0. One that is
     `persistent` is executed even if its condition fails again while it waits. One that is

@@ -79,6 +79,18 @@ class Field:
         )
         return replace(self, reads=reads)
 
+    def on_sides(self, sides: Array) -> Field:
+        """The field with its switches held on `sides`, in its lags and its events too."""
+        sides = np.asarray(sides)
+        reads = tuple(
+            read.on_sides(sides) if isinstance(read, ComputedDelay | MovingWindow) else read
+            for read in self.reads
+        )
+        events = self.events
+        if events is not None:
+            events = replace(events, function=events.function.on_sides(sides))
+        return Field(self.size, self.function.on_sides(sides), reads, events)
+
     @property
     def distributed(self) -> bool:
         """Whether some read needs a quadrature, whose error falls as its panels narrow."""

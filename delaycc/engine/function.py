@@ -24,6 +24,9 @@ class Function(Protocol):
         It writes the outputs, then the switches.
         """
 
+    def pointwise_derivatives(self) -> tuple[int, Array]:
+        """As `pointwise`, for a function that writes the outputs and then the Jacobian."""
+
     def values(self, times: Array, inputs: Array) -> Array:
         """The outputs and then the switches, one row each."""
 
@@ -35,3 +38,15 @@ class Function(Protocol):
 
     def series(self, basis: Monomials, times: Array, inputs: Array, derivatives: bool) -> Array:
         """The outputs, and then the entries if asked, for inputs (inputs, terms, points)."""
+
+    def jumps(self) -> Array:
+        """For each switch, whether an output may jump there. At the others it only has a kink."""
+
+    def switch_function(self) -> Function:
+        """A function of the same inputs and with the same switches, whose outputs they are too."""
+
+    def on_sides(self, sides: Array) -> Function:
+        """The smooth function that this is while each switch stays on its side, continued beyond.
+
+        A side is 1 or −1, or 0 for a switch that is left free. New sides compile nothing.
+        """

@@ -43,7 +43,8 @@ class System(Result):
     _field: Field
 
     def __init__(self, model: Model) -> None:
-        self._set(model=model, _field=lowered(model.states, model.rhs).bind(model.parameters))
+        code = lowered(model.states, model.rhs, model.events)
+        self._set(model=model, _field=code.bind(model.parameters))
 
     @property
     def states(self) -> tuple[sp.FunctionClass, ...]:
@@ -145,7 +146,7 @@ def field_of(system: System) -> Field:
 def forced_code(model: Model, forcing: Sequence[sp.Expr]) -> FieldCode:
     """The code of a model plus a canonical forcing. Bind it to values for all its symbols."""
     rhs = tuple(f if g == 0 else f + g for f, g in zip(model.rhs, forcing, strict=True))
-    return lowered(model.states, rhs)
+    return lowered(model.states, rhs, model.events)
 
 
 def as_system(source: object) -> System:

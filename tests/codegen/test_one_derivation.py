@@ -15,8 +15,8 @@ import delaycc as dc
 from delaycc import t
 from delaycc.codegen.derivation import derivatives, series
 from delaycc.codegen.fields import lowered
-from delaycc.engine import grid
 from delaycc.engine.periodic import linear
+from delaycc.engine.reads import chain
 from delaycc.model.readers.bundled import bundled_models
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(16)
@@ -197,8 +197,8 @@ RUNS = {
     [
         (derivatives, "partials"),
         (derivatives, "jacobian"),
-        (grid, "linear_pattern"),
-        (grid, "linear_entries"),
+        (chain, "linear_pattern"),
+        (chain, "linear_entries"),
         (linear, "adjoint_terms"),
     ],
 )

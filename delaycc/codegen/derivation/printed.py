@@ -17,10 +17,10 @@ import numpy as np
 import sympy as sp
 
 from delaycc import limits
-from delaycc.codegen.fields import lowered
-from delaycc.engine import grid
+from delaycc.codegen.fields import FieldCode, lowered
 from delaycc.engine.arrays import Array
 from delaycc.engine.periodic import linear
+from delaycc.engine.reads import chain
 from delaycc.engine.reads.fixed import FixedDelays
 from delaycc.engine.reads.protocol import Taps
 from delaycc.engine.reads.window import WindowTaps
@@ -70,12 +70,12 @@ def nonlinear_term(model: Model, order: int) -> sp.ImmutableMatrix:
         )
     order = operator.index(order)
     limits.require(order, limits.ORDER, "orders of the series", "Ask for a lower order.")
-    field, deviations = lowered(model.states, model.rhs), _companions(model, "q")
+    field, deviations = _code(model), _companions(model, "q")
     inputs = [
         [deviations[state](t - lag)] if state >= 0 else []
         for state, lag in zip(field.sources, field.lags, strict=True)
     ]
-    for window in field.windows:
+    for window in field.reads:
         lag = window.limits[0]
         fixed = [inputs[position] for position in window.fixed]
         sliding = [[deviations[state](t - lag)] for state in window.sliding]
@@ -123,10 +123,10 @@ def _linear_terms(model: Model) -> tuple[linear.Layout, list[_Coefficient]]:
 
     A window has one node here, which is its variable of integration.
     """
-    field = lowered(model.states, model.rhs)
+    field = _code(model)
     rules: list[Taps] = [FixedDelays(field.sources, np.array(field.lags, dtype=object))]
     inner = [np.empty(0)]
-    for window in field.windows:
+    for window in field.reads:
         _, sources, slopes = window.integrand.printed_jacobian()
         first = sum(rule.states.size for rule in rules)
         nodes = np.array(window.limits[:1], dtype=object)
@@ -139,8 +139,9 @@ def _linear_terms(model: Model) -> tuple[linear.Layout, list[_Coefficient]]:
         return np.array([_Coefficient(factor, d.density, d.limits) for d in densities], object)
 
     outputs, sources, slopes = field.code.printed_jacobian()
-    rows, taps = grid.linear_pattern(rules, outputs, sources)
-    entries = grid.linear_entries(rules, multiply, sources, np.array(slopes, object), inner)
+    steps = chain.chain_rule(rules, outputs, sources)
+    rows, taps = chain.linear_pattern(steps)
+    entries = chain.linear_entries(rules, steps, multiply, np.array(slopes, object), inner)
     coefficients = []
     for tap, entry in zip(taps, entries, strict=True):
         if not isinstance(entry, _Coefficient):
@@ -149,7 +150,7 @@ def _linear_terms(model: Model) -> tuple[linear.Layout, list[_Coefficient]]:
             # A state at a fixed delay comes out from under the integral.
             entry = _Coefficient(entry.factor * _integral(entry.density, *entry.limits))
         coefficients.append(entry)
-    states, delays = grid.tap_places(rules)
+    states, delays = chain.tap_places(rules)
     return linear.Layout(rows, states[taps], delays[taps], np.ones(len(model.states))), coefficients
 
 
@@ -185,3 +186,10 @@ def _equations(functions: list[sp.FunctionClass], rows: list[list[sp.Expr]]) -> 
         sp.Eq(sp.Derivative(function(t), t), sp.Add(*terms), evaluate=False)
         for function, terms in zip(functions, rows, strict=True)
     ]
+
+
+def _code(model: Model) -> FieldCode:
+    code = lowered(model.states, model.rhs, model.events)
+    if code.slope_places.size or any(read.lags is not None for read in code.reads):
+        raise ArgumentError("The derivation is not printed for varying delays or neutral terms.")
+    return code

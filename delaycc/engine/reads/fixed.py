@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from delaycc.engine.arrays import Array
-from delaycc.engine.reads.protocol import Evaluate, Multiply
+from delaycc.engine.reads.algebra import Algebra
+from delaycc.engine.reads.protocol import Multiply
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +41,14 @@ class FixedDelays:
         return np.maximum(self.sources, 0)
 
     @property
+    def orders(self) -> Array:
+        return np.zeros(self.sources.size, dtype=np.int64)
+
+    @property
     def delays(self) -> Array:
         return self.lags
 
-    def fill(self, evaluate: Evaluate, times: Array, taps: Array, inputs: Array) -> Array:
+    def fill(self, algebra: Algebra, times: Array, taps: Array, inputs: Array) -> Array:
         return inputs
 
     def pattern(self, rows: Array, sources: Array) -> tuple[Array, Array]:

@@ -10,8 +10,9 @@ import numpy as np
 from delaycc import limits
 from delaycc.engine.arrays import Array, subdivide
 from delaycc.engine.function import Function
+from delaycc.engine.reads.algebra import Algebra
 from delaycc.engine.reads.kernels import GAUSS_NODES, GAUSS_WEIGHTS, NEGLIGIBLE
-from delaycc.engine.reads.protocol import Evaluate, Multiply
+from delaycc.engine.reads.protocol import Multiply, chained_entries, chained_pattern
 
 # Along a mode that grows into the past, the tail that was cut off may weigh at most this much.
 _TAIL_ERROR = 1e-9
@@ -40,7 +41,7 @@ class Window:
 
     @property
     def lowest_rate(self) -> float:
-        return math.log(NEGLIGIBLE / _TAIL_ERROR) / self.edges[-1] if self.truncated else -math.inf
+        return lowest_rate(self.edges[-1]) if self.truncated else -math.inf
 
     def panels(self, tail: float) -> Array:
         """The edges, without the part of the window that weighs less than `tail`."""
@@ -53,20 +54,50 @@ class Window:
         return self.edges[[0, -1]]
 
     def on_grid(self, spacing: float, first: int) -> Quadrature:
-        pieces = np.maximum(np.ceil(np.diff(self.edges) / spacing), 1)
-        limits.require(
-            pieces.sum() * GAUSS_NODES.size,
-            limits.GRID_POINTS,
-            "nodes for a distributed delay",
-            "Shorten its window, or loosen tol.",
-        )
-        edges = subdivide(self.edges, pieces.astype(np.int64))
-        half = np.diff(edges)[:, None] / 2
-        nodes = (edges[:-1, None] + half * (GAUSS_NODES + 1)).ravel()
-        weights = (half * GAUSS_WEIGHTS).ravel()
+        nodes, weights, widest = gauss_rule(self.edges, spacing)
         sources = self.integrand.pattern()[1]
         taps = self.place, self.fixed, self.sliding, sources, nodes, first
-        return Quadrature(*taps, window=self, weights=weights, widest_panel=2 * float(half.max()))
+        return Quadrature(*taps, window=self, weights=weights, widest_panel=widest)
+
+
+def lowest_rate(cutoff: float) -> float:
+    """`Read.lowest_rate` for a kernel whose negligible tail is cut off at this lag."""
+    return math.log(NEGLIGIBLE / _TAIL_ERROR) / cutoff
+
+
+def gauss_rule(edges: Array, spacing: float) -> tuple[Array, Array, float]:
+    """The nodes, the weights and the widest panel, with panels cut to no more than `spacing`."""
+    pieces = np.maximum(np.ceil(np.diff(edges) / spacing), 1)
+    limits.require(
+        pieces.sum() * GAUSS_NODES.size,
+        limits.GRID_POINTS,
+        "nodes for a distributed delay",
+        "Shorten its window, or loosen tol.",
+    )
+    edges = subdivide(edges, pieces.astype(np.int64))
+    half = np.diff(edges)[:, None] / 2
+    nodes = (edges[:-1, None] + half * (GAUSS_NODES + 1)).ravel()
+    return nodes, (half * GAUSS_WEIGHTS).ravel(), 2 * float(half.max())
+
+
+def integrand_at(
+    algebra: Algebra, integrand: Function, times: Array, lags: Array, fixed: Array, past: Array
+) -> Array:
+    """The integrand's rows at some nodes, with the shape (rows, nodes, terms, points).
+
+    `lags` has the shape (nodes, terms or 1, points or 1), `fixed` (inputs, terms, points), and
+    `past` (states · nodes, terms, points).
+    """
+    count = len(lags)
+    _, terms, points = past.shape
+    sliding = len(past) // count
+    arguments = np.zeros((1 + len(fixed) + sliding, terms, count, points), dtype=past.dtype)
+    arguments[0, : lags.shape[1]] = lags.swapaxes(0, 1)
+    arguments[1 : 1 + len(fixed)] = fixed[:, :, None]
+    arguments[1 + len(fixed) :] = past.reshape(sliding, count, terms, points).swapaxes(1, 2)
+    flat = arguments.reshape(len(arguments), terms, -1)
+    rows = algebra.evaluate(integrand, np.tile(times, count), flat)
+    return rows.reshape(*rows.shape[:2], count, points).swapaxes(1, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,19 +120,29 @@ class WindowTaps:
         return self.sliding.repeat(self.nodes.size)
 
     @property
+    def orders(self) -> Array:
+        return np.zeros(self.sliding.size * self.nodes.size, dtype=np.int64)
+
+    @property
     def delays(self) -> Array:
         return np.tile(self.nodes, self.sliding.size)
 
-    def pattern(self, rows: Array, sources: Array) -> tuple[Array, Array]:
+    @property
+    def inner_taps(self) -> Array:
+        """The tap of each derivative of the integral, node by node for each of the integrand's."""
         inner = [self._taps_of(source) for source in self.inner_sources if source]
-        taps = np.concatenate([np.empty(0, dtype=np.int64), *inner])
-        readers = rows[sources == self.place]
-        return readers.repeat(taps.size), np.tile(taps, readers.size)
+        return np.concatenate([np.empty(0, dtype=np.int64), *inner])
+
+    def slopes(self, weighted: Array) -> Array:
+        """Those derivatives, from the integrand's value and Jacobian times the weights."""
+        result: Array = weighted[1:][self.inner_sources > 0].reshape(-1, *weighted.shape[2:])
+        return result
+
+    def pattern(self, rows: Array, sources: Array) -> tuple[Array, Array]:
+        return chained_pattern(self.place, self.inner_taps, rows, sources)
 
     def entries(self, multiply: Multiply, sources: Array, outer: Array, inner: Array) -> Array:
-        slopes = inner[1:][self.inner_sources > 0].reshape(-1, *inner.shape[2:])
-        factors = outer[sources == self.place]
-        return np.concatenate([slopes[:0], *(multiply(slopes, factor) for factor in factors)])
+        return chained_entries(self.place, self.slopes(inner), multiply, sources, outer)
 
     def _taps_of(self, source: int) -> Array:
         """The tap that an input of the integrand, other than s, reads at each node."""
@@ -120,21 +161,11 @@ class Quadrature(WindowTaps):
     weights: Array
     widest_panel: float
 
-    def fill(self, evaluate: Evaluate, times: Array, taps: Array, inputs: Array) -> Array:
+    def fill(self, algebra: Algebra, times: Array, taps: Array, inputs: Array) -> Array:
         """Returns the integrand's rows times the weights, as (rows, nodes, terms, points)."""
-        _, terms, points = taps.shape
-        count = self.nodes.size
-        fixed = self.fixed
-        sliding = self.sliding.size
-        arguments = np.zeros((1 + fixed.size + sliding, terms, count, points), dtype=taps.dtype)
-        arguments[0, 0] = self.nodes[:, None]
-        arguments[1 : 1 + fixed.size] = taps[fixed][:, :, None]
-        past = taps[self.first : self.first + sliding * count]
-        arguments[1 + fixed.size :] = past.reshape(sliding, count, terms, points).swapaxes(1, 2)
-
-        flat = arguments.reshape(len(arguments), terms, -1)
-        rows = evaluate(self.window.integrand, np.tile(times, count), flat)
-        rows = rows.reshape(*rows.shape[:2], count, -1).swapaxes(1, 2)
+        past = taps[self.first : self.first + self.sliding.size * self.nodes.size]
+        lags = self.nodes[:, None, None]
+        rows = integrand_at(algebra, self.window.integrand, times, lags, inputs[self.fixed], past)
         weighted: Array = rows * self.weights[:, None, None]
         inputs[self.place] = weighted[0].sum(axis=0)
         return weighted

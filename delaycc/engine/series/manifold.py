@@ -30,6 +30,8 @@ def read_manifold(
     after another, are the `size` states of each Wα. Terms that are not given are zero. A grid
     with more states than `size` reads as many copies of the manifold.
     """
+    if not grid.plain:
+        raise NotImplementedError("This field has no power series yet.")
     states = grid.states % size
     filled = 0
     kind = coordinates.rates.dtype if coordinates.diagonal else float
