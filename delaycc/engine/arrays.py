@@ -49,6 +49,12 @@ def sum_into(rows: Array, values: Array, size: int) -> Array:
     return total
 
 
+def ragged(starts: Array, counts: Array) -> tuple[Array, Array]:
+    """For each k, the counts[k] whole numbers from starts[k] on. Returns k and the number."""
+    owners = np.arange(counts.size).repeat(counts)
+    return owners, np.arange(owners.size) + (starts - np.cumsum(counts) + counts)[owners]
+
+
 def subdivide(edges: Array, pieces: Array) -> Array:
     """The edges after interval i is cut into pieces[i] equal parts."""
     counts = np.concatenate([[0], np.cumsum(pieces)])

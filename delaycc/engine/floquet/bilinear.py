@@ -6,6 +6,14 @@ For y' = Σe Ae(t) y(t − τe), a history y and an adjoint history z at the pha
 
 It has no complex conjugate. Most of its uses are between z(s) = exp(−left · s) z(φ + s) and
 y(σ) = exp(right · σ) p(φ + σ), with periodic z and p and the rates `left` and `right`.
+
+A lag that varies is τe(φ + s), so the integral is over all s > 0 that read the history. A neutral
+entry Ae y'(t − τe), with Ce = Ae / (1 − τe'), gives
+
+    −z(0) · Ce(φ) y(−τe) − ∫ (z(s) · Ce(φ + s))' y(s − τe) ds,
+
+whose integrals are the entries of `LinearDDE.by_parts`. So the form never needs a history's slope,
+and z(0) is the response to a jump that comes back after each lag, as the jump from a force does.
 """
 
 from __future__ import annotations
@@ -14,14 +22,16 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from delaycc.engine.arrays import Array, merge_edges, sum_into
+from delaycc.engine.arrays import Array, merge_edges, ragged, sum_into
 from delaycc.engine.periodic.linear import LinearDDE, exposure, growth, ordinary_solver
-from delaycc.engine.periodic.mesh import DEGREE, Mesh
+from delaycc.engine.periodic.mesh import DEGREE, LEFT_SIDE, Mesh
 from delaycc.engine.periodic.piecewise import Periodic, adapt, combine
+from delaycc.engine.periodic.terms import Projection, Reading, delayed_reads, memory_reads
 
 # A delay that passes the reach by this relative amount does so only through rounding.
 _ROUNDING = 1e-12
@@ -31,6 +41,20 @@ _VANISHING = 1e-3
 _gauss = cache(legendre.leggauss)
 
 
+class Quadrature(NamedTuple):
+    """The form as Σk weight[k] ((−d/ds)^order z)(s[k]) y(−lag[k]), with states in their units.
+
+    Term k takes component rows[k] of z, and component columns[k] of y.
+    """
+
+    rows: Array
+    columns: Array
+    orders: Array
+    s: Array
+    lag: Array
+    weight: Array
+
+
 @dataclass(frozen=True, eq=False)
 class BilinearForm:
     """The form of one equation, in each of the ways in which it is needed."""
@@ -38,36 +62,89 @@ class BilinearForm:
     equation: LinearDDE
 
     def integrals(self, reach: float = math.inf) -> list[tuple[float, Array]]:
-        """The length of each integral that lies within `reach`, and the entries under it."""
-        delays = self.equation.layout.delays
-        lengths = np.unique(delays[(delays > 0) & (delays <= reach * (1 + _ROUNDING))])
-        return [(float(length), np.flatnonzero(delays == length)) for length in lengths]
+        """The greatest length of each integral that lies within `reach`, and the entries under it.
+
+        The entries are those of `equation.by_parts`, and share one lag.
+        """
+        lags = self.equation.by_parts.lags
+        # The bound on a varying lag has a margin, so only its least value can show it out of reach.
+        within = (lags.longest > 0) & (lags.shortest <= reach * (1 + _ROUNDING))
+        groups = lags.layout.groups(np.flatnonzero(within))
+        found = [(float(lags.longest[entries[0]]), entries) for entries in groups]
+        return sorted(found, key=lambda integral: integral[0])
+
+    def delayed(self, p: Periodic, times: Array, rate: complex) -> Array:
+        """What each entry reads of exp(rate · σ) p(t + σ), with the shape (entries, times)."""
+        layout = self.equation.layout
+        if not layout.all_plain:
+            return delayed_reads(self._reading(times), p, rate)
+        factors = growth(rate, layout.delays)
+        result: Array = factors[:, None] * p.read(times, layout.columns, -layout.delays)
+        return result
 
     def memory(self, p: Periodic, times: Array, left: complex, right: complex) -> Array:
-        """m of shape (entries, times), such that integral e has the mean of z · Ae m[e] over φ."""
+        """m of shape (entries, times), such that entry e adds the mean of z · Ae m[e] over φ."""
         layout = self.equation.layout
+        if not layout.all_plain:
+            return memory_reads(self._reading(times), p, left, right)
         factors = exposure(right - left, layout.delays) * growth(right, layout.delays)
         result: Array = factors[:, None] * p.read(times, layout.columns, -layout.delays)
         return result
+
+    def _reading(self, times: Array) -> Reading:
+        entries = np.arange(self.equation.layout.rows.size)
+        lags = self.equation.lags(entries[:, None], times)
+        return Reading.of(self.equation.layout, entries, times - lags, lags)
 
     def dual(self, p: Periodic, mesh: Mesh, left: complex, right: complex) -> Array:
         """d of shape (nodes, states), such that ⟨z, p⟩ has the mean of z · d over φ.
 
         For equal rates λ, this is M'(λ) p.
         """
-        delays = self.equation.layout.delays
-        factors = exposure(right - left, delays) * growth(right, delays)
-        result: Array = p(mesh.nodes) + self.equation.on(mesh).lagged(p, factors)
-        return result
+        return self.equation.on(mesh).dual(p, left, right)
 
-    def weight(self, z: Periodic, times: Array, rate: complex = 0.0) -> Array:
-        """w of shape (times, states), such that ⟨z, p⟩ has the mean of w · p, for equal rates."""
+    def weight(
+        self, z: Periodic, times: Array, rate: complex = 0.0, mesh: Mesh | None = None
+    ) -> Array:
+        """w of shape (times, states), such that ⟨z, p⟩ has the mean of w · p, for equal rates.
+
+        Where a lag grows faster than time, w is infinite at some times. So unless all entries are
+        plain it is projected on a `mesh`, by default that of z, whose nodes then give that mean.
+        """
         layout = self.equation.layout
+        if not layout.all_plain:
+            backward = (mesh or z.mesh).mirrored()
+            values = self.equation.adjoint.on(backward).slope(rate, z.reversed())
+            early = LEFT_SIDE * backward.period
+            return Periodic.from_nodes_alone(backward, values, z.twist)(early - times)
         factors = layout.delays * growth(rate, layout.delays)
         later = self.equation.coefficients.read(times, np.arange(layout.rows.size), layout.delays)
         later = later * z.read(times, layout.rows, layout.delays) * factors[:, None]
         result: Array = z(times) + sum_into(layout.columns, later, z.size).T
         return result
+
+    def adjoint_forcing(self, products: Periodic, backward: Mesh, rate: complex) -> Array:
+        """What known terms products[e] = z · Ae add to the adjoint equation at that rate.
+
+        The shape is (nodes, states), on a mesh in reversed time. For a plain entry it is
+        exp(−rate · τe) products[e](t + τe), in the entry's column.
+        """
+        equation, layout = self.equation, self.equation.layout
+        if layout.all_plain:
+            return layout.adjoint_forcing(products, -backward.nodes, rate)
+        panels = equation.panels(np.arange(layout.rows.size), backward.mirrored())
+        entries, times = panels.entries[:, None], panels.times
+        values = products.each(entries, times)
+        if layout.orders.any():
+            mesh = products.mesh
+            speeds = equation.lags.speeds(np.arange(layout.rows.size), mesh.points[..., None])
+            ratios = products(mesh.points) / np.where(layout.orders, speeds, 1.0)
+            fitted = Periodic.from_points(mesh, ratios, products.twist)
+            slopes = rate * fitted.each(entries, times) - fitted.derivative().each(entries, times)
+            values = np.where(layout.orders[entries], slopes, values)
+        projection = Projection.onto(backward, panels.lags - times, panels.weights)
+        values = values * growth(rate, panels.lags)
+        return projection(values, layout.columns[panels.entries], layout.scale.size, products.twist)
 
     def biorthonormal(
         self, adjoints: Sequence[Periodic], modes: Sequence[Periodic], rate: complex, mesh: Mesh
@@ -81,29 +158,55 @@ class BilinearForm:
     def with_slope(
         self, z: Periodic, p: Periodic, left: complex, right: complex, tolerance: float
     ) -> Periodic:
-        """⟨z, p'; φ⟩ as a function of φ. It is z · p' + J, with
+        """⟨z, p'; φ⟩ as a function of φ. It is z · p', less the neutral point terms, plus
 
             J(φ) = Σe ∫ exp(κs) ge(φ + s) ds over 0 < s < τe,     κ = right − left,
             ge(t) = exp(−right · τe) z(t) Ae(t) p'(t − τe).
 
         J solves J' + κJ = Σe exp(κτe) ge(φ + τe) − ge(φ), which is cheaper than a quadrature at
-        each φ.
+        each φ. Where a lag varies, the first of those terms is projected, as in the adjoint.
         """
-        equation, layout = self.equation, self.equation.layout
+        equation = self.equation.by_parts
+        layout = equation.layout
         slope = p.derivative()
-        used = np.flatnonzero(layout.delays)
-        rows, columns, delays = layout.rows[used], layout.columns[used], layout.delays[used]
+        used = np.flatnonzero(equation.lags.longest)
         rate = right - left
         twist = z.twist * p.twist
 
-        def products(nodes: Array, shifts: Array) -> Array:
-            coefficients = equation.coefficients.read(nodes, used, shifts)
-            result: Array = z.read(nodes, rows, shifts) * coefficients
-            return result * slope.read(nodes, columns, shifts - delays)
+        def products(entries: Array, times: Array, lags: Array, orders: Array | int) -> Array:
+            adjoint = z.each(layout.rows[entries], times)
+            if np.any(orders):
+                falling = left * adjoint - z.derivative().each(layout.rows[entries], times)
+                adjoint = np.where(orders, falling, adjoint)
+            result: Array = adjoint * equation.each(entries, times)
+            return result * slope.each(layout.columns[entries], times - lags)
+
+        def plain_terms(mesh: Mesh) -> tuple[Array, Array]:
+            delays = layout.delays[used]
+
+            def at(shifts: Array) -> Array:
+                nodes = mesh.nodes
+                values: Array = z.read(nodes, layout.rows[used], shifts)
+                values = values * equation.coefficients.read(nodes, used, shifts)
+                return values * slope.read(nodes, layout.columns[used], shifts - delays)
+
+            now = at(np.zeros(used.size)) * growth(right, delays)[:, None]
+            forcing = growth(left, delays) @ at(delays) - now.sum(axis=0)
+            return forcing, exposure(rate, delays) @ now @ mesh.weights
+
+        def projected_terms(mesh: Mesh) -> tuple[Array, Array]:
+            panels = equation.panels(used, mesh)
+            entries, times, lags = panels.entries[:, None], panels.times, panels.lags
+            values = products(entries, times, lags, layout.orders[entries])
+            now, rows = values * growth(right, lags), np.zeros_like(panels.entries)
+            enters = Projection.onto(mesh, times - lags, panels.weights)
+            leaves = Projection.onto(mesh, times, panels.weights)
+            forcing = enters(values * growth(left, lags), rows, 1, twist)
+            forcing = forcing - leaves(now, rows, 1, twist)
+            return forcing[:, 0], (exposure(rate, lags) * now * panels.weights).sum() / mesh.period
 
         def integral(mesh: Mesh) -> Array:
-            now = products(mesh.nodes, np.zeros(used.size)) * growth(right, delays)[:, None]
-            forcing = growth(left, delays) @ products(mesh.nodes, delays) - now.sum(axis=0)
+            forcing, mean = plain_terms(mesh) if layout.all_plain else projected_terms(mesh)
             if twist < 0:
                 solve = ordinary_solver(mesh).solver(rate, -1)
                 means = np.empty((1, 0))
@@ -111,11 +214,16 @@ class BilinearForm:
                 # κ may be 0, so the mean of J, which is known, is given as well.
                 ones = np.ones((1, mesh.nodes.size, 1))
                 solve = ordinary_solver(mesh).solver(rate, 1, ones, ones)
-                means = np.array([[exposure(rate, delays) @ now @ mesh.weights]])
+                means = np.array([[mean]])
             return solve(forcing[None, :, None], means)[0][0, :, 0]
 
         def attempt(mesh: Mesh) -> tuple[Periodic, Array]:
             adjoint, memory = z(mesh.nodes), integral(mesh)
+            if layout.orders.any():
+                neutral = np.flatnonzero(layout.orders)[:, None]
+                lags = equation.lags(neutral, mesh.nodes)
+                points = products(neutral, mesh.nodes, lags, 0) * growth(right, lags)
+                memory = memory - points.sum(axis=0)
             direct = adjoint * slope(mesh.nodes)
             fitted = Periodic.from_nodes(mesh, direct.sum(axis=1) + memory, twist)
             size = np.abs(direct).sum(axis=1).max() + np.abs(memory).max()
@@ -125,25 +233,38 @@ class BilinearForm:
 
         return adapt(Mesh(merge_edges(z.mesh.edges, slope.mesh.edges)), attempt, tolerance)[0]
 
-    def quadrature(self, mesh: Mesh) -> tuple[Array, Array, Array, Array]:
-        """The integrals at the start of a mesh, as Σk weight[k] z(s[k]) y(−lag[k]).
+    def quadrature(self, mesh: Mesh) -> Quadrature:
+        """The whole form at the start of a mesh, for functions that the mesh resolves."""
+        equation, start = self.equation.by_parts, mesh.edges[:1]
+        layout, lags = equation.layout, equation.lags
+        parts = [np.empty((5, 0))]
 
-        Returns the entry, s, the lag and the weight of each term. States are in their units.
-        """
-        equation, start = self.equation, mesh.edges[0]
-        parts = [np.empty((4, 0))]
+        def add(entries: Array, orders: Array, s: Array, weights: Array) -> None:
+            entry, times = entries[:, None], start + s
+            values = equation.each(entry, times) * layout.ratios[entry] * weights
+            fields = entry, orders[:, None], s, lags(entry, times) - s, values
+            parts.append(np.reshape(np.broadcast_arrays(*fields), (5, -1)))
+
         for length, entries in self.integrals():
-            turns = np.arange(math.ceil(length / mesh.period))[:, None] * mesh.period
-            ahead = np.unique(mesh.edges - start + turns)
-            origin = np.zeros(1)
-            behind = np.unique(length - (mesh.edges[-1] - mesh.edges + turns))
-            _, s, weights = gauss_rules(DEGREE, length, (ahead, origin), (behind, origin))
-            values = equation.coefficients.read(start + s, entries, equation.shifts[entries])
-            values = values * equation.layout.ratios[entries, None] * weights
-            nodes = np.tile(s, entries.size)
-            parts.append(np.array([entries.repeat(s.size), nodes, length - nodes, values.ravel()]))
-        entry, s, lag, weight = np.hstack(parts)
-        return entry.astype(np.int64), s, lag, weight
+            edges = mesh.repeated(start[0] - length, start[0] + length)
+            behind = np.sort(lags.readers(entries[0], edges)[1])
+            _, s, weights = gauss_rules(DEGREE, length, (edges, start), (behind, start))
+            reads = s < lags(entries[0], start + s)
+            add(entries, layout.orders[entries], s[reads], weights[reads])
+        neutral = np.flatnonzero(layout.orders)
+        add(neutral, np.zeros_like(neutral), np.zeros(1), -np.ones(1))
+        entry, orders, s, lag, weight = np.hstack(parts)
+        # The first terms of the form are z(0) y(0), one for each state.
+        states = np.arange(layout.scale.size)
+        now = np.zeros(states.size)
+        return Quadrature(
+            np.append(states, layout.rows[entry.astype(np.int64)]),
+            np.append(states, layout.columns[entry.astype(np.int64)]),
+            np.append(now, orders),
+            np.append(now, s),
+            np.append(now, lag),
+            np.append(now + 1, weight),
+        )
 
 
 def along_flow(
@@ -171,17 +292,25 @@ def gauss_rules(
 
     For each pair (edges, origins), the rule of owner p has a panel edge at edges − origins[p].
     """
-    abscissas, shares = _gauss(points)
     count = breaks[0][1].size
     owners, cuts = [np.arange(count).repeat(2)], [np.tile([0.0, length], count)]
     for edges, origins in breaks:
-        first = np.searchsorted(edges, origins, side="right")
-        inside = np.maximum(np.searchsorted(edges, origins + length) - first, 0)
-        owner = np.arange(count).repeat(inside)
+        owner, places = edges_within(edges, origins, length)
         owners.append(owner)
-        places = np.arange(owner.size) + (first - np.cumsum(inside) + inside)[owner]
-        cuts.append(np.clip(edges[places] - origins[owner], 0, length))
-    owner, cut = np.concatenate(owners), np.concatenate(cuts)
+        cuts.append(np.clip(places, 0, length))
+    return gauss_panels(points, np.concatenate(owners), np.concatenate(cuts))
+
+
+def edges_within(edges: Array, origins: Array, length: float) -> tuple[Array, Array]:
+    """All pairs (p, edge − origins[p]) that lie between 0 and `length`, as two arrays."""
+    first = np.searchsorted(edges, origins, side="right")
+    owner, places = ragged(first, np.maximum(np.searchsorted(edges, origins + length) - first, 0))
+    return owner, edges[places] - origins[owner]
+
+
+def gauss_panels(points: int, owner: Array, cut: Array) -> tuple[Array, Array, Array]:
+    """Gauss rules between the cuts of each owner, all of which have the same least and greatest."""
+    abscissas, shares = _gauss(points)
     order = np.lexsort((cut, owner))
     owner, cut = owner[order], cut[order]
     panels = np.flatnonzero(np.diff(cut) > 0)

@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.polynomial import legendre
 from scipy import linalg
 
 from delaycc.engine.arrays import Array, sum_into
 from delaycc.engine.floquet.arnoldi import largest_eigenpairs
+from delaycc.engine.floquet.essential import essential_radius
 from delaycc.engine.periodic.linear import Collocation, LinearDDE
-from delaycc.engine.periodic.mesh import DEGREE, POINTS, Mesh
+from delaycc.engine.periodic.mesh import DEGREE, NODES_TO_LEGENDRE, Mesh
 from delaycc.engine.periodic.piecewise import Periodic, adapt
 from delaycc.engine.periodic.solvers import causal_solver
 from delaycc.errors import ConvergenceError
@@ -38,7 +38,11 @@ _SAME_SIZE = 1e-4
 # A slope is read this part of an interval before each node, so that it is that interval's slope.
 _INSIDE = 1e-6
 # This matrix takes the values at an interval's nodes to their last two Legendre coefficients.
-_LAST_TERMS = np.linalg.inv(legendre.legvander(POINTS[1:], DEGREE - 1))[-2:]
+_LAST_TERMS = NODES_TO_LEGENDRE[-2:]
+# Within this part of a neutral circle's radius, multipliers crowd too closely to be told from it.
+_CLEAR_OF_CIRCLE = 0.02
+# The bound on a neutral equation's frequencies counts a slope as losing at least this in each lag.
+_LEAST_LOSS = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +51,17 @@ class Multipliers:
 
     `doubtful` is the size of the largest multiplier that was left out, as too quickly turning for
     the quadrature of a distributed delay. A finer quadrature shows whether it is real.
+
+    `essential` is the radius of the circle on which the multipliers of a neutral equation gather.
+    Only those clearly outside it are among the `values`. From a radius of 1 on, the solution is
+    unstable whatever they are, and the trivial multiplier is not among them.
     """
 
     values: Array
     solutions: Array
     mesh: Mesh
     doubtful: float = 0.0
+    essential: float = 0.0
 
     @property
     def sure(self) -> int:
@@ -64,7 +73,7 @@ def multipliers(equation: LinearDDE, count: int, tolerance: float = _RESOLVED) -
     """The `count` largest multipliers or a few more, on a mesh that resolves their solutions."""
     found: list[Multipliers] = []
     floor = smallest_multiplier(equation)
-    memory = floor if np.isfinite(equation.lowest_rate) else 1.0
+    memory = _tail_multiplier(equation) if np.isfinite(equation.lowest_rate) else 1.0
 
     def attempt(mesh: Mesh) -> tuple[Periodic, Array]:
         latest = _without_aliases(_eigenpairs(equation.on(mesh), count, floor, memory), equation)
@@ -72,8 +81,8 @@ def multipliers(equation: LinearDDE, count: int, tolerance: float = _RESOLVED) -
         errors = _errors(latest, count, equation.layout.scale, tolerance)
         return Periodic(mesh, np.empty(0)), errors
 
-    adapt(first_mesh(equation), attempt, tolerance)
-    return found[-1]
+    adapt(first_mesh(equation, count), attempt, tolerance)
+    return replace(found[-1], essential=essential_radius(equation))
 
 
 def _errors(found: Multipliers, count: int, scale: Array, tolerance: float) -> Array:
@@ -92,16 +101,25 @@ def _errors(found: Multipliers, count: int, scale: Array, tolerance: float) -> A
 
 
 def smallest_multiplier(equation: LinearDDE) -> float:
-    """The size below which a multiplier is lost in rounding, or in a kernel's endless tail."""
+    """The size below which a multiplier is lost in rounding, an endless tail or a circle."""
+    radius = essential_radius(equation)
+    clear = radius * (1 + _CLEAR_OF_CIRCLE)
+    if radius < 1:
+        clear = min(clear, (1 + radius) / 2)
+    return max(_tail_multiplier(equation), clear)
+
+
+def _tail_multiplier(equation: LinearDDE) -> float:
     return max(SMALLEST_MULTIPLIER, float(np.exp(equation.lowest_rate * equation.period)))
 
 
-def first_mesh(equation: LinearDDE) -> Mesh:
-    """The coefficients' mesh, split where a slowly decaying mode could turn too fast for it."""
+def first_mesh(equation: LinearDDE, count: int = 0) -> Mesh:
+    """The coefficients' mesh, split where one of `count` slow modes could turn too fast for it."""
     mesh, layout = equation.coefficients.mesh, equation.layout
     n = layout.scale.size
     values = equation.at(mesh.edges[:-1] + mesh.widths / 2) * layout.ratios[:, None]
-    instant = layout.delays < _INSTANT * mesh.widths.min()
+    values[layout.orders > 0] = 0
+    instant = equation.lags.longest < _INSTANT * mesh.widths.min()
     if n > _MANY_STATES:
         # These are Bendixson's and Gershgorin's bounds.
         across = ~instant | (layout.rows != layout.columns)
@@ -114,6 +132,12 @@ def first_mesh(equation: LinearDDE) -> Mesh:
         past = sum_into(places[~instant], np.abs(values[~instant]), n * n).T.reshape(-1, n, n)
         speed = np.abs(np.linalg.eigvals(now).imag).max(axis=1)
         speed += np.abs(np.linalg.eigvals(past)).max(axis=1)
+    radius = essential_radius(equation)
+    if radius > SMALLEST_MULTIPLIER:
+        lag = equation.lags.longest[layout.orders > 0].max()
+        # A neutral term feeds each slope back, and adds a pair of modes for each 2π/τ of frequency.
+        speed = speed / max(1 - radius ** (lag / mesh.period), _LEAST_LOSS)
+        speed = speed + np.pi * (count + 1) / lag
     return mesh.split(np.clip(np.ceil(mesh.widths * speed / _WIDEST_TURN), 1, 1e6).astype(np.int64))
 
 
@@ -164,7 +188,7 @@ def _eigenpairs(collocation: Collocation, count: int, floor: float, memory: floa
     order = order[np.abs(values[order]) >= max(least, SMALLEST_MULTIPLIER * np.abs(values).max())]
     parts = step(reading @ np.hstack([vectors[:, order].real, vectors[:, order].imag]))
     solutions = (parts[:, : order.size] + 1j * parts[:, order.size :]).T
-    solutions = solutions.reshape(-1, *collocation.shape) * collocation.layout.scale
+    solutions = solutions.reshape(order.size, *collocation.shape) * collocation.layout.scale
     return Multipliers(values[order], solutions, collocation.mesh)
 
 

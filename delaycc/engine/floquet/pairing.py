@@ -23,7 +23,7 @@ from delaycc.engine.floquet.bilinear import BilinearForm, gauss_rules
 from delaycc.engine.grid import GridField
 from delaycc.engine.integrate.past import Past, states_at
 from delaycc.engine.periodic.linear import Layout, LinearDDE
-from delaycc.engine.periodic.mesh import DEGREE, Mesh
+from delaycc.engine.periodic.mesh import DEGREE
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.engine.periodic.variational import variational_equation
@@ -68,13 +68,6 @@ class Histories:
         cost = (pieces.max(initial=0) + panels + 1) * NODES.size * width
         step = max(1, int(_NUMBERS_AT_ONCE // cost))
         return (slice(start, start + step) for start in range(0, len(self), step))
-
-
-def _repeated(mesh: Mesh, low: float, high: float) -> Array:
-    """The edges of a periodic mesh from `low` to `high`, and a little beyond."""
-    first, last = (np.array([low, high]) - mesh.edges[0]) // mesh.period
-    edges: Array = np.add.outer(np.arange(first, last + 2) * mesh.period, mesh.edges[:-1])
-    return edges.ravel()
 
 
 def _read(function: Expansion, parts: Array, phi: Array, amplitudes: Array) -> Array:
@@ -128,9 +121,9 @@ class Pairing:
             else Expansion(monomials(frame.modes, 0), equation.coefficients, self.layout.rows.shape)
         )
         span = -self.reach - self.period, self.reach + 2 * self.period
-        ahead = [_repeated(f.function.mesh, *span) for f in (frame.response, self._jacobian)]
+        ahead = [f.function.mesh.repeated(*span) for f in (frame.response, self._jacobian)]
         self._ahead = np.unique(np.concatenate(ahead))
-        self._behind = _repeated(frame.manifold.function.mesh, *span)
+        self._behind = frame.manifold.function.mesh.repeated(*span)
         self._density = (self._ahead.size + self._behind.size) / np.ptp(self._behind)
 
     def advanced(self, amplitudes: Array, time: Array) -> Array:

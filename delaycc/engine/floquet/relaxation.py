@@ -22,8 +22,9 @@ from scipy.sparse import csr_array
 from delaycc import limits
 from delaycc.engine.arrays import Array
 from delaycc.engine.floquet.bilinear import BilinearForm
+from delaycc.engine.floquet.essential import NOT_ISOLATED, essential_radius
 from delaycc.engine.floquet.modes import rate_and_twist
-from delaycc.engine.floquet.monodromy import SMALLEST_MULTIPLIER
+from delaycc.engine.floquet.monodromy import SMALLEST_MULTIPLIER, smallest_multiplier
 from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.mesh import DEGREE, Mesh
 from delaycc.engine.periodic.piecewise import Periodic
@@ -90,21 +91,32 @@ class _Stepper:
         shares = np.append(1.0, reads[1:] / (reads[0] + 1e-300))
         self._weights = shares[shares > _NOISE].repeat(self.size)[:, None]
 
-    def values(self, ago: Array, states: Array) -> csr_array:
-        """The matrix that takes a solution to states[k] at the time ago[k] before its end."""
-        nodes, weights = self.mesh.stencil(self.mesh.edges[-1] - ago)
+    def values(self, ago: Array, states: Array, orders: Array | None = None) -> csr_array:
+        """The matrix that takes a solution to states[k] at the time ago[k] before its end.
+
+        Where orders[k] is 1, it gives the slope there.
+        """
+        times = self.mesh.edges[-1] - ago
+        nodes, weights = self.mesh.stencil(times)
+        if orders is not None and orders.any():
+            slopes = self.mesh.point_polynomials((nodes[:, 0] + 1) // DEGREE, times[:, None])[1]
+            weights = np.where(orders[:, None], slopes[:, 0], weights)
         turns, nodes = np.divmod(nodes, self.mesh.nodes.size)
         places = -turns * self.size + nodes * self._scale.size + states[:, None]
         rows = np.arange(ago.size).repeat(DEGREE + 1)
         return csr_array((weights.ravel(), (rows, places.ravel())), (ago.size, self.length))
 
-    def relax(self, slower: Array, duals: Array, near: complex | None) -> tuple[complex, Array]:
+    def relax(
+        self, slower: Array, duals: Array, near: complex | None, circle: float = 0.0
+    ) -> tuple[complex, Array]:
         """The multiplier that remains once `slower` @ `duals` is taken out, and its solutions.
 
-        It is the largest, or else the one `near` a value. Of a pair it is the upper one.
+        It is the largest, or else the one `near` a value. Of a pair it is the upper one. None is
+        sought within the radius `circle`, where those of a neutral equation gather.
         """
         random = np.random.default_rng(0)
         block = np.empty((self.length, 0))
+        inside = 0
         for width, periods in _ROUNDS:
             extra = random.normal(size=(self.length, width - block.shape[1]))
             block = np.hstack([block, extra])
@@ -121,7 +133,12 @@ class _Stepper:
                     value, vectors = _decay(np.linalg.lstsq(before, after)[0], near)
                     miss = np.linalg.norm(after @ vectors - value * before @ vectors) / abs(value)
                     best = min(best, (float(miss), period))
-                    if miss < _SETTLED or (miss < _STALLED and period > best[1] + _PATIENCE):
+                    inside = inside + 1 if abs(value) < circle else 0
+                    if inside > 2 * _PATIENCE:
+                        raise NoMoreModes(NOT_ISOLATED)
+                    if inside:
+                        best = (math.inf, period)
+                    elif miss < _SETTLED or (miss < _STALLED and period > best[1] + _PATIENCE):
                         return value, later @ vectors / value
                 _, sizes, turn = np.linalg.svd(after, full_matrices=False)
                 alive = sizes > max(SMALLEST_MULTIPLIER / 100, _NOISE * sizes[0])
@@ -162,30 +179,27 @@ def relaxed_modes(equation: LinearDDE, mesh: Mesh) -> Iterator[Relaxed]:
 
     It ends with `NoMoreModes`.
     """
-    layout = equation.layout
-    period = mesh.period
-    depth = int(layout.delays.max(initial=0) / period) + 2
-    states = np.arange(layout.scale.size)
+    period, longest = mesh.period, equation.lags.longest
+    depth = int(longest.max(initial=0) / period) + 2
     limits.require(
-        (layout.delays / period).sum() * 2 * mesh.nodes.size * DEGREE,
+        (longest / period).sum() * 2 * mesh.nodes.size * DEGREE,
         limits.MATRIX_ENTRIES,
         "matrix entries",
         'Use method="monodromy".',
     )
     forward = _Stepper(equation, mesh, depth)
-    backward = _Stepper(equation.adjoint, Mesh(-mesh.edges[::-1]), depth)
-    entry, s, lag, weight = BilinearForm(equation).quadrature(mesh)
-    # The first terms of the form are z(t) y(t), one for each state.
-    now = np.zeros(states.size)
-    weight = np.append(np.ones(states.size), weight)[:, None]
-    left = backward.values(np.append(now, s), np.append(states, layout.rows[entry]))
-    right = forward.values(np.append(now, lag), np.append(states, layout.columns[entry]))
+    backward = _Stepper(equation.adjoint, mesh.mirrored(), depth)
+    form = BilinearForm(equation).quadrature(mesh)
+    weight = form.weight[:, None]
+    left = backward.values(form.s, form.rows, form.orders)
+    right = forward.values(form.lag, form.columns)
+    circle = smallest_multiplier(equation) if essential_radius(equation) else 0.0
     modes, adjoints = np.empty((forward.length, 0)), np.empty((backward.length, 0))
     while True:
         on_modes = (right.T @ (weight * (left @ adjoints))).T
         on_adjoints = (left.T @ (weight * (right @ modes))).T
         gram = on_modes @ modes
-        value, found = forward.relax(modes, np.linalg.solve(gram, on_modes), None)
+        value, found = forward.relax(modes, np.linalg.solve(gram, on_modes), None, circle)
         if abs(value) < SMALLEST_MULTIPLIER:
             raise NoMoreModes(TOO_SMALL)
         check, duals = backward.relax(adjoints, np.linalg.solve(gram.T, on_adjoints), value)

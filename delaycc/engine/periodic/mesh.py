@@ -30,7 +30,9 @@ def _radau() -> Array:
 POINTS = _radau()
 # This matrix takes the values at the points to Legendre coefficients.
 TO_LEGENDRE = np.linalg.inv(legendre.legvander(POINTS, DEGREE))
-_QUADRATURE = np.linalg.inv(legendre.legvander(POINTS[1:], DEGREE - 1))[0]
+# This one does so for the polynomial of one degree less that the Radau points alone determine.
+NODES_TO_LEGENDRE = np.linalg.inv(legendre.legvander(POINTS[1:], DEGREE - 1))
+_QUADRATURE = NODES_TO_LEGENDRE[0]
 # This one takes Legendre coefficients to those of the derivative, on [−1, 1].
 SERIES_SLOPE = np.vstack([legendre.legder(np.eye(DEGREE + 1)), np.zeros(DEGREE + 1)])
 _GAPS = POINTS[:, None] - POINTS + np.eye(DEGREE + 1)
@@ -40,6 +42,9 @@ _SLOPES = _BARYCENTRIC / _BARYCENTRIC[:, None] / _GAPS * (1 - np.eye(DEGREE + 1)
 DIFFERENCE = (_SLOPES - np.diag(_SLOPES.sum(axis=1)))[1:]
 # Row k has a and b in the recurrence P[k] = a x P[k − 1] − b P[k − 2] of Legendre polynomials.
 _RECURRENCE = np.array([[(2 * k - 1) / k, (k - 1) / k] if k else [0, 0] for k in range(DEGREE + 1)])
+# A slope may jump at an edge, and a node belongs to the interval that ends there. So a slope is
+# read this part of the period early, which is just beyond rounding.
+LEFT_SIDE = 2e-14
 _GRID_ADVICE = "Loosen tol, or smooth the model's steepest switch."
 
 
@@ -122,6 +127,44 @@ class Mesh:
 
     def no_wider(self, width: float) -> Mesh:
         return self.split(np.clip(np.ceil(self.widths / width), 1, 1e9).astype(np.int64))
+
+    def mirrored(self) -> Mesh:
+        """The same intervals in reversed time."""
+        return Mesh(-self.edges[::-1])
+
+    def repeated(self, low: float, high: float) -> Array:
+        """The edges of all periods from `low` to `high`, and a little beyond."""
+        first, last = (np.array([low, high]) - self.edges[0]) // self.period
+        edges: Array = np.add.outer(np.arange(first, last + 2) * self.period, self.edges[:-1])
+        return edges.ravel()
+
+    def intervals(self, times: Array) -> Array:
+        """The interval of each time. Their numbering runs on into other periods."""
+        turns = np.ceil((times - self.edges[-1]) / self.period)
+        within = np.searchsorted(self.edges[1:-1], times - turns * self.period)
+        result: Array = turns.astype(np.int64) * self.widths.size + within
+        return result
+
+    def point_polynomials(self, intervals: Array, times: Array) -> tuple[Array, Array]:
+        """The weights of the points of intervals[k] in the value and in the slope at times[k, j].
+
+        Both have the shape (*times.shape, DEGREE + 1).
+        """
+        polynomials = legendre.legvander(self._scaled(intervals, times), DEGREE)
+        half = self.widths[intervals % self.widths.size, None, None] / 2
+        return polynomials @ TO_LEGENDRE, polynomials @ (SERIES_SLOPE @ TO_LEGENDRE) / half
+
+    def node_polynomials(self, intervals: Array, times: Array) -> Array:
+        """The Lagrange polynomials of the nodes of intervals[k] at times[k, j], on a last axis."""
+        polynomials = legendre.legvander(self._scaled(intervals, times), DEGREE - 1)
+        result: Array = polynomials @ NODES_TO_LEGENDRE
+        return result
+
+    def _scaled(self, intervals: Array, times: Array) -> Array:
+        turns, within = np.divmod(intervals[:, None], self.widths.size)
+        x = 2 * (times - turns * self.period - self.edges[within]) / self.widths[within] - 1
+        result: Array = np.clip(x, -1, 1)
+        return result
 
     def stencil(self, times: Array) -> tuple[Array, Array]:
         """Nodes and weights that interpolate at `times`, each of shape (*times.shape, DEGREE + 1).

@@ -16,6 +16,7 @@ import numpy as np
 from delaycc.engine.arrays import EPSILON, Array, merge_edges
 from delaycc.engine.periodic.mesh import (
     DEGREE,
+    NODES_TO_LEGENDRE,
     SERIES_SLOPE,
     TO_LEGENDRE,
     Mesh,
@@ -74,6 +75,12 @@ class Periodic:
             mesh, np.concatenate([left, inner], axis=1), -1 if twist == -1 else 1
         )
 
+    @classmethod
+    def from_nodes_alone(cls, mesh: Mesh, values: Array, twist: int = 1) -> Periodic:
+        """From values of shape (nodes, components), as polynomials that may jump at the edges."""
+        series = NODES_TO_LEGENDRE @ values.reshape(mesh.widths.size, DEGREE, -1)
+        return cls(mesh, np.pad(series, ((0, 0), (0, 1), (0, 0))), twist)
+
     @property
     def period(self) -> float:
         return self.mesh.period
@@ -98,6 +105,11 @@ class Periodic:
             components = (2 * components[:, None] + [0, 1]).ravel()
             shifts = shifts.repeat(2)
         return self._at(series.view(float), times, components, shifts).T
+
+    def each(self, components: Array, times: Array) -> Array:
+        """One component at each time, for components and times that broadcast together."""
+        components, times = np.broadcast_arrays(components, times)
+        return self.read(np.zeros(1), components.ravel(), times.ravel()).reshape(times.shape)
 
     def _at(self, series: Array, times: Array, components: Array, shifts: Array) -> Array:
         """`series` is real: a complex component is two in it. The shape is (times, components)."""
@@ -124,6 +136,10 @@ class Periodic:
         """The same profile, with its mesh stretched over [start, start + period]."""
         edges = start + (self.mesh.edges - self.mesh.edges[0]) * (period / self.period)
         return Periodic(Mesh(edges), self.series, self.twist)
+
+    def shifted(self, origin: float) -> Periodic:
+        """t → f(origin + t)."""
+        return Periodic(Mesh(self.mesh.edges - origin), self.series, self.twist)
 
     def reversed(self) -> Periodic:
         """t → f(−t)."""

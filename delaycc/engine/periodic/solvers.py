@@ -168,7 +168,8 @@ def _krylov_solver(matrix: Entries, columns: Array, rows: Array) -> Solve:
     """GMRES, preconditioned by stepping through one period.
 
     What is left is the identity less the monodromy operator, which is compact, so the number of
-    iterations is about the number of multipliers that are not tiny.
+    iterations is about the number of multipliers that are not tiny. A neutral term adds a circle of
+    them, against which each iteration gains a factor of about its radius.
     """
     from scipy.sparse.linalg import LinearOperator, gmres
 

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
 from delaycc.engine.arrays import Array, sum_into
 from delaycc.engine.periodic.breaks import APART, BEFORE_JUMP
-from delaycc.engine.periodic.linear import Layout, LinearDDE
+from delaycc.engine.periodic.layout import Layout, layout_of, varying_lags
+from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.mesh import DEGREE, DIFFERENCE, Mesh
-from delaycc.engine.periodic.orbits import Orbit, layout_of
+from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.errors import ConvergenceError
 
@@ -19,9 +20,9 @@ _AT_REST = 1e-6
 
 
 def variational_equation(orbit: Orbit, tolerance: float) -> LinearDDE:
-    """y' = Σe Ae(t) y(t − τe) for small deviations y from an orbit, with Ae fitted to `tolerance`.
+    """The equation for small deviations from an orbit, with Ae and τe fitted to `tolerance`.
 
-    The terms e are the entries of the field's Jacobian, which `System.kernel` prints.
+    Its terms e are the entries of the field's Jacobian, which `System.kernel` prints.
     """
     grid = orbit.linear_grid
     profile = orbit.profile
@@ -42,13 +43,28 @@ def variational_equation(orbit: Orbit, tolerance: float) -> LinearDDE:
     def errors(fitted: Periodic) -> Array:
         # An error in A acts through its integral, and one in a large A relative to A.
         tail, height = fitted.tails()
-        reach = np.maximum(height, 1 / (fitted.mesh.widths[:, None] * layout.ratios))
+        spans = np.where(layout.orders, 1.0, fitted.mesh.widths[:, None])
+        reach = np.maximum(height, 1 / (spans * layout.ratios))
         result: Array = (tail / reach).max(axis=1, initial=0)
         return result
 
-    coefficients, _ = approximate(entries, profile.mesh, tolerance, errors)
+    def lag_errors(fitted: Periodic) -> Array:
+        result: Array = fitted.tails()[0].max(axis=1) / fitted.period
+        return result
+
+    mesh, lags = profile.mesh, None
+    if (layout.varying >= 0).any():
+        lags, _ = approximate(partial(_lags, orbit), mesh, tolerance, lag_errors)
+        mesh = lags.mesh
+    coefficients, _ = approximate(entries, mesh, tolerance, errors)
     shifts = np.zeros(layout.rows.size)
-    return LinearDDE(layout, coefficients, shifts, grid.field.lowest_rate, grid.widest_panel)
+    return LinearDDE(layout, coefficients, shifts, grid.field.lowest_rate, grid.widest_panel, lags)
+
+
+def _lags(orbit: Orbit, times: Array) -> Array:
+    """The varying lags along an orbit, with the shape (times, lags)."""
+    grid = orbit.linear_grid
+    return varying_lags(grid, times, grid.taps(orbit.profile, times, orbit.winding)).T
 
 
 def _balanced(layout: Layout, sizes: Array, profile: Periodic) -> Array:
@@ -77,8 +93,11 @@ def equation_with_jumps(orbit: Orbit, scale: Array) -> LinearDDE:
     times[:, 0] += 2 * BEFORE_JUMP * mesh.period
     coefficients = Periodic.from_points(mesh, orbit.jacobian(times.ravel()).T)
     layout = layout_of(grid, scale)
+    lags = None
+    if (layout.varying >= 0).any():
+        lags = Periodic.from_points(mesh, _lags(orbit, times.ravel()))
     shifts = np.zeros(layout.rows.size)
-    return LinearDDE(layout, coefficients, shifts, grid.field.lowest_rate, grid.widest_panel)
+    return LinearDDE(layout, coefficients, shifts, grid.field.lowest_rate, grid.widest_panel, lags)
 
 
 def propagator(orbit: Orbit, units: Array, part: float = 1.0) -> Array:

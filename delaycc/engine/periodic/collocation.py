@@ -1,0 +1,196 @@
+"""The one operator that does the linear work:
+
+    M(λ) p = p' + λ p − Σe exp(−λ τe) Ae(t) ((d/dt + λ)^order p)(t − τe),
+
+on functions with p(t + T) = ±p(t). The lags τe may vary with t, and the order is 0 or 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from delaycc import limits
+from delaycc.engine.arrays import Array, cached, sum_into
+from delaycc.engine.grid import GridField
+from delaycc.engine.periodic.layout import Layout, exposure, growth, layout_of, varying_lags
+from delaycc.engine.periodic.mesh import DEGREE, DIFFERENCE, Mesh
+from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.engine.periodic.solvers import Entries, Solve, factor
+from delaycc.engine.periodic.terms import Terms, delayed_reads, memory_reads
+
+# Larger patterns take more memory than their cache would save time.
+_CACHED_UNKNOWNS = 2000
+
+
+def collocate(grid: GridField, mesh: Mesh, taps: Array, values: Array, scale: Array) -> Collocation:
+    """M(λ) of a field, from its `taps` and the `values` of its Jacobian's entries at the nodes."""
+    layout = layout_of(grid, scale)
+    if layout.all_plain:
+        return Collocation(mesh, layout, values)
+    terms = Terms.sampled(mesh, layout, values, ~layout.plain, varying_lags(grid, mesh.nodes, taps))
+    return Collocation(mesh, layout, values, [terms])
+
+
+def ordinary_solver(mesh: Mesh) -> Collocation:
+    """The collocation of p' + λp, for one periodic function with no delayed term."""
+    none = np.empty(0, dtype=np.int64)
+    layout = Layout(none, none, np.empty(0), np.ones(1))
+    return Collocation(mesh, layout, np.empty((0, mesh.nodes.size)))
+
+
+class Collocation:
+    """M(λ) at the nodes of a mesh, given `values` = Ae there, of shape (entries, nodes).
+
+    Functions enter and leave as arrays (nodes, states). Inside, each state is measured in its
+    unit and each equation is multiplied by half its interval, so that all entries are of one size.
+
+    Entries that are not plain must be among the `terms`. `collocate` and `LinearDDE.on` see to it.
+    """
+
+    def __init__(
+        self, mesh: Mesh, layout: Layout, values: Array, terms: Sequence[Terms] = ()
+    ) -> None:
+        self.mesh, self.layout, self.values, self._terms = mesh, layout, values, terms
+        self._delays = layout.fixed_lags if terms else layout.delays
+        self._plain = np.ones(layout.rows.size, dtype=bool)
+        for some in terms:
+            self._plain[some.entries] = False
+        self.shape = mesh.nodes.size, layout.scale.size
+        self._half = (mesh.widths / 2).repeat(DEGREE)
+
+    @cached
+    def _parts(self) -> tuple[Array, Array, Array, tuple[Array, Array, Array]]:
+        """The plain entries without a delay, those with one, their delays, and all places."""
+        count, n = self.shape
+        mesh, layout = self.mesh, self.layout
+        delays = self._delays
+        delayed = np.flatnonzero(self._plain & (delays > 0))
+        instant = np.flatnonzero(self._plain & (delays == 0))
+        others = sum(terms.projection.nodes.size for terms in self._terms) * (DEGREE + 1)
+        limits.require(
+            count * ((DEGREE + 1) * (n + delayed.size) + instant.size) + others,
+            limits.MATRIX_ENTRIES,
+            "matrix entries",
+            "Loosen tol, or reduce a smaller part of the model. Write an exponential or gamma "
+            "kernel that spans many periods as its chain of ordinary differential equations.",
+        )
+        scaled = -self.values * layout.ratios[:, None] * self._half
+        at = np.arange(count) * n
+        diagonal = np.arange(count * n)
+        nodes, weights = mesh.stencil(mesh.nodes - delays[delayed, None])
+        slope_entries = _cached_slope_entries if count * n <= _CACHED_UNKNOWNS else _slope_entries
+        rows, columns, slopes = slope_entries(count, n)
+        instant_rows = (layout.rows[instant, None] + at).ravel()
+        instant_columns = (layout.columns[instant, None] + at).ravel()
+        delayed_rows = (layout.rows[delayed, None] + at).repeat(DEGREE + 1)
+        delayed_columns = (nodes * n + layout.columns[delayed, None, None]).ravel()
+        more_rows = [terms.rows for terms in self._terms]
+        more_columns = [terms.columns for terms in self._terms]
+        rows = np.concatenate([rows, instant_rows, diagonal, delayed_rows, *more_rows])
+        columns = np.concatenate(
+            [columns, instant_columns, diagonal, delayed_columns, *more_columns]
+        )
+        turns = columns // (count * n)
+        columns -= turns * (count * n)
+        weights *= scaled[delayed, :, None]
+        fixed = np.concatenate([slopes, scaled[instant].ravel()])
+        return fixed, weights, delays[delayed, None, None], (rows, columns, -turns)
+
+    def entries(self, exponent: complex = 0.0, twist: int = 1) -> Entries:
+        """The sparse matrix of M(exponent), on functions with p(t + T) = twist · p(t)."""
+        count, n = self.shape
+        fixed, delayed, delays, places = self._parts
+        if exponent:
+            delayed = delayed * growth(exponent, delays)
+        more = [terms.matrix_values(exponent) for terms in self._terms]
+        values = np.concatenate([fixed, (exponent * self._half).repeat(n), delayed.ravel(), *more])
+        if twist < 0:
+            values = np.where(places[2] & 1, -values, values)
+        return Entries(n, n * count, *places, values)
+
+    def solver(
+        self,
+        exponent: complex = 0.0,
+        twist: int = 1,
+        columns: Array | None = None,
+        rows: Array | None = None,
+        corner: Array | None = None,
+    ) -> Callable[[Array, Array], tuple[Array, Array]]:
+        """A function from (f, g) to (p, c), where
+
+            M(λ) p + Σj c[j] columns[j] = f,    mean(rows[i] · p) + Σj corner[i, j] c[j] = g[i].
+
+        `columns` and `rows` have the shape (k, nodes, states). f and p have the shape (m, nodes,
+        states), and g and c (m, k), for m problems at once.
+        """
+        scale = self.layout.scale
+        size = self.shape[0] * self.shape[1]
+        into = self._half[:, None] / scale
+        if columns is None or rows is None:
+            columns = rows = np.empty((0, *self.shape))
+        k = len(rows)
+        side = (columns * into).reshape(k, size).T
+        lengths = np.abs(side).max(axis=0, initial=0) + 1e-300
+        below = (rows * scale * self.mesh.weights[:, None]).reshape(k, size)
+        below = np.hstack([below, (np.zeros((k, k)) if corner is None else corner) / lengths])
+        heights = np.abs(below).max(axis=1, initial=0) + 1e-300
+        solve: Solve = factor(
+            self.entries(exponent, twist), side / lengths, below / heights[:, None]
+        )
+
+        def solution(forcing: Array, means: Array) -> tuple[Array, Array]:
+            right = np.hstack([(forcing * into).reshape(len(forcing), size), means / heights])
+            if np.iscomplexobj(right) and not isinstance(exponent, complex):
+                result = solve(right.T.real).T + 1j * solve(right.T.imag).T
+            else:
+                result = solve(right.T).T
+            return result[:, :size].reshape(-1, *self.shape) * scale, result[:, size:] / lengths
+
+        return solution
+
+    def right_side(self, exponent: complex, function: Periodic) -> Array:
+        """p' + λ p − M(λ) p at the nodes, which is the sum over the entries."""
+        total = self.lagged(function, growth(exponent, self._delays))
+        for terms in self._terms:
+            reads = delayed_reads(terms.reading, function, exponent)
+            total = total + terms.total(reads, function.twist)
+        return total
+
+    def dual(self, function: Periodic, left: complex, right: complex) -> Array:
+        """(M(right) − M(left)) p / (right − left) at the nodes, or its limit for equal rates."""
+        factors = exposure(right - left, self._delays) * growth(right, self._delays)
+        total: Array = function(self.mesh.nodes) + self.lagged(function, factors)
+        for terms in self._terms:
+            reads = memory_reads(terms.reading, function, left, right)
+            total = total + terms.total(reads, function.twist)
+        return total
+
+    def slope(self, exponent: complex, function: Periodic) -> Array:
+        """M'(λ) p at the nodes. The mean of z · M'(λ) p is the bilinear form of z and p."""
+        return self.dual(function, exponent, exponent)
+
+    def lagged(self, function: Periodic, factors: Array) -> Array:
+        """Σe factors[e] Ae(t) p(t − τe) at the nodes, over the plain entries."""
+        layout = self.layout
+        used = np.flatnonzero(factors * self._plain)
+        taps = function.read(self.mesh.nodes, layout.columns[used], -self._delays[used])
+        terms = factors[used, None] * self.values[used] * taps
+        return sum_into(layout.rows[used], terms, self.shape[1]).T
+
+
+def _slope_entries(count: int, n: int) -> tuple[Array, Array, Array]:
+    """Rows, columns and values of p', on `count` nodes of n states. Columns may be negative."""
+    node = np.arange(count)[:, None, None]
+    state, point = np.arange(n)[:, None], np.arange(DEGREE + 1)
+    parts = np.broadcast_arrays(
+        node * n + state,
+        (node // DEGREE * DEGREE - 1 + point) * n + state,
+        DIFFERENCE[node % DEGREE, point],
+    )
+    return parts[0].ravel(), parts[1].ravel(), parts[2].ravel()
+
+
+_cached_slope_entries = lru_cache(maxsize=16)(_slope_entries)
