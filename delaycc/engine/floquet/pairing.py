@@ -113,6 +113,7 @@ class Pairing:
         orbit, equation = _with_few_delays(solved, frame)
         self.frame = frame
         self.layout, self.period = equation.layout, equation.period
+        _ = self.layout.delays
         self.groups = BilinearForm(equation).integrals(reach)
         self.reach = self.groups[-1][0] if self.groups else 0.0
         self._jacobian = (

@@ -115,7 +115,7 @@ class Layout:
 def layout_of(grid: GridField, scale: Array) -> Layout:
     """Where the entries of a field's Jacobian sit, for states with the units `scale`."""
     rows, taps = grid.pattern
-    if not (grid.field.varying or grid.field.neutral):
+    if grid.plain:
         return Layout(rows, grid.states[taps], grid.delays[taps], scale)
     varies = grid.varying[taps]
     varying = np.where(varies, np.searchsorted(_varying_taps(grid), taps), -1)

@@ -22,14 +22,6 @@ _ZERO_REAL_PART = 1e-11
 _ZERO_IMAGINARY_PART = 1e-7
 
 
-def resting_taps(grid: GridField, state: Array) -> Array:
-    """The taps of a constant state, with the shape (taps, 1). Those of derivatives are 0."""
-    taps: Array = state[grid.states, None]
-    if grid.field.varying or grid.field.neutral:
-        return np.where(grid.orders[:, None] > 0, 0.0, taps)
-    return taps
-
-
 @dataclass(frozen=True, eq=False)
 class Linearization:
     """x' = f + Σe Ae y^(order)(t − τe), where y is the deviation from a constant state.
@@ -46,7 +38,7 @@ class Linearization:
     @classmethod
     def at(cls, grid: GridField, layout: Layout, state: Array) -> Linearization:
         """The linearization at a state. Lags that vary are held at their values there."""
-        times, taps = np.zeros(1), resting_taps(grid, state)
+        times, taps = np.zeros(1), grid.at_rest(state)
         velocity, entries = grid.derivatives(times, taps)
         if grid.field.varying:
             layout = layout.with_lags(np.maximum(varying_lags(grid, times, taps)[:, 0], 0))
