@@ -15,9 +15,9 @@ from __future__ import annotations
 import math
 
 from delaycc.engine.arrays import EPSILON, Array
-from delaycc.engine.integrate.dop853_step import Work
+from delaycc.engine.integrate.dop853_step import SHORT_DELAY, Work
 from delaycc.engine.integrate.jacobian_plan import DIRECT, Jacobian
-from delaycc.engine.integrate.past import Past, Reader
+from delaycc.engine.integrate.past import Past, Reader, evaluate
 from delaycc.engine.integrate.radau_piece import evaluate_on_piece
 from delaycc.engine.integrate.radau_tableau import MODES, SHIFTS
 from delaycc.engine.integrate.sparse_lu import Factors
@@ -26,6 +26,8 @@ from delaycc.engine.native import call, helper
 # The Jacobian is taken at this θ. What a read finds inside the step from there is about what the
 # weight exp(−λτ/h) would give it.
 _PLACE = 1 / SHIFTS[0].real
+# The drift is measured over this share of the step.
+_DRIFT_SHARE = 0.5
 # A finite difference moves a state by this share of its size, or of the second share of its peak.
 _DIFFERENCE = math.sqrt(EPSILON)
 _LEAST_SIZE = 1e-3
@@ -35,17 +37,24 @@ _LEAST_SIZE = 1e-3
 def linearize(
     reader: Reader, past: Past, last: int, work: Work, jacobian: Jacobian, h: float
 ) -> int:
-    """Take ∂f/∂u and the gains on piece `last`, which holds a guess. Returns the work done."""
+    """Take ∂f/∂u, the gains and the drift on the guess in piece `last`. Returns the work done."""
     links, gains = jacobian.links, jacobian.gains
     done = evaluate_on_piece(reader, past, last, work, _PLACE, h, 0.0)
     for m in range(jacobian.inputs.size):
         jacobian.inputs[m] = reader.inputs[m]
+    for i in range(work.state.size):
+        jacobian.drift[i] = reader.outputs[i]
     time = past.times[last] + _PLACE * h
     call(jacobian.address, time, reader.inputs, jacobian.data.ctypes.data, jacobian.values)
     # An infinite slope, as of a root at zero, is left to the iteration.
     for e in range(jacobian.values.size):
         if not math.isfinite(jacobian.values[e]):
             jacobian.values[e] = 0.0
+
+    done += evaluate(reader, past, last, time + _DRIFT_SHARE * h, 0.0, SHORT_DELAY * h)
+    for i in range(work.state.size):
+        drift = (reader.outputs[i] - jacobian.drift[i]) / (_DRIFT_SHARE * h)
+        jacobian.drift[i] = drift if math.isfinite(drift) else 0.0
 
     colours = 0
     for k in range(links.shape[0]):

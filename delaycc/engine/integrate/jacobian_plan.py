@@ -54,6 +54,8 @@ class Jacobian(NamedTuple):
     mirrors: Array
     # The inputs at which the Jacobian was taken.
     inputs: Array
+    # How fast the slopes change with the time and the past, while the present state is held.
+    drift: Array
 
 
 def plan_jacobian(field: Field) -> tuple[Jacobian, Factors]:
@@ -83,6 +85,7 @@ def plan_jacobian(field: Field) -> tuple[Jacobian, Factors]:
         # The pattern is symmetric, so a sort by columns lists the mirror images in order.
         mirrors=np.argsort(np.argsort(factors.order)[factors.columns], kind="stable"),
         inputs=np.zeros(sources.size),
+        drift=np.zeros(field.size),
     )
     return jacobian, factors
 

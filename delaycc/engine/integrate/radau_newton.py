@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import math
 
-from delaycc.engine.arrays import EPSILON, Array
+from delaycc.engine.arrays import Array
 from delaycc.engine.integrate.dop853_step import UNRESOLVED_STEP, Work, allowed_error
 from delaycc.engine.integrate.past import TERMS, Past, Reader
 from delaycc.engine.integrate.radau_piece import evaluate_on_piece, height, rise
@@ -77,7 +77,7 @@ def iterate(
         solve(radau.factors, sides)
         clock.work += radau.factors.columns.size + _STATE_WORK * work.state.size
 
-        change = _correct(past, last, work, radau, accuracy, h, bias)
+        change = _correct(past, last, work, radau, accuracy, h)
         rate = change / previous
         left = change * rate / (1 - rate) if 0 < rate < 1 else change
         if left < _CONVERGED or (rate > _STALLED and change < _ROUNDING_LEVEL):
@@ -100,12 +100,11 @@ def _from_modes(matrix: Array, row: int, sides: Array, i: int) -> float:
 
 @inlined
 def _correct(
-    past: Past, last: int, work: Work, radau: RadauWork, accuracy: Accuracy, h: float, bias: float
+    past: Past, last: int, work: Work, radau: RadauWork, accuracy: Accuracy, h: float
 ) -> float:
     """Add the correction to the piece, and set the tolerances. Returns its size in their units."""
     pieces = past.pieces
     now = abs(past.times[last])
-    jitter = EPSILON * now + bias
     largest = 0.0
     for i in range(work.state.size):
         change = 0.0
@@ -115,10 +114,9 @@ def _correct(
         work.end_state[i] = height(pieces, last, i, 1.0)
         steepest = max(abs(pieces[last, i, 1]), abs(rise(pieces, last, i, 1.0)))
         tolerance = allowed_error(work, accuracy, i, steepest)
-        # Both the inputs and the time are rounded. An allowance for that in a step that the time
-        # hardly resolves could let it pass through a pole.
+        # A step that the time hardly resolves gets no allowance, or it could pass through a pole.
         if h > UNRESOLVED_STEP * now:
-            tolerance += _ROUNDING_MARGIN * (radau.rounding[i] + jitter * steepest / h)
+            tolerance += _ROUNDING_MARGIN * radau.rounding[i]
         work.tolerances[i] = tolerance
         finite = math.isfinite(work.end_state[i] + tolerance)
         radau.errors[i] = change / tolerance if finite else math.inf

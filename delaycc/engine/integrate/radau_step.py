@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 
+from delaycc.engine.arrays import EPSILON
 from delaycc.engine.integrate import tableau
 from delaycc.engine.integrate.dop853_relax import relax_tolerance
 from delaycc.engine.integrate.dop853_step import Work
@@ -16,8 +17,9 @@ from delaycc.engine.integrate.jacobian import assemble, linearize
 from delaycc.engine.integrate.past import Past, Reader
 from delaycc.engine.integrate.radau_newton import estimate_errors, iterate
 from delaycc.engine.integrate.radau_piece import evaluate_on_piece, guess_piece, rise
+from delaycc.engine.integrate.radau_tableau import MODES
 from delaycc.engine.integrate.radau_work import RadauWork
-from delaycc.engine.integrate.sparse_lu import factorize
+from delaycc.engine.integrate.sparse_lu import factorize, solve
 from delaycc.engine.integrate.stepper import Accuracy, Record
 from delaycc.engine.native import helper, inlined
 
@@ -62,17 +64,18 @@ def radau_attempt(
     last, notes = clock.pieces, radau.notes[0]
     extrapolate = smooth and control.rejections < _MOST_EXTRAPOLATED_TRIES
     guess_piece(past, last, work.state, h, extrapolate)
+    # A stiff state follows even a tiny shift in time, so only a step that needs the bias gets it.
+    shift = bias if control.arrives or bias > _STAGE_CLEARANCE * h else 0.0
     if not (smooth and abs(h - notes.factored_step) < _SAME_STEP * h):
         clock.work += linearize(reader, past, last, work, radau.jacobian, h)
         notes.fastest_rate = assemble(radau.jacobian, radau.factors, h, radau.rounding)
         factorize(radau.factors)
+        _add_time_rounding(radau, EPSILON * abs(past.times[last]) + shift)
         clock.work += notes.factoring_work
         notes.factored_step = h
 
     for i in range(work.state.size):
         radau.errors[i] = 0.0
-    # A stiff state follows even a tiny shift in time, so only a step that needs the bias gets it.
-    shift = bias if control.arrives or bias > _STAGE_CLEARANCE * h else 0.0
     converged, iterations = iterate(reader, past, work, radau, accuracy, clock, h, shift)
     if converged:
         estimate_errors(reader, past, work, radau, clock, h, shift)
@@ -104,6 +107,17 @@ def radau_attempt(
     if not keeps:
         notes.factored_step = 0.0
     return error, iterations <= _MOST_EASY_ITERATIONS and not (keeps and error > _HOLDING_ERROR)
+
+
+@inlined
+def _add_time_rounding(radau: RadauWork, jitter: float) -> None:
+    """Add to `radau.rounding` how far the states move if the stages' times are off by `jitter`."""
+    for i in range(radau.rounding.size):
+        for m in range(MODES):
+            radau.sides[i, m] = jitter * radau.jacobian.drift[i]
+    solve(radau.factors, radau.sides)
+    for i in range(radau.rounding.size):
+        radau.rounding[i] += abs(radau.sides[i, 0].real)
 
 
 @inlined

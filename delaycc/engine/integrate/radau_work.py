@@ -46,6 +46,6 @@ def radau_work(field: Field) -> RadauWork:
     """The arrays for one solution of a field. This derives and compiles its Jacobian."""
     jacobian, factors = plan_jacobian(field)
     notes = np.zeros(1, dtype=NOTES)
-    notes["factoring_work"] = operations(factors) + len(jacobian.terms) + len(factors.entries)
+    notes["factoring_work"] = operations(factors) + len(jacobian.terms) + 2 * len(factors.entries)
     sides = np.zeros((field.size, MODES), dtype=complex)
     return RadauWork(jacobian, factors, sides, np.zeros(field.size), np.zeros(field.size), notes)
