@@ -14,6 +14,7 @@ from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.series.coordinates import Coordinates
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.monomials import Monomials
+from delaycc.engine.series.past import ManifoldPast
 
 
 def read_manifold(
@@ -23,16 +24,22 @@ def read_manifold(
     coordinates: Coordinates,
     basis: Monomials,
     phi: Array,
+    winding_rates: Array | None = None,
 ) -> Array:
     """The taps of W(φ, R) = Σα R^α Wα(φ) as series in R, with the shape (taps, monomials, points).
 
-    A read at the delay τ sees W(φ − τ, exp(−Λτ) R). The components of the functions in `terms`, one
-    after another, are the `size` states of each Wα. Terms that are not given are zero. A grid
-    with more states than `size` reads as many copies of the manifold.
+    A read at the lag τ sees W(φ − τ, exp(−Λτ) R), where τ is a series too if it depends on the
+    state. The components of the functions in `terms`, one after another, are the `size` states of
+    each Wα. Terms that are not given are zero, and W0 gains `winding_rates` · φ. A grid with more
+    states than `size` reads as many copies of the manifold.
     """
-    if not grid.plain:
-        raise NotImplementedError("This field has no power series yet.")
     states = grid.states % size
+    if not grid.plain:
+        past = ManifoldPast(terms, size, coordinates, basis, winding_rates)
+        return grid.gather(
+            phi, lambda taps, lags: past.read(phi, states[taps], grid.orders[taps], lags), basis
+        )
+
     filled = 0
     kind = coordinates.rates.dtype if coordinates.diagonal else float
     taps = np.zeros((states.size, len(basis), phi.size), dtype=kind)
@@ -42,6 +49,8 @@ def read_manifold(
         values = function.read(phi, components, -grid.delays.repeat(count))
         taps[:, filled : filled + count] = values.reshape(states.size, count, phi.size)
         filled += count
+    if winding_rates is not None:
+        taps[:, 0] += winding_rates[states, None] * (phi - grid.delays[:, None])
     if coordinates.diagonal:
         rates = basis.exponents[:filled] @ coordinates.rates
         taps[:, :filled] *= growth(rates, grid.delays[:, None])[..., None]
@@ -57,12 +66,14 @@ def read_manifold(
 class SlowManifold:
     """The histories X(σ) = manifold(φ + σ, exp(Λσ) R), and the responses of φ and R on them.
 
-    With m amplitudes and n states, `manifold` has the shape (n,) and `response` (1 + m, n).
+    With m amplitudes and n states, `manifold` has the shape (n,) and `response` (1 + m, n). It is
+    periodic, and where angles wind the states are it plus `winding_rates` · φ.
     """
 
     coordinates: Coordinates
     manifold: Expansion
     response: Expansion
+    winding_rates: Array | None = None
 
     @property
     def modes(self) -> int:
@@ -72,11 +83,38 @@ class SlowManifold:
         """X(σ), of shape (..., n), for φ and σ of shape (...) and R of shape (..., m)."""
         if np.any(sigma):
             amplitudes = self.coordinates.advanced(amplitudes, sigma)
-        return self.manifold(phi + sigma, amplitudes)
+        states = self.manifold(phi + sigma, amplitudes)
+        if self.winding_rates is not None:
+            states = states + np.multiply.outer(phi + sigma, self.winding_rates)
+        return states
 
     def taps(self, grid: GridField, phi: Array, basis: Monomials | None = None) -> Array:
         """What a field reads of the manifold, as series (taps, monomials, points) in R."""
         manifold = self.manifold
         basis = manifold.basis if basis is None else basis
         size = manifold.shape[0]
-        return read_manifold(grid, [manifold.function], size, self.coordinates, basis, phi)
+        terms = [manifold.function]
+        return read_manifold(grid, terms, size, self.coordinates, basis, phi, self.winding_rates)
+
+    def past(self, basis: Monomials | None = None) -> ManifoldPast:
+        """The manifold as a past that can be read at any lag, as series in R."""
+        manifold = self.manifold
+        basis = manifold.basis if basis is None else basis
+        size = manifold.shape[0]
+        return ManifoldPast([manifold.function], size, self.coordinates, basis, self.winding_rates)
+
+    def taps_at(self, grid: GridField, phi: Array, amplitudes: Array) -> Array:
+        """What a field reads at φ (points,) and R (points, m) or (m,), as (taps, points).
+
+        Nothing is expanded here: each lag is the one that the field computes from those values.
+        """
+        past = self.past()
+        states = grid.states % past.size
+        powers = past.basis.at(np.broadcast_to(amplitudes, (phi.size, self.modes)))
+
+        def read(taps: Array, lags: Array) -> Array:
+            series = past.read(phi, states[taps], grid.orders[taps], lags)
+            values: Array = np.einsum("kap,pa->kp", series, powers)
+            return values[:, None]
+
+        return grid.gather(phi, read)[:, 0]
