@@ -9,6 +9,7 @@ import numpy as np
 
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.field import Field
+from delaycc.engine.periodic.mesh import LEFT_SIDE
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.reads import chain
 from delaycc.engine.reads.algebra import Algebra
@@ -78,7 +79,9 @@ class GridField:
 
         def read(chosen: Array, lags: Array) -> Array:
             states, orders, earlier = self.states[chosen], self.orders[chosen], times - lags[:, 0]
-            values = read_each(derivatives, states, orders, earlier)
+            # A slope may jump at an edge, and a node belongs to the interval that ends there.
+            early = LEFT_SIDE * function.period * (orders[:, None] > 0)
+            values = read_each(derivatives, states, orders, earlier - early)
             if winding is not None:
                 values += ramp(winding / function.period, states, orders, earlier)
             return values[:, None]
@@ -190,10 +193,9 @@ class GridField:
 def read_each(derivatives: Sequence[Periodic], states: Array, orders: Array, times: Array) -> Array:
     """Component states[k] of derivatives[orders[k]] at times[k], with the shape of `times`."""
     values = np.empty(times.shape, dtype=derivatives[0].series.dtype)
-    for state, order in set(zip(states.tolist(), orders.tolist(), strict=True)):
-        chosen = (states == state) & (orders == order)
-        flat = derivatives[order].read(times[chosen].ravel(), np.array([state]), np.zeros(1))
-        values[chosen] = flat.reshape(-1, times.shape[1])
+    for order in np.unique(orders):
+        chosen = orders == order
+        values[chosen] = derivatives[order].each(states[chosen, None], times[chosen])
     return values
 
 

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from delaycc.engine.arrays import Array
 from delaycc.engine.series.monomials import Monomials
 
@@ -18,8 +16,8 @@ def at_series_lag(basis: Monomials, derivatives: Sequence[Array] | Array, lag: A
     """
     shift = -lag
     shift[0] = 0
-    shape = np.broadcast_shapes(derivatives[0].shape, lag.shape)
-    total = np.zeros(shape, dtype=np.result_type(derivatives[0], lag))
+    # This zero has the right shape and type, for numbers and for expressions alike.
+    total: Array = 0 * (derivatives[0] + lag)
     for k in range(basis.order, -1, -1):
         later = total / (k + 1)
         total[0] = derivatives[k][0]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from delaycc.engine.arrays import Array, cached
-from delaycc.engine.periodic.linear import growth
+from delaycc.engine.periodic.layout import growth
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.series.composition import at_series_lag
 from delaycc.engine.series.coordinates import Coordinates
