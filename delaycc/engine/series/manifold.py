@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -73,7 +73,7 @@ class SlowManifold:
     coordinates: Coordinates
     manifold: Expansion
     response: Expansion
-    winding_rates: Array | None = None
+    winding_rates: Array | None = field(default=None, kw_only=True)
 
     @property
     def modes(self) -> int:
