@@ -14,6 +14,17 @@ MATRIX_ENTRIES = 50_000_000
 SWEEP_POINTS = 1_000_000
 STEPS = 200_000_000
 STORED_NUMBERS = 500_000_000
+# These are for the files that are data: SBML, Antimony and XPPAUT. Terms are counted with every
+# function and definition written out, and FILE_BYTES holds with every submodel written out too.
+FILE_BYTES = 50_000_000
+FILE_TERMS = 2_000_000
+FORMULA_TERMS = 100_000
+CONDITION_CASES = 256
+XML_DEPTH = 1_000
+MATH_ELEMENTS = 20_000
+NAMED_FILES = 100
+SUBMODELS = 1_000
+LIBRARY_SECONDS = 60
 # A message does not write out a larger count, which may not even fit a double.
 _MOST_SHOWN = 1e18
 

@@ -6,19 +6,32 @@ from pathlib import Path
 
 from delaycc.errors import ModelError
 from delaycc.model.model import Model, assemble, parts_of
+from delaycc.model.readers import sniffing
+from delaycc.model.readers.antimony_file import read_antimony
 from delaycc.model.readers.bundled import bundled_files
+from delaycc.model.readers.data_files import about
+from delaycc.model.readers.draft import Draft
 from delaycc.model.readers.python_file import read_python
+from delaycc.model.readers.python_source import read_source
+from delaycc.model.readers.sbml.reader import read_sbml
 from delaycc.printing.names import suggestion
 
-# Each suffix, in lower case, has its reader. A reader takes the path of a file that exists, and
-# returns its model, or raises a ModelError that names the file and the place in it.
-READERS: dict[str, Callable[[Path], Model]] = {".py": read_python}
+# Each suffix of a file that is data, in lower case, has its reader. A reader takes the path of a
+# file that exists, and returns its draft, or raises a ModelError that names the place in it.
+READERS: dict[str, Callable[[Path], Draft]] = {
+    ".xml": read_sbml,
+    ".sbml": read_sbml,
+    ".ant": read_antimony,
+    ".antimony": read_antimony,
+}
+_SUFFIXES = (".py", *READERS)
 
 
 def load_model(path_or_bundled_name: str | os.PathLike[str]) -> Model:
-    """The model in a Python file, or the bundled model of that name.
+    """The model in a file, or the bundled model of that name.
 
-    The file is run, as by `import`. If it makes several models, the one named `model` is taken.
+    A Python file is run, as by `import`. If it makes several models, the one named `model` is
+    taken. SBML (.xml, .sbml), Antimony (.ant) and XPPAUT (.ode) files are data, and run no code.
 
     Parameters
     ----------
@@ -29,12 +42,15 @@ def load_model(path_or_bundled_name: str | os.PathLike[str]) -> Model:
     -------
     Model
         Unless the file sets them, its name is that of the file, and its description is the first
-        line of the file's docstring.
+        line of the file's docstring, or the name of the SBML model.
 
     Raises
     ------
     ModelError
-        If there is no such file, or it fails (the message shows the line), or it has no model.
+        If there is no such file, or it fails (the message shows the line), or it has no model,
+        or it uses a feature that is not supported.
+    MissingExtraError
+        If the package that reads SBML or Antimony is not installed.
     LimitError
         If the model is larger than the stated limits allow.
 
@@ -43,11 +59,41 @@ def load_model(path_or_bundled_name: str | os.PathLike[str]) -> Model:
     >>> load_model("hutchinson").name
     'hutchinson'
     """
-    path = _locate(path_or_bundled_name)
-    # A file with any other suffix, or with none, is taken to be Python.
-    read = READERS.get(path.suffix.lower(), read_python)
-    model = read(path)
-    return assemble(parts_of(model)._replace(name=model.name or path.stem))
+    return model_and_draft(path_or_bundled_name)[0]
+
+
+def model_and_draft(source: str | os.PathLike[str]) -> tuple[Model, Draft | None]:
+    """The model in a file, and the form in which the file wrote it, unless that is Python."""
+    path = _locate(source)
+    read = _reader(path)
+    if read is None:
+        model = read_python(path)
+        return assemble(parts_of(model)._replace(name=model.name or path.stem)), None
+    with about(path):
+        draft = read(path)
+        return draft.model(path.stem), draft
+
+
+def _reader(path: Path) -> Callable[[Path], Draft] | None:
+    """The reader of a file, or None for Python. A file that is not what it says is refused."""
+    suffix = path.suffix.lower()
+    kind = sniffing.kind_of(path)
+    apparent = READERS.get(kind.suffix or "") if kind else None
+    if suffix in READERS:
+        if kind is not None and apparent is not READERS[suffix]:
+            raise sniffing.wrong_kind(path, kind)
+        return READERS[suffix]
+    # A file with any other suffix, or with none, is Python unless it clearly is something else.
+    if kind is None or kind is sniffing.PYTHON or _is_python(path, kind):
+        return None
+    if suffix == ".py" or apparent is None:
+        raise sniffing.wrong_kind(path, kind)
+    return apparent
+
+
+def _is_python(path: Path, kind: sniffing.Kind) -> bool:
+    """Whether a file is Python, although a line of it looks like another language."""
+    return kind in (sniffing.ANTIMONY, sniffing.XPPAUT) and sniffing.is_python(read_source(path))
 
 
 def _locate(source: object) -> Path:
@@ -61,11 +107,11 @@ def _locate(source: object) -> Path:
     if name in bundled:
         return bundled[name]
     path = os.path.expanduser(name)
-    for candidate in (path, *(path + suffix for suffix in READERS)):
+    for candidate in (path, *(path + suffix for suffix in _SUFFIXES)):
         if os.path.isfile(candidate):
             return Path(candidate).resolve()
     if os.path.isdir(path):
-        raise ModelError(f"{name} is a folder. Name the model's {' or '.join(READERS)} file.")
+        raise ModelError(f"{name} is a folder. Name the model's file in it.")
     raise ModelError(
         f"There is no file {name}, and no bundled model of that name. "
         f"Among the bundled models: {suggestion(Path(name).stem, bundled)}"

@@ -1,0 +1,1 @@
+"""The reader of SBML. `reader.py` lists its stages."""
