@@ -11,8 +11,8 @@ import sympy as sp
 
 from delaycc.model.events import Event
 from delaycc.model.readers.expansion import calls_in, in_order
-from delaycc.model.reads import Rate
 from delaycc.model.readers.sbml.rules import Rules
+from delaycc.model.reads import Rate
 from delaycc.model.symbols import t
 
 # An event of this priority goes before any of the file's.
