@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 
 from delaycc.errors import ModelError
@@ -16,9 +17,10 @@ from delaycc.model.readers.python_source import read_source
 from delaycc.model.readers.sbml.reader import read_sbml
 from delaycc.printing.names import suggestion
 
+Reader = Callable[[Path], Draft | Model]
 # Each suffix of a file that is data, in lower case, has its reader. A reader takes the path of a
-# file that exists, and returns its draft, or raises a ModelError that names the place in it.
-READERS: dict[str, Callable[[Path], Draft]] = {
+# file that exists, and returns its draft or model, or raises a ModelError that names the place.
+READERS: dict[str, Reader] = {
     ".xml": read_sbml,
     ".sbml": read_sbml,
     ".ant": read_antimony,
@@ -66,16 +68,16 @@ def model_and_draft(source: str | os.PathLike[str]) -> tuple[Model, Draft | None
     """The model in a file, and the form in which the file wrote it, unless that is Python."""
     path = _locate(source)
     read = _reader(path)
-    if read is None:
-        model = read_python(path)
-        return assemble(parts_of(model)._replace(name=model.name or path.stem)), None
-    with about(path):
-        draft = read(path)
-        return draft.model(path.stem), draft
+    # The errors of a Python file name it already, and may be about a file beside it.
+    with nullcontext() if read is read_python else about(path):
+        found = read(path)
+        if isinstance(found, Draft):
+            return found.model(path.stem), found
+    return assemble(parts_of(found)._replace(name=found.name or path.stem)), None
 
 
-def _reader(path: Path) -> Callable[[Path], Draft] | None:
-    """The reader of a file, or None for Python. A file that is not what it says is refused."""
+def _reader(path: Path) -> Reader:
+    """The reader of a file. A file that is not what it says is refused."""
     suffix = path.suffix.lower()
     kind = sniffing.kind_of(path)
     apparent = READERS.get(kind.suffix or "") if kind else None
@@ -85,7 +87,7 @@ def _reader(path: Path) -> Callable[[Path], Draft] | None:
         return READERS[suffix]
     # A file with any other suffix, or with none, is Python unless it clearly is something else.
     if kind is None or kind is sniffing.PYTHON or _is_python(path, kind):
-        return None
+        return read_python
     if suffix == ".py" or apparent is None:
         raise sniffing.wrong_kind(path, kind)
     return apparent
