@@ -4,6 +4,7 @@ examples:
   delaycc reduce gene                   period, exponents and equations of a bundled model
   delaycc new mine                      write mine.py, a model file to start from
   delaycc reduce mine.py --set tau=1.2 --report mine.html
+  delaycc reduce clock.xml              the same for SBML, Antimony (.ant) or XPPAUT (.ode)
   delaycc simulate gene --until 50 --output gene.csv
   delaycc COMMAND --help                the options of one command
 """
@@ -21,7 +22,7 @@ from delaycc import __version__
 from delaycc.cli.terminal import plain_messages, tolerate_any_encoding
 from delaycc.errors import DelayccError, DelayccWarning
 
-COMMANDS = ("reduce", "simulate", "entrain", "sweep", "models", "new")
+COMMANDS = ("reduce", "simulate", "entrain", "sweep", "models", "new", "convert")
 # What a shell reports for a process that SIGINT or SIGPIPE ended.
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
 

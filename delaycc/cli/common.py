@@ -13,16 +13,19 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 from delaycc.errors import ArgumentError
 from delaycc.files import path_name, replacing, require_writable
+from delaycc.model.readers.bundled import MODEL_SUFFIXES
 
 if TYPE_CHECKING:
     import sympy as sp
 
     from delaycc.model.model import Model
+    from delaycc.model.readers.draft import Draft
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     """MODEL and --set."""
-    parser.add_argument("model", metavar="MODEL", help="a model file, or a bundled model's name")
+    files = "a .py, SBML, Antimony or XPPAUT file, or a bundled model's name"
+    parser.add_argument("model", metavar="MODEL", help=files)
     parser.add_argument(
         "--set",
         action="append",
@@ -48,17 +51,34 @@ def keep_abbreviations(
 
 def model_from(arguments: argparse.Namespace) -> Model:
     """The model with the values of --set. What its file prints goes to stderr."""
-    from delaycc.model.readers.loading import load_model
+    return model_and_draft_from(arguments)[0]
+
+
+def model_and_draft_from(arguments: argparse.Namespace) -> tuple[Model, Draft | None]:
+    """The same, and the form in which its file wrote it, unless that is Python."""
+    from delaycc.model.readers.loading import model_and_draft
 
     with redirect_stdout(sys.stderr):
-        model = load_model(arguments.model)
+        model, draft = model_and_draft(arguments.model)
+    settings = [split(item, "--set tau=1.2") for item in arguments.set]
+    if draft is not None:
+        # A definition that is set becomes a parameter.
+        held = {n: expression_from(text, model) for n, text in settings if n in draft.definitions}
+        if held:
+            draft = draft.holding(held)
+            model = draft.model(model.name)
     values = {}
-    for name, text in (split(item, "--set tau=1.2") for item in arguments.set):
+    for name, text in settings:
+        if name in model.state_names:
+            raise ArgumentError(
+                f"{name} is a state, and --set changes parameters. For its start, use --history "
+                "with simulate, or edit the model's file."
+            )
         symbol = model.parameter(name)
         if symbol in values:
             raise ArgumentError(f"{name} is set twice. Keep one value.")
         values[symbol] = expression_from(text, model)
-    return model.with_parameters(values) if values else model
+    return model.with_parameters(values) if values else model, draft
 
 
 def split(item: str, example: str) -> tuple[str, str]:
@@ -114,9 +134,10 @@ def _plain(value: Any) -> Any:
 
 def check_outputs(arguments: argparse.Namespace, *paths: str | None) -> None:
     """Before the long work: each file can be written, and is neither the model nor another."""
-    taken = {os.path.realpath(arguments.model + ".py"): "the model"}
-    if os.path.isfile(arguments.model):
-        taken[os.path.realpath(arguments.model)] = "the model"
+    # The suffix of the model's file may have been left out.
+    stem = os.path.expanduser(arguments.model)
+    files = (stem + suffix for suffix in ("", *MODEL_SUFFIXES))
+    taken = {os.path.realpath(next(filter(os.path.isfile, files), stem + ".py")): "the model"}
     for path in paths:
         if path is not None and path != "-":
             require_writable(path)

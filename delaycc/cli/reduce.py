@@ -19,12 +19,13 @@ from contextlib import redirect_stdout
 from typing import TYPE_CHECKING, Any
 
 from delaycc.cli import common
-from delaycc.errors import ArgumentError
+from delaycc.errors import ArgumentError, ModelError, warn
 from delaycc.files import replacing
 
 if TYPE_CHECKING:
     from delaycc.analysis.validation import Validation
     from delaycc.model.arguments import ForcingLike
+    from delaycc.model.model import Model
     from delaycc.reduction.result import Reduction
 
 _FORMATS = ("text", "latex", "sympy", "json", "python", "xppaut")
@@ -95,7 +96,9 @@ def _result(arguments: argparse.Namespace) -> str:
     """Reduce, write the files that were asked for on the side, and give the main output."""
     import delaycc as dc
 
-    model = common.model_from(arguments)
+    model, draft = common.model_and_draft_from(arguments)
+    if draft is not None and not model.is_autonomous:
+        model = _without_time(model)
     forcing = common.assignments(arguments.forcing, model) or None
     # A slip in the forcing is refused before the long work.
     model.perturbation(forcing)
@@ -112,6 +115,32 @@ def _result(arguments: argparse.Namespace) -> str:
     if arguments.report:
         dc.report(reduction, arguments.report, forcing, **accuracy)
     return _written(reduction, forcing, accuracy, validation, arguments)
+
+
+def _without_time(model: Model) -> Model:
+    """A published model as it runs freely, or else under its periodic force, with a warning."""
+    from delaycc.model import clocks
+
+    try:
+        return clocks.free_running(model)
+    except ModelError:
+        period = clocks.forcing_period(model)
+        if period is None:
+            raise
+    driven = clocks.with_clock(model, period)
+    sources = clocks.time_sources(model)
+    hold = (
+        f"hold {sources[0]} fixed, as with --set {sources[0]}=0"
+        if sources
+        else "set the force to 0"
+    )
+    warn(
+        f"The model is driven by a force of period {period:g}, so it has no free-running cycle. "
+        f"What follows is its locked response, with the force's phase as the state "
+        f"{driven.state_names[-1]}. The period is set by the force, and the phase response of "
+        f"every other state is 0. For the oscillator's own cycle and phase response, {hold}."
+    )
+    return driven
 
 
 def _check(arguments: argparse.Namespace) -> None:

@@ -39,10 +39,11 @@ def equation_text(equation: sp.Eq, width: int) -> str:
     printer = _Text({"full_prec": False})
     left = equation.lhs
     name = f"d{left.expr}/dt" if isinstance(left, sp.Derivative) else printer.doprint(left)
-    return _wrapped(f"{name} = {printer.doprint(equation.rhs)}", width, "")
+    return wrapped(f"{name} = {printer.doprint(equation.rhs)}", width, "")
 
 
-def _wrapped(text: str, width: int, indent: str) -> str:
+def wrapped(text: str, width: int, indent: str) -> str:
+    """A formula in lines of at most `width` characters, broken before signs and after commas."""
     lines = [indent]
     for piece in _pieces(text, width - len(indent) - 4):
         if len(lines[-1]) + len(piece) > width and lines[-1].strip():
@@ -87,7 +88,7 @@ def sympy_source(equations: Sequence[sp.Eq], notes: Sequence[str], width: int) -
             "",
             *(f"{name} = {kind}({name!a})" for name, kind in sorted(kinds.items())),
             "equations = [",
-            *(_wrapped(row, width, "    ") for row in rows),
+            *(wrapped(row, width, "    ") for row in rows),
             "]",
         ]
     )

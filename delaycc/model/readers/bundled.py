@@ -3,6 +3,9 @@
 import ast
 from pathlib import Path
 
+# A model's file may be named without one of these suffixes. The first that fits is taken.
+MODEL_SUFFIXES = (".py", ".xml", ".sbml", ".ant", ".antimony", ".ode")
+
 
 def bundled_files() -> dict[str, Path]:
     """The file of each bundled model: inside the package in a wheel, beside it in a checkout."""

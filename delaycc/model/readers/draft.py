@@ -1,14 +1,18 @@
 """A model as its file wrote it, before the definitions are substituted away."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
-from delaycc.model.events import Event, expressions_of
+from delaycc.model.events import Event, expressions_of, mapped
 from delaycc.model.model import Model
-from delaycc.model.readers.expansion import require_expandable
+from delaycc.model.readers.expansion import calls_in, require_expandable
+from delaycc.model.reads import Rate
+from delaycc.model.sharing import replaced
+from delaycc.model.symbols import t
 
 
 @dataclass(frozen=True)
@@ -42,3 +46,45 @@ class Draft:
             name=name,
             description=self.description,
         )
+
+    def holding(self, values: Mapping[str, sp.Expr]) -> "Draft":
+        """The draft in which some of the definitions are parameters with these values."""
+
+        def written(expr: sp.Basic) -> sp.Basic:
+            held = {call: sp.Symbol(call.name) for call in calls_in(expr) if call.name in values}
+            return replaced(expr, held | {Rate(call): sp.S.Zero for call in held})
+
+        kept = {name: expr for name, expr in self.definitions.items() if name not in values}
+        return replace(self, definitions=kept, parameters={**self.parameters, **values}).mapped(
+            written
+        )
+
+    def mapped(self, change: Callable[[Any], Any]) -> "Draft":
+        """The draft with `change` applied to its equations, definitions and events."""
+        return replace(
+            self,
+            equations={name: change(expr) for name, expr in self.equations.items()},
+            definitions={name: change(expr) for name, expr in self.definitions.items()},
+            events=tuple(mapped(event, change) for event in self.events),
+        )
+
+
+def draft_of(model: Model) -> Draft:
+    """A draft that gives this model. Where a definition's formula is found, its name is put."""
+    names: dict[sp.Expr, sp.Expr] = {}
+    definitions = {}
+    for name, formula in model.quantities.items():
+        definitions[name] = replaced(formula, names)
+        if calls_in(formula) and not isinstance(formula, AppliedUndef):
+            names.setdefault(formula, sp.Function(name)(t))
+    history = model.history
+    if type(history) is tuple:
+        history = dict(zip(model.state_names, history, strict=True))
+    draft = Draft(
+        dict(zip(model.state_names, model.rhs, strict=True)),
+        {s.name: model.definitions.get(s, value) for s, value in model.parameters.items()},
+        history,
+        events=model.events,
+        description=model.description,
+    )
+    return replace(draft.mapped(lambda expr: replaced(expr, names)), definitions=definitions)

@@ -9,7 +9,7 @@ from delaycc.errors import ModelError
 from delaycc.model.model import Model, assemble, parts_of
 from delaycc.model.readers import sniffing
 from delaycc.model.readers.antimony_file import read_antimony
-from delaycc.model.readers.bundled import bundled_files
+from delaycc.model.readers.bundled import MODEL_SUFFIXES, bundled_files
 from delaycc.model.readers.data_files import about
 from delaycc.model.readers.draft import Draft
 from delaycc.model.readers.python_file import read_python
@@ -26,7 +26,6 @@ READERS: dict[str, Reader] = {
     ".ant": read_antimony,
     ".antimony": read_antimony,
 }
-_SUFFIXES = (".py", *READERS)
 
 
 def load_model(path_or_bundled_name: str | os.PathLike[str]) -> Model:
@@ -109,7 +108,7 @@ def _locate(source: object) -> Path:
     if name in bundled:
         return bundled[name]
     path = os.path.expanduser(name)
-    for candidate in (path, *(path + suffix for suffix in _SUFFIXES)):
+    for candidate in (path, *(path + suffix for suffix in (*MODEL_SUFFIXES, *READERS))):
         if os.path.isfile(candidate):
             return Path(candidate).resolve()
     if os.path.isdir(path):

@@ -1,0 +1,1 @@
+"""A model as a Python file that a person can read and carry on from."""
