@@ -2,7 +2,8 @@
 
 In canonical form, `t` is the only time, each parameter has one symbol, and no definition is left.
 A state appears as x(time), which is x(t - d) if the delay d is constant, or as x(t - s) under an
-integral over lags s from a to b. Its derivative in the past is `Rate(x(time))`.
+integral over lags s from a to b. Its derivative in the past is `Rate(x(time))`. All of these
+are real, and a complex expression is a `Pair` of two real ones.
 """
 
 import math
@@ -14,8 +15,9 @@ from sympy.core.function import AppliedUndef
 
 from delaycc import limits
 from delaycc.errors import ModelError
-from delaycc.model.chain_rule import time_derivative
-from delaycc.model.extent import require_moderate, require_shallow, series_terms
+from delaycc.model.chain_rule import differentiated_call, time_derivative
+from delaycc.model.complex_numbers import Pair, applied, holds_pair, joined, settled
+from delaycc.model.extent import require_moderate, require_shallow, series_terms, written_out
 from delaycc.model.forms import BOUND as BOUND
 from delaycc.model.forms import RATE as RATE
 from delaycc.model.forms import STATE as STATE
@@ -60,18 +62,36 @@ class Canonicaliser:
         self._terms = 0
         self._in_series = False
         self._in_users_variable = False
-        self.quantities = dict(states.quantities)
+        self._is_complex = bool(states.complex_parts or parameters.complex_parts)
+        self.met_imaginary_unit = False
+        self.quantities = _formulas(states, parameters)
         self.used: list[sp.Expr] = []
         self.bound_names: set[str] = set()
         self.lags: dict[tuple[object, ...], Lag] = {}
 
     def __call__(self, value: object, where: str) -> Form:
-        """The canonical form of `value`. `where` is a phrase such as "the equation for x"."""
+        """The canonical form of a real `value`. `where` is a phrase such as "the forcing on x"."""
+        return self._real(self.complex(value, where))
+
+    def complex(self, value: object, where: str) -> Form:
+        """The canonical form of `value`, which is a `Pair` if it is complex."""
         self._where = where
-        form = self._visit(as_expression(value, where[0].upper() + where[1:]))
+        expr = as_expression(value, where[0].upper() + where[1:])
+        form = self._visit(expr)
         if self.used and not self._defining:
-            self._require_moderate(form.expr)
-        return form
+            # The model's own definitions may be too long to walk, and are not in question.
+            self._require_moderate(expr if self._states.quantities else form.expr)
+        return Form(settled(form.expr), form.uses)
+
+    def _real(self, form: Form) -> Form:
+        expr = settled(form.expr)
+        if isinstance(expr, Pair):
+            raise ModelError(
+                f"There is a complex number in {self._where}, where a real one is needed. A state "
+                "is complex only if the model's equations or its history make it so. For a "
+                "parameter named I, use sympy.Symbol('I')."
+            )
+        return Form(expr, form.uses)
 
     def condition(self, test: sp.Basic, where: str) -> Form:
         """The canonical form of something that is true or false."""
@@ -81,7 +101,7 @@ class Canonicaliser:
 
     def define(self, name: str, formula: sp.Expr) -> None:
         """Let `name` stand for a formula from now on."""
-        form = self(formula, f"the definition of {name}")
+        form = self.complex(formula, f"the definition of {name}")
         require_shallow(form.expr, f"The definition of {name}, with those that it uses,")
         self.quantities[name] = form.expr
 
@@ -104,7 +124,7 @@ class Canonicaliser:
 
     def _visit_end(self, expr: sp.Basic) -> Form:
         """An end of a range or a side of a comparison, which may be infinite."""
-        return Form(expr, 0) if expr in (sp.oo, -sp.oo) else self._visit(expr)
+        return Form(expr, 0) if expr in (sp.oo, -sp.oo) else self._real(self._visit(expr))
 
     def _convert(self, expr: sp.Basic) -> Form:
         if isinstance(expr, AppliedUndef):
@@ -132,14 +152,15 @@ class Canonicaliser:
             args.append(new)
             uses |= more
             changed = changed or (new is not arg and new != arg)
+        takes_part = self._is_complex and isinstance(expr, sp.re | sp.im | sp.conjugate)
+        if takes_part or (changed and holds_pair(args)):
+            return Form(applied(expr, args, self._where), uses)
         return Form(expr.func(*args) if changed else expr, uses)
 
     def _constant(self, expr: sp.Basic) -> Form:
         if expr is sp.I:
-            raise ModelError(
-                f"There is a complex number in {self._where}. Write real equations for the real "
-                "and imaginary parts. For a parameter named I, use sympy.Symbol('I')."
-            )
+            self.met_imaginary_unit = True
+            return Form(Pair(0, 1), 0)
         if expr is sp.zoo or (expr.is_Number and not math.isfinite(expr)):
             raise ModelError(
                 f"There is a number that is not finite, {shown(expr)}, in {self._where}. "
@@ -159,9 +180,10 @@ class Canonicaliser:
             candidate = symbol if isinstance(symbol, sp.Symbol) else self._parameters.symbols[name]
             self.used += [self._symbols.setdefault(name, candidate), symbol]
             return Form(self._symbols[name], 0)
-        if name in self.quantities:
-            return self._visit(self.quantities[name])
-        if name in self._states.positions:
+        is_state = name in self._states.positions or self._states.complex_positions(name)
+        if name in self.quantities and not is_state:
+            return self._quantity(symbol, name, 0, t)
+        if is_state:
             raise ModelError(f"{name} in {self._where} is a state. Write {name}(t).")
         hint = suggestion(name, [*self._parameters.symbols, *self.quantities])
         raise ModelError(
@@ -184,9 +206,9 @@ class Canonicaliser:
             )
         if len(call.args) != 1:
             raise ModelError(f"{call} in {where} must have one argument, as in {name}(t - tau).")
-        time, uses = self._visit(call.args[0])
+        time, uses = self._real(self._visit(call.args[0]))
         if name in self.quantities:
-            return self._quantity(name, order, time)
+            return self._quantity(call, name, order, time)
         chain = self._states.chains.get(name) or self._states.chain_from(name)
         function = self._states.functions[chain[min(order, len(chain) - 1)]]
         is_rate = order >= len(chain)
@@ -240,9 +262,14 @@ class Canonicaliser:
             lag.check(self._values)
             self.lags[key] = lag
 
-    def _quantity(self, name: str, order: int, time: sp.Expr) -> Form:
-        """A definition, or its derivative of some order, at a time."""
+    def _quantity(self, source: sp.Expr, name: str, order: int, time: sp.Expr) -> Form:
+        """A definition or a complex state, or its derivative of some order, at a time."""
         formula = self.quantities[name]
+        if isinstance(formula, Pair) and source.is_extended_real:
+            raise ModelError(
+                f"{name} in {self._where} is complex, but it is declared real, and SymPy may have "
+                "simplified the equations on that ground. Remove the assumption."
+            )
         for _ in range(order):
             formula = time_derivative(formula)
         if time == t:
@@ -265,13 +292,10 @@ class Canonicaliser:
         parsed = state_and_order(expr)
         if parsed:
             return self._read(expr.expr, parsed[1])
-        inner = expr.expr if isinstance(expr, sp.Subs) else expr
-        if isinstance(inner, sp.Derivative) and isinstance(inner.expr, AppliedUndef):
-            call, variables = inner.expr, tuple(v for v, _ in inner.variable_count)
-            if call.args == variables and (inner is expr or variables == tuple(expr.variables)):
-                times = call.args if inner is expr else expr.point
-                return self._read(call.func(*times), int(inner.derivative_count))
-        if inner is expr and all(is_time(v) and n.is_Integer for v, n in expr.variable_count):
+        if found := differentiated_call(expr):
+            return self._read(*found)
+        is_plain = isinstance(expr, sp.Derivative)
+        if is_plain and all(is_time(v) and n.is_Integer for v, n in expr.variable_count):
             done = self._visit(expr.expr).expr
             for _ in range(expr.derivative_count):
                 done = time_derivative(done)
@@ -291,21 +315,9 @@ class Canonicaliser:
             self._terms += series_terms(expr)
             limits.require(self._terms, limits.DELAYED_TERMS, "terms", "Use a shorter sum.")
         self._in_series = True
-        form = self._visit(self._written_out(expr))
+        form = self._visit(written_out(expr, self._where))
         self._in_series = not outermost
         return form
-
-    def _written_out(self, expr: Any) -> sp.Expr:
-        """A sum or product with its outermost range written out."""
-        *inner, (index, first, last) = expr.limits
-        if not (first.is_Integer and last.is_Integer and last >= first - 1):
-            raise ModelError(
-                f"The range of {expr} in {self._where} must run upward between two integers. "
-                "Use Python integers for its ends, not parameters."
-            )
-        body = expr.func(expr.function, *inner) if inner else expr.function
-        terms = [body.subs(index, k) for k in range(first, last + 1)]
-        return sp.Add(*terms) if isinstance(expr, sp.Sum) else sp.Mul(*terms)
 
     def _integral(self, expr: Any) -> Form:
         """An integral. If it reads states, its variable is changed to their lag."""
@@ -323,6 +335,10 @@ class Canonicaliser:
         }
         body = body.xreplace(dict.fromkeys({variable} | namesakes, bound))
         body, uses = self._under(bound, body, in_users_variable=True)
+        if isinstance(body, Pair):
+            integrals = [sp.Integral(part, (bound, low.expr, high.expr)) for part in body.args]
+            real, imaginary = (self._visit(i if i.function != 0 else sp.S.Zero) for i in integrals)
+            return Form(joined(real.expr, imaginary.expr), real.uses | imaginary.uses)
         if not uses & STATE:
             plain = sp.Integral(body, (bound, low.expr, high.expr))
             if not (low.uses | high.uses) & STATE:
@@ -378,6 +394,17 @@ class Canonicaliser:
         form = self._visit(body)
         self._memo, self._bound, self._in_users_variable = outer
         return form
+
+
+def _formulas(states: States, parameters: ParameterSet) -> dict[str, sp.Expr]:
+    """What each name stands for that is not itself a real state or a real parameter."""
+    formulas = dict(states.quantities)
+    for name, names in states.complex_parts.items():
+        parts = [formulas[n] if n in formulas else sp.Function(n)(t) for n in names]
+        formulas[name] = Pair(*parts)
+    for name, names in parameters.complex_parts.items():
+        formulas[name] = Pair(*(parameters.symbols[part] for part in names))
+    return formulas
 
 
 def canonical_forms(

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from delaycc.model.complex_numbers import Pair, joined
 from delaycc.model.reads import Rate, delay_of
 from delaycc.model.sharing import nodes_of, replaced
 from delaycc.model.symbols import t
@@ -16,6 +17,20 @@ def time_derivative(expr: sp.Expr) -> sp.Expr:
     The result is not canonical yet. Where SymPy knows no derivative, it holds a `Derivative`.
     """
     return _Differentiation({t: sp.S.One})(expr)
+
+
+def differentiated_call(expr: sp.Expr) -> tuple[sp.Expr, int] | None:
+    """(x(time), k), if `expr` is one of SymPy's ways to write x's k-th derivative at that time."""
+    derivative = expr.expr if isinstance(expr, sp.Subs) else expr
+    if not (isinstance(derivative, sp.Derivative) and isinstance(derivative.expr, AppliedUndef)):
+        return None
+    call = derivative.expr
+    variables, counts = zip(*derivative.variable_count, strict=True)
+    if call.args != variables or not counts[0].is_Integer:
+        return None
+    if derivative is expr:
+        return call, int(counts[0])
+    return (call.func(*expr.point), int(counts[0])) if variables == expr.variables else None
 
 
 class _Differentiation:
@@ -33,9 +48,11 @@ class _Differentiation:
         if not expr.args:
             return sp.S.Zero
         if isinstance(expr, AppliedUndef | Rate):
-            return Rate(expr) * self(t - delay_of(expr) if _is_read(expr) else t)
+            return Rate(expr) * self(t - delay_of(expr))
+        if isinstance(expr, Pair):
+            return joined(*map(self, expr.args))
         if isinstance(expr, sp.Integral):
-            return self._integral(expr)
+            return self._integral(expr) if t in nodes_of(expr) else sp.S.Zero
         if isinstance(expr, sp.Piecewise):
             return sp.Piecewise(*((self(value), test) for value, test in expr.args))
         if expr.is_Add:
@@ -56,10 +73,6 @@ class _Differentiation:
             if not edge.is_infinite:
                 result += sign * replaced(body, {lag: edge}) * (1 - self(edge))
         return result
-
-
-def _is_read(expr: sp.Expr) -> bool:
-    return isinstance(expr, AppliedUndef) or isinstance(expr.args[0], AppliedUndef)
 
 
 def _through_function(expr: sp.Expr, rate_of: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:

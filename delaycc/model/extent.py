@@ -7,6 +7,7 @@ from typing import Any
 import sympy as sp
 
 from delaycc import limits
+from delaycc.errors import ModelError
 
 # SymPy's numbers never overflow, and the cost of exp, sin or floor grows with their digits. An
 # argument may be this large, which is far beyond a double and still takes no time.
@@ -54,6 +55,19 @@ def series_terms(expr: sp.Basic) -> int:
         max(series_terms(body.subs(index, k)), 1) for k in (first, (first + last) // 2, last)
     )
     return count * (low + 4 * middle + high) // 6
+
+
+def written_out(expr: Any, where: str) -> sp.Expr:
+    """A sum or product with its outermost range written out."""
+    *inner, (index, first, last) = expr.limits
+    if not (first.is_Integer and last.is_Integer and last >= first - 1):
+        raise ModelError(
+            f"The range of {expr} in {where} must run upward between two integers. "
+            "Use Python integers for its ends, not parameters."
+        )
+    body = expr.func(expr.function, *inner) if inner else expr.function
+    terms = [body.subs(index, k) for k in range(first, last + 1)]
+    return sp.Add(*terms) if isinstance(expr, sp.Sum) else sp.Mul(*terms)
 
 
 def require_moderate(expr: sp.Basic, values: Mapping[sp.Symbol, sp.Float]) -> None:

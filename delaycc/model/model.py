@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+import numpy as np
 import sympy as sp
 
 from delaycc.errors import ModelError, warn
@@ -18,14 +19,18 @@ from delaycc.model.arguments import (
 )
 from delaycc.model.canonical import Form, canonical_forms
 from delaycc.model.definitions import by_name
+from delaycc.model.display import latex_rows
 from delaycc.model.equations import FirstOrder, first_order
+from delaycc.model.event_checks import require_delay
 from delaycc.model.events import Event, listed_events
 from delaycc.model.helpers import without_helpers
-from delaycc.model.histories.forms import Scope, checked_form
+from delaycc.model.histories.forms import Scope, build_history, checked_form
 from delaycc.model.parameters import ByName, ParameterSet, entries
 from delaycc.model.pickling import portable
 from delaycc.model.states import States
 from delaycc.model.symbols import t
+from delaycc.model.thresholds import with_thresholds_met
+from delaycc.model.written import real_history, split
 from delaycc.printing.latex import notebook_display
 from delaycc.printing.names import listing
 
@@ -39,7 +44,9 @@ class Model:
     ----------
     equations : mapping, or list of sympy.Eq
         Each state with its time derivative, or the equations themselves. An equation of higher
-        order adds states for the derivatives, named xdot, xddot and so on.
+        order adds states for the derivatives, named xdot, xddot and so on. A complex state E
+        becomes the real states E_re and E_im. A delay may have a threshold for its equation, as
+        in Eq(Integral(v(x(s)), (s, t - tau(t), t)), a).
     parameters : mapping, optional
         Each symbol or name with a number, or with an expression of other parameters.
     history : HistoryLike, optional
@@ -88,11 +95,13 @@ class Model:
         given = ParameterSet.parse({} if parameters is None else parameters)
         equations, history = without_helpers(equations, given, history)
         self._system, self._parameters = first_order(
-            equations, given, by_name(definitions), listed_events(events)
+            equations, given, by_name(definitions), listed_events(events), history
         )
         self._history: HistoryLike | None = None
         if history is not None:
-            self._history = checked_form(Scope(self._system.states, self._parameters), history)
+            scope = Scope(self._system.states, self._parameters)
+            form = checked_form(scope, real_history(scope.states, history))
+            self._history = _with_starting_delays(scope, form)
 
     @property
     def name(self) -> str | None:
@@ -140,6 +149,11 @@ class Model:
         return MappingProxyType(self._system.states.quantities)
 
     @property
+    def complex_parts(self) -> Mapping[str, tuple[str, str]]:
+        """The names of the real and imaginary part of each complex state, quantity or parameter."""
+        return self._system.states.complex_parts | self._parameters.complex_parts
+
+    @property
     def events(self) -> tuple[Event, ...]:
         """The events, in canonical form. The keys of their assignments are among `states`."""
         return self._system.events
@@ -165,7 +179,8 @@ class Model:
         Parameters
         ----------
         state : function, expression or str
-            The state, as x, x(t) or "x". An added state may be given as x(t).diff(t).
+            The state, as x, x(t) or "x". An added state may be given as x(t).diff(t), and a
+            part of a complex state as "E_re" or re(E(t)).
 
         Returns
         -------
@@ -175,7 +190,7 @@ class Model:
         Raises
         ------
         ModelError
-            If the model has no such state.
+            If the model has no such state, or it is complex and so has two positions.
         """
         return self._system.states.index(state)
 
@@ -225,8 +240,11 @@ class Model:
         parameters = self._parameters.changed(changes)
         for lag in self._system.lags:
             lag.check(parameters.values)
+        for event in self.events:
+            require_delay(event, parameters.by_name)
+        history = _with_starting_delays(Scope(self._system.states, parameters), self._history)
         return assemble(
-            ModelParts(self._system, parameters, self._history, self._name, self._description)
+            ModelParts(self._system, parameters, history, self._name, self._description)
         )
 
     def perturbation(
@@ -259,10 +277,16 @@ class Model:
             raise ModelError(
                 f"A forcing is a mapping from state to expression, such as {{{names[0]}: sin(t)}}."
             )
-        given = self._system.states.by_position(forcing, "The forcing")
+        states = self._system.states
+        given = states.by_position(split(states, forcing), "The forcing")
         for position, form in canonical_terms(self, given, "the forcing on", extra).items():
             terms[position] = form.expr
-        for name, chain in self._system.states.chains.items():
+        for name, chain in states.chains.items():
+            if name in states.thresholds and terms[chain[0]] != 0:
+                raise ModelError(
+                    f"{name} follows from its threshold, so it cannot be forced. Force a state "
+                    "under the integral."
+                )
             if chain[0] in given and chain[-1] not in given:
                 top = names[chain[-1]]
                 warn(
@@ -281,12 +305,31 @@ class Model:
     def __repr__(self) -> str:
         values = [f"{name}={value:g}" for name, value in self._parameters.values.items()]
         parts = [f"states {listing(self.state_names, 6)}", listing(values, 8)]
+        if self.quantities:
+            parts.append(f"definitions {listing(self.quantities, 6)}")
+        if self.events:
+            parts.append("1 event" if len(self.events) == 1 else f"{len(self.events)} events")
         title = f"Model {self._name}" if self._name else "Model"
         return f"<{title}: {'; '.join(filter(None, parts))}>"
 
     def _repr_latex_(self) -> str:
         equations = map(self._equation, range(len(self.rhs)))
-        return notebook_display(equations, len(self.rhs), self._parameters.values)
+        rows = latex_rows(equations, self._system.states, self.events)
+        count = len(self.rhs) + len(self.quantities) + len(self.events)
+        count += len(self._system.states.thresholds)
+        return notebook_display(rows, count, self._parameters.values)
+
+
+def _with_starting_delays(scope: Scope, history: Any) -> Any:
+    """A history's normal form, with the value that each threshold gives its delay, if a number."""
+    if not scope.states.thresholds or type(history) is not tuple:
+        return history
+    met = with_thresholds_met(scope.states, scope.parameters, build_history(scope, history))
+    values = met.function(np.zeros(1))[0]
+    return tuple(
+        sp.Float(value) if name in scope.states.thresholds and entry.is_number else entry
+        for name, entry, value in zip(scope.states.names, history, values, strict=True)
+    )
 
 
 class ModelParts(NamedTuple):

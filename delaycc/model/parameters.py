@@ -12,6 +12,7 @@ from sympy.core.function import AppliedUndef
 from sympy.matrices.expressions.matexpr import MatrixElement
 
 from delaycc.errors import ModelError
+from delaycc.model.complex_numbers import Pair, in_parts, part_names, parts
 from delaycc.model.values import as_expression, evaluate, shown
 from delaycc.printing.names import suggestion
 
@@ -75,7 +76,11 @@ def entries(given: object) -> Iterator[tuple[Any, float | sp.Expr]]:
                 raise ModelError(f"The value of {key} must be an array of its shape.")
             yield from entries({key[index]: entry for index, entry in np.ndenumerate(array)})
         elif name_of(key) is None:
-            raise ModelError(f"{key!r} cannot be a parameter. Use a sympy.Symbol or its name.")
+            hint = " SymPy's I is the complex number √−1: use sympy.Symbol('I')."
+            raise ModelError(
+                f"{key!r} cannot be a parameter. Use a sympy.Symbol or its name."
+                + (hint if key is sp.I else "")
+            )
         else:
             yield key, _value(key, value)
 
@@ -86,7 +91,7 @@ def _value(key: object, value: object) -> float | sp.Expr:
     expr = as_expression(value, f"The value of the parameter {key}")
     if not expr.is_Number and expr.has(AppliedUndef):
         raise ModelError(
-            f"The parameter {key} is {expr}, which is not constant. Write it into the equations."
+            f"The parameter {key} is {expr}, which is not constant. Give it in definitions=."
         )
     if expr.free_symbols:
         return expr.xreplace({entry: sp.Symbol(str(entry)) for entry in expr.atoms(*ELEMENTS)})
@@ -94,6 +99,8 @@ def _value(key: object, value: object) -> float | sp.Expr:
         number = evaluate(expr, {})
     except ModelError:
         number = math.nan
+    if not math.isfinite(number) and expr.has(sp.I):
+        return expr
     if not math.isfinite(number):
         raise ModelError(f"The parameter {key} is {shown(expr)}. Give it a finite real value.")
     return number
@@ -129,6 +136,7 @@ class ParameterSet:
 
     `symbols` has the symbol for each name, and `values` the number for each symbol. `definitions`
     has the expressions of the derived ones, and `facts` the assumptions that a value must meet.
+    A complex parameter is two real ones, and `complex_parts` has their names.
     """
 
     def __init__(
@@ -137,12 +145,14 @@ class ParameterSet:
         values: dict[sp.Symbol, float],
         definitions: dict[sp.Symbol, sp.Expr],
         facts: dict[sp.Symbol, tuple[str, ...]],
+        complex_parts: dict[str, tuple[str, str]] | None = None,
     ) -> None:
         """Compute derived values, in the order of `definitions`, and check the assumptions."""
         self.symbols = symbols
         self.values = values
         self.definitions = definitions
         self.facts = facts
+        self.complex_parts = complex_parts or {}
         for symbol, definition in definitions.items():
             try:
                 values[symbol] = evaluate(definition, values)
@@ -157,16 +167,20 @@ class ParameterSet:
         return ByName(self.values, self.symbols)
 
     @classmethod
-    def parse(cls, given: object) -> "ParameterSet":
-        """The parameters in a user's mapping."""
+    def parse(
+        cls, given: object, known: Mapping[str, tuple[str, str]] | None = None
+    ) -> "ParameterSet":
+        """The parameters in a user's mapping. `known` names complex ones whose parts are in it."""
         symbols: dict[str, sp.Symbol] = {}
         changes = list(entries(given))
+        complex_parts = _complex_among(changes, dict(known or {}))
+        changes = list(_real_entries(changes, complex_parts))
         for key, _ in changes:
             name = name_of(key) or ""
             if name == "t":
                 raise ModelError("t is time, and cannot be a parameter. Choose another name.")
             symbols.setdefault(name, key if isinstance(key, sp.Symbol) else sp.Symbol(name))
-        empty = cls(symbols, dict.fromkeys(symbols.values(), math.nan), {}, {})
+        empty = cls(symbols, dict.fromkeys(symbols.values(), math.nan), {}, {}, complex_parts)
         return empty.changed(changes).as_used(key for key, _ in changes if not isinstance(key, str))
 
     def symbol(self, key: object) -> sp.Symbol:
@@ -174,6 +188,12 @@ class ParameterSet:
         name = name_of(key) or str(key)
         if name in self.symbols:
             return self.symbols[name]
+        if name in self.complex_parts:
+            real, imaginary = self.complex_parts[name]
+            raise ModelError(
+                f"The parameter {name} is complex, and here a real one is needed. Name its real "
+                f"part {real!r} or its imaginary part {imaginary!r}."
+            )
         for other, symbol in self.symbols.items():
             # Python rewrites a keyword such as ϕ or µ in this normal form.
             if unicodedata.normalize("NFKC", other) == name:
@@ -186,7 +206,7 @@ class ParameterSet:
         definitions = self.definitions.copy()
         facts = self.facts
         seen: dict[sp.Symbol, float | sp.Expr] = {}
-        for key, value in changes:
+        for key, value in _real_entries(changes, self.complex_parts):
             symbol = self.symbol(key)
             if seen.setdefault(symbol, value) != value:
                 raise ModelError(
@@ -201,7 +221,7 @@ class ParameterSet:
                 facts = self._facts_with(facts, value.free_symbols)
         if not all(isinstance(value, float) for value in seen.values()):
             definitions = _in_order(definitions)
-        return ParameterSet(self.symbols, values, definitions, facts)
+        return ParameterSet(self.symbols, values, definitions, facts, self.complex_parts)
 
     def as_used(self, used: Iterable[sp.Expr]) -> "ParameterSet":
         """A copy that takes the first of `used` for each name, and the assumptions of them all."""
@@ -215,6 +235,7 @@ class ParameterSet:
             {new[old]: value for old, value in self.values.items()},
             {new[old]: expr.xreplace(new) for old, expr in self.definitions.items()},
             {new[old]: facts for old, facts in self._facts_with(self.facts, used).items()},
+            self.complex_parts,
         )
 
     def _facts_with(
@@ -232,7 +253,7 @@ class ParameterSet:
             if name == "t":
                 raise ModelError(
                     f"The parameter {symbol} is {expr}, which depends on time. "
-                    "Write it into the equations, or give it as a forcing."
+                    "Give it in the model's definitions, or as a forcing."
                 )
             if name not in self.symbols:
                 raise ModelError(
@@ -240,6 +261,49 @@ class ParameterSet:
                     f"Add {name} to the parameters."
                 )
         return expr.xreplace({other: self.symbols[other.name] for other in expr.free_symbols})
+
+
+def _complex_among(
+    changes: list[tuple[Any, float | sp.Expr]], found: dict[str, tuple[str, str]]
+) -> dict[str, tuple[str, str]]:
+    """`found`, with the parts' names for each further parameter that turns out to be complex."""
+    formulas = {name_of(key) or "": v for key, v in changes if not isinstance(v, float)}
+    taken = {name_of(key) or "" for key, _ in changes}
+    count = None
+    while count != len(found):
+        count = len(found)
+        for name, formula in formulas.items():
+            if name not in found and isinstance(_split(name, formula, found), Pair):
+                found[name] = part_names(name, taken)
+    return found
+
+
+def _split(name: object, formula: sp.Expr, found: dict[str, tuple[str, str]]) -> sp.Expr:
+    if not (found or formula.has(sp.I)):
+        return formula
+    return in_parts(formula, found, f"the parameter {name}")
+
+
+def _real_entries(
+    changes: Iterable[tuple[Any, float | sp.Expr]], found: dict[str, tuple[str, str]]
+) -> Iterator[tuple[Any, float | sp.Expr]]:
+    """The entries, with each complex parameter as its two parts."""
+    for key, value in changes:
+        name = name_of(key) or ""
+        if isinstance(value, float) and name not in found:
+            yield key, value
+            continue
+        formula = _split(name, sp.sympify(value), found)
+        if name in found and not getattr(key, "is_extended_real", False):
+            for part, formula_part in zip(found[name], parts(formula), strict=True):
+                yield part, _value(part, formula_part)
+        elif isinstance(formula, Pair):
+            raise ModelError(
+                f"The parameter {name} is real, but its value {value} is complex. Give it a finite "
+                "real value, or make the model with a complex value and a symbol that allows one."
+            )
+        else:
+            yield key, value if formula is value else _value(key, formula)
 
 
 def _in_order(definitions: dict[sp.Symbol, sp.Expr]) -> dict[sp.Symbol, sp.Expr]:

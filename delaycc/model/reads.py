@@ -16,30 +16,41 @@ class Rate(sp.Function):  # type: ignore[misc]
 
     nargs = 1
 
-    def _eval_derivative(self, variable: sp.Expr) -> sp.Expr | None:
-        return None if self.has(variable) else sp.S.Zero
+    def _eval_derivative(self, variable: sp.Expr) -> sp.Expr:
+        """A change of the time moves it by the next derivative. It is independent of x(time)."""
+        call, _ = _call_and_primes(self)
+        moved = call.args[0].diff(variable) if isinstance(call, AppliedUndef) else sp.S.Zero
+        return Rate(self) * moved
 
     def _sympystr(self, printer: Any) -> str:
-        (call,) = self.args
+        call, primes = _call_and_primes(self)
         if not isinstance(call, AppliedUndef):
-            return f"Rate({printer._print(call)})"
-        return f"{call.func.__name__}'({printer._print(call.args[0])})"
+            return f"({printer._print(call)}){primes}"
+        return f"{call.func.__name__}{primes}({printer._print(call.args[0])})"
 
     def _latex(self, printer: Any, exp: str | None = None) -> str:
-        (call,) = self.args
+        call, primes = _call_and_primes(self)
         whole = printer._print(call)
         if isinstance(call, AppliedUndef):
             name, bracket, time = whole.partition(r"{\left(")
-            text = f"{{{name}}}'{bracket}{time}"
+            text = f"{{{name}}}{primes}{bracket}{time}"
         else:
-            text = rf"\left({whole}\right)'"
+            text = rf"{{\left({whole}\right){primes}}}"
         return f"{text}^{{{exp}}}" if exp else text
+
+
+def _call_and_primes(read: sp.Expr) -> tuple[sp.Expr, str]:
+    """What is inside any number of rates, and a prime for each."""
+    primes = ""
+    while isinstance(read, Rate):
+        (read,) = read.args
+        primes += "'"
+    return read, primes
 
 
 def delay_of(call: sp.Expr) -> sp.Expr:
     """t − time, for a canonical x(time) or its `Rate`. It is s for x(t - s) under an integral."""
-    if isinstance(call, Rate):
-        (call,) = call.args
+    call, _ = _call_and_primes(call)
     return sp.Add(t, *[-term for term in sp.Add.make_args(call.args[0])])
 
 

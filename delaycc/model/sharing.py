@@ -24,6 +24,14 @@ def nodes_of(*expressions: sp.Basic) -> KeysView[Any]:
     return done.keys()
 
 
+def written_length(expr: sp.Basic) -> int:
+    """How many parts it has when it is written out, with each shared one repeated."""
+    lengths: dict[sp.Basic, int] = {}
+    for node in nodes_of(expr):
+        lengths[node] = 1 + sum(lengths[arg] for arg in node.args)
+    return lengths[expr]
+
+
 def holds(expr: sp.Basic, *kinds: type) -> bool:
     """Whether any part of `expr` is an instance of one of these classes."""
     return any(isinstance(node, kinds) for node in nodes_of(expr))

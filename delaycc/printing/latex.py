@@ -55,10 +55,13 @@ def document(body: str, title: str | None = None) -> str:
 
 
 def notebook_display(
-    equations: Iterable[sp.Eq], count: int, values: Mapping[sp.Symbol, float]
+    equations: Iterable[sp.Eq | str], count: int, values: Mapping[sp.Symbol, float]
 ) -> str:
-    """The first few of `count` equations, and under them the first few parameters' values."""
-    rows = [f"{latex(eq.lhs)} &= {latex(eq.rhs)}" for eq in islice(equations, _MOST_SHOWN)]
+    """The first few of `count` equations or ready rows, and the first few parameters' values."""
+    rows = [
+        row if isinstance(row, str) else f"{latex(row.lhs)} &= {latex(row.rhs)}"
+        for row in islice(equations, _MOST_SHOWN)
+    ]
     if count > _MOST_SHOWN:
         rows.append(rf"&\text{{and {count - _MOST_SHOWN} more equations}}")
     settings = [
