@@ -19,6 +19,7 @@ from delaycc.model.chain_rule import differentiated_call, time_derivative
 from delaycc.model.complex_numbers import Pair, applied, holds_pair, joined, settled
 from delaycc.model.extent import require_moderate, require_shallow, series_terms, written_out
 from delaycc.model.forms import BOUND as BOUND
+from delaycc.model.forms import NOT_FINITE
 from delaycc.model.forms import RATE as RATE
 from delaycc.model.forms import STATE as STATE
 from delaycc.model.forms import TIME as TIME
@@ -62,9 +63,11 @@ class Canonicaliser:
         self._terms = 0
         self._in_series = False
         self._in_users_variable = False
-        self._is_complex = bool(states.complex_parts or parameters.complex_parts)
+        # Among complex expressions, re, im and conjugate of a real one are worked out too.
+        self.is_complex = bool(states.complex_parts or parameters.complex_parts)
         self.met_imaginary_unit = False
         self.quantities = _formulas(states, parameters)
+        self.defined: dict[str, Form] = {}
         self.used: list[sp.Expr] = []
         self.bound_names: set[str] = set()
         self.lags: dict[tuple[object, ...], Lag] = {}
@@ -77,11 +80,20 @@ class Canonicaliser:
         """The canonical form of `value`, which is a `Pair` if it is complex."""
         self._where = where
         expr = as_expression(value, where[0].upper() + where[1:])
-        form = self._visit(expr)
+        form = self._finite(self._visit(expr))
         if self.used and not self._defining:
             # The model's own definitions may be too long to walk, and are not in question.
             self._require_moderate(expr if self._states.quantities else form.expr)
         return Form(settled(form.expr), form.uses)
+
+    def _finite(self, form: Form) -> Form:
+        if form.uses & NOT_FINITE:
+            number = next(filter(_is_not_finite, nodes_of(form.expr)), sp.nan)
+            raise ModelError(
+                f"There is a number that is not finite, {shown(number)}, in {self._where}. "
+                "Look for a NaN in your data or a division by zero."
+            )
+        return form
 
     def _real(self, form: Form) -> Form:
         expr = settled(form.expr)
@@ -97,13 +109,15 @@ class Canonicaliser:
         """The canonical form of something that is true or false."""
         self._where = where
         require_shallow(test, where[0].upper() + where[1:])
-        return self._visit(test)
+        return self._finite(self._visit(test))
 
     def define(self, name: str, formula: sp.Expr) -> None:
-        """Let `name` stand for a formula from now on."""
-        form = self.complex(formula, f"the definition of {name}")
-        require_shallow(form.expr, f"The definition of {name}, with those that it uses,")
-        self.quantities[name] = form.expr
+        """Let `name` stand for a formula from now on. It need be finite only if it is used."""
+        self._where = f"the definition of {name}"
+        expr, uses = self._visit(formula)
+        require_shallow(expr, f"The definition of {name}, with those that it uses,")
+        self.defined[name] = Form(settled(expr), uses)
+        self.quantities[name] = self.defined[name].expr
 
     def _require_moderate(self, expr: sp.Basic) -> None:
         """Refuse a history or a forcing into which SymPy could not put the parameters' values."""
@@ -124,7 +138,8 @@ class Canonicaliser:
 
     def _visit_end(self, expr: sp.Basic) -> Form:
         """An end of a range or a side of a comparison, which may be infinite."""
-        return Form(expr, 0) if expr in (sp.oo, -sp.oo) else self._real(self._visit(expr))
+        form = self._real(self._visit(expr))
+        return Form(form.expr, 0) if form.expr in (sp.oo, -sp.oo) else form
 
     def _convert(self, expr: sp.Basic) -> Form:
         if isinstance(expr, AppliedUndef):
@@ -152,7 +167,7 @@ class Canonicaliser:
             args.append(new)
             uses |= more
             changed = changed or (new is not arg and new != arg)
-        takes_part = self._is_complex and isinstance(expr, sp.re | sp.im | sp.conjugate)
+        takes_part = self.is_complex and isinstance(expr, sp.re | sp.im | sp.conjugate)
         if takes_part or (changed and holds_pair(args)):
             return Form(applied(expr, args, self._where), uses)
         return Form(expr.func(*args) if changed else expr, uses)
@@ -161,12 +176,7 @@ class Canonicaliser:
         if expr is sp.I:
             self.met_imaginary_unit = True
             return Form(Pair(0, 1), 0)
-        if expr is sp.zoo or (expr.is_Number and not math.isfinite(expr)):
-            raise ModelError(
-                f"There is a number that is not finite, {shown(expr)}, in {self._where}. "
-                "Look for a NaN in your data or a division by zero."
-            )
-        return Form(expr, 0)
+        return Form(expr, NOT_FINITE if _is_not_finite(expr) else 0)
 
     def _symbol(self, symbol: sp.Expr, name: str) -> Form:
         if name in self._bound:
@@ -206,7 +216,7 @@ class Canonicaliser:
             )
         if len(call.args) != 1:
             raise ModelError(f"{call} in {where} must have one argument, as in {name}(t - tau).")
-        time, uses = self._real(self._visit(call.args[0]))
+        time, uses = self._real(self._finite(self._visit(call.args[0])))
         if name in self.quantities:
             return self._quantity(call, name, order, time)
         chain = self._states.chains.get(name) or self._states.chain_from(name)
@@ -296,7 +306,7 @@ class Canonicaliser:
             return self._read(*found)
         is_plain = isinstance(expr, sp.Derivative)
         if is_plain and all(is_time(v) and n.is_Integer for v, n in expr.variable_count):
-            done = self._visit(expr.expr).expr
+            done = self._finite(self._visit(expr.expr)).expr
             for _ in range(expr.derivative_count):
                 done = time_derivative(done)
             if not holds(done, sp.Derivative):
@@ -327,7 +337,7 @@ class Canonicaliser:
                 f"{expr} in {where} has no limits. Write Integral(x(t - s), (s, 0, tau))."
             )
         *inner, (variable, *ends) = expr.limits
-        low, high = (self._visit_end(end) for end in ends)
+        low, high = (self._finite(self._visit_end(end)) for end in ends)
         body = sp.Integral(expr.function, *inner) if inner else expr.function
         bound = self._variable(variable)
         namesakes = {
@@ -394,6 +404,10 @@ class Canonicaliser:
         form = self._visit(body)
         self._memo, self._bound, self._in_users_variable = outer
         return form
+
+
+def _is_not_finite(expr: sp.Basic) -> bool:
+    return expr is sp.zoo or bool(expr.is_Number and not math.isfinite(expr))
 
 
 def _formulas(states: States, parameters: ParameterSet) -> dict[str, sp.Expr]:

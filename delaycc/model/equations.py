@@ -72,12 +72,17 @@ def first_order(
     constants = {*parameters.symbols, *parameters.complex_parts}
     definitions.require_new_names(formulas, set(written), constants)
     complex_states = complex_in(history, written, parameters)
+    is_complex = False
     while True:
         states = States(orders, {*constants, *formulas}, complex_states)
         canonical = Canonicaliser(states, parameters, defining=True)
+        canonical.is_complex |= is_complex
         for name in definitions.in_order(formulas):
             canonical.define(name, formulas[name])
         sides = [_sides(equation, states, canonical) for equation in equations]
+        if canonical.met_imaginary_unit and not canonical.is_complex:
+            is_complex = True
+            continue
         found = {one.name for one in sides if one.imaginary != 0}
         found |= complex_targets(events, canonical) & set(written)
         if not complex_states:
@@ -164,7 +169,7 @@ def _keep_quantities(
     """Put each definition's formula in `states`, or the two parts of a complex one."""
     taken = {*names, *constants, *states.names}
     for name in names:
-        formula, uses = canonical.complex(sp.Symbol(name), f"the definition of {name}")
+        formula, uses = canonical.defined[name]
         if uses & RATE:
             formula = replaced(formula, solved)
         if isinstance(formula, Pair):

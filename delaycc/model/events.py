@@ -1,7 +1,7 @@
 """Events: jumps of the states at the moments when a condition turns true."""
 
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from delaycc.errors import ModelError
 from delaycc.model.arguments import ExpressionLike, Expressions
 from delaycc.model.values import as_expression
 
+FLAGS = ("persistent", "at_start", "late_values")
 _EXAMPLE = "dc.Event(v(t) > 1, {v: 0})"
 
 
@@ -93,7 +94,7 @@ class Event:
         }
         if self.priority is not None:
             checked["priority"] = as_expression(self.priority, "An event's priority")
-        for flag in ("persistent", "at_start", "late_values"):
+        for flag in FLAGS:
             value = getattr(self, flag)
             if not isinstance(value, bool | np.bool_):
                 raise ModelError(f"An event's {flag} is {reprlib.repr(value)}. Give True or False.")
@@ -142,7 +143,7 @@ def expressions_of(event: Event) -> list[sp.Basic]:
     return [event.condition, event.delay, *priority, *event.assignments.values()]
 
 
-def mapped(event: Event, change: Any) -> Event:
+def mapped(event: Event, change: Callable[[Any], sp.Basic]) -> Event:
     """The event with `change` applied to each of its expressions."""
     return replace(
         event,

@@ -8,9 +8,12 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from delaycc.errors import ModelError
-from delaycc.model.sharing import nodes_of, replaced
+from delaycc.model.sharing import nodes_of, replaced, written_length
 from delaycc.model.symbols import t
 from delaycc.model.values import evaluate
+
+# A delay with more parts than this is not multiplied out to see whether t cancels in it.
+_LONGEST_EXPANDED = 200
 
 
 class Lag(NamedTuple):
@@ -67,7 +70,7 @@ def lag_of(time: sp.Expr, call: sp.Expr, where: str) -> tuple[sp.Expr, sp.Expr]:
         raise ModelError(
             f"{call} in {where} is at a fixed time. For a delay, write {call.func}(t - tau)."
         )
-    if has_explicit_time(delay):
+    if written_length(delay) <= _LONGEST_EXPANDED and has_explicit_time(delay):
         expanded = sp.expand(delay)
         if not has_explicit_time(expanded):
             return t - expanded, expanded

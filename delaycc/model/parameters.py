@@ -13,6 +13,7 @@ from sympy.matrices.expressions.matexpr import MatrixElement
 
 from delaycc.errors import ModelError
 from delaycc.model.complex_numbers import Pair, in_parts, part_names, parts
+from delaycc.model.symbols import stand_in
 from delaycc.model.values import as_expression, evaluate, shown
 from delaycc.printing.names import suggestion
 
@@ -185,7 +186,7 @@ class ParameterSet:
 
     def symbol(self, key: object) -> sp.Symbol:
         """The model's symbol for a name, or for another symbol of that name."""
-        name = name_of(key) or str(key)
+        name = stand_in(name_of(key) or str(key), self.symbols)
         if name in self.symbols:
             return self.symbols[name]
         if name in self.complex_parts:

@@ -11,7 +11,7 @@ from delaycc import limits
 from delaycc.errors import ModelError
 from delaycc.model.complex_numbers import part_names
 from delaycc.model.declaration import plain
-from delaycc.model.symbols import fresh_name
+from delaycc.model.symbols import fresh_name, stand_in
 from delaycc.printing.names import listing, suggestion
 
 
@@ -92,6 +92,12 @@ class States:
         self.names: tuple[str, ...] = tuple(function.__name__ for function in functions)
         self.positions = {name: position for position, name in enumerate(self.names)}
 
+    def regroup(self, complex_parts: Mapping[str, tuple[str, str]]) -> None:
+        """Take some of the real states or definitions as the parts of complex ones."""
+        self.complex_parts |= complex_parts
+        wholes = {part: name for name, both in complex_parts.items() for part in both}
+        self.written = tuple(dict.fromkeys(wholes.get(name, name) for name in self.written))
+
     def chain_from(self, name: str) -> range:
         """The positions of a state and of the states that are its derivatives."""
         position = self.positions[name]
@@ -114,6 +120,7 @@ class States:
         if isinstance(key, sp.re | sp.im) and (both := self.complex_positions(key.args[0])):
             return both[1] if isinstance(key, sp.im) else both[0]
         name, order = _name_and_order(key)
+        name = stand_in(name, self.names)
         if not name:
             raise ModelError(f"{key!r} is not a state. Name one as x, x(t) or 'x'.")
         if both := self.complex_positions(key):

@@ -13,6 +13,13 @@ t = sp.Symbol("t")
 theta = sp.Symbol("theta")
 
 
+def stand_in(name: str, names: Collection[str]) -> str:
+    """`name`, or for "t" the name that a file's t was given, since t is time: t_, t__ and so on."""
+    if name != "t":
+        return name
+    return max((other for other in names if re.fullmatch("t_+", other)), key=len, default=name)
+
+
 def fresh_name(wanted: str, taken: Collection[str]) -> str:
     """An identifier like `wanted` that is not in `taken`, and does not typeset as one that is.
 

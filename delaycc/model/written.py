@@ -10,12 +10,11 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
-from sympy.core.function import UndefinedFunction
 
 from delaycc.errors import ModelError
 from delaycc.model.canonical import Canonicaliser
 from delaycc.model.complex_numbers import Pair
-from delaycc.model.histories.record import History
+from delaycc.model.history_kinds import is_function, is_result, is_samples, is_sequence
 from delaycc.model.parameters import ParameterSet
 from delaycc.model.states import States, state_and_order
 from delaycc.model.values import as_expression
@@ -42,11 +41,11 @@ def split(states: States, given: Mapping[Any, Any]) -> Mapping[Any, Any]:
 
 def real_history(states: States, history: Any) -> Any:
     """A history in which every state is real, and each threshold's delay has some value."""
-    if not (states.complex_parts or states.thresholds) or _is_result(history):
+    if not (states.complex_parts or states.thresholds) or is_result(history):
         return history
-    if _is_function(history):
+    if is_function(history):
         return history if isinstance(history, _Rows) else _Rows(history, states)
-    if _is_samples(history) and not all(map(_is_samples, history)):
+    if is_samples(history) and not all(map(is_samples, history)):
         times, values = history
         with contextlib.suppress(TypeError, ValueError):
             values = _real_columns(states, np.asarray(values).reshape(len(times), -1))
@@ -75,16 +74,16 @@ def real_initial(states: States, initial: Any) -> Any:
 
 def complex_in(history: Any, names: Sequence[str], parameters: ParameterSet) -> set[str]:
     """Those of the written states to which a history gives complex values."""
-    if history is None or _is_result(history):
+    if history is None or is_result(history):
         return set()
     if isinstance(history, Mapping):
         keys = [state_and_order(key.name if type(key) is sp.Symbol else key) for key in history]
         entries = zip(keys, history.values(), strict=True)
         pairs = [(key[0].__name__, entry) for key, entry in entries if key]
-    elif _is_function(history) or (_is_samples(history) and not all(map(_is_samples, history))):
+    elif is_function(history) or (is_samples(history) and not all(map(is_samples, history))):
         found = _complex_columns(history)
         return {n for n, is_complex in zip(names, found, strict=False) if is_complex}
-    elif _is_sequence(history):
+    elif is_sequence(history):
         pairs = list(zip(names, history, strict=False))
     else:
         pairs = [(names[0], history)] if len(names) == 1 else []
@@ -93,9 +92,9 @@ def complex_in(history: Any, names: Sequence[str], parameters: ParameterSet) -> 
 
 def _is_complex(entry: Any, parameters: ParameterSet) -> bool:
     """Whether one state's history is complex. What is wrong with it is reported later."""
-    if isinstance(entry, int | float) or _is_result(entry):
+    if isinstance(entry, int | float) or is_result(entry):
         return False
-    if _is_function(entry) or _is_samples(entry):
+    if is_function(entry) or is_samples(entry):
         return any(_complex_columns(entry))
     try:
         expr = as_expression(entry, "A history")
@@ -111,7 +110,7 @@ def _complex_columns(source: Any) -> list[bool]:
     """For each column of some samples or of a function's value, whether it is ever complex."""
     try:
         with np.errstate(all="ignore"):
-            if not _is_function(source):
+            if not is_function(source):
                 rows = np.asarray(source[1])
             elif np.iscomplexobj(source(_PROBES[0])):
                 rows = np.array([source(time) for time in _PROBES])
@@ -129,7 +128,7 @@ def _by_name(states: States, given: Any) -> Mapping[Any, Any] | None:
         return split(states, given)
     if isinstance(given, sp.MatrixBase) and 1 in given.shape:
         given = list(given)
-    if not _is_sequence(given):
+    if not is_sequence(given):
         given = [given for name in states.written if name not in states.thresholds]
     names = _layout(states, len(given))
     return None if names is None else split(states, dict(zip(names, given, strict=True)))
@@ -185,31 +184,13 @@ class _PartOf:
 
 
 def _two_parts(value: Any, what: str) -> tuple[Any, Any]:
-    if _is_result(value):
+    if is_result(value):
         return value, value
-    if _is_function(value):
+    if is_function(value):
         return _PartOf(value, np.real), _PartOf(value, np.imag)
-    if _is_samples(value):
+    if is_samples(value):
         return (value[0], np.real(value[1])), (value[0], np.imag(value[1]))
     if isinstance(value, sp.Lambda) and len(value.variables) == 1:
         value = value(sp.Symbol("t"))
     expr = as_expression(value, what)
     return sp.re(expr, evaluate=False), sp.im(expr, evaluate=False)
-
-
-def _is_result(value: object) -> bool:
-    return isinstance(value, History) or hasattr(value, "__history__")
-
-
-def _is_function(value: object) -> bool:
-    return callable(value) and not isinstance(value, sp.Basic | UndefinedFunction)
-
-
-def _is_samples(value: Any) -> bool:
-    return _is_sequence(value) and len(value) == 2 and all(map(_is_sequence, value))
-
-
-def _is_sequence(value: object) -> bool:
-    if isinstance(value, Sequence | sp.Tuple):
-        return not isinstance(value, str | bytes)
-    return bool(getattr(value, "ndim", 0) > 0)

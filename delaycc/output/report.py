@@ -14,7 +14,8 @@ import sympy as sp
 from delaycc import __version__, plot
 from delaycc.files import PathName, require_writable, write_text
 from delaycc.model.arguments import ForcingLike
-from delaycc.model.symbols import fresh_name
+from delaycc.model.model import Model
+from delaycc.model.symbols import fresh_name, t
 from delaycc.output import summary
 from delaycc.output.figures import drawn
 from delaycc.output.summary import MOST_SHOWN, Rows
@@ -107,6 +108,7 @@ def _model(system: System) -> list[str]:
     return [
         "<h2>Model</h2>",
         _equations([equation.args for equation in model.equations]),
+        *_definitions_and_events(model),
         f'<p class="values">{"".join(values[:MOST_SHOWN])}</p>',
         _left_out(len(values), MOST_SHOWN),
         _equations(list(model.definitions.items())),
@@ -116,6 +118,22 @@ def _model(system: System) -> list[str]:
         "<p>The adjoint equations, whose Floquet solutions are the responses.</p>",
         _equations([equation.args for equation in system.adjoint_equations]),
     ]
+
+
+def _definitions_and_events(model: Model) -> list[str]:
+    parts = []
+    if model.quantities:
+        rows = [(sp.Function(name)(t), formula) for name, formula in model.quantities.items()]
+        parts += ["<p>The definitions, which are written into the equations.</p>", _equations(rows)]
+    for event in model.events[:MOST_SHOWN]:
+        later = "" if event.delay == 0 else f", then {mathml.expression(event.delay)} later"
+        parts += [
+            f"<p>When {mathml.expression(event.condition)} turns true{later}, these are set:</p>",
+            _equations([(state(t), value) for state, value in event.assignments.items()]),
+        ]
+    if model.events:
+        parts.append(_left_out(len(model.events), MOST_SHOWN))
+    return parts
 
 
 def _oscillation(reduction: Reduction) -> list[str]:

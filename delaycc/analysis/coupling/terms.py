@@ -17,12 +17,14 @@ from delaycc.errors import ArgumentError, ModelError
 from delaycc.model.arguments import ExpressionLike, ParameterValues, StateKey
 from delaycc.model.canonical import TIME, Canonicaliser
 from delaycc.model.declaration import StateFunction, plain
-from delaycc.model.model import Model, states_of
+from delaycc.model.model import Model, parameters_of, states_of
 from delaycc.model.parameters import ParameterSet, entries, name_of
 from delaycc.model.reads import reads_of
+from delaycc.model.sharing import nodes_of
 from delaycc.model.states import States
 from delaycc.model.symbols import fresh_name, t
 from delaycc.model.values import as_expression
+from delaycc.model.written import split
 from delaycc.printing.names import suggestion
 
 # The term that a neighbour adds to the equation of each state.
@@ -91,7 +93,7 @@ class Terms:
                 "A coupling is a mapping from state to expression, such as "
                 f"{{{x}: dc.other({x})(t) - {x}(t)}}."
             )
-        given = states_of(model).by_position(coupling, "The coupling")
+        given = states_of(model).by_position(split(states_of(model), coupling), "The coupling")
         # This warns of a term on a state whose equation is of higher order.
         model.perturbation(dict.fromkeys(coupling, 0))
         added = dict(entries({} if parameters is None else parameters))
@@ -101,13 +103,16 @@ class Terms:
                     f"The model already uses the name {key}. Give the coupling's parameter another "
                     "name, or change the model's with with_parameters before you reduce it."
                 )
-        known = ParameterSet.parse({**model.parameters, **added})
+        known = ParameterSet.parse(
+            {**model.parameters, **added}, parameters_of(model).complex_parts
+        )
         canonical = Canonicaliser(_both_states(model), known)
+        readable = (*names, *model.quantities, *known.complex_parts, *model.complex_parts)
         expressions = [sp.S.Zero] * len(names)
         for position, value in given.items():
             where = f"the coupling on {names[position]}"
             expression = as_expression(value, f"The coupling on {names[position]}")
-            _require_known(expression, names, known, where)
+            _require_known(expression, readable, known, where)
             form = canonical(expression, where)
             if form.uses & TIME:
                 raise ModelError(
@@ -185,17 +190,30 @@ class Terms:
 
 def renamed(expression: sp.Expr, functions: Mapping[Any, Any]) -> sp.Expr:
     """The expression with each call f(time) of those functions replaced by functions[f](time)."""
-    calls = [call for call in expression.atoms(AppliedUndef) if call.func in functions]
-    return expression.xreplace({call: functions[call.func](*call.args) for call in calls})
+    new: dict[sp.Basic, sp.Basic] = {}
+    for node in nodes_of(expression):
+        args = tuple(new[arg] for arg in node.args)
+        if isinstance(node, AppliedUndef) and node.func in functions:
+            new[node] = functions[node.func](*args)
+        else:
+            new[node] = node if args == node.args else node.func(*args)
+    return new[expression]
 
 
 def _both_states(model: Model) -> States:
-    """The model's states and then the neighbour's, with the same chains of derivatives."""
+    """The model's states and then the neighbour's, with the same derivatives and definitions."""
     both = States(dict.fromkeys([*model.states, *neighbour_states(model)], 1), ())
     for name, chain in states_of(model).chains.items():
         both.chains[name] = chain
         offset = len(model.states)
         both.chains[other(name).__name__] = range(chain.start + offset, chain.stop + offset)
+    neighbours = dict(zip(model.states, neighbour_states(model), strict=True))
+    copies = renamed(sp.Tuple(*model.quantities.values()), neighbours)
+    for (name, formula), copy in zip(model.quantities.items(), copies, strict=True):
+        both.quantities |= {name: formula, other(name).__name__: copy}
+    for name, (real, imaginary) in states_of(model).complex_parts.items():
+        parts = (other(real).__name__, other(imaginary).__name__)
+        both.regroup({name: (real, imaginary), other(name).__name__: parts})
     return both
 
 

@@ -15,7 +15,10 @@ from delaycc.analysis.sweeps.plan import Plan
 from delaycc.analysis.sweeps.points import Record
 from delaycc.errors import CheckpointError, FileAccessError, warn
 from delaycc.files import path_name, require_writable, write_text
+from delaycc.model.events import FLAGS, expressions_of
 from delaycc.model.histories.history import as_history
+from delaycc.model.model import Model, states_of
+from delaycc.model.sharing import nodes_of
 from delaycc.model.tables import TableRef
 from delaycc.stages.system import System, field_of
 
@@ -151,7 +154,7 @@ def _description(plan: Plan) -> dict[str, Any]:
     derived = {s.name: _tree(e) for s, e in model.definitions.items() if s.name not in plan.axes}
     return {
         "states": list(model.state_names),
-        "equations": _digest([[_tree(side) for side in model.rhs], derived]),
+        "equations": _digest(_equations(model, derived)),
         "history": _digest(_history(plan)),
         "parameters": plan.fixed,
         "grid": [[name, values.tolist()] for name, values in plan.axes.items()],
@@ -159,6 +162,25 @@ def _description(plan: Plan) -> dict[str, Any]:
         "order": plan.order,
         "tol": plan.tol,
     }
+
+
+def _equations(model: Model, derived: dict[str, str]) -> list[Any]:
+    """The equations as text. What a model does not have is left out, as older checkpoints need."""
+    thresholds = states_of(model).thresholds
+    if not (model.quantities or model.events or thresholds):
+        return [[_tree(side) for side in model.rhs], derived]
+    groups = [model.rhs, model.quantities.values(), thresholds.values()]
+    groups += [expressions_of(event) for event in model.events]
+    # Definitions share their parts, so each part is known by a digest and is not written out.
+    digests: dict[sp.Basic, str] = {}
+    for node in nodes_of(*(expr for group in groups for expr in group)):
+        digests[node] = _digest(_node(node, [digests[arg] for arg in node.args]))
+    options = [
+        [[state.__name__ for state in event.assignments], [getattr(event, f) for f in FLAGS]]
+        for event in model.events
+    ]
+    formulas = [[digests[expr] for expr in group] for group in groups]
+    return [formulas, derived, [*model.quantities, *thresholds], options]
 
 
 def _history(plan: Plan) -> list[str] | None:
@@ -169,18 +191,27 @@ def _history(plan: Plan) -> list[str] | None:
     if type(given) is tuple:
         return [_tree(expression) for expression in given]
     history = as_history(plan.model, None)
-    span = min(history.span, field_of(System(plan.model)).reach(_HISTORY_TAIL))
+    field = field_of(System(plan.model))
+    reach = field.reach(_HISTORY_TAIL)
+    if field.varying:
+        # How far a varying delay reaches is not known yet, so at least a unit of time is taken.
+        reach = history.span if history.span < np.inf else max(reach, 1.0)
+    span = min(history.span, reach)
     values = history.function(np.linspace(-span, 0, _HISTORY_SAMPLES))
     return [f"{value:.8g}" for value in values.ravel()]
 
 
 def _tree(expression: sp.Basic) -> str:
     """An exact text of an expression that, unlike `str`, owes nothing to SymPy's printing."""
+    return _node(expression, [_tree(argument) for argument in expression.args])
+
+
+def _node(expression: sp.Basic, parts: list[str]) -> str:
+    """The text of an expression, given that of each of its arguments."""
     if isinstance(expression, TableRef):
         return expression.table.digest
     if not expression.args:
         return repr(float(expression)) if expression.is_Float else repr(str(expression))
-    parts = [_tree(argument) for argument in expression.args]
     if isinstance(expression, sp.Add | sp.Mul | sp.Max | sp.Min | sp.And | sp.Or):
         parts.sort()
     return f"{expression.func.__name__}({','.join(parts)})"

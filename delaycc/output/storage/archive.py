@@ -22,10 +22,18 @@ from delaycc.errors import DelayccError, FileAccessError, FileFormatError, Limit
 from delaycc.files import PathName, path_name, replacing
 from delaycc.output.storage.digest import model_digest
 
-VERSION = 2
-# A record with one of these keys needs that version, since an earlier reader would ignore the key
-# and give other numbers. Any other record is written as version 1, which every release reads.
-_VERSION_OF_KEY = {"strength_order": 2}
+VERSION = 3
+# A record with one of these keys, at any depth, needs that version, since an earlier reader would
+# ignore the key and give other numbers. Any other is written as version 1, which all releases read.
+_VERSION_OF_KEY = {
+    "strength_order": 2,
+    "quantities": 3,
+    "events": 3,
+    "thresholds": 3,
+    "complex_parts": 3,
+}
+# An earlier reader would take an expression with one of these nodes for damage.
+_VERSION_OF_NODE = {"rate": 3, "varying": 3}
 DOCUMENT = "result.json"
 # Parsing JSON takes some ten times its size in memory. A million delayed terms fit in this.
 LARGEST_DOCUMENT = 200_000_000
@@ -69,7 +77,7 @@ def write(path: PathName, kind: str, content: Mapping[str, Any]) -> None:
         value = value.item() if isinstance(value, np.generic) else value
         return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
-    version = max(_VERSION_OF_KEY.get(key, 1) for key in content)
+    version = _version(content)
     head = {"format": "delaycc", "version": version, "package_version": __version__, "kind": kind}
     stored = plain(content)
     digest = model_digest(kind, stored)
@@ -85,6 +93,19 @@ def write(path: PathName, kind: str, content: Mapping[str, Any]) -> None:
             entry.file_size = array.nbytes
             with archive.open(entry, "w") as member:
                 npy.write_array(member, array, (1, 0), allow_pickle=False)
+
+
+def _version(value: Any) -> int:
+    """The lowest version of the format that has all the keys and nodes in some content."""
+    if isinstance(value, Mapping):
+        needs = [_VERSION_OF_KEY.get(key, 1) for key in value]
+        return max([1, *needs, *map(_version, value.values())])
+    if not isinstance(value, list | tuple):
+        return 1
+    match value:
+        case [str(node), list(inner)] if node in _VERSION_OF_NODE:
+            return max(_VERSION_OF_NODE[node], _version(inner))
+    return max(map(_version, value), default=1)
 
 
 def _require_size(document: int, arrays: int) -> None:

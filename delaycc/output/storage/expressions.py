@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import sympy as sp
@@ -13,6 +14,8 @@ from sympy.core.function import AppliedUndef
 
 from delaycc import limits
 from delaycc.errors import ArgumentError
+from delaycc.model.reads import Rate, is_fixed, is_window
+from delaycc.model.sharing import nodes_of
 from delaycc.model.tables import Lookup, Table, lookup
 from delaycc.model.trains import Train
 from delaycc.model.values import evaluate
@@ -38,6 +41,7 @@ OPERATIONS: dict[str, tuple[Any, int, float]] = {
     "heaviside": (sp.Heaviside, 2, 2),
     "delta": (sp.DiracDelta, 1, 2),
     "train": (Train, 2, 2),
+    "rate": (Rate, 1, 1),
     "if": (sp.ITE, 3, 3),
     "lambertw": (sp.LambertW, 1, 2),
     "<": (sp.Lt, 2, 2),
@@ -54,6 +58,8 @@ CONSTANTS = {
     "golden_ratio": sp.GoldenRatio,
     "infinity": sp.oo,
     "-infinity": -sp.oo,
+    "nan": sp.nan,
+    "complex_infinity": sp.zoo,
     "true": sp.true,
     "false": sp.false,
 }
@@ -74,10 +80,14 @@ _NODES = {
     "integral",
     "piecewise",
     "table",
+    "varying",
+    "shared",
 }
 _LOGICAL = ("and", "or", "xor", "not", "if")
 # SymPy's recursion gives out at a few hundred levels.
 DEEPEST = 100
+# A part that is used more than once is written only once, if it has more nodes than this.
+_LONGEST_REPEATED = 12
 # SymPy works out powers and factorials of whole numbers exactly, however long that takes.
 _EXPLOSIVE = {
     "pow",
@@ -111,12 +121,45 @@ def read_assumptions(entry: Entry) -> dict[str, bool]:
     return {fact: value.flag() for fact, value in facts.items()}
 
 
-def tree(expr: Any, depth: int = 0) -> Any:
-    """An integer, or a list of a node's name and its parts."""
-    limits.require(depth, DEEPEST, "levels in an expression", "Write the expression flatter.")
+def shared_parts(expressions: Sequence[sp.Basic]) -> dict[sp.Expr, int]:
+    """The parts that are best written once, each numbered after those in it.
 
+    These are the long parts that recur, and enough others that no tree is nested too deeply.
+    """
+    nodes = nodes_of(*expressions)
+    uses = Counter([*expressions, *(arg for node in nodes for arg in node.args)])
+    shared: dict[sp.Expr, int] = {}
+    lengths: dict[sp.Basic, int] = {}
+    depths: dict[sp.Basic, int] = {}
+    for node in nodes:
+        lengths[node] = 1 + sum(lengths[arg] for arg in node.args)
+        depths[node] = 1 + max((depths[arg] for arg in node.args), default=0)
+        recurs = uses[node] > 1 and lengths[node] > _LONGEST_REPEATED
+        is_value = isinstance(node, sp.Expr) and not node.is_number
+        if is_value and (recurs or depths[node] > DEEPEST // 3):
+            shared[node] = len(shared)
+            lengths[node] = depths[node] = 1
+    return shared
+
+
+def tree(expr: Any, shared: Mapping[sp.Expr, int] | None = None, depth: int = 0) -> Any:
+    """An integer, or a list of a node's name and its parts. A shared part is only referred to."""
+    if shared and expr in shared:
+        return ["shared", shared[expr]]
+    return whole_tree(expr, shared, depth)
+
+
+def whole_tree(expr: Any, shared: Mapping[sp.Expr, int] | None, depth: int = 0) -> Any:
+    """The tree, with its top written out even if that is a shared part."""
+    limits.require(depth, DEEPEST, "levels in an expression", "Write the expression flatter.")
+    if (isinstance(expr, AppliedUndef) or is_window(expr)) and not is_fixed(expr):
+        return ["varying", _node(expr, shared, depth)]
+    return _node(expr, shared, depth)
+
+
+def _node(expr: Any, shared: Mapping[sp.Expr, int] | None, depth: int) -> Any:
     def trees(*parts: Any) -> list[Any]:
-        return [tree(part, depth + 1) for part in parts]
+        return [tree(part, shared, depth + 1) for part in parts]
 
     if expr.is_Rational:
         return int(expr.p) if expr.q == 1 else ["rational", int(expr.p), int(expr.q)]
@@ -129,7 +172,7 @@ def tree(expr: Any, depth: int = 0) -> Any:
     if isinstance(expr, AppliedUndef):
         return ["state", expr.func.__name__, *trees(*expr.args)]
     if isinstance(expr, sp.UnevaluatedExpr):
-        return tree(expr.args[0], depth)
+        return tree(expr.args[0], shared, depth)
     if isinstance(expr, sp.Integral):
         return ["integral", *trees(expr.function), *(trees(*limit) for limit in expr.limits)]
     if isinstance(expr, sp.Piecewise):
@@ -152,18 +195,24 @@ def tree(expr: Any, depth: int = 0) -> Any:
 
 
 def read_tree(
-    entry: Entry, states: Mapping[str, Any], depth: int = 0, condition: bool = False
+    entry: Entry,
+    states: Mapping[str, Any],
+    depth: int = 0,
+    condition: bool = False,
+    shared: Sequence[sp.Expr] = (),
 ) -> Any:
     """The expression exactly as it was saved. `states` has the function of each state's name."""
     entry.require(depth <= DEEPEST, f"nested no more than {DEEPEST} deep")
-    node = _read_node(entry, states, depth)
+    node = _read_node(entry, states, depth, shared)
     entry.require(isinstance(node, sp.Expr) != condition, "a condition" if condition else "a value")
     return node
 
 
-def _read_node(entry: Entry, states: Mapping[str, Any], depth: int) -> Any:
+def _read_node(
+    entry: Entry, states: Mapping[str, Any], depth: int, shared: Sequence[sp.Expr]
+) -> Any:
     def read(*parts: Entry, condition: bool = False) -> list[Any]:
-        return [read_tree(part, states, depth + 1, condition) for part in parts]
+        return [read_tree(part, states, depth + 1, condition, shared) for part in parts]
 
     if type(entry.value) is int:
         return sp.Integer(entry.value)
@@ -182,6 +231,10 @@ def _read_node(entry: Entry, states: Mapping[str, Any], depth: int) -> Any:
             return sp.Symbol(label.text(), **(read_assumptions(*facts) if facts else {}))
         case "state", [label, time]:
             return states[label.text(states)](*read(time))
+        case "varying", [inner]:
+            return _read_node(inner, states, depth, shared)
+        case "shared", [number]:
+            return shared[number.whole(0, len(shared) - 1)]
         case "integral", [body, *ranges] if ranges:
             return sp.Integral(*read(body), *(read(*limit.items(3)) for limit in ranges))
         case "piecewise", [_, *_]:
@@ -201,6 +254,16 @@ def _read_node(entry: Entry, states: Mapping[str, Any], depth: int) -> Any:
                 entry.require(largest <= _LARGEST_COUNT, "a smaller number")
             return build(*arguments, evaluate=False)
     entry.require(False, f"{head.text()} with its parts")
+
+
+def read_shared(entry: Entry, states: Mapping[str, Any]) -> list[sp.Expr]:
+    """The parts to which other trees refer by number, or none if the entry is missing."""
+    shared: list[sp.Expr] = []
+    for item in entry.items() if entry else []:
+        shared.append(read_tree(item, states, shared=shared))
+        # A number is worked out in full, and by sharing a small file could hold a vast one.
+        item.require(not shared[-1].is_number, "more than a number")
+    return shared
 
 
 def _read_table(entry: Entry) -> Table:
