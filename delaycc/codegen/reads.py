@@ -75,8 +75,8 @@ class ComputedCode:
 class WindowCode:
     """One distributed delay: its integrand, and the factors of it that hold no state.
 
-    `limits` is (s, lower, upper), and `lags` is their code if they move. It needs the field's
-    inputs `needs`. The other attributes are those of the engine's `Window`.
+    `body` is the integrand as an expression, `limits` is (s, lower, upper), and `lags` is their
+    code if they move. It needs the field's inputs `needs`. The other attributes are `Window`'s.
     """
 
     def __init__(
@@ -84,6 +84,7 @@ class WindowCode:
     ) -> None:
         self._text = str(integral)
         self.place = place_of(integral)
+        self.body = integral.function
         self.limits = tuple(integral.limits[0])
         s = self.limits[0]
         reads = sorted(reads_of(integral.function), key=sp.default_sort_key)

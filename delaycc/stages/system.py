@@ -26,7 +26,7 @@ class System(Result):
 
     The formulas are the ones that the solvers evaluate. In them the model's states stand for the
     cycle, q for a deviation from it, and z for an adjoint. With several states these are q_x, z_x
-    and so on.
+    and so on. A derivative at some time prints as x'(time), and is a `sympy.Subs`.
 
     Parameters
     ----------
@@ -82,7 +82,10 @@ class System(Result):
 
     @cached
     def kernel(self) -> sp.ImmutableMatrix:
-        """The n × n matrix Ω̄(σ), for which a deviation follows q'(t) = ∫ Ω̄(σ) q(t + σ) dσ."""
+        """The n × n matrix Ω̄(σ), for which a deviation follows q'(t) = ∫ Ω̄(σ) q(t + σ) dσ.
+
+        With events, that holds between the jumps that `variational_equations` lists.
+        """
         return printed.kernel(self.model)
 
     def nonlinear_term(self, order: int) -> sp.ImmutableMatrix:
@@ -109,12 +112,21 @@ class System(Result):
 
     @property
     def variational_equations(self) -> list[sp.Eq]:
-        """The equations of a small deviation q, one for each state. Floquet modes solve them."""
+        """The equations of a small deviation q, one for each state. Floquet modes solve them.
+
+        With events, the jumps of q follow, from the time t_before to t_after. They are derived for
+        events that act at once, in models with fixed delays. Others raise a ModelError.
+        """
         return printed.variational_equations(self.model)
 
     @property
     def adjoint_equations(self) -> list[sp.Eq]:
-        """The adjoint equations in z, one for each state. The phase response solves them."""
+        """The adjoint equations in z, one for each state. The phase response solves them.
+
+        A delay τ that varies brings in the time r(t) at which t is read, and the equation
+        r − τ(r) = t then follows. If that has several roots, the terms in r are summed over them,
+        with |r'| for r'. The jumps of z at events come last, as in `variational_equations`.
+        """
         return printed.adjoint_equations(self.model)
 
     def __reduce__(self) -> tuple[type[System], tuple[Model]]:

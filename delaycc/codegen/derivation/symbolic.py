@@ -15,11 +15,11 @@ from delaycc.codegen.raising import Raising
 from delaycc.codegen.tape import Node, Tape
 from delaycc.engine.arrays import Array
 from delaycc.engine.series.monomials import Monomials, monomials
-from delaycc.model.reads import is_window
+from delaycc.model.reads import Rate, is_window
 
 
 def derivative(expr: sp.Expr, change: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
-    """The first-order change in `expr`, when each call or distributed delay r moves by change(r).
+    """The first-order change in `expr`, when each outermost read r moves by change(r).
 
     All quantities are real. A Piecewise is differentiated branch by branch, and the jump of a sign
     or a Heaviside gives a DiracDelta.
@@ -27,7 +27,7 @@ def derivative(expr: sp.Expr, change: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
     inputs: dict[sp.Expr, int] = {}
 
     def position(leaf: sp.Expr) -> int | None:
-        if isinstance(leaf, AppliedUndef) or is_window(leaf):
+        if isinstance(leaf, AppliedUndef | Rate) or is_window(leaf):
             return inputs.setdefault(leaf, len(inputs))
         return None
 
