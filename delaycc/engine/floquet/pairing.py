@@ -5,7 +5,8 @@ Jacobian along the same solution. The pairing with a history y is
 
     ⟨z, y⟩ = z(0) y(0) + Σe ∫ z(s) Ae(s) y(s − τe) ds     over 0 < s < τe.
 
-In the Floquet frame neither z nor A depends on R, and this is the form of Kotani et al.
+In the Floquet frame neither z nor A depends on R, and this is the form of Kotani et al. Lags
+that vary are taken along that solution too, and neutral entries add the terms in `bilinear`.
 """
 
 from __future__ import annotations
@@ -18,11 +19,13 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from delaycc import limits
-from delaycc.engine.arrays import Array
+from delaycc.engine.arrays import Array, cached, sum_into
 from delaycc.engine.floquet.bilinear import BilinearForm, gauss_rules
+from delaycc.engine.floquet.history_terms import HistoryTerms, Weights
 from delaycc.engine.grid import GridField
 from delaycc.engine.integrate.past import Past, states_at
-from delaycc.engine.periodic.linear import Layout, LinearDDE
+from delaycc.engine.periodic.layout import Layout, varying_lags
+from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.mesh import DEGREE
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic, approximate
@@ -39,6 +42,10 @@ TO_SERIES = np.linalg.inv(legendre.legvander(NODES, NODES.size - 1))
 _INTEGRALS = legendre.legint(TO_SERIES, lbnd=1)
 # The Jacobian is made from the isostable series, and so has its tolerance.
 _JACOBIAN_TOLERANCE = 1e-9
+# As a part of an interval, this step balances the truncation and rounding of a central difference.
+_DIFFERENCE_STEP = 2e-5
+# Off the cycle, an integral may be this many times as long as it is at a typical amplitude.
+_LONGER = 2.0
 # Larger batches than this are no quicker, and only take more memory.
 _NUMBERS_AT_ONCE = 1_000_000
 
@@ -104,7 +111,7 @@ def _read(function: Expansion, parts: Array, phi: Array, amplitudes: Array) -> A
 class Pairing:
     """The pairing in one frame. It reads `reach` into the past, and leaves out longer delays.
 
-    `amplitude` is a typical size of R. `groups` has each delay, and the entries that have it.
+    `amplitude` is a typical size of R. `groups` has each delay at its longest, and its entries.
     """
 
     def __init__(
@@ -113,9 +120,15 @@ class Pairing:
         orbit, equation = _with_few_delays(solved, frame)
         self.frame = frame
         self.layout, self.period = equation.layout, equation.period
-        _ = self.layout.delays
-        self.groups = BilinearForm(equation).integrals(reach)
+        self.groups = [
+            (length, entries[entries < self.layout.rows.size])
+            for length, entries in BilinearForm(equation).integrals(reach)
+        ]
         self.reach = self.groups[-1][0] if self.groups else 0.0
+        self._lags = None
+        if frame.response.basis.order and equation.varying_lags is not None:
+            self._lags = _lags_on_manifold(orbit, frame, amplitude)
+            self.reach = max(self.reach, _largest(self._lags, amplitude))
         self._jacobian = (
             _jacobian_on_manifold(orbit, self.layout, frame, amplitude)
             if frame.response.basis.order and self.groups
@@ -126,6 +139,12 @@ class Pairing:
         self._ahead = np.unique(np.concatenate(ahead))
         self._behind = frame.manifold.function.mesh.repeated(*span)
         self._density = (self._ahead.size + self._behind.size) / np.ptp(self._behind)
+        self._terms = None
+        if not self.layout.all_plain:
+            step = _DIFFERENCE_STEP * float(np.median(frame.response.function.mesh.widths))
+            off_cycle = None if self._lags is None else self._lag
+            rule = self._ahead, NODES.size, step
+            self._terms = HistoryTerms(equation.lags, self.kernel, off_cycle, *rule)
 
     def advanced(self, amplitudes: Array, time: Array) -> Array:
         """exp(Λ time[k]) amplitudes[k, ...], where the last axis is the mode."""
@@ -148,10 +167,18 @@ class Pairing:
         result: Array = z * _read(self._jacobian, entries, phi + s, later)[..., None]
         return result
 
-    @property
+    def _lag(self, entries: Array, phi: Array, amplitudes: Array, s: Array) -> Array:
+        """The varying lags τe(s) of some entries, with the shape (points, entries)."""
+        assert self._lags is not None
+        return _read(
+            self._lags, self.layout.varying[entries], phi + s, self.advanced(amplitudes, s)
+        )
+
+    @cached
     def delayed_states(self) -> Array:
         """The states whose past the equation reads."""
-        return np.unique(self.layout.columns[self.layout.delays > 0])
+        layout = self.layout
+        return np.unique(layout.columns[(layout.fixed_lags > 0) | (layout.varying >= 0)])
 
     def on_panels(self, phases: Array, nodes: Array, edges: Array) -> Array:
         """The integrals as weights on a history's values at the Gauss nodes of equal panels.
@@ -167,6 +194,12 @@ class Pairing:
         tensor = np.zeros(shape)
         half = self.reach / max(edges.size - 1, 1) / 2
         for delay, entries in self.groups:
+            places = np.searchsorted(columns, self.layout.columns[entries])
+            if self._terms is not None and not self.layout.plain[entries].all():
+                kinks = edges, np.zeros(phases.size)
+                terms = self._terms(entries, delay, phases, np.empty((phases.size, 0)), kinks)
+                np.add.at(tensor, np.s_[:, :, places], _on_nodes(terms, phases.size, edges))
+                continue
             # A delay may end inside a panel. The kernel goes on smoothly there, to s < 0.
             ends = np.clip((-delay - edges[:-1]) / half - 1, -1, 1)
             weights = -half * (legendre.legval(ends, _INTEGRALS) * (ends < 1)).T.ravel()
@@ -174,7 +207,7 @@ class Pairing:
             phi, s = np.broadcast_arrays(phases[:, None], nodes[used] + delay)
             kernel = self.kernel(entries, phi.ravel(), np.empty(0), s.ravel())
             kernel = kernel.reshape(*phi.shape, -1, rows) * weights[used, None, None]
-            for k, column in enumerate(np.searchsorted(columns, self.layout.columns[entries])):
+            for k, column in enumerate(places):
                 tensor[:, used, column] += kernel[:, :, k]
         return tensor
 
@@ -191,25 +224,45 @@ class Pairing:
             width = len(frame.manifold.basis) * entries.size * result.shape[1] + now.shape[1]
             for part in histories.batches(delay, self._density * delay, width):
                 batch = histories[part]
-                owners, s, weights = gauss_rules(
-                    NODES.size,
-                    delay,
-                    (self._ahead, phi[part]),
-                    (self._behind, phi[part] - delay),
-                    (batch.past.times, batch.ends - delay),
+                owners, sigma, values = self._weights(
+                    entries, delay, batch, phi[part], amplitudes[part]
                 )
                 at, sizes = phi[part][owners], amplitudes[part][owners]
-                sigma = s - delay
                 deviation = batch.at(owners, sigma)[:, columns] - _read(
                     frame.manifold, columns, at + sigma, self.advanced(sizes, sigma)
                 )
-                terms = np.einsum(
-                    "pei,pe->pi", self.kernel(entries, at, sizes, s), deviation * weights[:, None]
-                )
-                result[part] += np.add.reduceat(
-                    terms, np.searchsorted(owners, np.arange(len(batch)))
-                )
+                terms = np.einsum("pei,pe->pi", values, deviation)
+                for row, term in zip(result[part].T, terms.T, strict=True):
+                    row += np.bincount(owners, term, len(batch))
         return result
+
+    def _weights(
+        self, entries: Array, delay: float, histories: Histories, phi: Array, amplitudes: Array
+    ) -> Weights:
+        """The terms of one group for some histories."""
+        kinks = (self._behind, phi), (histories.past.times, histories.ends)
+        if self._terms is not None and not self.layout.plain[entries].all():
+            if self._lags is not None and self.layout.varying[entries[0]] >= 0:
+                delay = _LONGER * self.reach
+            return self._terms(entries, delay, phi, amplitudes, *kinks)
+        behind = [(edges, origins - delay) for edges, origins in kinks]
+        owners, s, weights = gauss_rules(NODES.size, delay, (self._ahead, phi), *behind)
+        kernel = self.kernel(entries, phi[owners], amplitudes[owners], s)
+        return Weights(owners, s - delay, kernel * weights[:, None, None])
+
+
+def _on_nodes(terms: Weights, count: int, edges: Array) -> Array:
+    """The terms of `count` histories, moved to the Gauss nodes of the panels between `edges`.
+
+    The shape is (histories, nodes, entries, responses).
+    """
+    panels = edges.size - 1
+    panel = np.searchsorted(edges[1:-1], terms.sigma)
+    x = 2 * (terms.sigma - edges[panel]) / np.diff(edges)[panel] - 1
+    lagrange = legendre.legvander(x, NODES.size - 1) @ TO_SERIES
+    parts = lagrange[:, :, None, None] * terms.values[:, None]
+    total = sum_into(terms.owners * panels + panel, parts, count * panels)
+    return total.reshape(count, panels * NODES.size, *parts.shape[2:])
 
 
 def _with_few_delays(solved: SolvedCycle, frame: SlowManifold) -> tuple[Orbit, LinearDDE]:
@@ -245,3 +298,24 @@ def _jacobian_on_manifold(
 
     function = approximate(entries, manifold.function.mesh, _JACOBIAN_TOLERANCE, errors)[0]
     return Expansion(basis, function, layout.rows.shape)
+
+
+def _lags_on_manifold(orbit: Orbit, frame: SlowManifold, amplitude: float) -> Expansion:
+    """The varying lags along the solutions on the manifold, as series in R."""
+    grid, basis, mesh = orbit.linear_grid, frame.manifold.basis, frame.manifold.function.mesh
+
+    def lags(times: Array) -> Array:
+        return varying_lags(grid, times, frame.taps(grid, times), basis).T
+
+    def errors(fitted: Periodic) -> Array:
+        tail = fitted.tails()[0].reshape(fitted.mesh.widths.size, len(basis), -1).max(axis=2)
+        return np.asarray((tail * amplitude**basis.degrees).max(axis=1) / mesh.period)
+
+    function = approximate(lags, mesh, _JACOBIAN_TOLERANCE, errors)[0]
+    return Expansion(basis, function, (function.size // len(basis),))
+
+
+def _largest(lags: Expansion, amplitude: float) -> float:
+    """A bound on the lags, where no amplitude is larger than the given one."""
+    sizes = np.abs(lags.terms(lags.function.mesh.nodes))
+    return float((amplitude**lags.basis.degrees @ sizes).max())

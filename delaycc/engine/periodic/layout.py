@@ -9,6 +9,7 @@ import numpy as np
 from delaycc.engine.arrays import Array, cached, sum_into
 from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.engine.series.monomials import Monomials
 from delaycc.errors import ModelError
 
 # The exponential of more than this would overflow in a product.
@@ -123,11 +124,16 @@ def layout_of(grid: GridField, scale: Array) -> Layout:
     return Layout(rows, grid.states[taps], lags, scale, grid.orders[taps], varying)
 
 
-def varying_lags(grid: GridField, times: Array, taps: Array) -> Array:
-    """The varying lags of `layout_of(grid, ...)`, with the shape (lags, times)."""
+def varying_lags(
+    grid: GridField, times: Array, taps: Array, basis: Monomials | None = None
+) -> Array:
+    """The varying lags of `layout_of(grid, ...)`, in the shape of `taps` with a row for each.
+
+    With a `basis`, the taps and the lags are series.
+    """
     if not grid.field.varying:
-        return np.empty((0, times.size))
-    result: Array = grid.lags(times, taps)[_varying_taps(grid)]
+        return taps[:0].real
+    result: Array = grid.lags(times, taps, basis)[_varying_taps(grid)]
     return result
 
 
