@@ -32,8 +32,8 @@ class Weights(NamedTuple):
 class HistoryTerms:
     """The integrals and point terms of the form, by Gauss rules of so many `points`.
 
-    `kernel` gives z(s) Ae(s), with the shape (points, entries, responses), and is smooth between the
-    phases `ahead`. `off_cycle` gives the lag, with the shape (points, 1), if that depends on R.
+    `kernel` gives z(s) Ae(s), with the shape (points, entries, responses), and is smooth between
+    the phases `ahead`. `off_cycle` gives the lag, with the shape (points, 1), if that depends on R.
     Slopes are central differences with the `step`.
     """
 
