@@ -15,7 +15,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from delaycc.engine.arrays import Array, sum_into
+from delaycc.engine.arrays import EPSILON, Array, sum_into
 from delaycc.engine.periodic.linear import LinearDDE
 
 # Chains of reads start at this many phases, since a lag that fits the period visits only a few.
@@ -37,22 +37,26 @@ NOT_ISOLATED = (
     "isolated"
 )
 
-_known: WeakKeyDictionary[LinearDDE, float] = WeakKeyDictionary()
+_known: WeakKeyDictionary[LinearDDE, list[Array]] = WeakKeyDictionary()
 
 
-def essential_radius(equation: LinearDDE) -> float:
+def essential_radius(equation: LinearDDE, derivatives: int = 0) -> float:
     """The radius, which is 0 if no derivative feeds back on itself.
 
     Where one loop of neutral terms has several lags, it is the radius for the sizes |Ae|. That is
     an upper bound, which a scalar equation attains after an arbitrarily small change of its lags.
+
+    A varying lag that locks to the period squeezes some stretches of time in each turn. Only modes
+    outside a larger circle then have a slope with so many `derivatives`.
     """
     if not equation.layout.orders.any():
         return 0.0
     if equation not in _known:
-        rates = [_rate(equation, entries) for entries in _loops(equation)]
-        power = max(rates, default=-math.inf) * equation.period
-        _known[equation] = math.exp(min(power, _LARGEST_EXPONENT))
-    return _known[equation]
+        _known[equation] = [_rates(equation, entries) for entries in _loops(equation)]
+    rates = [
+        (rate + derivatives * np.maximum(squeeze, 0)).max() for rate, squeeze in _known[equation]
+    ]
+    return math.exp(min(max(rates, default=-math.inf) * equation.period, _LARGEST_EXPONENT))
 
 
 def _loops(equation: LinearDDE) -> list[Array]:
@@ -71,17 +75,18 @@ def _loops(equation: LinearDDE) -> list[Array]:
     return [entries[within & (labels[rows] == label)] for label in np.unique(labels[rows[within]])]
 
 
-def _rate(equation: LinearDDE, entries: Array) -> float:
-    """The exponential rate of one loop."""
+def _rates(equation: LinearDDE, entries: Array) -> Array:
+    """The rates at which one loop grows and squeezes time, with the shape (2, chains)."""
     times = np.arange(_PHASES) * equation.period / _PHASES
     lags = equation.lags(entries[:, None], times)
     distinct, group = np.unique(lags, axis=0, return_inverse=True)
     if len(distinct) == 1:
-        return max(_chain_rate(equation, entries, chain) for chain in _chains(equation, entries[0]))
+        chains = _chains(equation, entries[0])
+        return np.hstack([_chain_rates(equation, entries, chain) for chain in chains])
     members = [entries[group.ravel() == k] for k in range(len(distinct))]
     states = np.unique(equation.layout.rows[entries])
     sizes = np.array([np.abs(_matrices(equation, some, states, times)) for some in members])
-    return _bounding_rate(sizes, distinct, equation.period)
+    return np.array([[_bounding_rate(sizes, distinct, equation.period)], [0.0]])
 
 
 def _matrices(equation: LinearDDE, entries: Array, states: Array, times: Array) -> Array:
@@ -112,8 +117,8 @@ def _chains(equation: LinearDDE, entry: int) -> list[Array]:
     return [np.array(back), np.array(forward[::-1])] if rising else [np.array(back)]
 
 
-def _chain_rate(equation: LinearDDE, entries: Array, chain: Array) -> float:
-    """The largest rate at which products of the matrices grow along the chains."""
+def _chain_rates(equation: LinearDDE, entries: Array, chain: Array) -> Array:
+    """The rates at which products of the matrices, and of 1 − τ', grow along each chain."""
     states = np.unique(equation.layout.rows[entries])
     if states.size == 1:
         sizes = np.abs(_matrices(equation, entries, states, chain[:-1].ravel()))
@@ -127,7 +132,10 @@ def _chain_rate(equation: LinearDDE, entries: Array, chain: Array) -> float:
             vectors /= sizes
             gains[k] = np.log(sizes[:, 0, 0])
     weights = _window(_READS)
-    return float((weights @ gains / (weights @ -np.diff(chain, axis=0) + _TINY)).max())
+    squeezes = np.log(np.abs(equation.lags.speeds(entries[0], chain[:-1])) + _TINY)
+    lengths = np.maximum(weights @ -np.diff(chain, axis=0), EPSILON * equation.period)
+    result: Array = weights @ np.array([gains, squeezes]) / lengths
+    return result
 
 
 def _window(count: int) -> Array:

@@ -40,7 +40,12 @@ _INSIDE = 1e-6
 # This matrix takes the values at an interval's nodes to their last two Legendre coefficients.
 _LAST_TERMS = NODES_TO_LEGENDRE[-2:]
 # Within this part of a neutral circle's radius, multipliers crowd too closely to be told from it.
-_CLEAR_OF_CIRCLE = 0.02
+_CLEAR_OF_CIRCLE = 0.003
+# Next to that circle a mode may be too rough for any mesh. It is given up once the mesh has this
+# many more intervals than twice those that it began with.
+_SPARE_INTERVALS = 60
+# A mode whose slope has fewer derivatives than this cannot be resolved.
+_SMOOTHNESS = 2
 # The bound on a neutral equation's frequencies counts a slope as losing at least this in each lag.
 _LEAST_LOSS = 0.1
 
@@ -75,20 +80,33 @@ def multipliers(equation: LinearDDE, count: int, tolerance: float = _RESOLVED) -
     floor = smallest_multiplier(equation)
     memory = _tail_multiplier(equation) if np.isfinite(equation.lowest_rate) else 1.0
 
-    def attempt(mesh: Mesh) -> tuple[Periodic, Array]:
-        latest = _without_aliases(_eigenpairs(equation.on(mesh), count, floor, memory), equation)
-        found.append(latest)
-        errors = _errors(latest, count, equation.layout.scale, tolerance)
-        return Periodic(mesh, np.empty(0)), errors
+    radius, start = essential_radius(equation), first_mesh(equation, count)
+    neutral = equation.layout.orders.any()
 
-    adapt(first_mesh(equation, count), attempt, tolerance)
-    return replace(found[-1], essential=essential_radius(equation))
+    def attempt(mesh: Mesh) -> tuple[Periodic, Array]:
+        nonlocal floor
+        latest = _without_aliases(_eigenpairs(equation.on(mesh), count, floor, memory), equation)
+        errors = _errors(latest, count, equation.layout.scale, tolerance)
+        if neutral and mesh.widths.size > 2 * start.widths.size + _SPARE_INTERVALS:
+            sizes = np.abs(latest.values)
+            rough = sizes[:count][errors.max(axis=1) > max(tolerance, _RESOLVED)]
+            # Those that could decide the stability are never given up.
+            rough = rough[rough < (1 + radius) / 2]
+            floor = max(floor, rough.max(initial=0) * (1 + _CLEAR_OF_CIRCLE))
+            kept = sizes >= floor
+            latest = replace(latest, values=latest.values[kept], solutions=latest.solutions[kept])
+            errors = errors[kept[:count]]
+        found.append(latest)
+        return Periodic(mesh, np.empty(0)), errors.max(axis=0, initial=0)
+
+    adapt(start, attempt, tolerance)
+    return replace(found[-1], essential=radius)
 
 
 def _errors(found: Multipliers, count: int, scale: Array, tolerance: float) -> Array:
-    """The largest error of the first `count` solutions in each interval, less their rounding."""
-    errors = np.zeros(found.mesh.widths.size)
-    for value, solution in zip(found.values[:count], found.solutions, strict=False):
+    """The errors of the first `count` solutions, less their rounding, as (solutions, intervals)."""
+    errors = np.zeros((found.values[:count].size, found.mesh.widths.size))
+    for error, value, solution in zip(errors, found.values, found.solutions, strict=False):
         if value.imag >= 0:
             tail, height = Periodic.from_nodes(found.mesh, solution / scale, value).tails()
             # The left end is the right end over the multiplier, and so has the eigenvector's
@@ -96,14 +114,14 @@ def _errors(found: Multipliers, count: int, scale: Array, tolerance: float) -> A
             inner = np.abs(_LAST_TERMS @ solution[:DEGREE]).max(axis=0) / scale
             tail[0] = np.minimum(tail[0], inner)
             noise = max(1.0, _ROUNDING * abs(found.values[0] / value) / tolerance)
-            errors = np.maximum(errors, tail.max(axis=1) / height.max() / noise)
+            error[:] = tail.max(axis=1) / height.max() / noise
     return errors
 
 
 def smallest_multiplier(equation: LinearDDE) -> float:
     """The size below which a multiplier is lost in rounding, an endless tail or a circle."""
     radius = essential_radius(equation)
-    clear = radius * (1 + _CLEAR_OF_CIRCLE)
+    clear = essential_radius(equation, _SMOOTHNESS) * (1 + _CLEAR_OF_CIRCLE)
     if radius < 1:
         clear = min(clear, (1 + radius) / 2)
     return max(_tail_multiplier(equation), clear)

@@ -45,6 +45,10 @@ _RECURRENCE = np.array([[(2 * k - 1) / k, (k - 1) / k] if k else [0, 0] for k in
 # A slope may jump at an edge, and a node belongs to the interval that ends there. So a slope is
 # read this part of the period early, which is just beyond rounding.
 LEFT_SIDE = 2e-14
+# Only a singularity draws a mesh down to intervals narrower than this part of the period. In them,
+# the rounding of a time that is computed from lags, as a part of the period, shows in the values.
+_NARROW = 1e-7
+_TIME_ROUNDING = 16 * EPSILON
 _GRID_ADVICE = "Loosen tol, or smooth the model's steepest switch."
 
 
@@ -118,6 +122,14 @@ class Mesh:
     def weights(self) -> Array:
         """Quadrature weights at the nodes, for the mean over a period."""
         return np.outer(self.widths / self.period, _QUADRATURE).ravel()
+
+    @cached
+    def blur(self) -> Array | None:
+        """The part of each interval by which its times are uncertain, if that matters in any."""
+        narrow = self.widths < _NARROW * self.period
+        if not narrow.any():
+            return None
+        return np.where(narrow, _TIME_ROUNDING * self.period / self.widths, 0.0)
 
     def split(self, pieces: Array | int) -> Mesh:
         """The mesh with interval i cut into pieces[i] equal parts."""

@@ -25,6 +25,8 @@ from delaycc.engine.periodic.mesh import (
 
 # The last coefficients of a series cannot fall below this part of the function's size.
 _NOISE = 40 * EPSILON
+# A tail above this part of a function's change over its interval is never put down to rounding.
+_MOST_BLUR = 1e-4
 # A component's error is relative to its size in each interval, but where it passes through zero
 # that would ask too much. So it counts as no smaller than this part of its largest value.
 _LEAST_OF_ITSELF = 1e-2
@@ -158,7 +160,12 @@ class Periodic:
         """
         sizes = np.abs(self.series)
         height = sizes.sum(axis=1)
-        return np.maximum(sizes[:, -2:].max(axis=1) - _NOISE * height, 0), height
+        tail = np.maximum(sizes[:, -2:].max(axis=1) - _NOISE * height, 0)
+        if self.mesh.blur is not None:
+            # A tail that the rounding of times explains would only grow if its interval were split.
+            explained = np.minimum(self.mesh.blur, _MOST_BLUR)[:, None] * sizes[:, 1:].sum(axis=1)
+            tail = np.where(tail > explained, tail, 0.0)
+        return tail, height
 
     def errors(self, scale: Array) -> Array:
         """Each interval's estimated error, relative to each component's size there.
