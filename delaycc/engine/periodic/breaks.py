@@ -22,8 +22,13 @@ _SAME_ECHO = 1e-6
 
 
 def with_echoes(jumps: Array, field: Field, period: float) -> Array:
-    """The jumps of a force, and the kinks that the field's fixed delays carry on from them."""
-    lags = np.unique(field.fixed.breakpoints())[1:] / period
+    """The jumps of a force, and the kinks that the field's fixed delays carry on from them.
+
+    A neutral delay carries a jump of the slope on for ever, so those echoes are followed further.
+    Where a lag varies, its echoes depend on the orbit, and refining the mesh finds them.
+    """
+    neutral = np.empty(0) if field.slopes is None else np.unique(field.slopes.lags) / period
+    lags = np.union1d(np.unique(field.fixed.breakpoints())[1:] / period, neutral)
     if not lags.size:
         return jumps
     found = jumps
@@ -32,9 +37,19 @@ def with_echoes(jumps: Array, field: Field, period: float) -> Array:
         echoes = np.add.outer(jumps, sums).ravel()
         if echoes.size > _MOST_ECHOES:
             break
-        apart = np.abs((echoes[:, None] - found + 0.5) % 1 - 0.5).min(axis=1) > _SAME_ECHO
-        found = np.append(found, echoes[apart])
-    return found
+        found = np.append(found, _new(echoes, found))
+    chain = latest = jumps
+    while neutral.size and latest.size and chain.size < _MOST_ECHOES:
+        latest = _new(np.unique(np.add.outer(latest, neutral)), chain)
+        chain = np.append(chain, latest)
+    return np.append(found, _new(chain, found))
+
+
+def _new(echoes: Array, known: Array) -> Array:
+    """The echoes that fall on none of the known breaks."""
+    distances = np.abs((echoes[:, None] - known + 0.5) % 1 - 0.5).min(axis=1, initial=1)
+    result: Array = echoes[distances > _SAME_ECHO]
+    return result
 
 
 def edges_at(breaks: Array) -> Array:

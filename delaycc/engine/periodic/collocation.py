@@ -137,8 +137,9 @@ class Collocation:
         below = (rows * scale * self.mesh.weights[:, None]).reshape(k, size)
         below = np.hstack([below, (np.zeros((k, k)) if corner is None else corner) / lengths])
         heights = np.abs(below).max(axis=1, initial=0) + 1e-300
+        wide = any(terms.projected for terms in self._terms)
         solve: Solve = factor(
-            self.entries(exponent, twist), side / lengths, below / heights[:, None]
+            self.entries(exponent, twist), side / lengths, below / heights[:, None], wide=wide
         )
 
         def solution(forcing: Array, means: Array) -> tuple[Array, Array]:

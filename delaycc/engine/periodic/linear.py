@@ -84,7 +84,7 @@ class LinearDDE:
         """The collocation on a mesh. The last one is kept if it is small: solves often share it."""
         last: Collocation | None = self.__dict__.get("_last")
         if last is None or last.mesh is not mesh:
-            values = self.at(mesh.nodes)
+            values = self.at(mesh.inner_nodes)
             terms = [] if self.layout.all_plain else self._terms(mesh, values)
             last = Collocation(mesh, self.layout, values, terms)
             self.__dict__["_last"] = last if last.values.size < _CACHED_VALUES else None
@@ -99,7 +99,7 @@ class LinearDDE:
         layout, terms = self.layout, []
         sampled = ~layout.plain & (layout.orders == 0)
         if self.varying_lags is not None and sampled.any():
-            lags = self.varying_lags(mesh.nodes).T
+            lags = self.varying_lags(mesh.inner_nodes).T
             terms.append(Terms.sampled(mesh, layout, values, sampled, lags))
         if layout.orders.any():
             panels = self.panels(np.flatnonzero(layout.orders), mesh)

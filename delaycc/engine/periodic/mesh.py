@@ -119,6 +119,13 @@ class Mesh:
         return self.points[:, 1:].ravel()
 
     @cached
+    def inner_nodes(self) -> Array:
+        """The nodes, with each right end just inside its interval, for a function that may jump."""
+        nodes = self.nodes.copy()
+        nodes[DEGREE - 1 :: DEGREE] -= LEFT_SIDE * self.period
+        return nodes
+
+    @cached
     def weights(self) -> Array:
         """Quadrature weights at the nodes, for the mean over a period."""
         return np.outer(self.widths / self.period, _QUADRATURE).ravel()

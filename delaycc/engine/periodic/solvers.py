@@ -23,6 +23,8 @@ _DENSE_IF_FULL = 3000
 _FULL = 0.2
 # With more states than this, delays fill in a sparse LU as (states × nodes)².
 _FEW_STATES = 8
+# Rows that read many intervals fill it in too, and beyond this many unknowns GMRES is quicker.
+_SPARSE_IF_WIDE = 1000
 # A full row chosen early as a pivot would fill the factors, so a border's rows are made this small.
 _BORDER_SIZE = 1e-6
 # If GMRES fails, sparse LU is still affordable for this many unknowns.
@@ -85,11 +87,14 @@ class Entries:
         return self.size <= (_DENSE_IF_FULL if full and self.states <= _FEW_STATES else _DENSE)
 
 
-def factor(matrix: Entries, columns: Array | None = None, rows: Array | None = None) -> Solve:
+def factor(
+    matrix: Entries, columns: Array | None = None, rows: Array | None = None, *, wide: bool = False
+) -> Solve:
     """A solver for the matrix with a border of k columns and k rows.
 
     `columns` has the shape (size, k), and `rows` (k, size + k). The solver takes and returns
-    arrays of shape (size + k,) or (size + k, any), which are real if the matrix is.
+    arrays of shape (size + k,) or (size + k, any), which are real if the matrix is. In a `wide`
+    matrix, a row may read many intervals.
     """
     size = matrix.size
     if columns is None or rows is None:
@@ -98,7 +103,7 @@ def factor(matrix: Entries, columns: Array | None = None, rows: Array | None = N
         dense = matrix.dense(len(rows))
         dense[:size, size:], dense[size:] = columns, rows
         return _dense_solver(dense)
-    if matrix.states <= _FEW_STATES:
+    if matrix.states <= _FEW_STATES and not (wide and size > _SPARSE_IF_WIDE):
         return _bordered_sparse_solver(matrix, columns, rows)
     return _krylov_solver(matrix, columns, rows)
 

@@ -153,6 +153,10 @@ class Terms:
         same = Projection(count, nodes[:, None], np.ones((nodes.size, 1, 1)), np.zeros_like(nodes))
         return cls(mesh, layout, entries, values[used].reshape(-1, 1), reading, same)
 
+    @property
+    def projected(self) -> bool:
+        return self.projection.nodes.shape[1] > 1
+
     @cached
     def _intervals(self) -> Array:
         return self.mesh.intervals(self.reading.sources.mean(axis=1))
