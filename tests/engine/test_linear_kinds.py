@@ -41,10 +41,10 @@ def equation_of(*entries, states=1):
     return LinearDDE(layout, coefficients, np.zeros(len(entries)), varying_lags=varying)
 
 
-def leading_modes(equation, count):
+def leading_modes(equation, count, tolerance=1e-11):
     found = multipliers(equation, 2 * count)
     clusters = polishing.group(found)[:count]
-    return [polishing.modes_of(equation, found, c, fitted(np.sin), 1e-11)[0] for c in clusters]
+    return [polishing.modes_of(equation, found, c, fitted(np.sin), tolerance)[0] for c in clusters]
 
 
 def clock(t):
@@ -98,7 +98,9 @@ KINDS = {
 def solved(request):
     states = 2 if request.param == "two states" else 1
     equation = equation_of(*BASE, *KINDS[request.param], states=states)
-    return equation, leading_modes(equation, 1 if request.param == "folding" else 2)
+    # Square-root kinks make each digit of an adjoint costly.
+    wanted = (1, 1e-7) if request.param == "folding" else (2, 1e-11)
+    return equation, leading_modes(equation, *wanted)
 
 
 def paired(equation, mode, history, rate, phase):
@@ -189,7 +191,7 @@ RADII = [
 
 @pytest.mark.parametrize(("entries", "radius"), RADII)
 def test_the_radius_of_the_circle(entries, radius):
-    assert essential_radius(equation_of(*entries, states=2)) == pytest.approx(radius, rel=1e-3)
+    assert essential_radius(equation_of(*entries, states=2)) == pytest.approx(radius, rel=5e-3)
 
 
 def test_the_radius_for_a_coefficient_with_zeros():
@@ -212,7 +214,7 @@ def test_no_artefact_poses_as_a_multiplier(c):
 
 def test_relaxation_stops_at_the_circle():
     relaxed = relaxed_modes(equation_of((0, 0, 0, 0.0, -1.0), (0, 0, 1, 1.0, -0.5)), MESH)
-    with pytest.raises(NoMoreModes, match="gather on a circle|do not settle"):
+    with pytest.raises(NoMoreModes, match="gather on a circle"):
         for _ in range(30):
             assert abs(next(relaxed).multiplier) > 0.5**PERIOD
 

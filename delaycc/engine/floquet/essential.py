@@ -19,7 +19,7 @@ from delaycc.engine.arrays import EPSILON, Array, sum_into
 from delaycc.engine.periodic.linear import LinearDDE
 
 # Chains of reads start at this many phases, since a lag that fits the period visits only a few.
-_STARTS = 32
+_STARTS = 64
 # Each chain has this many reads. Its mean is good to 1e-4, or 3% high if a coefficient has zeros.
 _READS = 400
 # With several lags, sizes are kept at this many phases, and carried on for so many reads.

@@ -84,7 +84,8 @@ class LinearDDE:
         """The collocation on a mesh. The last one is kept if it is small: solves often share it."""
         last: Collocation | None = self.__dict__.get("_last")
         if last is None or last.mesh is not mesh:
-            values = self.at(mesh.inner_nodes)
+            nodes = mesh.inner_nodes if self.coefficients.jumps else mesh.nodes
+            values = mesh.unrounded(self.at(nodes).T).T
             terms = [] if self.layout.all_plain else self._terms(mesh, values)
             last = Collocation(mesh, self.layout, values, terms)
             self.__dict__["_last"] = last if last.values.size < _CACHED_VALUES else None

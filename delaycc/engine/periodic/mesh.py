@@ -38,8 +38,13 @@ SERIES_SLOPE = np.vstack([legendre.legder(np.eye(DEGREE + 1)), np.zeros(DEGREE +
 _GAPS = POINTS[:, None] - POINTS + np.eye(DEGREE + 1)
 _BARYCENTRIC = 1 / _GAPS.prod(axis=1)
 _SLOPES = _BARYCENTRIC / _BARYCENTRIC[:, None] / _GAPS * (1 - np.eye(DEGREE + 1))
-# This one takes the values at all the points to the slopes at the Radau points, on [−1, 1].
-DIFFERENCE = (_SLOPES - np.diag(_SLOPES.sum(axis=1)))[1:]
+# This one takes the values at all the points to the slopes there, on [−1, 1].
+POINT_SLOPES = _SLOPES - np.diag(_SLOPES.sum(axis=1))
+# These give the slopes at the Radau points, from the values at all points or at those alone.
+DIFFERENCE = POINT_SLOPES[1:]
+_NODE_SLOPES = legendre.legvander(POINTS[1:], DEGREE) @ SERIES_SLOPE[:, :-1] @ NODES_TO_LEGENDRE
+# The rounding of times is ignored while it is below this share of the narrowest interval.
+_HARMLESS_ROUNDING = 1e-13
 # Row k has a and b in the recurrence P[k] = a x P[k − 1] − b P[k − 2] of Legendre polynomials.
 _RECURRENCE = np.array([[(2 * k - 1) / k, (k - 1) / k] if k else [0, 0] for k in range(DEGREE + 1)])
 # A slope may jump at an edge, and a node belongs to the interval that ends there. So a slope is
@@ -137,6 +142,27 @@ class Mesh:
         if not narrow.any():
             return None
         return np.where(narrow, _TIME_ROUNDING * self.period / self.widths, 0.0)
+
+    @cached
+    def has_layers(self) -> bool:
+        """Whether some interval is so narrow that the rounding of its times matters."""
+        rounding = EPSILON * max(abs(self.edges[0]), abs(self.edges[-1]))
+        return bool(rounding > _HARMLESS_ROUNDING * self.widths.min())
+
+    def unrounded(self, samples: Array) -> Array:
+        """A function's values at the true nodes or points, from `samples` at their rounded times.
+
+        In a layer of 1e-6 of the period, a time's last digit moves a value by 1e-10, and a stiff
+        equation can magnify that a millionfold. The first axis of `samples` runs through the times.
+        """
+        if not self.has_layers:
+            return samples
+        values = samples.reshape(self.widths.size, len(samples) // self.widths.size, -1)
+        count = values.shape[1]
+        slopes = (_NODE_SLOPES if count == DEGREE else POINT_SLOPES) @ values
+        late = 2 * (self.points - self.edges[:-1, None]) / self.widths[:, None] - 1 - POINTS
+        result: Array = values - late[:, -count:, None] * slopes
+        return result.reshape(samples.shape)
 
     def split(self, pieces: Array | int) -> Mesh:
         """The mesh with interval i cut into pieces[i] equal parts."""

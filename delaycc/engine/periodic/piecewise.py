@@ -12,11 +12,13 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.polynomial import legendre
 
-from delaycc.engine.arrays import EPSILON, Array, merge_edges
+from delaycc.engine.arrays import EPSILON, Array, cached, merge_edges
 from delaycc.engine.periodic.mesh import (
     DEGREE,
     NODES_TO_LEGENDRE,
+    POINTS,
     SERIES_SLOPE,
     TO_LEGENDRE,
     Mesh,
@@ -27,6 +29,8 @@ from delaycc.engine.periodic.mesh import (
 _NOISE = 40 * EPSILON
 # A tail above this part of a function's change over its interval is never put down to rounding.
 _MOST_BLUR = 1e-4
+# A smaller gap at an edge, as a part of a component's size, is only the error of a fit.
+_LEAST_JUMP = 1e-6
 # A component's error is relative to its size in each interval, but where it passes through zero
 # that would ask too much. So it counts as no smaller than this part of its largest value.
 _LEAST_OF_ITSELF = 1e-2
@@ -91,6 +95,15 @@ class Periodic:
     def size(self) -> int:
         return int(self.series.shape[2])
 
+    @cached
+    def jumps(self) -> bool:
+        """Whether some component jumps at an edge."""
+        ends = self.series.sum(axis=1)
+        starts = (-1.0) ** np.arange(DEGREE + 1) @ self.series
+        ends[-1] *= self.twist
+        gaps = np.abs(np.roll(starts, -1, axis=0) - ends)
+        return bool((gaps > _LEAST_JUMP * np.abs(self.series).max(axis=(0, 1))).any())
+
     def __call__(self, times: Array | float) -> Array:
         """Values of shape (*times.shape, components)."""
         times = np.asarray(times)
@@ -141,7 +154,25 @@ class Periodic:
 
     def shifted(self, origin: float) -> Periodic:
         """t → f(origin + t)."""
-        return Periodic(Mesh(self.mesh.edges - origin), self.series, self.twist)
+        moved = Periodic(Mesh(self.mesh.edges - origin), self.series, self.twist)
+        return moved.realigned(self.mesh.widths)
+
+    def from_widest(self) -> Periodic:
+        """The same periodic function, on a mesh that ends with its widest interval."""
+        edges, first = self.mesh.edges, int(self.mesh.widths.argmax()) + 1
+        mesh = Mesh(np.concatenate([edges[first:-1] - self.period, edges[: first + 1]]))
+        return Periodic(mesh, np.roll(self.series, -first, axis=0))
+
+    def realigned(self, widths: Array) -> Periodic:
+        """The function whose series were meant for these widths, before its edges were rounded."""
+        mesh = self.mesh
+        if not mesh.has_layers:
+            return self
+        excess = mesh.widths - widths
+        excess -= mesh.widths * (excess.sum() / mesh.period)
+        late = (np.cumsum(excess) - excess)[:, None] + excess[:, None] * (POINTS + 1) / 2
+        slopes = legendre.legvander(POINTS, DEGREE) @ self.derivative().series
+        return Periodic(mesh, self.series + TO_LEGENDRE @ (late[..., None] * slopes), self.twist)
 
     def reversed(self) -> Periodic:
         """t → f(−t)."""
@@ -245,7 +276,7 @@ def approximate(
     """A `Periodic` close to `function`, which maps times to the shape (times, components)."""
 
     def attempt(mesh: Mesh) -> tuple[Periodic, Array]:
-        fitted = Periodic.from_points(mesh, function(mesh.points.ravel()), twist)
+        fitted = Periodic.from_points(mesh, mesh.unrounded(function(mesh.points.ravel())), twist)
         return fitted, errors(fitted)
 
     return adapt(mesh, attempt, tolerance)

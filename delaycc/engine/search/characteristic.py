@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -61,11 +61,12 @@ class Linearization:
         """The entries without the neutral ones, which are pure numbers and vanish at rest."""
         return np.where(self.layout.orders, 0.0, self.entries)
 
-    def leading_root(self, scale: Array) -> complex:
+    def leading_root(self, scale: Array, zeros: int = 0) -> complex:
         """The root with the largest real part and Im λ ≥ 0, or NaN if none is found.
 
         Over any span T the leading multiplier is exp(λT), which gives Re λ. Its eigenfunction is
-        exp(λt) v, which gives Im λ with no doubt about the branch of the logarithm.
+        exp(λt) v, which gives Im λ with no doubt about the branch of the logarithm. So many
+        `zeros` are left out: the roots at 0 that conserved quantities and translations give.
 
         The roots of a neutral equation gather along a vertical line. If none lies clearly to the
         right of it, the result is the point on that line at the height π / τ.
@@ -78,9 +79,11 @@ class Linearization:
         if field.varying:
             span = max(float(layout.fixed_lags.max()), 1 / quickest_rate)
         try:
-            found = multipliers(self._over(span), 1)
+            found = multipliers(self._over(span), 1 + zeros)
         except DelayccError:
             return complex(np.nan)
+        kept = np.sort(np.argsort(np.abs(found.values - 1))[zeros if found.essential < 1 else 0 :])
+        found = replace(found, values=found.values[kept], solutions=found.solutions[kept])
         if not found.values.size and found.essential:
             longest = layout.fixed_lags[layout.orders > 0].max()
             return complex(np.log(found.essential) / span, np.pi / longest)
