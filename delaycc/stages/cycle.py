@@ -2,32 +2,33 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
 from functools import partial
-from numbers import Real
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from delaycc.engine.arrays import Array, cached, frozen
-from delaycc.engine.floquet.modes import Mode, tangent_mode
+from delaycc.engine.field import Field
+from delaycc.engine.floquet.modes import Mode
 from delaycc.engine.floquet.monodromy import Multipliers
-from delaycc.engine.grid import GridField
+from delaycc.engine.floquet.trivial import trivial_modes
 from delaycc.engine.periodic import landmarks
 from delaycc.engine.periodic.linear import LinearDDE
-from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.search.cycles import MARGIN, SolvedCycle
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, ConvergenceError, ModelError, NoCycleError, warn
-from delaycc.model.arguments import HistoryLike, StateKey
+from delaycc.model.arguments import HistoryLike
+from delaycc.model.clocks import free_running
 from delaycc.model.histories.record import History
 from delaycc.printing.tables import html_table
 from delaycc.results import Result
 from delaycc.stages import guesses
 from delaycc.stages.arguments import real, real_array
+from delaycc.stages.origins import OriginLike as OriginLike
+from delaycc.stages.origins import with_origin
+from delaycc.stages.stored_orbit import StoredOrbit as StoredOrbit
 from delaycc.stages.system import HasSystem, System, SystemLike, as_system, field_of
 
 DEFAULT_TOLERANCE = 1e-10
@@ -44,26 +45,8 @@ _LOOSEST = 1e-6
 _LEAST_ERROR = 1e-14
 # Modes are not refined past the error of their cycle, unless that is larger than this.
 _ROUGH_CYCLE = 1e-8
-# A state whose swing is a smaller part of its size has no crossing that can be placed.
-_OSCILLATES = 1e-9
 # A notebook's table shows this many states.
 _STATES_SHOWN = 12
-
-# A state, ("maximum", state), or a phase.
-OriginLike: TypeAlias = StateKey | tuple[Literal["maximum"], StateKey] | float
-
-
-@dataclass(frozen=True, eq=False)
-class StoredOrbit:
-    """The numbers of a cycle's `Orbit`, without the native code that cannot be saved or pickled.
-
-    `spacing` is the width of the panels in the quadrature of a distributed delay.
-    """
-
-    profile: Periodic
-    scale: Array
-    error: float
-    spacing: float
 
 
 class Cycle(Result):
@@ -74,7 +57,11 @@ class Cycle(Result):
     system : System
         The compiled model.
     period : float
-        The period T. The phase runs from 0 to T, at the rate of time.
+        The period T. The phase runs from 0 to T, at the rate of time. Where angles wind, or the
+        state rotates under a symmetry, T is the period of the motion apart from that.
+    rotation : float
+        The mean rate of the rotation that a symmetry allows, or else of the first angle that winds.
+        It is 0 if there is neither.
     error : float
         An estimate of the relative error of the state and the period. It is the larger of the part
         that the mesh leaves out and the distance of the trivial multiplier from 1.
@@ -83,7 +70,8 @@ class Cycle(Result):
     stable : bool
         Whether no multiplier lies outside the unit circle.
     minimum, maximum : ndarray
-        The least and the largest value of each state.
+        The least and the largest value of each state. Those of an angle that winds are taken
+        between the phases 0 and T.
     """
 
     system: System
@@ -97,7 +85,7 @@ class Cycle(Result):
 
     def __init__(self, system: System, solved: SolvedCycle, tol: float) -> None:
         orbit = solved.orbit
-        stored = StoredOrbit(orbit.profile, orbit.scale, orbit.error, orbit.grid.spacing)
+        stored = StoredOrbit.of(orbit)
         error = max(orbit.error, solved.trivial_error, _LEAST_ERROR)
         self._fill(system, stored, orbit.profile.period, error, tol, solved.stable)
         self._set(_solved=solved)
@@ -116,17 +104,15 @@ class Cycle(Result):
     @cached
     def _solved(self) -> SolvedCycle:
         """The constructor is given this. A loaded or unpickled cycle makes it when it is needed."""
-        stored = self._stored
-        grid = GridField(field_of(self.system), stored.spacing)
-        orbit = Orbit(grid, stored.profile, stored.scale, stored.error, np.array([self.period]))
+        orbit = self._stored.on(_field(self.system, self._stored))
         if self._linearization is not None:
             return SolvedCycle(orbit, *self._linearization)
         with one_blas_thread():
             return SolvedCycle.of(orbit, self.tol)
 
     @cached
-    def _trivial_mode(self) -> Mode:
-        return tangent_mode(self._solved.orbit, self._solved.equation, linear_tolerance(self))
+    def _trivial_modes(self) -> list[Mode]:
+        return trivial_modes(self._solved.orbit, self._solved.equation, linear_tolerance(self))
 
     def __getstate__(self) -> dict[str, object]:
         """Unlike other results, a cycle keeps its caches, since they are costly to fill again."""
@@ -147,13 +133,19 @@ class Cycle(Result):
         Returns
         -------
         ndarray
-            X0(phi), with the shape ``phi.shape + (n,)`` for n states.
+            X0(phi), with the shape ``phi.shape + (n,)`` for n states. Angles that wind keep
+            growing from one period to the next.
         """
-        return self._stored.profile(real_array(phi, "phi"))
+        return self._stored.states(real_array(phi, "phi"))
+
+    @property
+    def rotation(self) -> float:
+        """The mean rate of a rotation or of a winding angle, and 0 if there is none."""
+        return self._stored.rotation
 
     @cached
     def _extrema(self) -> Array:
-        return frozen(landmarks.extrema(self._stored.profile))
+        return frozen(landmarks.ranges(self._stored))
 
     @property
     def minimum(self) -> Array:
@@ -178,7 +170,7 @@ class Cycle(Result):
         History
             A history for `simulate`.
         """
-        function = partial(_from_phase, self._stored.profile, real(phi, "phi"))
+        function = partial(_from_phase, self._stored, real(phi, "phi"))
         return History(function, states=self.system.model.state_names)
 
     def __history__(self) -> History:
@@ -186,7 +178,8 @@ class Cycle(Result):
 
     def _summary(self) -> str:
         kind = "stable" if self.stable else "unstable"
-        return f"{kind}, period {self.period:.10g}, error {self.error:.1g}"
+        rotation = f", rotation {self.rotation:.10g}" if self.rotation else ""
+        return f"{kind}, period {self.period:.10g}{rotation}, error {self.error:.1g}"
 
     def _repr_html_(self) -> str:
         columns = self.system.model.state_names, self.minimum, self.maximum
@@ -209,7 +202,7 @@ def solved_cycle(cycle: Cycle) -> SolvedCycle:
 
 
 def profile_of(cycle: Cycle) -> Periodic:
-    """X0 as a function of the phase. Unlike `solved_cycle`, it never has to be solved again."""
+    """X0 without its winding and rotation. Unlike `solved_cycle`, it is never solved again."""
     return cycle._stored.profile
 
 
@@ -234,17 +227,47 @@ def linear_tolerance(cycle: Cycle) -> float:
 
 def trivial_mode(cycle: Cycle) -> Mode:
     """The mode q0 = dX0/dt. It is kept with the cycle, and so is its adjoint once solved."""
-    return cycle._trivial_mode
+    return cycle._trivial_modes[0]
 
 
-def _from_phase(profile: Periodic, phi: float, sigma: Array) -> Array:
-    return profile(phi + sigma)
+def symmetry_modes(cycle: Cycle) -> list[Mode]:
+    """That mode of time, and then the mode of each symmetry. They form one cluster."""
+    return list(cycle._trivial_modes)
 
 
-def as_cycle(source: CycleLike) -> Cycle:
+def _field(system: System, stored: StoredOrbit) -> Field:
+    """The field that a stored orbit solves."""
+    return field_of(system)
+
+
+def _from_phase(stored: StoredOrbit, phi: float, sigma: Array) -> Array:
+    return stored.states(np.asarray(phi + sigma))
+
+
+def any_cycle(source: CycleLike) -> Cycle:
     """The cycle of a later result, or the one found from an earlier."""
     source = getattr(source, "cycle", source)
     return source if isinstance(source, Cycle) else limit_cycle(source)
+
+
+def as_cycle(source: CycleLike) -> Cycle:
+    """The same, for a calculation that takes only plain cycles with fixed delays."""
+    cycle = any_cycle(source)
+    field, stored = field_of(cycle.system), cycle._stored
+    kinds = {
+        "a continuous symmetry": bool(stored.generators),
+        "an angle that winds": stored.winding is not None,
+        "a conserved quantity": stored.level is not None,
+        "a delay that varies": field.varying,
+        "a neutral term": field.neutral,
+    }
+    for kind, present in kinds.items():
+        if present:
+            raise ModelError(
+                f"This calculation is not available for a cycle with {kind}. Its Floquet modes and "
+                "its phase response are."
+            )
+    return cycle
 
 
 @one_blas_thread()
@@ -257,6 +280,9 @@ def limit_cycle(
     origin: OriginLike | None = None,
 ) -> Cycle:
     """Find a limit cycle, by simulation and then Newton's method on an adapted mesh.
+
+    Angles that wind, symmetries and conserved quantities are found from the equations. A conserved
+    quantity is held at the value that it has in the history, or in the guess if there is one.
 
     Parameters
     ----------
@@ -274,7 +300,8 @@ def limit_cycle(
         The period of the guess.
     origin : state, ("maximum", state) or float, optional
         Where the phase is 0. By default this is the first state's last upward crossing of its mean
-        before its maximum. Name another state for its crossing, or ask for a state's maximum, or
+        before its maximum, or its passage through 0 if it is an angle that winds.
+        Name another state for its crossing, or ask for a state's maximum, or
         give the default phase that is to become 0.
 
     Returns
@@ -306,23 +333,24 @@ def limit_cycle(
     compiled = as_system(system)
     working = working_tolerance(tol)
     if not compiled.model.is_autonomous:
-        raise ModelError(
-            "The model depends on t explicitly, so it has no free-running cycle. Take the terms in "
-            "t out of the model, and pass them as forcing to simulate, equations or entrain."
-        )
+        compiled = as_system(free_running(compiled.model))
     guess = getattr(guess, "cycle", guess)
     if period is not None and guess is None:
         raise ArgumentError("period is the period of a guess. Pass the guess too.")
     if isinstance(guess, Cycle) and period is None:
         try:
-            solved = guesses.from_cycle(compiled, guess.system, profile_of(guess), working)
+            solved = guesses.from_cycle(compiled, guess.system, guess._stored, working)
         except (ConvergenceError, NoCycleError):
             if not guess.stable:
                 raise NoCycleError(
                     "The unstable cycle of the guess could not be followed to these parameters: it "
                     "may end at a fold or a Hopf point. Try values closer to the guess's."
                 ) from None
-            solved = guesses.from_history(compiled, guess, working)
+            solved = guesses.from_history(
+                compiled,
+                guesses.history_after(compiled, guess.system, guess._stored, guess),
+                working,
+            )
     elif guess is None:
         solved = guesses.from_history(compiled, None, working)
     else:
@@ -335,10 +363,7 @@ def finished(
     system: System, solved: SolvedCycle, tol: float, origin: OriginLike | None = None
 ) -> Cycle:
     """A solved cycle with its phase origin set, and a warning if it fell short of `tol`."""
-    profile = solved.orbit.profile
-    time = _origin(system, solved.orbit, origin)
-    time -= profile.period * math.floor((time - profile.mesh.edges[0]) / profile.period)
-    cycle = Cycle(system, solved.shifted(time), tol)
+    cycle = Cycle(system, with_origin(system.model, solved, origin), tol)
     if cycle.error > max(SHORTFALL * tol, HARMLESS):
         warn(
             f"The cycle's estimated error is {cycle.error:.1g}, against tol = {tol:g}. Kinks, very "
@@ -346,26 +371,3 @@ def finished(
             "are no more accurate than that."
         )
     return cycle
-
-
-def _origin(system: System, orbit: Orbit, origin: OriginLike | None) -> float:
-    """The time on an orbit that is to be its phase 0."""
-    profile = orbit.profile
-    values = profile(profile.mesh.nodes)
-    swing = np.ptp(values, axis=0)
-    # A state that decays to zero is rounding noise, far below the unit that the solver gave it.
-    oscillates = swing > _OSCILLATES * np.maximum(np.abs(values).max(axis=0), orbit.scale)
-    if origin is None or isinstance(origin, Real) or getattr(origin, "is_number", False):
-        lead = 0 if oscillates[0] else int(np.argmax(swing * oscillates))
-        return landmarks.rise_before_maximum(profile, lead) + real(origin or 0, "origin")
-    at_maximum = False
-    if isinstance(origin, tuple) and len(origin) == 2 and origin[0] == "maximum":
-        at_maximum = True
-        origin = origin[1]
-    state = system.model.index(origin)
-    if not oscillates[state]:
-        name = system.model.state_names[state]
-        raise ArgumentError(f"{name} is constant on the cycle. Take the origin from another state.")
-    if at_maximum:
-        return landmarks.maximum(profile, state)[0]
-    return landmarks.rise_before_maximum(profile, state)

@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from delaycc.engine.arrays import Array
+from delaycc.engine.grid import with_reach
 from delaycc.engine.integrate.history import fit_past
 from delaycc.engine.integrate.past import Past
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.piecewise import Periodic, approximate
-from delaycc.engine.search.cycles import SAME_BRANCH, SolvedCycle, solve_cycle
+from delaycc.engine.search.cycles import SAME_BRANCH, NotIsolated, SolvedCycle, solve_guess
 from delaycc.engine.search.driver import EFFORT, RTOL, Search
-from delaycc.engine.search.recurrence import NEARLY_SETTLED, Recurrences
+from delaycc.engine.search.guess import Guess
+from delaycc.engine.search.recurrence import NEARLY_SETTLED, Recurrences, Return
 from delaycc.engine.search.scales import TINY, memory
 from delaycc.engine.search.starts import starts
+from delaycc.engine.search.structure import Structure, constant
+from delaycc.engine.search.views import Drifting, recurrences_in
 from delaycc.errors import ConvergenceError, DelayccError, ModelError, NoCycleError
 from delaycc.model.arguments import HistoryLike
 from delaycc.model.histories.history import as_history
@@ -24,6 +30,7 @@ from delaycc.model.histories.matching import checked_columns, matching_columns
 from delaycc.model.histories.record import History
 from delaycc.stages.runs import stored_history
 from delaycc.stages.simulation import Trajectory, dense_output
+from delaycc.stages.stored_orbit import StoredOrbit
 from delaycc.stages.system import System, field_of
 
 # With no history several are tried, so the first gets half the effort and each later one less.
@@ -47,6 +54,8 @@ _SWING_SAMPLES = 257
 _MOST_STEPS = 100_000
 # Samples whose ends are within this share of their range may be one period.
 _CLOSES = 0.2
+# Conserved values that differ by a smaller part came from the same history.
+_SAME_VALUE = 1e-6
 
 
 def from_history(system: System, history: HistoryLike | None, tolerance: float) -> SolvedCycle:
@@ -69,7 +78,7 @@ def from_history(system: System, history: HistoryLike | None, tolerance: float) 
     )
 
 
-def from_cycle(system: System, known: System, profile: Periodic, tolerance: float) -> SolvedCycle:
+def from_cycle(system: System, known: System, stored: StoredOrbit, tolerance: float) -> SolvedCycle:
     """The cycle near one of another system, followed in steps if only the parameters differ."""
     model, other = system.model, known.model
     columns = checked_columns(other.state_names, model.state_names, "The guess")
@@ -78,7 +87,18 @@ def from_cycle(system: System, known: System, profile: Periodic, tolerance: floa
             f"The guess has {len(other.states)} states, but the model has {len(model.states)}. "
             "Use a cycle of this model."
         )
-    profile = Periodic(profile.mesh, np.ascontiguousarray(profile.series[:, :, columns]))
+    if any(generator.matrix is not None for generator in stored.generators):
+        raise ConvergenceError("A rotating wave is followed by simulation.")
+    series = np.ascontiguousarray(stored.profile.series[:, :, columns])
+    near = _Near(
+        Periodic(stored.profile.mesh, series),
+        None if stored.winding is None else stored.winding[columns],
+        stored.scale[columns],
+        stored.free,
+    )
+    history: HistoryLike | None = History(stored.states, states=other.state_names)
+    if stored.level is not None:
+        history = history_after(system, known, stored, stored.level.state[columns])
     changes = {}
     if model.rhs == tuple(other.rhs[column] for column in columns):
         changes = {
@@ -93,8 +113,8 @@ def from_cycle(system: System, known: System, profile: Periodic, tolerance: floa
         between = {symbol: a + share * (b - a) for symbol, (a, b) in changes.items()}
         try:
             target = system if share == 1 else system.with_parameters(between)
-            solved = solve_cycle(field_of(target), profile, tolerance)
-            jump = abs(np.log(solved.orbit.profile.period / profile.period))
+            solved = _solved(_structure(target, history), near.guess, tolerance)
+            jump = abs(np.log(solved.orbit.profile.period / near.profile.period))
             if changes and jump > SAME_BRANCH:
                 raise ConvergenceError("The period jumps.")
         except (ConvergenceError, NoCycleError):
@@ -106,7 +126,70 @@ def from_cycle(system: System, known: System, profile: Periodic, tolerance: floa
             return solved
         done = share
         stride *= _STRIDE_GROWTH
-        profile = solved.orbit.profile
+        orbit = solved.orbit
+        near = _Near(orbit.profile, orbit.winding, orbit.scale, orbit.free)
+
+
+def history_after(
+    system: System, known: System, stored: StoredOrbit, otherwise: HistoryLike
+) -> HistoryLike | None:
+    """The history that sets the conserved values when a cycle of another system is the guess.
+
+    If that cycle has the values of its model's history, the new one has those of its own model's,
+    for which this gives None.
+    """
+    if stored.level is None or system.model.history is None or known.model.history is None:
+        return otherwise
+    level = stored.level
+    conserved = level.on(field_of(known))
+    if conserved is None:
+        return otherwise
+    past, state, _ = stored_history(as_history(known.model, None), field_of(known), RTOL)
+    conserved = conserved.at_history(known.model.state_names, past, state)
+    units = np.abs(conserved.gradients_at(level.state)) @ level.region.sizes
+    same = np.abs(conserved.excess_at(level.state)) <= _SAME_VALUE * units
+    return None if same.all() else otherwise
+
+
+@dataclass(frozen=True, eq=False)
+class _Near:
+    """A cycle of a nearby field. The turns of its angles may not be those of the new field."""
+
+    profile: Periodic
+    winding: Array | None
+    scale: Array
+    free: bool = True
+
+    def guess(self, structure: Structure) -> Guess | None:
+        if self.winding is None or not self.winding.any():
+            return structure.periodic(self.profile)
+        if self.free:
+            return structure.winding(self.profile, self.winding)
+        return structure.steady(self.profile.mean(), self.winding / self.profile.period, self.scale)
+
+
+def _structure(system: System, history: HistoryLike | None) -> Structure:
+    field = field_of(system)
+
+    def stored() -> tuple[Past, Array]:
+        return stored_history(as_history(system.model, history), field, RTOL)[:2]
+
+    return Structure(field, system.model.state_names, stored)
+
+
+def _solved(
+    structure: Structure, guess_for: Callable[[Structure], Guess | None], tolerance: float
+) -> SolvedCycle:
+    """Newton's method from a guess, and again if a closer look at a large model is called for."""
+    guess = guess_for(structure)
+    if guess is None:
+        raise ConvergenceError("The guess advances by a shift that the model does not ignore.")
+    try:
+        return solve_guess(guess, tolerance)
+    except NotIsolated:
+        if not structure.look_closer():
+            raise
+    return _solved(structure, guess_for, tolerance)
 
 
 def from_oscillation(
@@ -114,38 +197,49 @@ def from_oscillation(
 ) -> SolvedCycle:
     """The cycle, stable or not, near a guess that repeats; or else the one that attracts it."""
     history = as_history(system.model, guess)
+    structure = _structure(system, history)
     if period is not None and history.constant is None:
         if history.span < period * (1 - _SPAN_ROUNDING):
             raise ModelError(f"The guess spans {history.span:g}, less than its period {period:g}.")
-        return solve_cycle(field_of(system), _last_period(history, period), tolerance)
-    for profile in _repeating_stretches(system, guess, history):
+        return _solved(structure, partial(_last_period, history, period), tolerance)
+    for guess_for in _repeating_stretches(structure, system, guess, history):
         with contextlib.suppress(ConvergenceError):
-            return solve_cycle(field_of(system), profile, tolerance)
+            return _solved(structure, guess_for, tolerance)
     return from_history(system, history, tolerance)
 
 
-def _last_period(history: History, period: float) -> Periodic:
-    """The history from −period to 0, as a periodic function from t = 0."""
+def _last_period(history: History, period: float, structure: Structure) -> Guess:
+    """The history from −period to 0, as a guess from t = 0. Its angles may wind."""
 
-    def profile(times: Array) -> Array:
+    def solution(times: Array) -> Array:
         return history.function(np.clip(times - period, -history.span, 0))
 
-    scale = np.ptp(profile(np.linspace(0, period, _SWING_SAMPLES)), axis=0) + TINY
+    values = solution(np.linspace(0, period, _SWING_SAMPLES))
+    scale = np.ptp(values, axis=0) + TINY
 
     def errors(fitted: Periodic) -> Array:
         result: Array = (fitted.tails()[0] / scale).max(axis=1)
         return result
 
-    return approximate(profile, Mesh(np.linspace(0, period, 5)), _PERIOD_FIT, errors)[0]
+    def without(advance: Array) -> Periodic:
+        def profile(times: Array) -> Array:
+            return solution(times) - np.outer(times / period, advance)
+
+        return approximate(profile, Mesh(np.linspace(0, period, 5)), _PERIOD_FIT, errors)[0]
+
+    advance = values[-1] - values[0]
+    advance[np.abs(advance) <= _CLOSES * scale] = 0
+    wound = structure.winding(without(advance), advance) if advance.any() else None
+    return wound or structure.periodic(without(0 * advance))
 
 
 def _repeating_stretches(
-    system: System, guess: HistoryLike, history: History
-) -> Iterator[Periodic]:
-    """The parts of a guess that may be one period, the likeliest first."""
+    structure: Structure, system: System, guess: HistoryLike, history: History
+) -> Iterator[Callable[[Structure], Guess | None]]:
+    """The makers of a guess from each part that may be one period, the likeliest first."""
     if history.constant is not None:
         return
-    reach = memory(field_of(system))
+    reach = _memory(system, history)
     steps = _steps(system, guess)
     simulated = steps is not None
     past = _fitted(history, reach) if steps is None else steps
@@ -156,13 +250,36 @@ def _repeating_stretches(
     seen = Recurrences(past, since, reach, peaks)
     if not seen.moving.any():
         return
-    last = seen.last_returns()
-    settled = [stretch for stretch in reversed(last) if stretch.miss < NEARLY_SETTLED]
-    for stretch in settled + (seen.best_returns() if simulated else last):
-        yield seen.guess(stretch)
+
+    def stretches(among: Recurrences) -> list[Return]:
+        last = among.last_returns()
+        settled = [stretch for stretch in reversed(last) if stretch.miss < NEARLY_SETTLED]
+        return settled + (among.best_returns() if simulated else last)
+
+    view = Drifting.of(structure, seen, peaks)
+    if view is not None:
+        speeds = recurrences_in(view, past, since, reach, peaks)
+        if not speeds.moving.any():
+            yield lambda _: view.steady(speeds)
+        for stretch in stretches(speeds) if speeds.moving.any() else []:
+            yield partial(_in_view, view, speeds, stretch)
+    for stretch in stretches(seen):
+        yield partial(Structure.periodic, profile=seen.guess(stretch))
     closes = np.abs(seen.values[-1] - seen.values[0]) <= _CLOSES * np.ptp(seen.values, axis=0)
     if not simulated and np.isfinite(history.span) and closes.all():
-        yield _last_period(history, history.span)
+        yield partial(_last_period, history, history.span)
+
+
+def _in_view(view: Drifting, seen: Recurrences, stretch: Return, _: Structure) -> Guess | None:
+    return view.guess(seen, stretch)
+
+
+def _memory(system: System, history: History) -> float:
+    """How far back the model reads, with the delays that vary as they are at the history's end."""
+    field = field_of(system)
+    if field.varying:
+        field = with_reach(field, constant(history.function(np.zeros(1))[0], 1.0))
+    return memory(field)
 
 
 def _steps(system: System, guess: HistoryLike) -> Past | None:

@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 from delaycc import limits
 from delaycc.engine.arrays import Array, frozen
 from delaycc.engine.floquet import polishing
+from delaycc.engine.floquet.essential import NOT_ISOLATED
 from delaycc.engine.floquet.modes import Mode
 from delaycc.engine.floquet.monodromy import SMALLEST_MULTIPLIER, smallest_multiplier
-from delaycc.engine.search.cycles import LEADING, SolvedCycle, trivial_index
+from delaycc.engine.search.cycles import LEADING, SolvedCycle
 from delaycc.engine.threads import one_blas_thread
-from delaycc.errors import warn
+from delaycc.errors import ArgumentError, warn
 from delaycc.printing.tables import html_table, number
 from delaycc.results import Result
 from delaycc.stages.arguments import choice, real_array, whole
@@ -25,13 +26,15 @@ from delaycc.stages.cycle import (
     SHORTFALL,
     Cycle,
     CycleLike,
-    as_cycle,
+    any_cycle,
     linear_tolerance,
     profile_of,
     solved_cycle,
+    stored_orbit,
+    symmetry_modes,
     trivial_mode,
 )
-from delaycc.stages.system import System, field_of
+from delaycc.stages.system import System
 
 # A repr shows this many exponents, and a notebook's table this many modes.
 _EXPONENTS_SHOWN = 6
@@ -104,7 +107,11 @@ class FloquetMode(Result):
         """
         phi, s = real_array(phi, "phi"), real_array(s, "s")
         factor = np.exp(-self._mode.rate * s)[..., None] * self._untwist(phi, 1)
-        result: Array = factor * checked_adjoint(self._mode).adjoint(phi + s)
+        values = checked_adjoint(self._mode).adjoint(phi + s)
+        secular = self._mode.cluster.secular(self._mode.member) if s.any() else None
+        if secular is not None:
+            values = values - s[..., None] * secular(phi + s)
+        result: Array = factor * values
         return result
 
     def _summary(self) -> str:
@@ -137,6 +144,9 @@ class Spectrum(Result, Sequence[FloquetMode]):
         The Floquet exponents λ, as complex numbers.
     multipliers : ndarray
         The multipliers exp(λT), in the same order.
+    trivial : int
+        How many multipliers are 1 by structure: one for time, and then one for each continuous
+        symmetry. They come first. A conserved quantity is held at its value, and adds none.
     system : System
         The compiled model.
     """
@@ -159,6 +169,12 @@ class Spectrum(Result, Sequence[FloquetMode]):
     def system(self) -> System:
         """The compiled model."""
         return self.cycle.system
+
+    @property
+    def trivial(self) -> int:
+        """How many multipliers are 1 by structure. They come first."""
+        stored = stored_orbit(self.cycle)
+        return int(stored.free) + len(stored.generators)
 
     def __len__(self) -> int:
         return len(self._modes)
@@ -197,16 +213,18 @@ def leading_modes(cycle: Cycle, count: int) -> tuple[list[Mode], str | None]:
     """At least `count` modes with no pair or cluster cut, or else fewer and the reason why."""
     limits.require(count, limits.EXPONENTS, "exponents", "Ask for fewer.")
     solved = solved_cycle(cycle)
-    if count > LEADING and solved.multipliers.values.size >= LEADING:
+    if count > LEADING and solved.others.size >= LEADING - 1:
         extended = SolvedCycle.of(solved.orbit, cycle.tol, count)
         if extended.others.size >= solved.others.size:
             solved = extended
     found = solved.multipliers
-    result = [trivial_mode(cycle)]
+    result = symmetry_modes(cycle)
     reason = "the multipliers are too close to round-off to be resolved"
-    if smallest_multiplier(solved.equation) > SMALLEST_MULTIPLIER:
+    if found.essential > SMALLEST_MULTIPLIER:
+        reason = f"{NOT_ISOLATED} (its radius is {found.essential:.3g})"
+    elif smallest_multiplier(solved.equation) > SMALLEST_MULTIPLIER:
         reason = "the modes decay about as fast as the kernel's endless tail, or faster"
-    for members in polishing.group(found, skip=trivial_index(found)):
+    for members in polishing.group(found, skip=solved.at_one.tolist()):
         if len(result) >= count:
             break
         modes = polishing.modes_of(
@@ -215,8 +233,9 @@ def leading_modes(cycle: Cycle, count: int) -> tuple[list[Mode], str | None]:
         if not modes:
             break
         result += modes
-    field = field_of(cycle.system)
-    exists = count if field.reach() else field.size
+    orbit = solved.orbit
+    conserved = orbit.unit_multipliers - orbit.trivial
+    exists = count if orbit.grid.field.reach() else orbit.profile.size - conserved
     return result, reason if len(result) < min(count, exists) else None
 
 
@@ -262,7 +281,12 @@ def floquet(
     count = whole(count, "count", 1)
     choice(method, "method", ("monodromy", "adjoint"))
     limits.require(count, limits.EXPONENTS, "exponents", "Ask for fewer.")
-    cycle = as_cycle(cycle)
+    cycle = any_cycle(cycle)
+    if method == "adjoint" and solved_cycle(cycle).orbit.unit_multipliers > 1:
+        raise ArgumentError(
+            "The extended adjoint method needs a simple multiplier at 1, and a symmetry or a "
+            'conserved quantity repeats it. Use method="monodromy".'
+        )
     if method == "adjoint":
         # This is imported late because it loads scipy.sparse, which small models never need.
         from delaycc.stages.extended_adjoint import extended_adjoint_modes
@@ -280,6 +304,11 @@ def floquet(
 
 class PhaseResponse(Result):
     """The phase response curve q0*(0), as a function of the phase.
+
+    If the model conserves a quantity, the curve holds for kicks that keep it. Any other kick moves
+    the solution to a cycle with another period, and has no lasting shift. The multiple of the
+    quantity's gradient that could be added to the curve is chosen so that their product has the
+    mean 0, with each state in units of its range.
 
     Attributes
     ----------
@@ -305,8 +334,32 @@ class PhaseResponse(Result):
         """
         return self._mode.adjoint(phi)
 
+    def conserved(self, phi: ArrayLike) -> Array:
+        """The gradients of the conserved quantities. A kick keeps those that it is normal to.
+
+        Parameters
+        ----------
+        phi : array_like
+            The phases at which the kick falls, in units of time.
+
+        Returns
+        -------
+        ndarray
+            The change in each of k quantities per unit of a kick to each of n states, with the
+            shape ``phi.shape + (k, n)``. k is 0 if nothing is conserved.
+        """
+        phi = real_array(phi, "phi")
+        orbit = solved_cycle(self.cycle).orbit
+        shape = *phi.shape, orbit.unit_multipliers - orbit.trivial, orbit.profile.size
+        if orbit.conserved is None:
+            return np.empty(shape)
+        return orbit.conserved.gradients(orbit, phi.ravel()).swapaxes(0, 1).reshape(shape)
+
     def _summary(self) -> str:
-        return f"a function of phi, with period {self.cycle.period:.10g}"
+        summary = f"a function of phi, with period {self.cycle.period:.10g}"
+        if stored_orbit(self.cycle).level is None:
+            return summary
+        return f"{summary}, for kicks that keep the conserved quantities"
 
 
 def phase_response(cycle: CycleLike) -> PhaseResponse:
@@ -332,5 +385,5 @@ def phase_response(cycle: CycleLike) -> PhaseResponse:
     >>> phase_response("cubic")(0.0).round(8)
     array([1.92442789])
     """
-    cycle = as_cycle(cycle)
+    cycle = any_cycle(cycle)
     return PhaseResponse(cycle, FloquetMode(checked_adjoint(trivial_mode(cycle))))

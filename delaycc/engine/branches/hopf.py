@@ -12,7 +12,7 @@ from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
 from delaycc.engine.newton import Correction, newton
-from delaycc.engine.periodic.orbits import layout_of
+from delaycc.engine.periodic.layout import layout_of
 from delaycc.engine.search.characteristic import Linearization
 from delaycc.engine.search.equilibria import solve_equilibrium
 from delaycc.errors import ConvergenceError

@@ -17,14 +17,11 @@ from delaycc.engine.arrays import Array, cached, merge_edges
 from delaycc.engine.floquet.bilinear import BilinearForm
 from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.mesh import Mesh
-from delaycc.engine.periodic.orbits import Orbit
-from delaycc.engine.periodic.piecewise import Periodic, adapt, approximate
+from delaycc.engine.periodic.piecewise import Periodic, adapt
 
 # Newton's method moves a true multiplier by less than this part of its size, and one that was
 # rounding noise by more.
 CONFIRMED = 1e-2
-# The orbit's slope is about a digit less accurate than the orbit, so its fit may be as well.
-_SLOPE_LOSS = 10
 
 
 class Profiles(NamedTuple):
@@ -85,6 +82,10 @@ class Cluster:
             )
         return self.known_adjoints
 
+    def secular(self, member: int) -> Periodic | None:
+        """s, if the whole adjoint is exp(−λt) (z(t) − t s(t)), as with a conserved quantity."""
+        return None
+
     def modes(self, paired: bool) -> list[Mode]:
         """Each member, followed by its complex conjugate if the multipliers come in pairs."""
         halves = (False, True) if paired else (False,)
@@ -138,20 +139,6 @@ def rate_and_twist(multiplier: complex, period: float, real_within: float) -> tu
     if abs(multiplier.imag) > real_within * abs(multiplier):
         return cmath.log(multiplier) / period, 1
     return math.log(abs(multiplier)) / period, -1 if multiplier.real < 0 else 1
-
-
-def tangent_mode(orbit: Orbit, equation: LinearDDE, tolerance: float) -> Mode:
-    """The mode p = dX0/dt of a limit cycle, whose rate is 0."""
-    scale = equation.layout.scale
-
-    def errors(fitted: Periodic) -> Array:
-        tail, height = fitted.tails()
-        result: Array = (tail / scale).max(axis=1) / (height / scale).max()
-        return result
-
-    mesh = equation.coefficients.mesh
-    profile, error = approximate(orbit.slope, mesh, _SLOPE_LOSS * tolerance, errors)
-    return Mode(Cluster(equation, np.zeros(1), 1, Profiles((profile,), error), tolerance), 0)
 
 
 def null_space(

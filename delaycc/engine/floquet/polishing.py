@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from functools import partial
 
 import numpy as np
@@ -65,10 +66,10 @@ class Defective(ConvergenceError, internal=True):
         )
 
 
-def group(found: Multipliers, skip: int | None = None) -> list[Array]:
+def group(found: Multipliers, skip: Collection[int] = ()) -> list[Array]:
     """The indices of each cluster, by falling size, without the lower halves of pairs."""
     values = found.values
-    left = [i for i in range(values.size) if i != skip]
+    left = [i for i in range(values.size) if i not in skip]
     clusters = []
     while left:
         close = [i for i in left if abs(values[i] - values[left[0]]) <= _CLUSTER * abs(values[i])]

@@ -8,7 +8,8 @@ import numpy as np
 
 from delaycc.engine.arrays import Array, subdivide
 from delaycc.engine.periodic.piecewise import Periodic
-from delaycc.engine.roots import newton
+from delaycc.engine.periodic.winding import Wound, unwound
+from delaycc.engine.roots import newton, sign_changes
 
 # An interval gets twice as many samples as its polynomial can have turning points.
 _SAMPLES = 32
@@ -18,6 +19,8 @@ _NEWTON_STEPS = 3
 _PEAKS = 4
 # Peaks whose heights differ by a smaller part differ only by rounding, and the first is taken.
 _SAME_HEIGHT = 1e-14
+# This many halvings place a turning point so closely that its value is at round-off.
+_HALVINGS = 28
 
 
 def fine_times(function: Periodic) -> Array:
@@ -52,6 +55,21 @@ def extrema(function: Periodic) -> tuple[Array, Array]:
         np.array([-maximum(negated, i)[1] for i in columns]),
         np.array([maximum(function, i)[1] for i in columns]),
     )
+
+
+def ranges(orbit: Wound) -> tuple[Array, Array]:
+    """The `extrema` of an orbit. Those of a state that winds are over the period from time 0."""
+    least, largest = extrema(orbit.profile)
+    if orbit.winding is None:
+        return least, largest
+    period = orbit.profile.period
+    slope = orbit.profile.derivative()
+    times = np.unique(np.append(fine_times(slope) % period, [0, period]))
+    speeds = orbit.winding / period
+    winds = orbit.winding != 0
+    turning, _ = sign_changes(lambda at: (slope(at) + speeds).T[winds], times, _HALVINGS)
+    values = unwound(orbit, np.append(turning, [0, period]))
+    return np.where(winds, values.min(axis=0), least), np.where(winds, values.max(axis=0), largest)
 
 
 def rise_before_maximum(function: Periodic, component: int) -> float:

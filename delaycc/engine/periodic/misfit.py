@@ -10,8 +10,9 @@ from __future__ import annotations
 import numpy as np
 
 from delaycc.engine.arrays import Array, sum_into
-from delaycc.engine.periodic.linear import Layout, LinearDDE, growth
-from delaycc.engine.periodic.orbits import Orbit, layout_of
+from delaycc.engine.periodic.layout import Layout, growth, layout_of
+from delaycc.engine.periodic.linear import LinearDDE
+from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic
 
 
@@ -34,9 +35,9 @@ def mode_misfit(equation: LinearDDE, rate: complex, profile: Periodic) -> float:
     """The misfit of p' + λ p = Σe exp(−λ τe) Ae(t) p(t − τe), for the rate λ and the profile p."""
     mesh, layout = profile.mesh, equation.layout
     collocation = equation.on(mesh)
-    factors = growth(rate, layout.delays)
+    factors = growth(rate, equation.lags.longest)
     values = profile(mesh.nodes)
-    delayed = collocation.lagged(profile, factors)
+    delayed = collocation.right_side(rate, profile)
     residual = profile.derivative()(mesh.nodes) + rate * values - delayed
     entries = np.abs(factors) * (np.abs(collocation.values) @ mesh.weights)
     amplitude = (mesh.weights @ np.abs(values) / layout.scale).max()
@@ -47,5 +48,7 @@ def mode_misfit(equation: LinearDDE, rate: complex, profile: Periodic) -> float:
 def _term_sizes(layout: Layout, entries: Array, rate: float) -> Array:
     """The sum of the terms in each row, if each state is one unit and changes at this rate."""
     scale = layout.scale
+    # A neutral entry is a pure number, which multiplies a slope.
+    entries = entries * np.where(layout.orders, rate, 1)
     sizes: Array = rate * scale + sum_into(layout.rows, entries * scale[layout.columns], scale.size)
     return sizes

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from delaycc.engine.arrays import EPSILON, Array
 from delaycc.engine.field import Field
-from delaycc.engine.grid import GridField
-from delaycc.engine.periodic.linear import Collocation
+from delaycc.engine.grid import GridField, with_reach
+from delaycc.engine.periodic.border import conserved_border, phase_rows
+from delaycc.engine.periodic.collocation import collocate
+from delaycc.engine.periodic.landmarks import fine_times
 from delaycc.engine.periodic.mesh import DEGREE, DIFFERENCE, Mesh
-from delaycc.engine.periodic.orbits import LEAST_UNIT, Family, Orbit, Plane, layout_of, state_units
+from delaycc.engine.periodic.orbits import LEAST_UNIT, Family, Orbit, Plane, state_units
 from delaycc.engine.periodic.piecewise import Periodic, adapt
 from delaycc.errors import ConvergenceError
+
+Solver = Callable[[Array, Array], tuple[Array, Array]]
 
 # Sizes of steps and errors are in the units of the states and of the family's numbers.
 
@@ -42,6 +47,10 @@ _LEAST_HEIGHT = 1e-4
 _QUADRATURE_NOISE = 1e-12
 # Nor is it refined past this many taps, each of which is a delayed term in the Jacobian.
 _MOST_TAPS = 4000
+# A quantity that needs a force of this many units in a period to keep its value is not conserved.
+_LEAK = 1e-6
+# A delay that touches 0 may seem to pass it by this part of the period.
+_LAG_ROUNDING = 1e-8
 
 
 class Diverged(ConvergenceError, internal=True):
@@ -76,15 +85,32 @@ def solve_orbit(
 
     _, error = adapt(newton.profile.mesh, attempt, tolerance)
     newton.run(_LAST_STEP)
-    if family.free and family.winding is None:
+    if family.free and newton.orbit.winding is None:
         # An oscillation far from zero has that many fewer digits.
         values = newton.profile(newton.profile.mesh.nodes)
         swing = np.ptp(values, axis=0) / (np.abs(values).max(axis=0) + 1e-300)
         error = max(error, EPSILON / swing.max())
     error = max(error, newton.error)
-    numbers = newton.numbers
-    breaks = None if family.breaks is None else family.breaks(numbers)
-    return Orbit(newton.grid, newton.profile, newton.scale, error, numbers, family.winding, breaks)
+    if newton.leak > max(_LEAK, error):
+        raise Diverged("A quantity that was held at its value is not conserved along the orbit.")
+    breaks = None if family.breaks is None else family.breaks(newton.numbers)
+    orbit = replace(newton.orbit, scale=newton.scale, error=max(error, newton.leak), breaks=breaks)
+    return _with_its_reach(orbit) if orbit.grid.field.varying else orbit
+
+
+def _with_its_reach(orbit: Orbit) -> Orbit:
+    """The orbit on a field that knows how far back it reads. No read may lie in the future."""
+    grid, times = orbit.grid, fine_times(orbit.profile)
+    least = grid.lag_bounds(times, grid.taps(orbit.profile, times, orbit.winding))[0].min(axis=1)
+    if least.min() < -_LAG_ROUNDING * orbit.profile.period:
+        read = grid.field.varying_reads[int(least.argmin())]
+        raise Diverged(
+            f"On the periodic solution near this guess, {read.text} reads the future: its delay "
+            f"falls to {least.min():.3g}. Bound the delay from below, as Max(delay, 0) does, or "
+            "change the parameters."
+        )
+    field = with_reach(grid.field, orbit.profile, orbit.winding)
+    return replace(orbit, grid=GridField(field, grid.spacing))
 
 
 class Newton:
@@ -94,8 +120,12 @@ class Newton:
 
         M(0) δx + Σj δc[j] ∂(x' − field)/∂c[j] = −(x' − field).
 
-    A free family adds the phase condition mean(guess' · (x − guess) / scale²) = 0, and a `plane`
-    adds its condition. The mesh is kept in units of the period, and stretches with it.
+    A free family adds the phase condition mean(guess' · (x − guess) / scale²) = 0, each generator
+    adds the same with G guess + g for guess', and a `plane` adds its condition. Each conserved
+    quantity adds the condition that it has its value, and an unknown force along its gradient. On a
+    periodic solution that force must vanish, and `leak` is what is left of it.
+
+    The mesh is kept in units of the period, and stretches with it.
     """
 
     def __init__(
@@ -107,7 +137,6 @@ class Newton:
     ) -> None:
         self.family = family
         self.plane = plane
-        self.winding = family.winding
         self.numbers = self._first_numbers = np.array(numbers, dtype=float)
         self._guess = guess.retimed(guess.mesh.edges[0] / guess.period, 1.0)
         self._floor = LEAST_UNIT * state_units(guess) if family.floor is None else family.floor
@@ -115,42 +144,57 @@ class Newton:
         self._spacing = float(np.mean(self._guess.mesh.widths))
         self._grids: tuple[Field, float, GridField] | None = None
         self.error = 0.0
+        self.leak = 0.0
         self._step = np.inf
         self._unit = self._guess.mesh
+        self.scale = state_units(guess, self._floor)
         self._place(self._guess(self._unit.nodes), self.numbers)
         self._size = np.ptp(self._values, axis=0)
         self.scale = state_units(self.profile, self._floor)
 
-    def _problem(self, values: Array, numbers: Array) -> tuple[GridField, Periodic]:
-        field, period = self.family.problem(numbers)
+    def _trial(self, values: Array, numbers: Array) -> Orbit:
+        """The function with these values at the nodes, as an orbit that need not be a solution."""
+        family = self.family
+        field, period = family.problem(numbers)
         if not 0 < period < np.inf:
             raise Diverged("Newton's method left the positive periods.")
-        if self._grids is None:
-            self._grids = field, period, GridField(field, self._spacing * period)
-        known, first_period, grid = self._grids
-        if field is not known or grid.spacing != self._spacing * first_period:
-            grid = GridField(field, self._spacing * first_period)
+        profile = Periodic.from_nodes(Mesh(self._unit.edges * period), values)
+        winding = family.winding_at(numbers, period)
+        known, first_period, grid = self._grids or (None, period, None)
+        if grid is None or field is not known or grid.spacing != self._spacing * first_period:
+            grid = GridField(with_reach(field, profile, winding), self._spacing * first_period)
             self._grids = field, first_period, grid
-        return grid, Periodic.from_nodes(Mesh(self._unit.edges * period), values)
+        return Orbit(
+            grid,
+            profile,
+            self.scale,
+            np.inf,
+            numbers,
+            winding,
+            generators=family.generators,
+            free=family.free,
+            conserved=None if family.conserved is None else family.conserved(field),
+        )
 
     def _place(self, values: Array, numbers: Array) -> None:
         self._values, self.numbers = values, numbers
-        self.grid, self.profile = self._problem(values, numbers)
+        self.orbit = self._trial(values, numbers)
+        self.grid, self.profile = self.orbit.grid, self.orbit.profile
 
-    def _residual(self, values: Array, profile: Periodic, slopes: Array) -> Array:
+    def _residual(self, values: Array, trial: Orbit, slopes: Array) -> tuple[Array, Array]:
+        """x' − field at the nodes, and the excess of each conserved quantity."""
+        profile = trial.profile
         inner = values.reshape(-1, DEGREE, values.shape[1])
         rises = inner - np.concatenate([inner[-1:, -1:], inner[:-1, -1:]])
         derivative = DIFFERENCE[:, 1:] @ rises * (2 / profile.mesh.widths)[:, None, None]
         residual: Array = derivative.reshape(values.shape) - slopes.T
-        return residual if self.winding is None else residual + self.winding / profile.period
+        if trial.winding is not None:
+            residual += trial.winding / profile.period
+        return residual, np.empty(0) if trial.conserved is None else trial.conserved.excess(trial)
 
-    def _residual_at(self, values: Array, numbers: Array) -> Array:
-        grid, profile = self._problem(values, numbers)
-        return self._residual(
-            values,
-            profile,
-            grid.values(profile.mesh.nodes, grid.taps(profile, profile.mesh.nodes, self.winding)),
-        )
+    def _residual_at(self, values: Array, numbers: Array) -> tuple[Array, Array]:
+        trial = self._trial(values, numbers)
+        return self._residual(values, trial, trial.slope(trial.profile.mesh.nodes).T)
 
     def remesh(self, mesh: Mesh) -> None:
         if mesh is not self.profile.mesh:
@@ -172,7 +216,7 @@ class Newton:
         nodes = self.profile.mesh.nodes
         finer = GridField(self.grid.field, self.grid.spacing / 2)
         coarse, fine = (
-            grid.values(nodes, grid.taps(self.profile, nodes, self.winding))
+            grid.values(nodes, grid.taps(self.profile, nodes, self.orbit.winding))
             for grid in (self.grid, finer)
         )
         # An error in the slope moves the state for about one radian, a sixth of the period.
@@ -184,44 +228,54 @@ class Newton:
         self._place(self._values, self.numbers)
         return True
 
-    def linearize(self) -> tuple[Array, Array, Callable[[Array, Array], tuple[Array, Array]]]:
-        """The residual, the rows of the conditions, and the solver of the bordered Jacobian."""
-        grid, profile = self.grid, self.profile
+    def linearize(self) -> tuple[tuple[Array, Array], Array, Solver]:
+        """The residual, the rows of the numbers' conditions, and the bordered Jacobian's solver.
+
+        The border holds the numbers first, and then the conserved quantities.
+        """
+        orbit = replace(self.orbit, scale=self.scale)
+        grid, profile = orbit.grid, orbit.profile
         k = self.numbers.size
-        slopes, entries = grid.derivatives(
-            profile.mesh.nodes, grid.taps(profile, profile.mesh.nodes, self.winding)
-        )
+        taps = grid.taps(profile, profile.mesh.nodes, orbit.winding)
+        slopes, entries = grid.derivatives(profile.mesh.nodes, taps)
         if not (np.isfinite(slopes).all() and np.isfinite(entries).all()):
             raise Diverged("The right-hand side or its derivative is NaN or infinite on the guess.")
-        residual = self._residual(self._values, profile, slopes)
-        columns = np.empty((k, *self._values.shape))
-        for j, step in enumerate(np.diag(_PARAMETER_STEP * self.family.units)):
-            ahead = self._residual_at(self._values, self.numbers + step)
-            if self.plane is None:
-                # The column only steers Newton's method, so a one-sided difference will do.
-                columns[j] = (ahead - residual) / step[j]
-            else:
-                # The column also gives the tangent, from which folds are found.
-                behind = self._residual_at(self._values, self.numbers - step)
-                columns[j] = (ahead - behind) / (2 * step[j])
+        residual = self._residual(self._values, orbit, slopes)
+        total = k + residual[1].size
+        columns = np.empty((total, *self._values.shape))
+        corner = np.zeros((total, total))
+        for j in range(k):
+            columns[j], corner[k:, j] = self._slope_in_number(j, residual)
         rows = np.empty_like(columns)
-        corner = np.zeros((k, k))
-        if self.family.free:
-            turning = 0 if self.winding is None else self.winding
-            rows[0] = (self._guess.derivative()(self._unit.nodes) + turning) / self.scale**2
+        rows[: orbit.trivial] = phase_rows(self.family, self._guess, self._unit.nodes, self.scale)
         if self.plane is not None:
             direction = self.plane.profile
-            rows[-1] = direction(self._unit.nodes * direction.period)
-            corner[-1] = self.plane.numbers
-        collocation = Collocation(profile.mesh, layout_of(grid, self.scale), entries)
-        solver = collocation.solver(0.0, 1, columns, rows, corner)
-        return residual, rows, solver
+            rows[k - 1] = direction(self._unit.nodes * direction.period)
+            corner[k - 1, :k] = self.plane.numbers
+        collocation = collocate(grid, profile.mesh, taps, entries, self.scale)
+        if orbit.conserved is not None:
+            columns[k:], rows[k:] = conserved_border(orbit, collocation)
+        return residual, rows[:k], collocation.solver(0.0, 1, columns, rows, corner)
+
+    def _slope_in_number(self, j: int, here: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The derivative of both parts of the residual by one number."""
+        step = _PARAMETER_STEP * self.family.units * (np.arange(self.numbers.size) == j)
+        ahead = self._residual_at(self._values, self.numbers + step)
+        # The column only steers Newton's method, so a one-sided difference will do.
+        behind = here
+        length = step[j]
+        if self.plane is not None:
+            # The column also gives the tangent, from which folds are found.
+            behind = self._residual_at(self._values, self.numbers - step)
+            length = 2 * step[j]
+        return (ahead[0] - behind[0]) / length, (ahead[1] - behind[1]) / length
 
     def tangent(self) -> tuple[Periodic, Array]:
         """The direction of the branch in profile and numbers, scaled so that the plane gives 1."""
-        residual, _, solver = self.linearize()
-        motion, numbers = solver(0 * residual[None], np.eye(self.numbers.size)[-1:])
-        return Periodic.from_nodes(self.profile.mesh, motion[0]), numbers[0]
+        (residual, excess), _, solver = self.linearize()
+        k = self.numbers.size
+        motion, numbers = solver(0 * residual[None], np.eye(k + excess.size)[k - 1 : k])
+        return Periodic.from_nodes(self.profile.mesh, motion[0]), numbers[0, :k]
 
     def run(self, last_step: float) -> None:
         """Iterate until a step is smaller than `last_step`."""
@@ -233,7 +287,7 @@ class Newton:
                 self._iterate()
             self.scale = state_units(self.profile, self._floor)
             shrunk = (np.ptp(self._values, axis=0) <= _COLLAPSE * self._size).all()
-            if self.family.free and self.winding is None and shrunk:
+            if self.family.free and self.family.winding is None and shrunk:
                 raise Collapsed("Newton's method shrank the guess to an equilibrium.")
         raise Diverged("Newton's method did not converge from the guess.")
 
@@ -242,12 +296,14 @@ class Newton:
         reference = self._guess(self._unit.nodes)
 
         def correction(
-            residual: Array, values: Array, numbers: Array
+            residual: tuple[Array, Array], values: Array, numbers: Array
         ) -> tuple[Array, Array, float]:
             means = np.einsum("kji,ji,j->k", rows, values - reference, self._unit.weights)
             if self.plane is not None:
                 means[-1] += self.plane.numbers @ (numbers - self._first_numbers)
-            (motion,), (change,) = solver(-residual[None], -means[None])
+            (motion,), (border,) = solver(-residual[0][None], -np.append(means, residual[1])[None])
+            change, forces = np.split(border, [numbers.size])
+            self.leak = float(np.abs(forces).max(initial=0))
             sizes = np.abs(np.append(motion / self.scale, change / self.family.units))
             return motion, change, float(sizes.max())
 

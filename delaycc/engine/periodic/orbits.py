@@ -3,20 +3,44 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
+from delaycc.engine.periodic.generators import Generator
 from delaycc.engine.periodic.landmarks import fine_times
-from delaycc.engine.periodic.linear import Layout
 from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.engine.periodic.winding import unwound
 
 # A state's unit is at least this part of its value, and of the unit that it had in the guess, so
 # that rounding in a state that hardly moves does not count as a large error.
 LEAST_UNIT = 1e-3
+# Windings that differ by a smaller part differ only by rounding.
+_SAME_WINDING = 1e-13
+
+
+class Conserved(Protocol):
+    """Some quantities Q that a field conserves, each with the value at which it is held."""
+
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether some Q depends on the past, and not on the present state alone."""
+
+    def on(self, field: Field) -> Conserved:
+        """The same quantities for other values of the parameters."""
+
+    def gradients(self, orbit: Orbit, times: Array) -> Array:
+        """z of shape (count, times, states), such that a force f changes Q at the rate z · f."""
+
+    def excess(self, orbit: Orbit) -> Array:
+        """The mean of Q over a period, less its value. The orbit need not solve its equation."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +50,11 @@ class Orbit:
     `numbers` are those of its family. Where angles wind, the field's states are
     profile(t) + winding · t / period. `breaks` are the fractions of the period at which the field
     jumps in time or the orbit has a kink, and the mesh has an edge just before each.
+
+    The orbit moves along each of the `generators` at one of the `rates`. The motion along a
+    translation is part of the winding. For any other generator, `grid` is the field in the frame
+    that rotates with it. An orbit that is not `free` has no phase of its own: it is forced, or is
+    nothing but that motion. The `conserved` quantities have their values on it.
     """
 
     grid: GridField
@@ -35,6 +64,68 @@ class Orbit:
     numbers: Array
     winding: Array | None = None
     breaks: Array | None = None
+    generators: tuple[Generator, ...] = ()
+    free: bool = True
+    conserved: Conserved | None = None
+
+    @property
+    def rates(self) -> Array:
+        first = int(self.free)
+        return self.numbers[first : first + len(self.generators)]
+
+    @property
+    def trivial(self) -> int:
+        """How many multipliers are 1 by symmetry, that of time included."""
+        return int(self.free) + len(self.generators)
+
+    @property
+    def unit_multipliers(self) -> int:
+        """How many multipliers of the variational equation are 1, with the conserved ones."""
+        return self.trivial + (0 if self.conserved is None else self.conserved.count)
+
+    @property
+    def drift(self) -> Array:
+        """The velocity along the translations among the generators, of shape (n,)."""
+        total = np.zeros(self.profile.size)
+        for generator, rate in zip(self.generators, self.rates, strict=True):
+            if generator.matrix is None:
+                total += rate * generator.offset
+        return total
+
+    @property
+    def slip(self) -> Array | None:
+        """The winding less the motion along translations, which is the winding of the family."""
+        if self.winding is None:
+            return None
+        rest = self.winding - self.drift * self.profile.period
+        rest[np.abs(rest) <= _SAME_WINDING * np.abs(self.winding)] = 0
+        return rest if rest.any() else None
+
+    def motions(self, times: Array) -> Array:
+        """The directions in which the orbit is free to move, of shape (trivial, times, n).
+
+        The first is that of time: x' without the motion along the generators, or that motion if
+        there is no other. Each further one is G x + g.
+        """
+        along = [generator(self.unwound(times)) for generator in self.generators]
+        if self.free:
+            return np.array([self.slope(times) - self.drift, *along])
+        return np.array([np.tensordot(self.rates, along, axes=1), *along[1:]])
+
+    def shifted(self, origin: float) -> Orbit:
+        """The same orbit, with the time `origin` as its new zero."""
+        profile = self.profile.shifted(origin)
+        if self.winding is not None:
+            profile = raised(profile, self.winding * origin / profile.period)
+        return replace(self, profile=profile)
+
+    def unwound(self, times: Array) -> Array:
+        """The states of `grid`, which are the profile and its winding, as (*times.shape, n)."""
+        return unwound(self, times)
+
+    def states(self, times: Array) -> Array:
+        """The solution in the frame at rest, with the shape (*times.shape, n)."""
+        return in_fixed_frame(self.generators, self.rates, times, self.unwound(times))
 
     def jacobian(self, times: Array) -> Array:
         """The entries of the field's Jacobian along the orbit, with the shape (entries, times)."""
@@ -74,6 +165,11 @@ class Family:
     numbers is fixed by a phase condition. `units` are the sizes of a large change in each number.
     `floor` is the least unit of each state, for when the guess does not show it. `winding` and
     `breaks(numbers)` are those of its orbits.
+
+    The numbers begin with the period, if the family is free, and then the rate along each of the
+    `generators`, which a phase condition fixes. `problem` gives the field in the frame that rotates
+    at those rates, except along translations, whose motion is added to the winding.
+    `conserved(field)` gives the quantities that the orbits hold at their values.
     """
 
     problem: Callable[[Array], tuple[Field, float]]
@@ -82,6 +178,17 @@ class Family:
     floor: Array | None = None
     winding: Array | None = None
     breaks: Callable[[Array], Array] | None = None
+    generators: tuple[Generator, ...] = ()
+    conserved: Callable[[Field], Conserved] | None = None
+
+    def winding_at(self, numbers: Array, period: float) -> Array | None:
+        """The whole winding of an orbit, with its motion along translations."""
+        total = self.winding
+        for generator, rate in zip(self.generators, numbers[int(self.free) :], strict=False):
+            if generator.matrix is None:
+                motion = rate * period * generator.offset
+                total = motion if total is None else total + motion
+        return total
 
     @classmethod
     def cycles(cls, field: Field, period: float) -> Family:
@@ -102,6 +209,23 @@ class Plane:
     numbers: Array
 
 
+def in_fixed_frame(
+    generators: tuple[Generator, ...], rates: Array, times: Array, states: Array
+) -> Array:
+    """States (*times.shape, n) in the frame that rotates along the generators, seen from rest."""
+    for generator, rate in zip(generators, rates, strict=True):
+        if generator.matrix is not None:
+            states = generator.flow(rate * times, states)
+    return states
+
+
+def raised(profile: Periodic, shift: Array | float) -> Periodic:
+    """The profile plus a constant, of shape (n,)."""
+    series = profile.series.copy()
+    series[:, 0] += shift
+    return replace(profile, series=series)
+
+
 def state_units(profile: Periodic, floor: Array | None = None) -> Array:
     """The size of each state's oscillation, but no less than a thousandth of its value."""
     values = profile(profile.mesh.nodes)
@@ -109,9 +233,3 @@ def state_units(profile: Periodic, floor: Array | None = None) -> Array:
     if floor is not None:
         units = np.maximum(units, floor)
     return np.where(units > 0, units, units.max() or 1.0)
-
-
-def layout_of(grid: GridField, scale: Array) -> Layout:
-    """Where the entries of a field's Jacobian sit, for states with the units `scale`."""
-    rows, taps = grid.pattern
-    return Layout(rows, grid.states[taps], grid.delays[taps], scale)

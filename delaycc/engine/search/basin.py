@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from delaycc.engine.arrays import Array
-from delaycc.engine.integrate.past import states_at
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.search.recurrence import NEARLY_SETTLED, Recurrences, Return
+from delaycc.engine.search.views import View
 
 # This many samples of a period miss the tip of a spike by about the share of the swing below.
 _SAMPLES = 4000
@@ -31,10 +31,15 @@ class Approach:
     `distance` is the largest difference between their extrema, as a share of the swing.
     """
 
-    def __init__(self, orbit: Orbit, seen: Recurrences, last: Return) -> None:
-        cycle = orbit.profile
-        self._scale = np.maximum(seen.scale, _LEAST_SCALE * orbit.scale)
-        self._extrema = _extrema(cycle(np.linspace(0, cycle.period, _SAMPLES)))
+    def __init__(self, orbit: Orbit, seen: Recurrences, last: Return, view: View | None) -> None:
+        times = np.linspace(0, orbit.profile.period, _SAMPLES)
+        self._extrema = _extrema(
+            orbit.states(times) if view is None else view.observed(orbit.states, times)
+        )
+        units = orbit.scale
+        if view is not None:
+            units = np.abs(view.observed(lambda _: orbit.scale[None], times[:1])[0])
+        self._scale = np.maximum(seen.scale, _LEAST_SCALE * units)
         self._seen = seen
         self._last = last
         self.distance = self._distance(last.start, last.end)
@@ -56,7 +61,7 @@ class Approach:
         return bool(start >= times[0] and self._distance(start, start + period) > self.distance)
 
     def _distance(self, start: float, end: float) -> float:
-        simulated = _extrema(states_at(self._seen.past, np.linspace(start, end, _SAMPLES)))
+        simulated = _extrema(self._seen.at(np.linspace(start, end, _SAMPLES)))
         return float((np.abs(simulated - self._extrema) / self._scale).max())
 
 

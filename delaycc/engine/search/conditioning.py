@@ -13,9 +13,10 @@ import numpy as np
 
 from delaycc.engine.arrays import EPSILON, Array
 from delaycc.engine.grid import GridField
-from delaycc.engine.periodic.linear import Collocation
+from delaycc.engine.periodic.border import conserved_border
+from delaycc.engine.periodic.collocation import collocate
 from delaycc.engine.periodic.mesh import Mesh
-from delaycc.engine.periodic.orbits import Orbit, layout_of
+from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic
 
 # At a double root, a step of Newton's method goes only half of the way.
@@ -35,20 +36,26 @@ class Conditioning:
 class _Bordered:
     """Solves M(0) p − c M'(0) x' = f with mean(x' · p / scale²) = 0, about an orbit x.
 
-    p changes the profile, and c the logarithm of the period. f and p are (nodes, states).
+    p changes the profile, and c the logarithm of the period. f and p are (nodes, states). Each
+    symmetry adds the same with G x + g for x', and each conserved quantity its row and column.
     """
 
     def __init__(self, orbit: Orbit, mesh: Mesh, scale: Array) -> None:
-        self.collocation = Collocation(
-            mesh, layout_of(orbit.linear_grid, scale), orbit.jacobian(mesh.nodes)
-        )
-        velocity = orbit.profile.derivative()
-        column = -self.collocation.slope(0.0, velocity)
-        row = velocity(mesh.nodes) / scale**2
-        self._solver = self.collocation.solver(0.0, 1, column[None], row[None])
+        grid = orbit.linear_grid
+        taps = grid.taps(orbit.profile, mesh.nodes, orbit.winding)
+        self.collocation = collocate(grid, mesh, taps, grid.derivatives(mesh.nodes, taps)[1], scale)
+        motions = [Periodic.from_nodes(mesh, motion) for motion in orbit.motions(mesh.nodes)]
+        columns = np.array([-self.collocation.slope(0.0, motion) for motion in motions])
+        rows = np.array([motion(mesh.nodes) / scale**2 for motion in motions])
+        if orbit.conserved is not None:
+            forces, gradients = conserved_border(orbit, self.collocation)
+            columns = np.concatenate([columns, forces])
+            rows = np.concatenate([rows, gradients])
+        self._means = np.zeros((1, len(rows)))
+        self._solver = self.collocation.solver(0.0, 1, columns, rows)
 
     def __call__(self, forcing: Array) -> tuple[Array, float]:
-        motions, stretches = self._solver(forcing[None], np.zeros((1, 1)))
+        motions, stretches = self._solver(forcing[None], self._means)
         return motions[0], float(stretches[0, 0])
 
 
@@ -75,6 +82,8 @@ def conditioning(orbit: Orbit, scale: Array) -> Conditioning:
 
     finer = replace(orbit, grid=GridField(orbit.grid.field, orbit.grid.spacing / 2))
     residual = profile.derivative()(mesh.nodes) - finer.slope(mesh.nodes)
+    if orbit.winding is not None:
+        residual += orbit.winding / profile.period
     rounding = EPSILON * max(1.0, float(np.abs(values / scale).max()))
     error = _STEPS_TO_ROOT * size(*solve(residual)) + gain * rounding
     if not error < 1:

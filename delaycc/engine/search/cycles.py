@@ -9,6 +9,7 @@ import numpy as np
 
 from delaycc import limits
 from delaycc.engine.arrays import Array
+from delaycc.engine.conserved.quantities import Quantities
 from delaycc.engine.field import Field
 from delaycc.engine.floquet.monodromy import Multipliers, multipliers
 from delaycc.engine.grid import GridField
@@ -16,11 +17,13 @@ from delaycc.engine.periodic.landmarks import fine_times
 from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.newton import Diverged, solve_orbit
-from delaycc.engine.periodic.orbits import Family, Orbit, state_units
+from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.engine.periodic.variational import variational_equation
 from delaycc.engine.roots import sign_changes
 from delaycc.engine.search.conditioning import conditioning
+from delaycc.engine.search.guess import Guess
+from delaycc.engine.search.shifts import Probe
 from delaycc.errors import ConvergenceError, LimitError, NoCycleError
 
 # This many multipliers are found with every cycle.
@@ -57,17 +60,37 @@ _SWITCH_HALVINGS = 34
 _LEAST_JUMP = 1e-7
 # Across a kink or a cusp, the difference more than doubles in a bracket this many times as wide.
 _WIDER = 1e3
+# A multiplier whose size is this close to 1 neither attracts nor repels.
+_ON_UNIT_CIRCLE = 1e-6
+
+_USUAL_CAUSES = (
+    "The usual cause is uncoupled oscillators, a bifurcation point, or a symmetry or conserved "
+    "quantity of a form that is not recognised. Remove the redundant state, or move the parameters."
+)
+_CONSERVATIVE = (
+    "The model conserves an energy, and nothing attracts: each history has an orbit of its own. "
+    "Add the damping and the source that select one."
+)
 
 
 class NotIsolated(NoCycleError, internal=True):
     """The solution is periodic, but one of a family."""
 
-    def __init__(self, period: float) -> None:
+    def __init__(self, period: float, cause: str = _USUAL_CAUSES) -> None:
         super().__init__(
             f"The solution repeats with a period of about {period:.6g}, but has a second "
-            "multiplier at 1, so it is not an isolated limit cycle. The usual cause is a "
-            "conserved quantity, a continuous symmetry, uncoupled oscillators or a bifurcation "
-            "point. Remove the redundant state, or move the parameters."
+            f"multiplier at 1, so it is not an isolated limit cycle. {cause}"
+        )
+
+
+class Rippling(NoCycleError, internal=True):
+    """The multipliers of a neutral equation gather on a circle that is not inside the unit one."""
+
+    def __init__(self, period: float, radius: float) -> None:
+        super().__init__(
+            f"The cycle of period {period:.6g} is unstable, with endlessly many modes: its neutral "
+            f"terms multiply rapid ripples by {radius:.3g} in each period. Make the coefficient of "
+            "the delayed derivative smaller."
         )
 
 
@@ -94,6 +117,7 @@ class SolvedCycle:
     def of(cls, orbit: Orbit, tolerance: float, count: int = LEADING) -> SolvedCycle:
         """The orbit with `count` multipliers, or with as many as a quadrature can resolve."""
         # Across a kink the multipliers are only as accurate as their eigenvectors.
+        count += orbit.unit_multipliers - 1
         options = {"tolerance": tolerance} if orbit.kinked else {}
 
         def attempt(orbit: Orbit) -> SolvedCycle:
@@ -119,14 +143,25 @@ class SolvedCycle:
         return replace(solved, multipliers=_only_sure(solved.multipliers))
 
     @property
+    def at_one(self) -> Array:
+        """The places of the multipliers that are 1 by symmetry or by a conserved quantity."""
+        distances = np.abs(self.multipliers.values - 1)
+        return np.argsort(distances, kind="stable")[: self.orbit.unit_multipliers]
+
+    @property
     def trivial_error(self) -> float:
-        """How far the multiplier that must be 1 is from it."""
-        return float(np.abs(self.multipliers.values - 1).min(initial=np.inf))
+        """How far the multipliers that must be 1 are from it.
+
+        A Jordan block splits by the square root of the error, but its mean stays put.
+        """
+        if self.at_one.size < self.orbit.unit_multipliers:
+            return np.inf
+        return float(abs(self.multipliers.values[self.at_one].mean() - 1))
 
     @property
     def others(self) -> Array:
-        """The leading multipliers, without the trivial one."""
-        return np.delete(self.multipliers.values, trivial_index(self.multipliers))
+        """The leading multipliers, without those that must be 1."""
+        return np.delete(self.multipliers.values, self.at_one)
 
     @property
     def stable(self) -> bool:
@@ -134,13 +169,8 @@ class SolvedCycle:
 
     def shifted(self, origin: float) -> SolvedCycle:
         """The same cycle, with the time `origin` as its new zero."""
-
-        def move(function: Periodic) -> Periodic:
-            return replace(function, mesh=Mesh(function.mesh.edges - origin))
-
         found = replace(self.multipliers, mesh=Mesh(self.multipliers.mesh.edges - origin))
-        equation = replace(self.equation, coefficients=move(self.equation.coefficients))
-        return SolvedCycle(replace(self.orbit, profile=move(self.orbit.profile)), equation, found)
+        return SolvedCycle(self.orbit.shifted(origin), self.equation.shifted(origin), found)
 
 
 def _doubtful_was_spurious(coarse: Multipliers, fine: Multipliers) -> bool:
@@ -159,23 +189,28 @@ def _only_sure(found: Multipliers) -> Multipliers:
     return replace(found, values=found.values[:count], solutions=found.solutions[:count])
 
 
-def trivial_index(found: Multipliers) -> int:
-    """The place of the multiplier that is nearest to 1."""
-    return int(np.argmin(np.abs(found.values - 1)))
-
-
 def solve_cycle(field: Field, guess: Periodic, tolerance: float) -> SolvedCycle:
+    """As `solve_guess`, for a cycle with no winding, symmetry or conserved quantity."""
+    return solve_guess(Guess.plain(field, guess), tolerance)
+
+
+def solve_guess(guess: Guess, tolerance: float) -> SolvedCycle:
     """The cycle that Newton's method finds from the guess, stable or not."""
-    orbit = _least_period_orbit(field, guess, tolerance)
-    if jumps(orbit.grid, orbit.profile):
+    orbit = _least_period_orbit(guess, tolerance)
+    if orbit_jumps(orbit):
         raise Discontinuous(orbit.profile.period)
     solved = _with_unstable_multipliers(orbit, tolerance)
+    if solved.multipliers.essential >= 1:
+        raise Rippling(orbit.profile.period, solved.multipliers.essential)
     error = solved.trivial_error
     if error > _TRIVIAL_ERROR:
         raise Diverged(
             "The cycle could not be resolved: its trivial multiplier is off by "
             f"{error:.1g}. If a state comes very close to zero, write the model for its logarithm."
         )
+    neutral = (np.abs(np.abs(solved.others) - 1) < _ON_UNIT_CIRCLE).all()
+    if neutral and isinstance(orbit.conserved, Quantities) and orbit.conserved.is_energy(orbit):
+        raise NotIsolated(orbit.profile.period, _CONSERVATIVE)
     gap = np.abs(solved.others - 1).min(initial=np.inf)
     if gap < max(UNDECIDED, _JORDAN_SPLIT * error):
         raise NotIsolated(orbit.profile.period)
@@ -186,19 +221,20 @@ def solve_cycle(field: Field, guess: Periodic, tolerance: float) -> SolvedCycle:
         return replace(solved, orbit=replace(orbit, error=max(orbit.error, found.error)))
     if tolerance > _CLOSEST:
         with contextlib.suppress(ConvergenceError, LimitError):
-            return solve_cycle(field, orbit.profile, _CLOSEST)
+            return solve_guess(Guess.of(orbit, guess.field_at), _CLOSEST)
     raise NotIsolated(orbit.profile.period)
 
 
-def _least_period_orbit(field: Field, guess: Periodic, tolerance: float) -> Orbit:
+def _least_period_orbit(guess: Guess, tolerance: float) -> Orbit:
     """Solve for the orbit, and again for one loop of it for as long as it repeats itself."""
     while True:
-        family = Family.cycles(field, guess.period)
-        orbit = solve_orbit(family, guess, np.array([guess.period]), tolerance * MARGIN)
-        shorter = _one_loop(orbit)
-        if shorter is None:
+        orbit = solve_orbit(guess.family(), guess.profile, guess.numbers, tolerance * MARGIN)
+        loops = _repeats(orbit)
+        if loops == 1:
             return orbit
-        guess = shorter
+        profile = first_part(orbit.profile, orbit.profile.period / loops, orbit.scale, _LOOP_FIT)
+        slip = None if guess.winding is None else guess.winding / loops
+        guess = replace(guess, profile=profile, winding=slip, rates=orbit.rates)
 
 
 def _with_unstable_multipliers(orbit: Orbit, tolerance: float) -> SolvedCycle:
@@ -212,15 +248,14 @@ def _with_unstable_multipliers(orbit: Orbit, tolerance: float) -> SolvedCycle:
     return solved
 
 
-def looks_not_isolated(field: Field, guess: Periodic) -> bool:
-    """Whether a simulated period, on which Newton's method fails, has two multipliers near 1."""
-    grid = GridField(field, guess.period / 4)
-    orbit = Orbit(grid, guess, state_units(guess), _SIMULATED_ERROR, np.empty(0))
+def looks_not_isolated(guess: Guess) -> bool:
+    """Whether a simulated period, on which Newton's method fails, has a spare multiplier at 1."""
+    orbit = guess.as_orbit(_SIMULATED_ERROR)
     try:
         values = SolvedCycle.of(orbit, _SIMULATED_ERROR).multipliers.values
     except (ConvergenceError, LimitError):
         return False
-    return int((np.abs(values - 1) < _SIMULATED_SPLIT).sum()) > 1
+    return int((np.abs(values - 1) < _SIMULATED_SPLIT).sum()) > orbit.unit_multipliers
 
 
 def first_part(profile: Periodic, period: float, scale: Array, tolerance: float) -> Periodic:
@@ -229,8 +264,10 @@ def first_part(profile: Periodic, period: float, scale: Array, tolerance: float)
     return approximate(profile, mesh, tolerance, lambda fitted: fitted.errors(scale))[0]
 
 
-def _one_loop(orbit: Orbit) -> Periodic | None:
-    """A shorter stretch of the orbit that repeats, if there is one."""
+def _repeats(orbit: Orbit) -> int:
+    """How many times the orbit repeats itself within its period."""
+    if not orbit.free:
+        return 1
     profile = orbit.profile
     values = profile(profile.mesh.nodes)
     lead = int(np.argmax(np.ptp(values, axis=0) / orbit.scale))
@@ -239,21 +276,28 @@ def _one_loop(orbit: Orbit) -> Periodic | None:
     for parts in range(loops, 1, -1):
         period = profile.period / parts
         later = profile(profile.mesh.nodes + period)
-        if (np.abs(later - values) <= _SAME_LOOP * orbit.scale).all():
-            return first_part(profile, period, orbit.scale, _LOOP_FIT)
-    return None
+        same = (np.abs(later - values) <= _SAME_LOOP * orbit.scale).all()
+        if same and (orbit.slip is None or Probe.near(orbit).ignores(orbit.slip / parts)):
+            return parts
+    return 1
 
 
 def jumps(grid: GridField, profile: Periodic) -> bool:
     """Whether the right-hand side is discontinuous at a switch that the profile crosses."""
+    return orbit_jumps(Orbit(grid, profile, np.ones(profile.size), np.inf, np.empty(0)))
+
+
+def orbit_jumps(orbit: Orbit) -> bool:
+    """The same for an orbit, which may wind."""
+    grid, profile = orbit.grid, orbit.profile
     if not grid.field.function.switches:
         return False
 
     def velocity(times: Array) -> Array:
-        return grid.values(times, grid.taps(profile, times))
+        return orbit.slope(times).T
 
     def switches(times: Array) -> Array:
-        return grid.switches(times, grid.taps(profile, times))
+        return grid.switches(times, grid.taps(profile, times, orbit.winding))
 
     times = fine_times(profile)
     low, high = sign_changes(switches, times, _SWITCH_HALVINGS)

@@ -5,7 +5,7 @@ The state of a delay equation is its whole memory, so nothing is concluded from 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,8 +16,10 @@ from delaycc.engine.integrate.integrator import Integrator
 from delaycc.engine.integrate.past import Past, states_at
 from delaycc.engine.search.cycles import NotIsolated, looks_not_isolated
 from delaycc.engine.search.equilibria import Equilibrium, find_equilibrium
+from delaycc.engine.search.guess import Guess
 from delaycc.engine.search.recurrence import MOST_LOOPS, SETTLED, Recurrences, Return, steps_between
 from delaycc.engine.search.scales import TINY, memory, uneven_push
+from delaycc.engine.search.structure import Structure, constant
 from delaycc.errors import ConvergenceError, NoCycleError
 
 # With fewer loops than this, the solution has not begun to repeat.
@@ -38,6 +40,7 @@ _SHOWN_STATES = 6
 # Twin solutions start this share of the swing apart, and are integrated far more closely.
 _TWIN_PUSH = 1e-7
 _TWIN_RTOL = 1e-10
+_ANGLE_RTOL = 1e-14
 # On a torus the twins part only linearly, and in this many loops by much less than this factor.
 _TWIN_LOOPS = 500
 _CHAOTIC_GROWTH = 1e4
@@ -46,6 +49,18 @@ _TWIN_EFFORT = 1 / 8
 # The twins are compared at this many times, from this share of their run to its end.
 _TWIN_SAMPLES = 1000
 _TWIN_COMPARED_FROM = 0.9
+
+
+def decays_at(seen: Recurrences, rate: float, reach: float, roughly: bool) -> bool:
+    """Whether an oscillation shrinks at this negative rate, or `roughly`, at any."""
+    half = seen.times.size // 2
+    early = np.ptp(seen.values[:half, seen.lead])
+    if seen.times[-1] - seen.times[half] < reach or seen.count < _DECAY_LOOPS:
+        return False
+    if not (rate < 0 and early > seen.swing[seen.lead]):
+        return False
+    measured = np.log(seen.swing[seen.lead] / early) / (seen.times[half] - seen.times[0])
+    return bool(roughly or abs(measured / rate - 1) < _SAME_RATE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,25 +72,22 @@ class Diagnosis:
     _integrator: Integrator
     _rtol: float
     _effort: int
+    _structure: Structure
 
     def equilibrium(self, seen: Recurrences) -> Equilibrium | None:
         """The equilibrium that Newton's method reaches from the solution's recent mean."""
         scale = np.maximum(seen.size, self._integrator.peaks)
         scale = np.where(scale > 0, scale, scale.max() or 1.0)
         start = seen.values[seen.times.size // 2 :].mean(axis=0)
-        return find_equilibrium(self._field, start, scale)
+        conserved = self._structure.conserved(seen.values)
+        symmetries = len(self._structure.translations(constant(start, memory(self._field) or 1.0)))
+        return find_equilibrium(self._field, start, scale, conserved, symmetries)
 
     def check_decay(self, seen: Recurrences, spent: bool) -> None:
         """Report an oscillation that shrinks onto a stable equilibrium at its linear rate."""
-        half = seen.times.size // 2
-        if seen.times[-1] - seen.times[half] < memory(self._field):
-            return
-        early = np.ptp(seen.values[:half, seen.lead])
-        found = self.equilibrium(seen) if early > seen.swing[seen.lead] else None
-        if found is None or not found.root.real < 0 or seen.count < _DECAY_LOOPS:
-            return
-        rate = np.log(seen.swing[seen.lead] / early) / (seen.times[half] - seen.times[0])
-        if spent or abs(rate / found.root.real - 1) < _SAME_RATE:
+        reach = memory(self._field)
+        found = self.equilibrium(seen) if decays_at(seen, -1.0, reach, roughly=True) else None
+        if found is not None and decays_at(seen, found.root.real, reach, spent):
             raise self.decays(found)
 
     def decays(self, found: Equilibrium) -> NoCycleError:
@@ -110,8 +122,9 @@ class Diagnosis:
         i = int(np.argmax(np.where(seen.moving, net, 0.0)))
         return NoCycleError(
             f"There is no cycle from this history: {self._names[i]} drifts without returning, to "
-            f"{seen.values[-1, i]:.4g} at t = {seen.times[-1]:.4g}. If it is an angle, write the "
-            "model for its sine and cosine; if it only accumulates, leave it out."
+            f"{seen.values[-1, i]:.4g} at t = {seen.times[-1]:.4g}. It is no angle, since the "
+            "equations do not depend on it periodically. If it only accumulates, leave it out; if "
+            "only differences matter, write the model for those."
         )
 
     def too_short(self) -> NoCycleError:
@@ -124,17 +137,26 @@ class Diagnosis:
         )
 
     def effort_spent(
-        self, seen: Recurrences, returns: list[Return], failure: Exception | None
+        self,
+        states: Recurrences,
+        seen: Recurrences,
+        returns: list[Return],
+        failure: Exception | None,
+        guess: Callable[[Return], Guess | None],
     ) -> Exception:
-        """Why the effort ran out."""
+        """Why the effort ran out. `seen` is the view of the `states` that the returns are from."""
         if self._integrator.time < _LEAST_MEMORIES * memory(self._field):
             return self.too_short()
         seen_whole = seen.times[-1] - seen.times[0] >= memory(self._field)
-        approached = self._approached(seen) if seen_whole and seen.count < _FEWEST_LOOPS else None
+        approached = self._approached(states) if seen_whole and seen.count < _FEWEST_LOOPS else None
         if approached is not None:
             return self.decays(approached)
-        if seen_whole and self._is_drifting(seen):
-            return self.drifts(seen)
+        if (
+            seen_whole
+            and (seen is states or seen.count < _FEWEST_LOOPS)
+            and self._is_drifting(states)
+        ):
+            return self.drifts(states)
         until = f"t = {self._integrator.time:.4g}"
         best = min(returns, key=lambda stretch: stretch.miss, default=None)
         if seen.count < _FEWEST_LOOPS or (best is None and not seen_whole):
@@ -143,15 +165,18 @@ class Diagnosis:
                 "model may be very stiff or very slow: simulate it for longer, and pass the "
                 "trajectory as guess."
             )
-        if best is not None and best.miss < SETTLED and failure is not None:
-            if looks_not_isolated(self._field, seen.guess(best)):
+        repeating = guess(best) if best is not None and best.miss < SETTLED else None
+        if best is not None and best.miss < SETTLED and repeating is None:
+            return self.drifts(states)
+        if best is not None and repeating is not None and failure is not None:
+            if looks_not_isolated(repeating):
                 return NotIsolated(best.end - best.start)
             return ConvergenceError(
                 f"The solution repeats with a period of about {best.end - best.start:.6g}, but "
                 f"solving for that cycle failed. {failure}"
             )
         hint = "Change the parameters, or pass a trajectory as guess to get an unstable cycle."
-        if self._separation(seen) > _CHAOTIC_GROWTH:
+        if self._separation(seen, states) > _CHAOTIC_GROWTH:
             return NoCycleError(
                 f"There is no stable cycle from this history: the solution is chaotic up to {until}"
                 f" (nearby solutions separate exponentially). {hint}"
@@ -190,14 +215,20 @@ class Diagnosis:
         shifted = shift > _DRIFT * np.ptp(seen.values, axis=0)
         return bool((shifted & (seen.size >= _NEAR_PEAK * self._integrator.peaks)).any())
 
-    def _separation(self, seen: Recurrences) -> float:
+    def _separation(self, seen: Recurrences, states: Recurrences) -> float:
         """How many times a small push grows in some hundreds of loops."""
         past = self._integrator.past
         now = past.times[-1]
         past = Past(past.times - now, past.rates, past.pieces)
         end = min(now, _TWIN_LOOPS * (seen.times[-1] - seen.times[0]) / seen.count)
-        push = _TWIN_PUSH * seen.scale * uneven_push(seen.scale.size)
+        scale = seen.scale
         rtol = min(_TWIN_RTOL, self._rtol)
+        if seen is not states:
+            # An angle is measured by what it gains in a loop. It is large, and needs more digits.
+            last_loop = states.at(np.linspace(*seen.crossings[-2:], _TWIN_SAMPLES))
+            scale = np.where(states.moving, np.ptp(last_loop, axis=0) + TINY, states.scale)
+            rtol = _ANGLE_RTOL
+        push = _TWIN_PUSH * scale * uneven_push(scale.size)
         twins = []
         for state in (self._integrator.state, self._integrator.state + push):
             twin = Integrator(self._field, self._names, past, state, rtol=rtol)
@@ -207,4 +238,4 @@ class Diagnosis:
             twins.append(twin.past)
         times = np.linspace(_TWIN_COMPARED_FROM * end, end, _TWIN_SAMPLES)
         first, second = (states_at(twin, times) for twin in twins)
-        return float(np.abs((first - second) / seen.scale).max() / _TWIN_PUSH)
+        return float(np.abs((first - second) / scale).max() / _TWIN_PUSH)

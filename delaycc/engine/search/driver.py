@@ -7,23 +7,34 @@ on every machine.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
-from delaycc.engine.grid import GridField
 from delaycc.engine.integrate.integrator import Breakdown, Integrator
 from delaycc.engine.integrate.past import Past
 from delaycc.engine.periodic.newton import Collapsed
 from delaycc.engine.search.basin import Approach
-from delaycc.engine.search.cycles import Discontinuous, NotIsolated, SolvedCycle, jumps, solve_cycle
-from delaycc.engine.search.diagnosis import Diagnosis
+from delaycc.engine.search.cycles import (
+    Discontinuous,
+    NotIsolated,
+    Rippling,
+    SolvedCycle,
+    orbit_jumps,
+    solve_guess,
+)
+from delaycc.engine.search.diagnosis import Diagnosis, decays_at
 from delaycc.engine.search.equilibria import Equilibrium
+from delaycc.engine.search.guess import Guess
 from delaycc.engine.search.recurrence import MOST_LOOPS, SETTLED, STILL, Recurrences, Return
 from delaycc.engine.search.scales import TINY, memory, uneven_push
 from delaycc.engine.search.starts import beside
+from delaycc.engine.search.structure import Structure
+from delaycc.engine.search.views import Drifting, View, recurrences_in
 from delaycc.errors import ConvergenceError, LimitError, NoCycleError, warn
 
 # The simulation only has to give a guess. The finer tolerance is for an oscillation so small,
@@ -61,11 +72,17 @@ _ON_CYCLE = 1e-5
 _KICK = 1e-3
 _KICK_GROWTH = 10.0
 _MOST_KICKS = 3
+# At a constant speed, a step turns an angle by at most this much, so that it keeps its digits.
+_STEP_ANGLE = 20.0
 # Newton's method may be tried on this many grid points in all, and on more for settled returns.
 _GRID_POINTS = 20_000
 _SETTLED_GRID_POINTS = 60_000
 # An unstable cycle is charged this many times its grid points, for the cost of its multipliers.
 _UNSTABLE_CHARGE = 3
+
+
+# symmetric(integrator, since) is the view for a rotation that the solution shows from then on.
+Symmetric = Callable[[Integrator, float], View | None]
 
 
 class Search:
@@ -79,50 +96,100 @@ class Search:
         state: Array,
         tolerance: float,
         effort: int = EFFORT,
+        symmetric: Symmetric | None = None,
     ) -> None:
         self._field = field
         self._names = names
         self._start = (past, state)
         self._tolerance = tolerance
         self._effort = effort
+        self._symmetric = symmetric
+        self._structure = Structure(field, names, lambda: (past, state))
         self._reach = memory(field)
         self._rtol = RTOL
+        self._max_step = math.inf
         self._integrator = Integrator(field, names, past, state, rtol=RTOL)
         self._kicks = 0
         self._tried_points = 0
         self._failure: Exception | None = None
         self._unstable: SolvedCycle | None = None
-        self._left_unstable = False
+        self._has_wound = False
 
     @property
     def _diagnosis(self) -> Diagnosis:
-        return Diagnosis(self._field, self._names, self._integrator, self._rtol, self._effort)
+        return Diagnosis(
+            self._field, self._names, self._integrator, self._rtol, self._effort, self._structure
+        )
 
     def run(self) -> SolvedCycle:
         """The stable cycle that attracts the history. Raises an error that says why if none."""
         length = kept = _FIRST_STEPS
         most_kept = max(_LEAST_KEPT_STEPS, _MOST_KEPT_VALUES // self._field.size)
         while True:
-            seen, endless = self._simulate(length, kept)
+            states, endless = self._simulate(length, kept)
             spent = self._effort_is_spent()
-            rested = seen.has_rested(self._field.reach())
-            if not rested and self._memory_is_out_of_reach(endless):
-                raise self._diagnosis.too_short()
-            large = seen.size >= _STILL_LARGE * self._integrator.peaks
-            if endless and (seen.moving & large).any():
-                raise self._diagnosis.drifts(seen)
-            if endless or not (seen.moving.any() or spent):
-                if rested or endless:
-                    self._at_rest(seen, endless or spent)
-                length = kept = min(2 * kept, most_kept)
+            view, seen = self._view(states)
+            if view is not None and not endless:
+                solved = self._try_view(view, seen, states, spent)
+                if solved is not None:
+                    return solved
+            if isinstance(view, Drifting) and self._needs_more_digits(view, states, endless):
                 continue
-            solved = self._try_returns(seen, spent)
-            if solved is not None:
-                return solved
+            # The states themselves may yet repeat, or rest, unless they are known to turn.
+            turns = self._has_wound or not isinstance(view, Drifting)
+            if view is None or endless or not (turns and seen.moving.any()):
+                seen = states
+                if self._has_stopped(states, endless, spent):
+                    length = kept = min(2 * kept, most_kept)
+                    continue
+                solved = self._try_returns(None, states, states, spent)
+                if solved is not None:
+                    return solved
             length = int(min(2 * length, max(self._affordable_steps() + 1, kept)))
             # Keep enough steps to see the longest cycle three times.
             if seen.count < 3 * MOST_LOOPS:
                 kept = min(2 * kept, most_kept)
+
+    def _view(self, states: Recurrences) -> tuple[View | None, Recurrences]:
+        """The view that hides a rotation or a drift of the states, and what it shows."""
+        integrator = self._integrator
+        since = float(states.times[0])
+        view = None if self._symmetric is None else self._symmetric(integrator, since)
+        view = view or Drifting.of(self._structure, states, integrator.peaks)
+        if view is None:
+            return None, states
+        return view, recurrences_in(view, integrator.past, since, self._reach, integrator.peaks)
+
+    def _needs_more_digits(self, view: Drifting, states: Recurrences, endless: bool) -> bool:
+        """Start again more finely, once, if angles have been growing for long.
+
+        The integrator's tolerance is relative, and so loosens as they grow.
+        """
+        early = self._integrator.count("steps") < _LEAST_STEPS and not endless
+        if early or self._max_step < math.inf or not (self._has_wound or view.turns(states)):
+            return False
+        duration = states.times[-1] - states.times[0]
+        speed = np.abs(states.values[-1] - states.values[0])[view.drifts].max() / duration
+        self._has_wound = True
+        self._max_step = max(_STEP_ANGLE / speed, self._reach / 4)
+        self._rtol = _FINE_RTOL
+        self._kicks = 0
+        self._restart(*self._start)
+        return True
+
+    def _has_stopped(self, states: Recurrences, endless: bool, spent: bool) -> bool:
+        """Whether nothing moves. Raises an error if that, or a steady drift, is the end."""
+        rested = states.has_rested(self._field.reach())
+        if not rested and self._memory_is_out_of_reach(endless):
+            raise self._diagnosis.too_short()
+        large = states.size >= _STILL_LARGE * self._integrator.peaks
+        if endless and (states.moving & large).any():
+            raise self._diagnosis.drifts(states)
+        if not endless and (states.moving.any() or spent):
+            return False
+        if rested or endless:
+            self._at_rest(states, endless or spent)
+        return True
 
     def _effort_is_spent(self) -> bool:
         count = self._integrator.count
@@ -152,6 +219,9 @@ class Search:
             while integrator.count("steps") < total and not endless:
                 pause = min(total, integrator.count("steps") + _STEPS_AT_ONCE)
                 endless = integrator.advance(_FOREVER, pause)
+                if self._field.varying:
+                    self._field = self._field.with_longest(integrator.longest)
+                    self._reach = memory(self._field)
                 times = integrator.past.times
                 since = max(0.0, times[max(0, times.size - 1 - kept)])
                 integrator.forget(since - self._reach)
@@ -160,56 +230,113 @@ class Search:
         still = STILL * self._rtol / RTOL
         return Recurrences(integrator.past, since, self._reach, integrator.peaks, still), endless
 
-    def _try_returns(self, seen: Recurrences, spent: bool) -> SolvedCycle | None:
+    def _try_view(
+        self, view: View, seen: Recurrences, states: Recurrences, spent: bool
+    ) -> SolvedCycle | None:
+        """The cycle that a view shows: a steady motion, or a modulated one."""
+        if seen.has_rested(self._field.reach()):
+            return self._steady(view, seen, rested=True, spent=spent)
+        if not seen.moving.any():
+            return None
+        return self._try_returns(view, seen, states, spent)
+
+    def _steady(
+        self, view: View, seen: Recurrences, rested: bool, spent: bool
+    ) -> SolvedCycle | None:
+        """The steady motion on which the view has come to rest, or to which it decays."""
+        guess = view.steady(seen)
+        solved = None if guess is None else self._solve(guess, settled=rested)
+        if solved is None:
+            return None
+        if not solved.stable:
+            if rested:
+                self._leave_cycle(solved, solved.orbit.scale)
+            return None
+        slowest = np.abs(solved.others).max(initial=TINY)
+        rate = math.log(slowest) / solved.orbit.profile.period
+        if not (rested or decays_at(seen, rate, self._reach, spent)):
+            return None
+        self._warn_if_pushed_off()
+        return solved
+
+    def _try_returns(
+        self, view: View | None, seen: Recurrences, states: Recurrences, spent: bool
+    ) -> SolvedCycle | None:
         """The cycle that the last returns lead to, or None if the simulation is to go on."""
         returns = seen.whole_returns()
+        guess_from = partial(self._guess, view, seen)
         for stretch in returns:
-            solved = self._solve(seen, stretch)
-            if solved is not None and self._attracts(solved, seen, stretch):
+            settled = stretch.miss < SETTLED
+            if self._tried_points > (_SETTLED_GRID_POINTS if settled else _GRID_POINTS):
+                continue
+            guess = guess_from(stretch)
+            solved = None if guess is None else self._solve(guess, settled)
+            if solved is None and settled and self._structure.look_closer():
+                return self._try_returns(view, seen, states, spent)
+            if solved is not None and self._attracts(solved, seen, stretch, view):
                 self._warn_if_pushed_off()
                 return solved
-        if returns and isinstance(self._failure, Collapsed):
+        collapsed = bool(returns) and isinstance(self._failure, Collapsed)
+        if view is None and collapsed:
             self._diagnosis.check_decay(seen, spent)
-        if spent:
-            raise self._diagnosis.effort_spent(seen, returns, self._failure)
+        if view is not None and (collapsed or spent):
+            failure = self._failure
+            solved = self._steady(view, seen, rested=False, spent=spent)
+            if solved is not None:
+                return solved
+            self._failure = failure
+        if spent and (self._has_wound or not isinstance(view, Drifting)):
+            raise self._diagnosis.effort_spent(states, seen, returns, self._failure, guess_from)
         return None
 
-    def _solve(self, seen: Recurrences, stretch: Return) -> SolvedCycle | None:
-        """Newton's method from a return. A failure is kept, or raised if waiting cannot help."""
-        settled = stretch.miss < SETTLED
-        if self._tried_points > (_SETTLED_GRID_POINTS if settled else _GRID_POINTS):
+    def _guess(self, view: View | None, seen: Recurrences, stretch: Return) -> Guess | None:
+        if view is None:
+            extinct = np.where(seen.moving, 0.0, _EXTINCT * self._integrator.peaks)
+            profile = seen.guess(stretch, np.maximum(extinct, self._integrator.noise))
+            return self._structure.periodic(profile)
+        guess = view.guess(seen, stretch)
+        if guess is None:
             return None
-        extinct = np.where(seen.moving, 0.0, _EXTINCT * self._integrator.peaks)
-        guess = seen.guess(stretch, np.maximum(extinct, self._integrator.noise))
-        self._tried_points += guess.mesh.nodes.size
-        if jumps(GridField(self._field, guess.period / 4), guess):
-            self._failure = Discontinuous(guess.period)
+        self._has_wound |= isinstance(view, Drifting)
+        return self._structure.completed(guess)
+
+    def _solve(self, guess: Guess, settled: bool) -> SolvedCycle | None:
+        """Newton's method from a guess. A failure is kept, or raised if waiting cannot help."""
+        self._tried_points += guess.profile.mesh.nodes.size
+        if self._field.function.switches and orbit_jumps(guess.as_orbit(np.inf)):
+            self._failure = Discontinuous(guess.profile.period)
             if settled:
                 raise self._failure
             return None
         try:
-            solved = solve_cycle(self._field, guess, self._tolerance)
+            solved = solve_guess(guess, self._tolerance)
         except (ConvergenceError, LimitError, NoCycleError) as error:
-            if settled and isinstance(error, NotIsolated | Discontinuous | LimitError):
+            final = isinstance(error, NotIsolated | Discontinuous | Rippling | LimitError)
+            if settled and final and not self._structure.may_look_closer:
                 raise
             self._failure = error
             return None
         self._failure = None
         return solved
 
-    def _attracts(self, solved: SolvedCycle, seen: Recurrences, stretch: Return) -> bool:
+    def _attracts(
+        self, solved: SolvedCycle, seen: Recurrences, stretch: Return, view: View | None
+    ) -> bool:
         """Whether the cycle is this history's attractor. If it is unstable, kick the state."""
-        approach = Approach(solved.orbit, seen, stretch)
+        approach = Approach(solved.orbit, seen, stretch, view)
         if solved.stable:
             return approach.leads_to_cycle(self._integrator.count("work") > self._effort * _WAIT)
         self._tried_points += _UNSTABLE_CHARGE * solved.multipliers.mesh.nodes.size
-        self._unstable = solved
-        if approach.distance < _ON_CYCLE and self._kick(seen.scale):
-            self._left_unstable = True
+        if approach.distance < _ON_CYCLE:
+            self._leave_cycle(solved, seen.scale if view is None else solved.orbit.scale)
         return False
 
+    def _leave_cycle(self, unstable: SolvedCycle, scale: Array) -> None:
+        if self._kick(scale):
+            self._unstable = unstable
+
     def _warn_if_pushed_off(self) -> None:
-        if self._left_unstable and self._unstable is not None:
+        if self._unstable is not None:
             warn(
                 "The history leads to an unstable cycle of period "
                 f"{self._unstable.orbit.profile.period:.6g}, on which only a symmetry can stay. "
@@ -222,12 +349,19 @@ class Search:
         if self._kicks == _MOST_KICKS:
             return False
         self._kicks += 1
+        state = self._integrator.state
         push = uneven_push(scale.size, seed=self._kicks)
-        self._integrator.kick(self._integrator.state + _KICK * push * scale)
+        conserved = self._structure.conserved(state[None])
+        if conserved is not None:
+            gradients = conserved.gradients_at(state) * scale
+            push -= np.linalg.lstsq(gradients, gradients @ push, rcond=None)[0]
+        self._integrator.kick(state + _KICK * push * scale)
         return True
 
     def _restart(self, past: Past, state: Array) -> None:
-        self._integrator = Integrator(self._field, self._names, past, state, rtol=self._rtol)
+        self._integrator = Integrator(
+            self._field, self._names, past, state, rtol=self._rtol, max_step=self._max_step
+        )
 
     def _at_rest(self, seen: Recurrences, final: bool) -> None:
         """Nothing moves: report a stable equilibrium, or leave an unstable one."""
@@ -255,7 +389,9 @@ class Search:
             if self._kicks:
                 raise self._diagnosis.decays(unstable)
             # Steps grew without bound on the equilibrium, so start again beside it.
-            self._restart(*beside(self._field, unstable.state))
+            self._restart(
+                *beside(self._field, unstable.state, self._structure.conserved(seen.values))
+            )
             self._kicks = 1
         else:
             peak = self._integrator.peaks.max() or 1.0

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from delaycc.engine.arrays import Array
+from delaycc.engine.conserved.quantities import Quantities
 from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
 from delaycc.engine.newton import Correction, newton
-from delaycc.engine.periodic.orbits import layout_of
+from delaycc.engine.periodic.layout import layout_of
 from delaycc.engine.search.characteristic import Linearization
 from delaycc.engine.search.scales import TINY
 
@@ -30,6 +31,8 @@ _ZERO_STATE = 1e-11
 # of each equation to the first share, or, if they all vanish, to the second share of its rate.
 _RESIDUAL_OF_TERMS = 1e-11
 _RESIDUAL_OF_RATE = 1e-14
+# Each step along a line of equilibria doubles the digits of the conserved values.
+_STEPS_TO_LEVEL = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,13 +47,40 @@ class Equilibrium:
         return self.root.real > 0
 
 
-def find_equilibrium(field: Field, start: Array, scale: Array) -> Equilibrium | None:
-    """The equilibrium that Newton's method reaches from `start`, with its leading root."""
+def find_equilibrium(
+    field: Field,
+    start: Array,
+    scale: Array,
+    conserved: Quantities | None = None,
+    symmetries: int = 0,
+) -> Equilibrium | None:
+    """The equilibrium that Newton's method reaches from `start`, with its leading root.
+
+    It has the values of the `conserved` quantities. The root 0 that each of them gives is left out,
+    and so is that of each of some `symmetries`.
+    """
     found = solve_equilibrium(field, start, scale)
+    if found is not None and conserved is not None:
+        found = _on_level(*found, scale, conserved)
     if found is None:
         return None
     state, linearization = found
     return Equilibrium(state, linearization.leading_root(scale))
+
+
+def _on_level(
+    state: Array, linear: Linearization, scale: Array, conserved: Quantities
+) -> tuple[Array, Linearization] | None:
+    """Move along the equilibria, as far as they go, to the one with the conserved values."""
+    for _ in range(_STEPS_TO_LEVEL):
+        rates = linear.row_sums(linear.layout.ratios) + TINY
+        along = np.linalg.svd(linear.jacobian() / rates[:, None])[2][-conserved.count :]
+        moved = conserved.levelled(state, along * scale)
+        found = None if moved is None else solve_equilibrium(linear.grid.field, moved, scale)
+        if found is None:
+            break
+        state, linear = found
+    return state, linear
 
 
 def solve_equilibrium(
@@ -66,7 +96,7 @@ def solve_equilibrium(
     layout = layout_of(grid, scale)
 
     def velocity(state: Array) -> Array:
-        return grid.values(np.zeros(1), state[grid.states, None])[:, 0]
+        return grid.values(np.zeros(1), grid.at_rest(state))[:, 0]
 
     def correction_at(state: Array) -> Correction[Linearization] | None:
         linear = Linearization.at(grid, layout, state)

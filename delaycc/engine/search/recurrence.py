@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -71,16 +72,29 @@ class Recurrences:
     and describe the later half of the samples: `swing` is each state's range, `size` its largest
     magnitude, `moving` whether it is not at rest, and `scale` the unit in which it misses.
     `lead` is the state that is followed. It crosses `count` times, and lately at `crossings`.
+
+    With `observe`, which maps times to the shape (times, k), all this holds for those k quantities
+    in place of the states. `at` gives whichever they are.
     """
 
     def __init__(
-        self, past: Past, since: float, reach: float, peaks: Array, still: float = STILL
+        self,
+        past: Past,
+        since: float,
+        reach: float,
+        peaks: Array,
+        still: float = STILL,
+        observe: Callable[[Array], Array] | None = None,
     ) -> None:
         self.past = past
+        self.at = partial(states_at, past) if observe is None else observe
+        self._observes = observe is not None
         self._reach = reach
         edges = past.times[min(np.searchsorted(past.times, since), past.rates.size - 1) :]
         self.times = subdivide(edges, np.full(edges.size - 1, _SAMPLES_PER_STEP))
-        self.values = states_at(past, self.times)
+        self.values = self.at(self.times)
+        if self._observes:
+            peaks = np.maximum(peaks, np.abs(self.values).max(axis=0))
         late = self.values[self.times.size // 2 :]
         self.swing = np.ptp(late, axis=0)
         self.size = np.abs(late).max(axis=0)
@@ -108,7 +122,7 @@ class Recurrences:
         last = rises[-_MOST_CROSSINGS:]
         brackets = np.array([last, last + 1])
         crossings = _false_position(
-            lambda times: states_at(self.past, times)[:, self.lead] - level,
+            lambda times: self.at(times)[:, self.lead] - level,
             self.times[brackets],
             height[brackets],
         )
@@ -117,9 +131,11 @@ class Recurrences:
     def _histories(self, most: int) -> tuple[Array, Array]:
         """The last crossings, and at each some scaled samples of the history."""
         times = self.crossings
-        lags = _LAGS * min(self._reach, (times[-1] - self.past.times[0]) / 2)
+        # What is observed may be the same at two places in a loop, but is not so all through it.
+        reach = max(self._reach, times[-1] - times[-2]) if self._observes else self._reach
+        lags = _LAGS * min(reach, (times[-1] - self.past.times[0]) / 2)
         times = times[times - lags[-1] >= self.past.times[0]][-most:]
-        samples = states_at(self.past, (times[:, None] - lags).ravel()) / self.scale
+        samples = self.at((times[:, None] - lags).ravel()) / self.scale
         return times, samples.reshape(times.size, -1)
 
     def last_returns(self) -> list[Return]:
@@ -151,7 +167,7 @@ class Recurrences:
             return stretch
         start = max(stretch.end - self._reach, self.past.times[0] + period)
         times = steps_between(self.past, start, stretch.end)
-        change = states_at(self.past, times) - states_at(self.past, times - period)
+        change = self.at(times) - self.at(times - period)
         return replace(stretch, miss=max(stretch.miss, float(np.abs(change / self.scale).max())))
 
     def has_rested(self, duration: float) -> bool:
@@ -159,7 +175,7 @@ class Recurrences:
         if self.moving.any():
             return False
         now = self.times[-1]
-        values = states_at(self.past, steps_between(self.past, now - duration, now))
+        values = self.at(steps_between(self.past, now - duration, now))
         return bool((np.ptp(values, axis=0) <= self._least_swing).all())
 
     def best_returns(self) -> list[Return]:
@@ -185,14 +201,19 @@ class Recurrences:
             result: Array = (values - np.outer(times / period, last - first)) * alive
             return result
 
-        def errors(fitted: Periodic) -> Array:
-            tail, height = fitted.tails()
-            unit = np.clip(height, _LEAST_HEIGHT * self.scale, self.scale)
-            result: Array = (tail / unit).max(axis=1)
-            return result
+        return fitted_guess(closed, stretch, self.scale)
 
-        mesh = Mesh(np.linspace(0, period, 4 * stretch.loops + 1))
-        return approximate(closed, mesh, _GUESS_TOLERANCE, errors)[0]
+
+def fitted_guess(function: Callable[[Array], Array], stretch: Return, scale: Array) -> Periodic:
+    """A function of the time since the start of a stretch, fitted as one period of a guess."""
+
+    def errors(fitted: Periodic) -> Array:
+        tail, height = fitted.tails()
+        result: Array = (tail / np.clip(height, _LEAST_HEIGHT * scale, scale)).max(axis=1)
+        return result
+
+    mesh = Mesh(np.linspace(0, stretch.end - stretch.start, 4 * stretch.loops + 1))
+    return approximate(function, mesh, _GUESS_TOLERANCE, errors)[0]
 
 
 def steps_between(past: Past, start: float, end: float) -> Array:

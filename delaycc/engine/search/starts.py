@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from delaycc.engine.arrays import Array
+from delaycc.engine.conserved.quantities import Quantities
 from delaycc.engine.field import Field
 from delaycc.engine.integrate.history import constant_past
 from delaycc.engine.integrate.past import Past
@@ -28,10 +29,12 @@ _CONSTANT_LEVELS = (0.5, 3.0, 20.0)
 _LAST_SHARE = 0.6
 
 
-def beside(field: Field, state: Array) -> tuple[Past, Array]:
+def beside(field: Field, state: Array, conserved: Quantities | None = None) -> tuple[Past, Array]:
     """A constant history a little off an equilibrium, and off it differently in each state."""
     scale = np.where(state != 0, np.abs(state), np.abs(state).max() or 1.0)
-    return _constant(field, state + _OFFSET * scale * uneven_push(state.size))
+    moved = state + _OFFSET * scale * uneven_push(state.size)
+    levelled = None if conserved is None else conserved.levelled(moved)
+    return _constant(field, moved if levelled is None else levelled)
 
 
 def starts(field: Field, sizes: Sequence[float]) -> Iterator[tuple[Past, Array]]:

@@ -15,6 +15,7 @@ from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.series.coordinates import Coordinates
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.monomials import monomials
+from delaycc.errors import ArgumentError
 from delaycc.output.storage.archive import Entry
 from delaycc.output.storage.consistency import Eigenspace, require_cycle_fits, require_modes_fit
 from delaycc.output.storage.models import read_model, write_model
@@ -68,6 +69,10 @@ def read_cycle(entry: Entry) -> Cycle:
 def write_orbit(cycle: Cycle) -> Record:
     """A cycle without its model."""
     stored = stored_orbit(cycle)
+    if not stored.plain:
+        raise ArgumentError(
+            "A cycle with winding, a symmetry or a conserved quantity cannot be saved."
+        )
     return {
         "period": cycle.period,
         "stable": cycle.stable,

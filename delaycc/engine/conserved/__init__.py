@@ -1,0 +1,1 @@
+"""Conserved quantities: their forms, how they are found, and their values."""

@@ -1,0 +1,191 @@
+"""What the equations add to a stretch of a solution: winding, translations, conserved values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from delaycc.engine.arrays import Array
+from delaycc.engine.conserved.finding import Region
+from delaycc.engine.conserved.quantities import Level, Quantities
+from delaycc.engine.field import Field
+from delaycc.engine.grid import GridField
+from delaycc.engine.integrate.past import Past
+from delaycc.engine.null_spaces import pivots, relations
+from delaycc.engine.periodic.generators import Generator
+from delaycc.engine.periodic.mesh import Mesh
+from delaycc.engine.periodic.orbits import LEAST_UNIT, Orbit, raised, state_units
+from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.engine.search.guess import Guess
+from delaycc.engine.search.shifts import TURNS, Probe
+
+# The relations among the equations of a larger model take longer to find than its cycle does. They
+# are looked for only once a cycle has failed, and never beyond the second number of states.
+_FEW_STATES = 60
+_MOST_STATES = 1000
+# A measured advance may be this part of its size away from the shift that the field ignores.
+_NEAR_SHIFT = 0.3
+# The velocity of a steady motion lies along the translations to within this part.
+_ALONG = 1e-3
+# A window ignores a shift with any quadrature, so it gets only this many panels.
+_PANELS = 8
+# A shift is tried for being up to this many turns.
+_MOST_TURNS = 12
+
+
+class Structure:
+    """The structure of one field, with the values that one history gives its conserved quantities.
+
+    `history()` gives the past and the present state. Everything is found when it is first needed.
+    """
+
+    def __init__(
+        self, field: Field, names: Sequence[str], history: Callable[[], tuple[Past, Array]]
+    ) -> None:
+        self.field = field
+        self._names = names
+        self._history = history
+        self._looks = field.size <= _FEW_STATES
+        self._conserved: list[Quantities | None] = []
+        self._translations: Array | None = None
+        self._grid = GridField(field, field.reach() / _PANELS or np.inf)
+
+    @property
+    def may_look_closer(self) -> bool:
+        return not self._looks and self.field.size <= _MOST_STATES
+
+    def look_closer(self) -> bool:
+        """Look for relations even in a large model. Returns whether that is a change."""
+        change = self.may_look_closer
+        self._looks |= change
+        return change
+
+    def conserved(self, values: Array) -> Quantities | None:
+        """The conserved quantities, given some values (points, n) that the solution takes."""
+        if self._looks and not self._conserved:
+            found = Level(values[-1], Region.of(values)).on(self.field)
+            self._conserved.append(found and found.at_history(self._names, *self._history()))
+        return self._conserved[0] if self._conserved else None
+
+    def probe(self, profile: Periodic, advance: Array | None = None) -> Probe:
+        """The field near a profile, to which `advance` is added in each period."""
+        scale = state_units(profile, None if advance is None else _angle_units(advance))
+        return Probe.near(Orbit(self._grid, profile, scale, np.inf, np.empty(0), advance))
+
+    def translations(self, profile: Periodic, advance: Array | None = None) -> Array:
+        """The directions (k, n) of the translations that change no conserved quantity."""
+        if self._translations is not None:
+            return self._translations
+        if not self._looks and advance is None:
+            return np.empty((0, self.field.size))
+        found = self.probe(profile, advance).translations()
+        held = self.conserved(profile(profile.mesh.nodes)) if len(found) else None
+        if held is not None:
+            gradients = held.gradients_at(held.level.state)
+            spare = np.zeros((len(found), len(found)))
+            changes, sizes = gradients @ found.T, np.abs(gradients) @ np.abs(found.T)
+            found = relations(np.vstack([changes, spare]), np.vstack([sizes, spare])) @ found
+        self._translations = found
+        return found
+
+    def completed(self, guess: Guess) -> Guess:
+        """The guess with the conserved quantities."""
+        return replace(guess, conserved=self.conserved(guess.profile(guess.profile.mesh.nodes)))
+
+    def periodic(self, profile: Periodic) -> Guess:
+        """The guess from a profile that closes."""
+        generators = tuple(map(Generator, self.translations(profile)))
+        rates = np.zeros(len(generators))
+        return self.completed(Guess(profile, self._field_at, None, generators, rates))
+
+    def winding(self, profile: Periodic, advance: Array) -> Guess | None:
+        """The guess from a profile to which about `advance` is added in each period.
+
+        It is None unless the field ignores such a shift, and reads each state that it moves.
+        """
+        probe = self.probe(profile, advance)
+        directions = self.translations(profile, advance)
+        leaders = pivots(directions)
+        travel = advance[leaders]
+        estimate = advance - travel @ directions
+        movable = probe.read & ((advance != 0) | directions.any(axis=0))
+        movable[leaders] = False
+        slip = probe.nearest(estimate, movable)
+        if slip is None or not (slip.any() or travel.any()):
+            return None
+        sizes = np.maximum(np.abs(slip), state_units(profile, _angle_units(advance)))
+        if (np.abs(slip - estimate) > _NEAR_SHIFT * sizes).any():
+            return None
+        # Angles far from zero would cost digits.
+        mean = profile.mean()
+        offset = mean[leaders] @ directions
+        if slip.any():
+            lead = int(np.argmax(slip != 0))
+            offset = offset + slip * np.round((mean - offset)[lead] / slip[lead])
+        profile = raised(profile, -offset)
+        floor = np.where(slip != 0, _angle_units(slip), LEAST_UNIT * state_units(profile))
+        floor = np.maximum(floor, LEAST_UNIT * _angle_units(travel @ directions))
+        guess = Guess(
+            profile,
+            self._field_at,
+            slip if slip.any() else None,
+            tuple(map(Generator, directions)),
+            travel / profile.period,
+            floor=floor,
+        )
+        return self.completed(guess)
+
+    def steady(self, state: Array, velocity: Array, sizes: Array) -> Guess | None:
+        """The guess for angles that turn at a constant velocity, while all else is at rest.
+
+        `sizes` are the units of the states that are at rest.
+        """
+        lead = int(np.argmax(velocity != 0))
+        radian = velocity / abs(velocity[lead])
+        time = 1 / abs(velocity[lead])
+        rough = constant(state, 2 * np.pi * time)
+        directions = self.translations(rough, 2 * np.pi * radian)
+        rates = velocity[pivots(directions)]
+        if (np.abs(rates @ directions - velocity) > _ALONG * np.abs(velocity).max()).any():
+            return self._steady_turn(state, radian, time)
+        order = np.argsort(rates == 0, kind="stable")
+        turn = self.probe(rough, 2 * np.pi * radian).turn_along(directions[order[0]])
+        if turn is None:
+            return None
+        profile = constant(
+            state - state[pivots(directions)] @ directions, turn / abs(rates[order[0]])
+        )
+        floor = np.where(directions.any(axis=0), turn / (2 * np.pi), sizes)
+        generators = tuple(map(Generator, directions[order]))
+        return self.completed(
+            Guess(profile, self._field_at, None, generators, rates[order], turn, floor=floor)
+        )
+
+    def _steady_turn(self, state: Array, radian: Array, time: float) -> Guess | None:
+        """The same where the field does depend on the angles, though not along this solution."""
+        for turn in TURNS:
+            probe = self.probe(constant(state, turn * time), turn * radian)
+            for part in turn / np.arange(_MOST_TURNS, 0, -1):
+                if probe.nearest(part * radian, radian != 0) is None:
+                    continue
+                guess = self.winding(constant(state, part * time), part * radian)
+                if guess is not None:
+                    return guess
+        return None
+
+    def _field_at(self, rates: Array) -> Field:
+        return self.field
+
+
+def _angle_units(advance: Array) -> Array:
+    """One radian of each state, if `advance` is a turn."""
+    result: Array = np.abs(advance) / (2 * np.pi)
+    return result
+
+
+def constant(state: Array, period: float) -> Periodic:
+    """A state as a periodic function."""
+    mesh = Mesh(np.array([0.0, period]))
+    return Periodic.from_points(mesh, np.tile(state, (mesh.points.size, 1)))
