@@ -19,7 +19,7 @@ from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import DelayccError, ModelError, NoCycleError, collected_warnings
 from delaycc.reduction.driver import reduce
 from delaycc.stages import guesses
-from delaycc.stages.cycle import Cycle, finished, profile_of, solved_cycle
+from delaycc.stages.cycle import Cycle, finished, profile_of, solved_cycle, stored_orbit
 from delaycc.stages.system import System, field_of
 
 OK = "ok"
@@ -118,13 +118,18 @@ def _stable_cycle(
     neighbour = near[0] if near else None
     further = near[1] if len(near) > 1 else None
     if neighbour is not None:
+        stored = stored_orbit(neighbour)
         with contextlib.suppress(*_FAILURES):
-            solved = solve_cycle(field_of(system), _predicted(system, neighbour, further), tol)
+            if stored.plain:
+                solved = solve_cycle(field_of(system), _predicted(system, neighbour, further), tol)
+            else:
+                solved = guesses.from_cycle(system, neighbour.system, stored, tol)
             jump = abs(math.log(solved.orbit.profile.period / neighbour.period))
             if solved.stable and jump < SAME_BRANCH:
                 return solved
         try:
-            return guesses.from_history(system, neighbour, tol)
+            history = guesses.history_after(system, neighbour.system, stored, neighbour)
+            return guesses.from_history(system, history, tol)
         except _FAILURES:
             if not cold:
                 raise
