@@ -235,6 +235,8 @@ class Search:
     ) -> SolvedCycle | None:
         """The cycle that a view shows: a steady motion, or a modulated one."""
         if seen.has_rested(self._field.reach()):
+            if isinstance(view, Drifting) and self._has_wound and view.steady(seen) is None:
+                raise self._diagnosis.drifts(states)
             return self._steady(view, seen, rested=True, spent=spent)
         if not seen.moving.any():
             return None

@@ -65,7 +65,8 @@ def find_equilibrium(
     if found is None:
         return None
     state, linearization = found
-    return Equilibrium(state, linearization.leading_root(scale))
+    zeros = symmetries + (0 if conserved is None else conserved.count)
+    return Equilibrium(state, linearization.leading_root(scale, zeros))
 
 
 def _on_level(

@@ -24,8 +24,8 @@ _VALUES = 2000
 _DETOUR = 0.2
 # A shift leaves the field alone if it changes each equation by less than this part of its terms.
 _UNCHANGED = 1e-10
-# It must do so this many times over, since a sigmoid ignores any shift along one of its plateaus.
-_FAR = 100_003
+# So must these multiples of it, since a sigmoid ignores any shift along one of its plateaus.
+_MULTIPLES = (1, 100_003, -100_003)
 # From a shift that is good to a tenth of a turn, the method of Gauss and Newton needs few steps.
 _MOST_STEPS = 12
 # It has converged after a step of this many units, and a smaller shift than the second is none.
@@ -55,8 +55,6 @@ class Probe:
         detour = _DETOUR * (random.uniform(-1, 1, n) + waves)
         one_sign = (values > 0).all(axis=0) | (values < 0).all(axis=0)
         if orbit.winding is not None:
-            # Angles far from zero would cost digits.
-            values = values - np.where(orbit.winding != 0, orbit.profile.mean(), 0)
             one_sign &= orbit.winding == 0
         room = np.where(one_sign, np.minimum(np.abs(values), orbit.scale), orbit.scale)
         profile = Periodic.from_points(mesh, values + detour * room)
@@ -99,7 +97,7 @@ class Probe:
 
     def ignores(self, shift: Array) -> bool:
         """Whether adding `shift` to the states, at all times, leaves the field as it is."""
-        return all(self._same(self._taps(k * shift), abs(k)) for k in (1, _FAR, -_FAR))
+        return all(self._same(self._taps(k * shift), abs(k)) for k in _MULTIPLES)
 
     def nearest(self, shift: Array, movable: Array) -> Array | None:
         """The shift of the `movable` states that the field ignores, from an estimate of it."""
@@ -143,9 +141,9 @@ class Probe:
         taps = grid.pattern[1]
         taps = taps[direction[grid.states[taps]] != 0]
         tap = taps[np.argmin(grid.states[taps])]
+        here = self._taps(0.0)
+        step = direction[grid.states[tap]] * (np.arange(len(here)) == tap)[:, None]
         for turn in TURNS:
-            moved = self._taps(0.0)
-            moved[tap] += turn * direction[grid.states[tap]]
-            if self._same(moved):
+            if all(self._same(here + k * turn * step, abs(k)) for k in _MULTIPLES):
                 return turn
         return None

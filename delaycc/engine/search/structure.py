@@ -71,6 +71,9 @@ class Structure:
 
     def probe(self, profile: Periodic, advance: Array | None = None) -> Probe:
         """The field near a profile, to which `advance` is added in each period."""
+        if advance is not None:
+            # An angle's unit has nothing to do with how far it has come.
+            profile = raised(profile, -np.where(advance != 0, profile.mean(), 0))
         scale = state_units(profile, None if advance is None else _angle_units(advance))
         return Probe.near(Orbit(self._grid, profile, scale, np.inf, np.empty(0), advance))
 
@@ -115,7 +118,7 @@ class Structure:
         slip = probe.nearest(estimate, movable)
         if slip is None or not (slip.any() or travel.any()):
             return None
-        sizes = np.maximum(np.abs(slip), state_units(profile, _angle_units(advance)))
+        sizes = np.maximum(np.abs(slip), probe.path.scale)
         if (np.abs(slip - estimate) > _NEAR_SHIFT * sizes).any():
             return None
         # Angles far from zero would cost digits.
