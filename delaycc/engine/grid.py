@@ -211,6 +211,7 @@ def with_reach(field: Field, function: Periodic, winding: Array | None = None) -
     if not field.varying:
         return field
     times = function.mesh.nodes
-    grid = GridField(field, float(np.mean(function.mesh.widths)))
+    # A lag may depend on a moving window, whose quadrature needs a first guess of its reach.
+    grid = GridField(field.with_longest(function.period), float(np.mean(function.mesh.widths)))
     _, greatest = grid.lag_bounds(times, grid.taps(function, times, winding))
     return field.with_longest(_REACH_MARGIN * np.maximum(greatest.max(axis=1), 0))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import sympy as sp
-from read_kinds import KINDS, PERIOD, c, change, grid_of, past, periodic, s, t, x, y
+from read_kinds import KINDS, PERIOD, c, change, grid_of, past, periodic, s, system_of, t, x, y
 from scipy.integrate import quad
 
 import delaycc as dc
@@ -110,6 +110,16 @@ def test_a_state_at_rest_has_no_slope():
 def test_a_field_learns_its_reach_from_a_function():
     longest = 1 + 0.3 * x_at(np.linspace(0, PERIOD, 999)).max()
     assert longest < grid_of("state").field.reach() < 1.05 * longest
+
+
+def test_a_moving_window_of_unknown_reach_is_accurate_or_refused():
+    field = field_of(system_of("moving"))
+    grid = GridField(field, 0.3)
+    values = grid.values(TIMES, grid.taps(periodic(past), TIMES))
+    assert values[0] == pytest.approx(np.vectorize(moving)(TIMES), abs=1e-10)
+    grid = GridField(field, 0.01)
+    with pytest.raises(dc.ConvergenceError, match="too long for the quadrature"):
+        grid.values(TIMES, grid.taps(periodic(past), TIMES))
 
 
 u, v = sp.symbols("u v")

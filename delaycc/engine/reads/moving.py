@@ -13,7 +13,12 @@ from delaycc.engine.reads.algebra import Algebra
 from delaycc.engine.reads.kernels import kernel_panels
 from delaycc.engine.reads.protocol import Multiply, chained_entries, chained_pattern
 from delaycc.engine.reads.window import WindowTaps, gauss_rule, integrand_at, lowest_rate
-from delaycc.errors import ModelError
+from delaycc.errors import ConvergenceError, ModelError
+
+# A window whose reach is not known gets this many panels. Each may be this many times as wide as
+# was asked for, since Gauss quadrature has twice the degree of the functions that it is given.
+_BLIND_PANELS = 32
+_BLIND_STRETCH = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,18 +78,20 @@ class MovingWindow:
 
     def on_grid(self, spacing: float, first: int) -> MovingQuadrature:
         """Its panels keep their shares of the window, so every lag is as smooth as the ends."""
+        allowed = math.inf
         if self.longest > 0:
             nodes, weights, widest = gauss_rule(self._longest_panels, spacing)
             shares, weights = nodes / self.longest, weights / self.longest
         else:
-            shares, weights, _ = gauss_rule(np.array([0.0, 1.0]), math.inf)
-            widest = 0.0
+            shares, weights, _ = gauss_rule(np.array([0.0, 1.0]), 1 / _BLIND_PANELS)
+            widest = spacing if spacing < math.inf else 0.0
+            allowed = _BLIND_STRETCH * _BLIND_PANELS * spacing
         nodes = np.full(shares.size, math.nan)
         sources = self.integrand.pattern()[1]
         inside = WindowTaps(self.place, self.fixed, self.sliding, sources, nodes, first)
         which, arguments = self.ends.pattern()
         taps = inside, np.full(2, math.nan), which, self.arguments[arguments]
-        return MovingQuadrature(*taps, self, shares, weights, widest)
+        return MovingQuadrature(*taps, self, shares, weights, widest, allowed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,12 +140,13 @@ class MovingTaps:
 
 @dataclass(frozen=True, eq=False)
 class MovingQuadrature(MovingTaps):
-    """∫ g ds = (b − a) Σk weights[k] g(a + shares[k] (b − a))."""
+    """∫ g ds = (b − a) Σk weights[k] g(a + shares[k] (b − a)), for windows no longer than `allowed`."""
 
     read: MovingWindow
     shares: Array
     weights: Array
     widest_panel: float
+    allowed: float
 
     def ends(self, algebra: Algebra, times: Array, inputs: Array) -> Array:
         return algebra.evaluate(self.read.ends, times, inputs[self.read.arguments])[:2]
@@ -160,6 +168,11 @@ class MovingQuadrature(MovingTaps):
         rows = integrand_at(algebra, read.integrand, times, self._nodes(ends), fixed, past)
         rows = rows * self.weights[:, None, None]
         length = ends[1] - ends[0]
+        if (np.abs(length[0]) > self.allowed).any():
+            raise ConvergenceError(
+                f"The window of {read.text} is too long for the quadrature of this calculation. "
+                "Shorten it, or write the integral as a state with its own equation."
+            )
         inputs[read.place] = algebra.multiply(rows[:1].sum(axis=1), length)[0]
         if not algebra.derivatives:
             return taps[:0]
