@@ -35,7 +35,7 @@ def manifold_of(coordinates, winding_rates=None):
         return np.hstack([past(times), *(change(times + k) / k for k in range(1, len(basis)))])
 
     expansion = Expansion(basis, periodic(terms), (2,))
-    return SlowManifold(coordinates, expansion, expansion, winding_rates)
+    return SlowManifold(coordinates, expansion, expansion, winding_rates=winding_rates)
 
 
 def solution(phi, amplitude):

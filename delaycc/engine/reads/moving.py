@@ -140,7 +140,7 @@ class MovingTaps:
 
 @dataclass(frozen=True, eq=False)
 class MovingQuadrature(MovingTaps):
-    """∫ g ds = (b − a) Σk weights[k] g(a + shares[k] (b − a)), for windows no longer than `allowed`."""
+    """∫ g ds = (b − a) Σk weights[k] g(a + shares[k] (b − a)), where |b − a| ≤ `allowed`."""
 
     read: MovingWindow
     shares: Array
