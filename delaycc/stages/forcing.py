@@ -13,9 +13,10 @@ from sympy.core.function import AppliedUndef
 from delaycc.engine.arrays import Array
 from delaycc.errors import OutOfRangeError
 from delaycc.model.arguments import ForcingLike
-from delaycc.model.model import Model
+from delaycc.model.model import Model, states_of
 from delaycc.model.symbols import t
 from delaycc.model.tables import Lookup, sampled
+from delaycc.model.written import split
 from delaycc.stages.impulses import Impulses, line_in_time, split_impulses
 
 # Sampled data may end this share of the run too early, since their times are rounded.
@@ -27,7 +28,7 @@ def perturbation(model: Model, forcing: ForcingLike | None) -> tuple[sp.Expr, ..
     if isinstance(forcing, Mapping):
         forcing = {
             state: sampled(*term) if isinstance(term, tuple | list) and len(term) == 2 else term
-            for state, term in forcing.items()
+            for state, term in split(states_of(model), forcing).items()
         }
     return model.perturbation(forcing)
 

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,11 +15,13 @@ from numpy.typing import ArrayLike
 from delaycc import limits
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
+from delaycc.engine.integrate.discontinuities import SAME_TIME
 from delaycc.engine.integrate.history import constant_past, fit_past, probe_times
 from delaycc.engine.integrate.integrator import Breakdown, Integrator
 from delaycc.engine.integrate.lowering import window_tail
 from delaycc.engine.integrate.past import TERMS, Past, states_at
 from delaycc.engine.integrate.stepper import STRETCH
+from delaycc.engine.integrate.store import OpenPast
 from delaycc.errors import ArgumentError, LimitError, ModelError, OutOfRangeError
 from delaycc.model.histories.record import History
 from delaycc.stages.arguments import real, real_array
@@ -42,6 +45,8 @@ _LARGEST_COPY = 2**26
 _SPAN_ROUNDING = 1e-9
 # An impulse reads a delayed state just before any jump, so this share more of a result is kept.
 _JUMP_MARGIN = 1e-3
+# A history whose derivative is read is fitted this much more closely.
+_SLOPE_FIT = 1e-2
 # A time may lie outside a stored solution by this share, which a sum of times can lose.
 _TIME_ROUNDING = 1e-13
 
@@ -86,27 +91,58 @@ def stored_history(
     field: Field,
     rtol: float,
     max_step: float = math.inf,
-    observed: Field | None = None,
+    *observed: Field | None,
 ) -> tuple[Past, Array, Array]:
     """The history as pieces, its value at 0, and the times at which it is not smooth.
 
-    It covers what the `field` and the `observed` one read, and keeps any pulse of `max_step`.
+    It covers what the `field` and the `observed` ones are known to read, and keeps any pulse of
+    `max_step`. Where a lag varies, an `Integrator` can fetch more of it from the pieces.
     """
-    reach = max(one.reach(window_tail(rtol)) for one in (field, observed or field))
+    fields = [field, *(one for one in observed if one is not None)]
+    reach = max(one.reach(window_tail(rtol)) for one in fields)
     state = np.array(history.function(np.zeros(1))[0], dtype=float)
-    if history.constant is not None or reach == 0:
+    varying = any(one.varying for one in fields)
+    if history.constant is not None or (reach == 0 and not varying):
         return constant_past(state, reach or 1.0), state, np.empty(0)
-    if history.span < reach * (1 - _SPAN_ROUNDING):
+    if any(one.neutral for one in fields):
+        rtol *= _SLOPE_FIT
+    fit = partial(_fitted, history, field.breakpoints(), rtol, max_step)
+    if varying:
+        # The longest lag of a cycle says nothing about what this solution will read.
+        needed = max(one.with_longest(0.0).reach(window_tail(rtol)) for one in fields)
+        reach = max(needed, min(reach, history.span))
+    if len(fields) > 1 and history.span >= reach * (1 - _SPAN_ROUNDING):
+        reach = min(reach * (1 + _JUMP_MARGIN), history.span) if history.span < math.inf else reach
+    if reach > 0:
+        past, rough = fit(0.0, reach)
+    else:
+        past, rough = constant_past(state, 1.0)._replace(times=np.zeros(2)), np.empty(0)
+    return OpenPast.of(past, fit) if varying else past, state, rough
+
+
+def _fitted(
+    history: History, lags: Array, rtol: float, max_step: float, known: float, reach: float
+) -> tuple[Past, Array]:
+    """The pieces of a history from σ = −reach to −known, and the σ at which it is rough there.
+
+    Where some is `known` already, they stop short at the history's end.
+    """
+    if known >= history.span * (1 - _SPAN_ROUNDING):
+        raise ModelError(f"The history goes back only {history.span:g}. Give a longer one.")
+    if not known and history.span < reach * (1 - _SPAN_ROUNDING):
         raise ModelError(
             f"The history goes back {history.span:g}, but the model reads {reach:g} into the past. "
             "Give a longer history, or check the delay's value and its unit."
         )
-    if observed is not None and math.isfinite(history.span):
-        reach *= 1 + _JUMP_MARGIN
     reach = min(reach, history.span)
-    probes = probe_times(reach, field.breakpoints(), history.knots, max_step)
-    past, rough = fit_past(history.function, np.asarray(history.breaks), reach, rtol, probes)
-    return past, state, rough
+    probes = probe_times(reach, lags, history.knots, max_step)
+    breaks = np.append(history.breaks, -known) if known else np.asarray(history.breaks)
+    past, rough = fit_past(history.function, breaks, reach, rtol, probes)
+    if not known:
+        return past, rough
+    count = max(1, int(np.argmin(np.abs(past.times + known))))
+    older = Past(past.times[: count + 1], past.rates[:count], past.pieces[:count])
+    return older, rough[rough <= -known * (1 - _SPAN_ROUNDING)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,12 +190,13 @@ def run(
     dense: bool,
     cancelled: threading.Event | None = None,
     hopeless: Callable[[Array], bool] | None = None,
+    sampled: Callable[[Array], None] | None = None,
 ) -> tuple[Array, Dense]:
     """The states at `times`, and what is stored at the end. An impulse maps a state to the next.
 
     The states have the shape (times, n). Once `cancelled` is set, the run ends with a
     `CancelledError`. It ends with a `Breakdown` if the state is `hopeless` when the integrator
-    pauses on its way.
+    pauses on its way. `sampled` is called with each batch of the times, while their past is stored.
     """
     end = float(times[-1])
     limits.require(
@@ -172,6 +209,16 @@ def run(
         integrator.reserve(int((end - integrator.time) / (STRETCH * integrator.max_step)))
     values = np.empty((times.size, integrator.state.size))
     done = 0
+
+    def sample(ready: int) -> Array:
+        at = integrator.beside_jumps(times[done:ready])
+        values[done:ready] = states_at(integrator.past, at)
+        if sampled is not None:
+            sampled(at)
+        return at
+
+    # A time waits until no event can fall within its rounding any more.
+    delay = 4 * SAME_TIME if integrator.jumps_by_itself else 0.0
     for stop in sorted({*impulses, end}):
         arrived = False
         while not arrived:
@@ -179,19 +226,24 @@ def run(
                 raise CancelledError
             arrived = integrator.advance(stop)
             reached = stop if arrived else integrator.time
-            if times[done] < reached:
-                ready = int(times.searchsorted(reached))
-                values[done:ready] = states_at(integrator.past, times[done:ready])
+            settled = reached - delay * abs(reached)
+            if times[done] < settled:
+                ready = int(times.searchsorted(settled))
+                sample(ready)
                 done = ready
             if not dense:
-                integrator.forget(integrator.time)
+                integrator.forget(integrator.time, min(integrator.time, settled))
             if reached < end:
                 if hopeless is not None and hopeless(integrator.state):
                     raise Breakdown(f"At t = {reached:.6g} the solution has run out of range.")
                 _require_progress(integrator, end, dense)
         if stop in impulses:
             integrator.kick(impulses[stop](integrator.state))
-    values[done:] = integrator.state
+    if delay or sampled is not None:
+        at_end = sample(times.size) >= min(integrator.time, end)
+        values[done:][at_end] = integrator.state
+    else:
+        values[done:] = integrator.state
     edges, rates, pieces = integrator.past
     if pieces.nbytes <= _LARGEST_COPY:
         pieces = pieces.copy()

@@ -6,136 +6,30 @@ import os
 import threading
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from delaycc.codegen.fields import lowered
-from delaycc.engine.arrays import EPSILON, Array, frozen
+from delaycc.engine.arrays import EPSILON, Array
+from delaycc.engine.integrate.failures import Forgotten
 from delaycc.engine.integrate.integrator import Integrator
 from delaycc.engine.integrate.past import Past
 from delaycc.errors import ArgumentError, warn
-from delaycc.model.arguments import ForcingLike, HistoryLike, InitialValues, StateKey
+from delaycc.model.arguments import ForcingLike, HistoryLike, InitialValues
 from delaycc.model.histories.history import as_history, as_initial
 from delaycc.model.histories.record import History
 from delaycc.model.symbols import t
-from delaycc.printing.tables import html_table
-from delaycc.results import Result
 from delaycc.stages.arguments import output_times, real, whole
 from delaycc.stages.forcing import Forcing
-from delaycc.stages.runs import Dense, Tolerances, run, stored_history
-from delaycc.stages.system import System, SystemLike, as_system, field_of, forced_code
+from delaycc.stages.runs import Tolerances, run, stored_history
+from delaycc.stages.system import SystemLike, as_system, field_of, forced_code
+from delaycc.stages.trajectory import Notes
+from delaycc.stages.trajectory import Trajectory as Trajectory
+from delaycc.stages.trajectory import dense_output as dense_output
 
-# A notebook shows no more states than this, so that a large model does not fill the page.
-_MOST_ROWS = 12
 # Rounding of the clock is worth a warning if it is this many times rtol, as a share of the run.
 _COARSE_CLOCK = 10
-
-
-class Trajectory(Result):
-    """A solution of a delay equation. Made by `simulate`.
-
-    Call it for the state at any time that it covers, and index it with a state for that state at
-    all of `t`. As a history, it carries on from its end.
-
-    Attributes
-    ----------
-    system : System
-        The system that was simulated.
-    t : ndarray, shape (times,)
-        The times that were asked for.
-    x : ndarray, shape (times, n)
-        `x[k]` is the state at `t[k]`, after any impulse at that time.
-    steps : int
-        The number of steps that the integrator took.
-    start : float
-        The time at which the simulation started.
-    """
-
-    system: System
-    t: Array
-    x: Array
-    steps: int
-    _dense: Dense
-    start: float = 0.0
-
-    def __init__(
-        self, system: System, times: Array, x: Array, steps: int, dense: Dense, start: float = 0.0
-    ) -> None:
-        self._set(system=system, t=frozen(times), x=x, steps=steps, _dense=dense, start=start)
-
-    def __call__(self, time: ArrayLike) -> Array:
-        """The state at any times that the trajectory covers.
-
-        Parameters
-        ----------
-        time : array_like
-            Times up to `t[-1]`. Before `start`, the state is that of the history.
-
-        Returns
-        -------
-        ndarray, shape time.shape + (n,)
-
-        Raises
-        ------
-        OutOfRangeError
-            If a time is not covered. With `dense=False`, only the end of the run is.
-        """
-        has_history = field_of(self.system).reach() > 0
-        return self._dense(time, -np.inf if has_history else self.start)
-
-    def __getitem__(self, state: StateKey) -> Array:
-        """One state at all of `t`."""
-        return self.x[:, self.system.model.index(state)]
-
-    def history(self, time: float) -> History:
-        """The history that ends at `time`, to start another simulation from or to locate.
-
-        Parameters
-        ----------
-        time : float
-            A time that the trajectory covers. It becomes the history's time 0.
-
-        Returns
-        -------
-        History
-
-        Raises
-        ------
-        OutOfRangeError
-            If the time is not covered.
-        """
-        time = real(time, "time")
-        before = self._dense.up_to(time)
-        # A step ends on every discontinuity, so the steps' edges are all the breaks there are.
-        edges = before.past.times
-        return History(
-            partial(before, start=-np.inf),
-            edges[1:-1],
-            -float(edges[0]),
-            states=self.system.model.state_names,
-            time=time,
-        )
-
-    def __history__(self) -> History:
-        return self.history(self.t[-1])
-
-    def _summary(self) -> str:
-        return f"{self.x.shape[1]} states at {self.t.size} times up to {self.t[-1]:g}"
-
-    def _repr_html_(self) -> str:
-        rows = [
-            (name, f"{values.min():.6g}", f"{values.max():.6g}", f"{values[-1]:.6g}")
-            for name, values in zip(self.system.model.state_names, self.x.T, strict=True)
-        ]
-        header = ("state", "least", "largest", "last")
-        return html_table(f"Trajectory: {self._summary()}", rows[:_MOST_ROWS], header)
-
-
-def dense_output(trajectory: Trajectory) -> Dense:
-    """The stored solution behind a trajectory, for the rest of the package."""
-    return trajectory._dense
 
 
 def simulate(
@@ -195,7 +89,8 @@ def simulate(
     OutOfRangeError
         If sampled data do not cover the run.
     ConvergenceError
-        If the solution blows up, becomes NaN, or slides along a switch.
+        If the solution blows up, becomes NaN, or slides along a switch; if a delay turns negative;
+        or if events fire without end in a finite time.
     LimitError
         If the run needs too many steps or too much memory.
 
@@ -277,7 +172,7 @@ def simulate_ensemble(
         field = field_of(compiled)
     else:
         field = forced_code(model, force.terms).bind(model.parameters)
-    if field.kinked_reads:
+    if any(window.kinked for window in field.windows) and not (field.varying or field.neutral):
         warn(
             "A distributed delay has a kink or a jump in the state under its integral. The "
             "quadrature does not locate those, so the error may exceed rtol. Compare two values of "
@@ -286,6 +181,8 @@ def simulate_ensemble(
     timed = not model.is_autonomous or any(term.has(t) for term in force.terms)
     factors = force.impulses.factors
     observed = lowered(model.states, factors).bind(model.parameters) if factors else None
+    quantities = tuple(model.quantities.values())
+    measured = lowered(model.states, quantities).bind(model.parameters) if quantities else None
     if not isinstance(histories, Iterable) or isinstance(histories, dict | str):
         raise ArgumentError("histories must be a list, with one history for each simulation.")
     first_values = as_initial(model, initial, begin)
@@ -293,15 +190,12 @@ def simulate_ensemble(
     if start is None and (force.reads_clock or not model.is_autonomous):
         _warn_of_reset_clock(given)
     _warn_of_coarse_clock(begin, duration, tolerances.rtol)
-    starts = [
-        (history, stored_history(history, field, tolerances.rtol, tolerances.max_step, observed))
-        for history in given
-    ]
-
+    accuracy = tolerances.rtol, tolerances.max_step
+    starts = [(one, stored_history(one, field, *accuracy, observed, measured)) for one in given]
     cancelled = threading.Event()
 
-    def solve(one: tuple[History, tuple[Past, Array, Array]]) -> Trajectory:
-        history, (past, state, rough) = one
+    def attempt(history: History, stored: tuple[Past, Array, Array], keep: bool) -> Trajectory:
+        past, state, rough = stored
         integrator = Integrator(
             field,
             model.state_names,
@@ -310,6 +204,7 @@ def simulate_ensemble(
             rtol=tolerances.rtol,
             start=begin,
             observed=observed,
+            measured=measured,
             atol=tolerances.atol,
             max_step=tolerances.step_limit(duration, timed),
             rough=rough,
@@ -322,8 +217,20 @@ def simulate_ensemble(
         if first_values:
             state[list(first_values)] = list(first_values.values())
             integrator.kick(state)
-        values, stored = run(integrator, at, impulses, dense, cancelled)
-        return Trajectory(compiled, at, values, integrator.count("steps"), stored, begin)
+        if history.unfinished is not None and history.unfinished.events == model.events:
+            integrator.resume(history.unfinished.waiting)
+        batches: list[Array] = []
+        sampled = (lambda now: batches.append(integrator.measure(now))) if measured else None
+        values, solution = run(integrator, at, impulses, keep, cancelled, sampled=sampled)
+        notes = Notes(np.vstack(batches) if batches else None, integrator.events, integrator.waits)
+        return Trajectory(compiled, at, values, integrator.count("steps"), solution, begin, notes)
+
+    def solve(one: tuple[History, tuple[Past, Array, Array]]) -> Trajectory:
+        try:
+            return attempt(*one, keep=dense)
+        except Forgotten:
+            # A lag has jumped far back, so this run must be stored whole after all.
+            return attempt(*one, keep=True)
 
     count = min(len(starts), cores() if workers is None else whole(workers, "workers", 1))
     if count <= 1:

@@ -20,14 +20,14 @@ SAME_TIME = 16 * EPSILON
 # This level stands for no discontinuity at all.
 SMOOTH = 99.0
 # Discontinuities that do not fit in the queue are left to the error control.
-_QUEUE_LENGTH = 8192
+QUEUE_LENGTH = 8192
 # So are those of the history, beyond this many.
 _MOST_ARRIVALS = 100_000
 # One discontinuity is followed only as deep as gives at most this many sums of delays to step to.
 _MOST_SUMS = 3000
 # With this many discontinuities queued, only those below the following level are passed on.
-_CROWDED = 300
-_CROWDED_DEPTH = 3.0
+CROWDED = 300
+CROWDED_DEPTH = 3.0
 # These are the places in `Schedule.counts`.
 _QUEUED, _PASSED = range(2)
 
@@ -49,6 +49,14 @@ class Schedule(NamedTuple):
     extent: float
 
 
+def tracked_depth(lags: int, most_tracked: int | None) -> int:
+    """The level from which on a discontinuity is not passed on through so many lags."""
+    if most_tracked is not None and lags > most_tracked:
+        return 0
+    # A piece of the past has TERMS coefficients, so a jump in a higher derivative does no harm.
+    return max(d for d in range(TERMS) if math.comb(lags + d, d) <= _MOST_SUMS)
+
+
 def first_schedule(
     lags: Array,
     rough: Array | None,
@@ -57,10 +65,7 @@ def first_schedule(
     start: float = 0.0,
 ) -> Schedule:
     """The schedule at `start`, from the history's `rough` σ and the forcing's `stops`."""
-    # A piece of the past has TERMS coefficients, so a jump in a higher derivative does no harm.
-    depth = max(d for d in range(TERMS) if math.comb(lags.size + d, d) <= _MOST_SUMS)
-    if most_tracked is not None and lags.size > most_tracked:
-        depth = 0
+    depth = tracked_depth(lags.size, most_tracked)
     rows = np.empty((0, 2)) if stops is None else stops
     rows = rows[rows[:, 0] >= start]
     extent = abs(start)
@@ -70,7 +75,7 @@ def first_schedule(
         arriving = arriving[arriving > start][:_MOST_ARRIVALS]
         rows = np.vstack([rows, np.column_stack([arriving, np.ones(arriving.size)])])
     rows = np.array(rows[np.argsort(rows[:, 0])], dtype=float)
-    queue = np.empty((_QUEUE_LENGTH, 2))
+    queue = np.empty((QUEUE_LENGTH, 2))
     return Schedule(lags, float(depth), rows, queue, np.zeros(2, np.int64), float(extent))
 
 
@@ -88,7 +93,7 @@ def arrive(schedule: Schedule, time: float, level: float) -> float:
     while counts[_PASSED] < stops.shape[0] and stops[counts[_PASSED], 0] <= latest:
         level = min(level, stops[counts[_PASSED], 1])
         counts[_PASSED] += 1
-    depth = schedule.depth if counts[_QUEUED] < _CROWDED else min(schedule.depth, _CROWDED_DEPTH)
+    depth = schedule.depth if counts[_QUEUED] < CROWDED else min(schedule.depth, CROWDED_DEPTH)
     if level < depth:
         counts[_QUEUED] = _propagate(queue, counts[_QUEUED], time, level, schedule.lags)
     return level

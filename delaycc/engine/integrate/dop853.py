@@ -37,7 +37,7 @@ from delaycc.engine.integrate.dop853_step import (
     write_piece,
 )
 from delaycc.engine.integrate.dop853_zero import has_nan, redo_stages
-from delaycc.engine.integrate.past import TERMS, Past, Reader, value
+from delaycc.engine.integrate.past import TERMS, Past, Reader, forget_reads, read_newest, value
 from delaycc.engine.integrate.radau_step import radau_attempt
 from delaycc.engine.integrate.radau_work import RadauWork
 from delaycc.engine.integrate.stepper import Accuracy, Failure, Problem, Record, Status
@@ -68,7 +68,7 @@ class Dop853:
 
     def __init__(self, problem: Problem) -> None:
         n = problem.field.size
-        switches = problem.field.function.switches
+        switches = problem.reader.outputs.size - n
         self._problem = problem
         self._controllers = new_controllers()
         self._work = Work(
@@ -112,6 +112,7 @@ class Dop853:
             problem.clocks,
             self._controllers,
             problem.shortest_delay,
+            problem.watched,
             end,
             most_steps,
             most_work,
@@ -137,6 +138,7 @@ def _advance(
     clocks: Array,
     controllers: Array,
     shortest_delay: float,
+    watched: bool,
     end: float,
     most_steps: int,
     most_work: int,
@@ -158,7 +160,11 @@ def _advance(
     n = work.state.size
     longest_lag = schedule.lags[-1] if schedule.lags.size else 0.0
     slope_known = False
+    crossings = control.crossings
     resume(control)
+    if watched:
+        # The last call may have ended in a step that fell short of its switch.
+        control.crossings = crossings
     while True:
         time, last = clock.time, clock.pieces
         clock.level = arrive(schedule, time, clock.level)
@@ -203,6 +209,8 @@ def _advance(
             _commit(past, work, clock, stop if control.arrives else time + h, _SLOPE_LEVEL)
             if accept_crossing(control, time, clock.time):
                 return Status.CHATTERING.value
+            if watched:
+                return Status.CROSSED.value
             continue
 
         if radau is None:
@@ -262,13 +270,14 @@ def _solve(
     """
     iterations = 0
     last_change = math.inf
+    forget_reads(reader)
     while True:
         clock.work += evaluate_stages(reader, past, clock.pieces, work, h, bias, 1, STAGES)
         if has_nan(work, 1, STAGES):
             redo_stages(reader, past, clock.pieces, work, h, bias, 1, STAGES)
         error, control.worst_state, change = write_piece(past, clock.pieces, work, accuracy, h)
         iterations += 1
-        if not implicit or change < _CONVERGED or error == math.inf:
+        if not (implicit and read_newest(reader)) or change < _CONVERGED or error == math.inf:
             return error, iterations
         contracts = iterations > 1 and change < _FAST_CONTRACTION * last_change
         if contracts and change * change < _NEGLIGIBLE_CHANGE * last_change:

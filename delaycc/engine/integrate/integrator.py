@@ -13,35 +13,23 @@ from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
 from delaycc.engine.integrate.discontinuities import SAME_TIME, first_schedule
 from delaycc.engine.integrate.dop853 import Dop853
-from delaycc.engine.integrate.lowering import lower_reads
-from delaycc.engine.integrate.past import TERMS, Past, evaluate_at_end
-from delaycc.engine.integrate.stepper import CLOCK, Accuracy, Problem, Status, Stepper
-from delaycc.errors import ConvergenceError
+from delaycc.engine.integrate.failures import ROUNDING_FLOOR, sliding, why_stuck
+from delaycc.engine.integrate.failures import Breakdown as Breakdown
+from delaycc.engine.integrate.past import Past, evaluate_at_end
+from delaycc.engine.integrate.stepper import Accuracy, Problem, Status, Stepper
+from delaycc.engine.integrate.store import Store
+from delaycc.engine.integrate.watch.breaks import Breaks
+from delaycc.engine.integrate.watch.firing import NO_EVENTS, EventLog, Waiting
+from delaycc.engine.integrate.watch.probe import Probe, longest_by_read
+from delaycc.engine.integrate.watch.watch import Watch
 
 # Native code returns after this many reads of the past, about 0.05 s, so that Ctrl-C is heard.
 WORK_PER_CALL = 5_000_000
-# At first there is room for this many steps. A large system gets fewer, so that they take no more
-# than _FIRST_POLYNOMIALS (16 MB), but never fewer than _LEAST_CAPACITY.
-_FIRST_CAPACITY = 2048
-_FIRST_POLYNOMIALS = 2**18
-_LEAST_CAPACITY = 16
 # Without an atol, a state is followed to rtol down to this share of its peak. The absolute error
 # that this allows is never below the rounding error of the peak.
 _RELATIVE_RANGE = 1e-6
-_ROUNDING_FLOOR = 1e-15
 # The errors of many steps add up to about this many absolute tolerances.
 _NOISE_TOLERANCES = 1e3
-# A state has blown up if it grew by the second of these in the recent steps, and is either huge or
-# rising that many times faster than it has on average.
-_HUGE = 1e100
-_BLOW_UP_GROWTH = 1e3
-_RECENT_STEPS = 2000
-# So has one that is about to overflow, however slowly it got there.
-_OVERFLOWING = 1e290
-
-
-class Breakdown(ConvergenceError, internal=True):
-    """The solution cannot be carried past some time."""
 
 
 class Integrator:
@@ -50,7 +38,9 @@ class Integrator:
     `past` covers the field's reach and `rough` lists its discontinuities, both in σ = t − start.
     `stops` has rows (time, level) for those of the forcing. With `atol` None, each state's absolute
     tolerance is a small part of the largest size that it has had, which suits any units.
-    `observed` is another function of the states and their past, which `observe` evaluates.
+    `observed` is another function of the states and their past, which `observe` evaluates, and
+    `measured` is one more, for `measure`. A lag that varies may read further back than the `past`,
+    if that is constant or an `OpenPast`.
 
     `steps_per_call` limits the steps of one `advance`, for a field whose work is not measured by
     its reads. With more than `most_tracked` distinct lags, discontinuities are not passed on.
@@ -67,6 +57,7 @@ class Integrator:
         rtol: float,
         start: float = 0.0,
         observed: Field | None = None,
+        measured: Field | None = None,
         atol: Array | None = None,
         max_step: float = math.inf,
         rough: Array | None = None,
@@ -77,44 +68,49 @@ class Integrator:
     ) -> None:
         self._names = names
         self._steps_per_call = steps_per_call
-        self._reads = lower_reads(field, rtol)
-        self._observed = None if observed is None else lower_reads(observed, rtol)
-        self._observed_lags = np.empty(0) if observed is None else observed.fixed.lags
-        self._reach = max(self._reads.reach, self._observed.reach if self._observed else 0.0)
         self.start = start
+        self._store = store = Store(past, state, start)
+        self._probe = Probe(field, store, rtol)
+        self._observed = None if observed is None else Probe(observed, store, rtol)
+        self._measured = None if measured is None else Probe(measured, store, rtol)
+        reads = self._probe.reads
+        store.cursors.append(reads.reader.cursors)
         lags = field.breakpoints()
-        lags = lags[lags <= self._reads.reach]
+        lags = lags[lags <= reads.reach]
+        schedule = first_schedule(lags, rough, stops, most_tracked, start)
+        self._watch = None
+        if field.varying or field.neutral or field.events is not None:
+            # The watch keeps the schedule, and gives the stepper one stop at a time.
+            forced = first_schedule(lags, None, stops, most_tracked, start).stops
+            breaks = Breaks(field, lags, forced, rtol, most_tracked)
+            self._watch = Watch(self._probe, breaks, names, rtol)
+            store.rough += [] if rough is None else (start + rough).tolist()
+            schedule = schedule._replace(depth=0.0, stops=np.empty((0, 2)))
         self._problem = Problem(
             field=field,
-            reader=self._reads.reader,
-            shortest_delay=self._reads.shortest_delay,
+            reader=reads.reader,
+            shortest_delay=reads.shortest_delay,
             accuracy=_accuracy(field.size, rtol, atol, max_step),
-            schedule=first_schedule(lags, rough, stops, most_tracked, start),
-            state=np.array(state, dtype=float),
-            peaks=np.maximum(np.abs(state), np.abs(past.pieces[:, :, 0]).max(axis=0)),
-            clocks=np.zeros(1, dtype=CLOCK),
+            schedule=schedule,
+            state=store.state,
+            peaks=store.peaks,
+            clocks=store.clocks,
+            watched=self._watch is not None,
         )
-        self._clock = self._problem.clocks[0]
-        self._clock["pieces"] = past.rates.size
-        self._clock["time"] = start
-        self._past = past._replace(times=past.times + start)
-        room = max(_LEAST_CAPACITY, min(_FIRST_CAPACITY, _FIRST_POLYNOMIALS // field.size))
-        self._most_pieces = limits.STORED_NUMBERS // (field.size * TERMS)
-        self._grow(past.rates.size + 1, past.rates.size + room)
         self._stepper = stepper(self._problem)
 
     @property
     def time(self) -> float:
-        return float(self._clock["time"])
+        return self._store.time
 
     @property
     def state(self) -> Array:
-        return self._problem.state
+        return self._store.state
 
     @property
     def peaks(self) -> Array:
         """The largest size that each state has had, the history included."""
-        return self._problem.peaks
+        return self._store.peaks
 
     @property
     def noise(self) -> Array:
@@ -123,129 +119,134 @@ class Integrator:
 
     def count(self, what: Literal["steps", "work", "pieces"]) -> int:
         """The number so far of steps, of units of work, or of stored pieces."""
-        return int(self._clock[what])
+        return int(self._store.clock[what])
 
     @property
     def past(self) -> Past:
         """What is stored, as a view that lasts until the next `advance` or `forget`."""
-        count = self.count("pieces")
-        times, rates, pieces = self._past
-        return Past(times[: count + 1], rates[:count], pieces[:count])
+        return self._store.past
 
     @property
     def max_step(self) -> float:
         return self._problem.accuracy.max_step
+
+    @property
+    def longest(self) -> Array:
+        """The longest lag so far of each of the field's `varying_reads`."""
+        return longest_by_read(self._probe)
+
+    @property
+    def reach(self) -> float:
+        """How far back the field has read so far."""
+        return max(self._probe.reads.reach, float(self._probe.longest.max(initial=0.0)))
+
+    @property
+    def events(self) -> EventLog:
+        """The events that were executed."""
+        return self._watch.firing.log if self._watch and self._watch.firing else NO_EVENTS
+
+    @property
+    def waits(self) -> list[tuple[Waiting, float]]:
+        """Each event that had to wait, with the time at which it ceased to, or else infinity."""
+        return self._watch.firing.waits if self._watch and self._watch.firing else []
+
+    @property
+    def breaks(self) -> Array:
+        """Rows (time, level) of the stored discontinuities, if the solution is watched."""
+        return self._watch.breaks.rows() if self._watch else np.empty((0, 2))
+
+    @property
+    def jumps_by_itself(self) -> bool:
+        """Whether the state may jump within `advance`, through an event or a neutral term."""
+        return self._problem.field.events is not None or self._problem.field.neutral
+
+    def resume(self, waiting: Sequence[Waiting]) -> None:
+        """Before the first step: no event fires at the start, and these wait, at times from it."""
+        if self._watch is not None:
+            self._watch.resume(waiting)
+
+    def beside_jumps(self, times: Array) -> Array:
+        """The rising times, with any that only rounding sets apart from a jump on its due side."""
+        return self._watch.beside_jumps(times) if self._watch else times
 
     def observe(self, time: float) -> Array:
         """The `observed` function now, which is `time` but for rounding, before any jump.
 
         The result is overwritten by the next call.
         """
-        assert self._observed is not None
-        reader = self._observed.reader
+        probe = self._observed
+        assert probe is not None
         # A delayed state may jump at the very time that is read, and is read just before that too.
         margin = 2 * SAME_TIME
-        np.add(self._observed_lags * (1 + margin), margin * abs(time), out=reader.delays)
-        evaluate_at_end(reader, self._past, self.count("pieces"), time, self.state)
+        if probe.reads.linked is not None:
+            self._store.open()
+            bias = -margin * (abs(time) + probe.reach)
+            outputs: Array = probe.covered(np.array([self.time]), bias)[0]
+            return outputs
+        reader = probe.reads.reader
+        np.add(probe.field.fixed.lags * (1 + margin), margin * abs(time), out=reader.delays)
+        evaluate_at_end(reader, self._store.arrays, self.count("pieces"), time, self.state)
         return reader.outputs
+
+    def measure(self, times: Array) -> Array:
+        """The `measured` function at times up to now, after any jump: (times, outputs)."""
+        probe = self._measured
+        assert probe is not None
+        self._store.open()
+        return probe.covered(np.array(times, dtype=float))[:, : probe.field.function.outputs]
 
     def reserve(self, steps: int) -> None:
         """Make room for so many more steps at once, or refuse them before any memory is taken."""
-        needed = self.count("pieces") + steps
-        if needed > self._past.rates.size:
-            self._grow(needed, needed + needed // 2)
+        self._store.reserve(steps)
 
     def kick(self, state: Array) -> None:
         """Let the state jump, now."""
+        jump = state - self.state
         self.state[:] = state
         np.maximum(self.peaks, np.abs(state), out=self.peaks)
-        self._clock["level"] = 0.0
+        self._store.clock["level"] = 0.0
+        if self._watch is not None:
+            self._watch.kicked(jump)
 
-    def forget(self, before: float) -> None:
-        """Free the pieces before a time, but for those that the field can still read."""
-        before = min(before, self.time - self._reach)
-        # The piece that holds that time stays, and so does the one before it, against rounding.
-        first = int(np.searchsorted(self.past.times, before)) - 2
-        # Moving the rest is worth its cost only when it frees half of the pieces.
-        if first > self.count("pieces") // 2:
-            self._resize(first, self._past.rates.size)
+    def forget(self, before: float, read_from: float | None = None) -> None:
+        """Free the pieces before a time, but for those that can still be read.
+
+        Reads are made from the time `read_from` on, which is now by default. A varying lag that
+        outgrows what was kept for it raises `Forgotten`.
+        """
+        reach = max(probe.reach for probe in (self._probe, self._observed, self._measured) if probe)
+        self._store.forget(min(before, (self.time if read_from is None else read_from) - reach))
+        if self._watch is not None:
+            self._watch.breaks.forget(float(self._store.arrays.times[0]))
 
     def advance(self, end: float, steps: int = limits.STEPS) -> bool:
         """Take some steps, up to a total of `steps`. Returns whether `end` was reached."""
         if self._steps_per_call is not None:
             steps = min(steps, self.count("steps") + self._steps_per_call)
-        pieces = self.count("pieces")
-        if pieces == self._past.rates.size:
-            self._grow(pieces + 1, 2 * pieces)
         most_work = self.count("work") + WORK_PER_CALL
-        status = self._stepper.advance(self._past, float(end), steps, most_work)
+
+        def take_steps(stop: float) -> Status:
+            self._store.reserve(1)
+            return self._stepper.advance(self._store.arrays, stop, steps, most_work)
+
+        def spent() -> bool:
+            return self.count("steps") >= steps or self.count("work") >= most_work
+
+        if self._watch is None:
+            status = take_steps(float(end))
+        else:
+            status = self._watch.advance(float(end), take_steps, spent)
         if status == Status.CHATTERING:
-            raise Breakdown(
-                f"At t = {self.time:.6g} the solution slides along a switch (Heaviside, sign or "
-                "Piecewise), crossing it without end. Replace the jump with a steep tanh."
-            )
+            raise sliding(self.time)
         if status == Status.STUCK:
-            raise Breakdown(self._diagnosis())
+            failure = self._stepper.failure()
+            name = self._names[failure.state]
+            raise Breakdown(why_stuck(failure, name, self.past, self.state, self.peaks, self.start))
         return status == Status.ARRIVED
-
-    def _diagnosis(self) -> str:
-        """Why the stepper is stuck, in the user's terms."""
-        i, finite = self._stepper.failure()
-        name = self._names[i]
-        where = f"at t = {self.time:.6g}, where {name} = {self.state[i]:.6g}"
-        size = abs(float(self.state[i]))
-        earlier = abs(float(self.past.pieces[max(0, self.count("pieces") - _RECENT_STEPS), i, 0]))
-        # A state that has merely risen from zero has grown as much, but has not steepened.
-        slope = abs(float(self.past.pieces[-1, i, 1])) * float(self.past.rates[-1])
-        steep = slope * (self.time - self.start) > _BLOW_UP_GROWTH * size and size >= self.peaks[i]
-        grown = size > _BLOW_UP_GROWTH * earlier
-        if size > _OVERFLOWING or (grown and (steep or size > _HUGE)):
-            return f"The solution blows up {where}. Check the signs in the model, and the history."
-        if not finite:
-            return (
-                f"The right-hand side for {name} is NaN or infinite {where}. Look for a division "
-                "by zero, or a root, logarithm or real power of a negative number."
-            )
-        vanished = _ROUNDING_FLOOR * self.peaks[i]
-        if size < vanished and slope * (self.time - self.start) < self.peaks[i]:
-            return (
-                f"{name} dies out in a finite time, {where}, and the automatic tolerance cannot "
-                "follow it to zero. Give a small atol, such as 1e-12 of its usual size."
-            )
-        return (
-            f"The step size fell to nothing {where}: the solution or its slope blows up there. "
-            "Look for a denominator that passes through zero, or loosen rtol and atol."
-        )
-
-    def _grow(self, needed: int, wanted: int) -> None:
-        """Make room for the `wanted` number of pieces, or as near to that as the limit allows."""
-        limits.require(
-            needed * self.state.size * TERMS,
-            limits.STORED_NUMBERS,
-            "or more numbers to store the solution",
-            "Pass dense=False, loosen rtol, or simulate a shorter time.",
-        )
-        self._resize(0, min(wanted, self._most_pieces))
-
-    def _resize(self, first: int, capacity: int) -> None:
-        """Keep the pieces from `first` on, in arrays with room for `capacity` pieces."""
-        n = self.state.size
-        old = self.past
-        if capacity != self._past.rates.size:
-            self._past = Past(
-                np.empty(capacity + 1), np.empty(capacity), np.empty((capacity, n, TERMS))
-            )
-        kept = old.rates.size - first
-        self._past.times[: kept + 1] = old.times[first:]
-        self._past.rates[:kept] = old.rates[first:]
-        self._past.pieces[:kept] = old.pieces[first:]
-        self._clock["pieces"] = kept
-        cursors = self._reads.reader.cursors
-        np.maximum(cursors - first, 0, out=cursors)
 
 
 def _accuracy(size: int, rtol: float, atol: Array | None, max_step: float) -> Accuracy:
     if atol is None:
-        floor = max(_RELATIVE_RANGE * rtol, _ROUNDING_FLOOR)
+        floor = max(_RELATIVE_RANGE * rtol, ROUNDING_FLOOR)
         return Accuracy(float(rtol), np.zeros(size), floor, float(max_step))
     return Accuracy(float(rtol), np.array(atol, dtype=float), 0.0, float(max_step))

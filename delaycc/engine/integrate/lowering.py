@@ -1,7 +1,8 @@
 """A field's typed reads, lowered to the arrays that native code takes.
 
 Each kind of read has its arrays in `past.Reader`, which are filled here, and its loop in
-`past.evaluate`. Steppers see the field only through those two.
+`past.evaluate`. Steppers see the field only through those two. Derivatives, and lags that vary,
+are lowered by `linking` instead.
 """
 
 from __future__ import annotations
@@ -15,7 +16,9 @@ from numpy.polynomial import legendre
 
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
-from delaycc.engine.integrate.past import WINDOW_COLUMNS, Reader
+from delaycc.engine.integrate.linking import LinkedReads
+from delaycc.engine.integrate.past import LINK, WINDOW_COLUMNS, Reader
+from delaycc.engine.reads.window import Window
 
 # The tail that is cut from a kernel weighs this share of rtol, so that it is lost in the error.
 _TAIL_SHARE = 1e-3
@@ -32,12 +35,14 @@ class NativeReads:
 
     They look back by at least `shortest_delay`, the present state aside, and by at most `reach`.
     The addresses in `reader` point into `buffers`, so keep this record while the reader is in use.
+    `linked` is behind the reader's `link`. Varying lags are not counted in `reach`.
     """
 
     reader: Reader
     shortest_delay: float
     reach: float
     buffers: list[Array]
+    linked: LinkedReads | None = None
 
 
 def window_tail(rtol: float) -> float:
@@ -51,7 +56,9 @@ def lower_reads(field: Field, rtol: float, gauss_points: int | None = None) -> N
         gauss_points = _GAUSS_POINTS if rtol > _TIGHT_RTOL else _TIGHT_GAUSS_POINTS
     tail = window_tail(rtol)
     address, data = field.function.pointwise()
-    windows, indices, edges, buffers = _window_tables(field, tail)
+    outputs = field.function.outputs + field.function.switches
+    linked = LinkedReads(field, tail, outputs) if field.varying or field.neutral else None
+    windows, indices, edges, buffers = _window_tables(() if linked else field.windows, tail)
     sources, lags = field.fixed.sources, field.fixed.lags
     most_switches = max((window.integrand.switches for window in field.windows), default=0)
     reader = Reader(
@@ -61,27 +68,33 @@ def lower_reads(field: Field, rtol: float, gauss_points: int | None = None) -> N
         delays=np.array(lags, dtype=float),
         cursors=np.zeros(sources.size, dtype=np.int64),
         inputs=np.zeros(sources.size),
-        outputs=np.zeros(field.function.outputs + field.function.switches),
+        outputs=linked.outputs if linked else np.zeros(outputs),
         windows=windows,
         indices=indices,
         edges=edges,
         gauss=_gauss_rule(gauss_points),
         window_inputs=np.zeros(1 + indices.size),
         window_outputs=np.zeros(1 + most_switches),
+        link=linked.link if linked else np.zeros(0, dtype=LINK),
     )
     # A delay of exactly zero is still read as a delay, and `past.evaluate` makes that exact.
     delays = np.concatenate([lags[sources >= 0][field.size :], edges])
     shortest = float(delays.min(initial=math.inf))
-    return NativeReads(reader, shortest, field.reach(tail), [data, *buffers])
+    if linked is not None:
+        shortest = min(shortest, linked.shortest_delay)
+    reach = field.with_longest(0.0).reach(tail)
+    return NativeReads(reader, shortest, reach, [data, *buffers], linked)
 
 
-def _window_tables(field: Field, tail: float) -> tuple[Array, Array, Array, list[Array]]:
+def _window_tables(
+    windows: tuple[Window, ...], tail: float
+) -> tuple[Array, Array, Array, list[Array]]:
     """The reader's `windows`, `indices` and `edges`, and the data of the integrands."""
-    rows = np.empty((len(field.windows), WINDOW_COLUMNS), dtype=np.int64)
+    rows = np.empty((len(windows), WINDOW_COLUMNS), dtype=np.int64)
     indices: list[int] = []
     edges: list[float] = []
     buffers = []
-    for row, window in zip(rows, field.windows, strict=True):
+    for row, window in zip(rows, windows, strict=True):
         address, data = window.integrand.pointwise()
         panels = window.panels(tail)
         index_bounds = len(indices) + np.cumsum([0, window.fixed.size, window.sliding.size])

@@ -19,6 +19,7 @@ from delaycc.engine.native import array_at, call, pointwise_address
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.reads.fixed import FixedDelays
 from delaycc.engine.reads.window import Window
+from delaycc.errors import ModelError
 
 # The native loop reads a plan: one array of 8-byte words, with a head, then a row for each block,
 # then the tables. The head has four sizes, the start and the length of the work space's first
@@ -179,6 +180,12 @@ def network_field(constant: Array, scratch: Array, blocks: Sequence[Block]) -> F
     """
     size = constant.size
     blocks = [block for block in blocks if len(block.reads)]
+    if any(f.varying or f.neutral or f.events is not None for b in blocks for f in b.fields[:1]):
+        raise ModelError(
+            "The full equations of a network cannot be built from units or couplings with varying "
+            "delays, delayed derivatives or events. Write the network as one Model, or use the "
+            "reduced or the averaged equations."
+        )
     # The work space is the inputs, the scratch values, the slopes and the switches, in that order.
     inputs = size + sum(len(b.reads) * _delayed_sources(b.fields[0]).size for b in blocks)
     switches = sum(len(b.reads) * b.fields[0].function.switches for b in blocks)

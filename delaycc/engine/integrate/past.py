@@ -17,7 +17,26 @@ _INTEGRAND, _DATA, _PLACE, _FIRST_FIXED, _FIRST_SLIDING, _END, _FIRST_EDGE, _END
 WINDOW_COLUMNS = 8
 # Work is counted in reads of the past. A call of the field or of an integrand costs about so many.
 _FIELD_WORK = 8
-_INTEGRAND_WORK = 3
+INTEGRAND_WORK = 3
+
+# `evaluate` shares this record with `varying.fill_reads`, which is compiled only for the fields
+# that need it, and is called through its address.
+LINK = np.dtype(
+    [
+        # The address of that function, and of the `varying.TABLES` that describe the reads.
+        ("address", np.int64),
+        ("tables", np.int64),
+        # The addresses of the past's arrays, and the arguments of `evaluate`.
+        ("times", np.int64),
+        ("rates", np.int64),
+        ("pieces", np.int64),
+        ("last", np.int64),
+        ("bias", np.float64),
+        # The work that it did, and whether anything has read the piece `last`.
+        ("work", np.int64),
+        ("read_newest", np.int64),
+    ]
+)
 
 
 class Past(NamedTuple):
@@ -41,6 +60,9 @@ class Reader(NamedTuple):
     A row of `windows` holds the address of the integrand and of its data, its place among the
     inputs, three bounds in `indices` (fixed inputs, then sliding states), and two in `edges`.
     `gauss` has a row of nodes and a row of weights on [0, 1].
+
+    `link` has one `LINK` record if the field reads derivatives or has lags that vary, and is empty
+    otherwise. The windows are then behind it too, and `outputs` ends in more switches.
     """
 
     address: int
@@ -56,6 +78,7 @@ class Reader(NamedTuple):
     gauss: Array
     window_inputs: Array
     window_outputs: Array
+    link: Array
 
 
 def states_at(past: Past, times: Array) -> Array:
@@ -63,7 +86,7 @@ def states_at(past: Past, times: Array) -> Array:
     times = np.array(times, dtype=float)
     which = np.searchsorted(past.times[1:-1], times, side="right")
     out = np.empty((times.size, past.pieces.shape[1]))
-    _sample(past, which, times, out)
+    _sample(Past(*past), which, times, out)
     return out
 
 
@@ -91,6 +114,30 @@ def value(past: Past, k: int, i: int, time: float) -> float:
 
 
 @inlined
+def slope(past: Past, k: int, i: int, time: float) -> float:
+    """The derivative of state i at `time` from piece k, by Horner's rule."""
+    x = (time - past.times[k]) * past.rates[k]
+    total = 0.0
+    for power in range(TERMS - 1, 0, -1):
+        total = total * x + power * past.pieces[k, i, power]
+    result: float = total * past.rates[k]
+    return result
+
+
+@inlined
+def forget_reads(reader: Reader) -> None:
+    """Start anew the record that `read_newest` consults."""
+    if reader.link.size:
+        reader.link[0].read_newest = 0
+
+
+@inlined
+def read_newest(reader: Reader) -> bool:
+    """Whether `evaluate` may have read its piece `last`, since `forget_reads` was called."""
+    return bool(reader.link.size == 0 or reader.link[0].read_newest != 0)
+
+
+@inlined
 def evaluate(reader: Reader, past: Past, last: int, time: float, bias: float, short: float) -> int:
     """Fill `reader.outputs`, given the present state in `reader.inputs`. Returns the work done.
 
@@ -110,8 +157,23 @@ def evaluate(reader: Reader, past: Past, last: int, time: float, bias: float, sh
     work = u.size + _FIELD_WORK
     if reader.windows.shape[0]:
         work += _integrate_windows(reader, past, last, time)
+    if reader.link.size:
+        work += _fill_varying(reader, past, last, time, bias)
     call(reader.address, time + bias, u, reader.data, reader.outputs)
     return int(work)
+
+
+@helper
+def _fill_varying(reader: Reader, past: Past, last: int, time: float, bias: float) -> int:
+    """Have `varying.fill_reads` fill the other inputs. Returns the work done."""
+    link = reader.link[0]
+    link.times = past.times.ctypes.data
+    link.rates = past.rates.ctypes.data
+    link.pieces = past.pieces.ctypes.data
+    link.last = last
+    link.bias = bias
+    call(link.address, time, reader.inputs, reader.link.ctypes.data, reader.outputs)
+    return int(link.work)
 
 
 @helper
@@ -147,7 +209,7 @@ def _integrate_windows(reader: Reader, past: Past, last: int, time: float) -> in
                     out = reader.window_outputs
                     call(table[w, _INTEGRAND], time, arguments, table[w, _DATA], out)
                     total += (high - low) * reader.gauss[1, q] * out[0]
-                    work += _INTEGRAND_WORK + end - sliding
+                    work += INTEGRAND_WORK + end - sliding
             low = high
             if ends_piece:
                 k -= 1
@@ -163,6 +225,27 @@ def evaluate_at_end(reader: Reader, past: Past, count: int, time: float, state: 
     for i in range(state.size):
         reader.inputs[i] = state[i]
     evaluate(reader, past, count - 1, time, 0.0, 0.0)
+
+
+@kernel("the reads of a stored solution")
+def evaluate_along(
+    reader: Reader, past: Past, last: int, times: Array, bias: float, lags: Array, out: Array
+) -> None:
+    """Row j of `out` is `reader.outputs` on the stored solution at times[j], and then the `lags`.
+
+    `lags` is the array in which the reader leaves its varying lags.
+    """
+    k = last
+    width = out.shape[1] - lags.size
+    for j in range(times.size):
+        k = find(past.times, last, k, times[j])
+        for i in range(past.pieces.shape[1]):
+            reader.inputs[i] = value(past, k, i, times[j])
+        evaluate(reader, past, last, times[j], bias, 0.0)
+        for i in range(width):
+            out[j, i] = reader.outputs[i]
+        for i in range(lags.size):
+            out[j, width + i] = lags[i]
 
 
 @kernel("the dense output")

@@ -50,6 +50,8 @@ class Status(IntEnum):
     STUCK = 2
     # The solution crosses a switch again and again, with no time in between.
     CHATTERING = 3
+    # A watched solution has just crossed a switch. The last piece is the short line across it.
+    CROSSED = 4
 
 
 class Accuracy(NamedTuple):
@@ -71,6 +73,9 @@ class Problem:
     `reader` is the `field` in the form that `past.evaluate` takes, and a step longer than
     `shortest_delay` reads its own piece of the past. `state` is x at the clock's time, and `peaks`
     is the largest |x| so far; both have the shape (n,). `clocks` holds one `CLOCK` record.
+
+    The switches are the reader's outputs after the first n. If the solution is `watched`, the
+    stepper returns after each step across one of them.
     """
 
     field: Field
@@ -81,6 +86,7 @@ class Problem:
     state: Array
     peaks: Array
     clocks: Array
+    watched: bool = False
 
 
 class Failure(NamedTuple):
@@ -101,7 +107,8 @@ class Stepper(Protocol):
         later than the schedule's next discontinuity.
 
         Between calls the integrator may move the past or drop its oldest pieces, and may let the
-        state jump, which sets the clock's level to 0.
+        state jump, which sets the clock's level to 0. If the solution is watched, it may also add
+        pieces at either end, and move the clock by a rounding error.
         """
 
     def failure(self) -> Failure:

@@ -18,12 +18,18 @@ from delaycc.engine.field import Field
 from delaycc.engine.integrate.integrator import WORK_PER_CALL, Breakdown
 from delaycc.engine.integrate.lowering import lower_reads
 from delaycc.engine.integrate.past import TERMS, Past, Reader, evaluate, states_at
-from delaycc.engine.native import kernel
+from delaycc.engine.integrate.varying import LAG
+from delaycc.engine.native import inlined, kernel
+from delaycc.errors import ModelError
 
 # Random numbers are drawn, and the past is moved back, once in at least this many steps.
 _STEPS_PER_BATCH = 4096
 # A distributed delay loses far less of its kernel than this, and than a step's error.
 _KERNEL_TOLERANCE = 1e-4
+# A lag is negative, and not just rounded, once it is below zero by this share of a step.
+_NEGATIVE_LAG = 1e-6
+# When a lag outgrows the past that is kept, this many times that lag is kept instead.
+_LAG_GROWTH = 2.0
 
 
 @kernel("the stochastic steps")
@@ -37,6 +43,8 @@ def _steps(
     draws: Array,
     state: Array,
     slope: Array,
+    lags: Array,
+    longest: float,
 ) -> int:
     """Fill pieces `first` to `end` of the past, or fewer, and return the next one to fill.
 
@@ -44,7 +52,8 @@ def _steps(
 
         y = x + h f(t, x) + √h Σj gj(t, x) ξ[j],      x(t + h) = y + h (f(t + h, y) − f(t, x)) / 2.
 
-    `state` is x, and `slope` is room for f. It stops before a step that is not finite.
+    `state` is x, and `slope` is room for f. It stops before a step that is not finite, or in which
+    one of the varying `lags`, as the reader leaves them, is negative or exceeds the `longest`.
     """
     n = state.size
     root = math.sqrt(step)
@@ -55,6 +64,8 @@ def _steps(
             inputs[i] = pieces[k, i, 0] = state[i]
             pieces[k, i, 1] = 0.0
         work += evaluate(reader, past, k, past.times[k], 0.0, 0.0)
+        if _out_of_range(lags, step, longest):
+            return k
         for i in range(n):
             slope[i] = outputs[i]
             change = outputs[i] * step
@@ -63,6 +74,8 @@ def _steps(
             pieces[k, i, 1] = change
             inputs[i] = state[i] + change
         work += evaluate(reader, past, k, past.times[k + 1], 0.0, 0.0)
+        if _out_of_range(lags, step, longest):
+            return k
         for i in range(n):
             pieces[k, i, 1] += 0.5 * step * (outputs[i] - slope[i])
             if not math.isfinite(pieces[k, i, 1]):
@@ -72,6 +85,14 @@ def _steps(
         if work > WORK_PER_CALL:
             return k + 1
     return end
+
+
+@inlined
+def _out_of_range(lags: Array, step: float, longest: float) -> bool:
+    found = False
+    for h in range(lags.size):
+        found |= lags[h] < -_NEGATIVE_LAG * step or lags[h] > longest
+    return found
 
 
 class Loss(NamedTuple):
@@ -88,27 +109,53 @@ class Sampler:
     def __init__(
         self, field: Field, names: Sequence[str], history: Callable[[Array], Array], step: float
     ) -> None:
+        if field.neutral or field.events is not None:
+            raise ModelError(
+                "Noise cannot be simulated in a model with events or with a delayed derivative: a "
+                "noisy path has no derivative, and its fixed steps do not locate an event. Use "
+                "the reduced equations, or simulate the model without noise."
+            )
         self._names = names
+        self._history_at = history
         self._step = step
         self._sources = field.function.outputs // field.size - 1
         # The midpoint rule suits a linear piece.
         self._reads = lower_reads(field, _KERNEL_TOLERANCE, gauss_points=1)
-        # The past holds the pieces that the field can read, and then those of one batch.
-        self._kept = math.ceil(self._reads.reach / step) + 1
+        linked = self._reads.linked
+        self._lags = np.empty(0) if linked is None else linked.heads[LAG]
+        self._size = field.size
+        self._keep(max(self._reads.reach, field.reach(_KERNEL_TOLERANCE) if field.varying else 0))
+
+    def _keep(self, reach: float) -> None:
+        """Let the past hold the pieces within a reach, and then those of one batch."""
+        self._kept = math.ceil(reach / self._step) + 1
         self._batch = max(_STEPS_PER_BATCH, self._kept)
         limits.require(
-            (self._kept + self._batch) * field.size * TERMS,
+            (self._kept + self._batch) * self._size * TERMS,
             limits.STORED_NUMBERS,
             "numbers to store the past",
             "Take a longer step.",
         )
-        self._history = history(np.arange(-self._kept, 1) * step)
+        self._history = self._history_at(np.arange(-self._kept, 1) * self._step)
+        if self._reads.linked is not None:
+            self._reads.linked.cut_panels(reach, reach)
 
     def path(self, times: Array, random: np.random.Generator) -> tuple[Array, Loss | None]:
         """One path at rising times, with the shape (times, n), and its loss if it breaks down.
 
-        A lost path is NaN after the time of the loss.
+        A lost path is NaN after the time of the loss. One that reads further back than was kept is
+        drawn again from the same random numbers.
         """
+        first_draw = random.bit_generator.state
+        while True:
+            values, loss = self._path(times, random)
+            longest = float(self._lags.max(initial=0.0))
+            if loss is None or not self._kept * self._step < longest < math.inf:
+                return values, loss
+            self._keep(_LAG_GROWTH * longest)
+            random.bit_generator.state = first_draw
+
+    def _path(self, times: Array, random: np.random.Generator) -> tuple[Array, Loss | None]:
         step, kept, batch = self._step, self._kept, self._batch
         state = self._history[-1].copy()
         count = kept + batch
@@ -138,12 +185,13 @@ class Sampler:
 
     def _fill(self, past: Past, end: int, draws: Array, state: Array) -> int:
         """Take the steps of one batch. Returns `end`, or else the piece that is not finite."""
-        reader = self._reads.reader
+        reader, kept, step = self._reads.reader, self._kept, self._step
         slope = np.empty(state.size)
         reader.cursors[:] = self._kept
         piece = self._kept
         while piece < end:
-            reached = _steps(reader, past, piece, end, self._kept, self._step, draws, state, slope)
+            arrays = draws, state, slope, self._lags
+            reached = _steps(reader, past, piece, end, kept, step, *arrays, kept * step)
             if reached == piece:
                 break
             piece = reached
@@ -151,6 +199,15 @@ class Sampler:
 
     def _loss(self, past: Past, piece: int, state: Array) -> Loss:
         """The step before a piece that is not finite led there, so it is given up too."""
+        time = max(0.0, float(past.times[piece - 1]))
+        negative = np.flatnonzero(self._lags < -_NEGATIVE_LAG * self._step)
+        if negative.size and self._reads.linked is not None:
+            error = Breakdown(
+                f"On a noisy path the delay of {self._reads.linked.head_reads[negative[0]].text} "
+                f"turns negative at t = {past.times[piece]:.6g}. Bound it with Max(delay, 0), or "
+                "weaken the noise."
+            )
+            return Loss(time, state, error)
         i = int(np.argmin(np.isfinite(past.pieces[piece, :, 1])))
         error = Breakdown(
             f"A noisy path becomes NaN or infinite at t = {past.times[piece]:.6g}, in "
@@ -158,4 +215,4 @@ class Sampler:
             "state that the noise made negative, and write Max(x, 0) there. Otherwise "
             "weaken the noise, or take a shorter step."
         )
-        return Loss(max(0.0, float(past.times[piece - 1])), state, error)
+        return Loss(time, state, error)

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
-from sympy.core.function import UndefinedFunction
 
 from delaycc.errors import ModelError
 from delaycc.model.canonical import STATE, canonical_forms
@@ -19,10 +18,13 @@ from delaycc.model.histories.formulas import Formulas, merged
 from delaycc.model.histories.matching import checked_columns
 from delaycc.model.histories.record import History
 from delaycc.model.histories.sources import Constant, Joined, Part, Pointwise, Samples, Spline
+from delaycc.model.history_kinds import is_function, is_result, is_samples, is_sequence
 from delaycc.model.parameters import ParameterSet
 from delaycc.model.states import States
 from delaycc.model.symbols import t
+from delaycc.model.thresholds import with_thresholds_met
 from delaycc.model.values import evaluate
+from delaycc.model.written import real_history, real_initial
 from delaycc.printing.names import listing
 
 
@@ -44,7 +46,8 @@ def build_history(scope: Scope, history: object) -> History:
         if scope.default is None:
             raise ModelError("The model has no history. Give one, such as history=0.5.")
         history = scope.default
-    return _from_normal_form(scope, _normal_form(scope, history))
+    built = _from_normal_form(scope, _normal_form(scope, history))
+    return with_thresholds_met(scope.states, scope.parameters, built, scope.start)
 
 
 def checked_form(scope: Scope, history: object) -> Any:
@@ -56,7 +59,7 @@ def checked_form(scope: Scope, history: object) -> Any:
 
 def initial_values(scope: Scope, initial: Any) -> dict[int, float]:
     """The user's values at the start, by position. A mapping may leave states out."""
-    given = _by_position(scope.states, initial, "initial")
+    given = _by_position(scope.states, real_initial(scope.states, initial), "initial")
     values = {}
     for position, expr in _canonical(scope, given, "the initial value of").items():
         values[position] = evaluate(expr.subs(t, scope.start), scope.parameters.by_name)
@@ -66,16 +69,17 @@ def initial_values(scope: Scope, initial: Any) -> dict[int, float]:
 def _normal_form(scope: Scope, history: Any) -> object:
     """The normal form. In a tuple of expressions, None leaves a state to the default."""
     names = scope.states.names
-    if _is_result(history) or _is_function(history):
+    history = real_history(scope.states, history)
+    if is_result(history) or is_function(history):
         return history
-    if _is_samples(history) and not all(map(_is_samples, history)):
+    if is_samples(history) and not all(map(is_samples, history)):
         return Samples.checked(*history, count=len(names))
     given = _by_position(scope.states, history, "The history")
     others = {}
     for position, entry in given.items():
-        if _is_samples(entry):
+        if is_samples(entry):
             others[position] = Samples.checked(*entry, count=1)  # type: ignore[misc]
-        elif _is_result(entry) or _is_function(entry):
+        elif is_result(entry) or is_function(entry):
             others[position] = entry  # type: ignore[assignment]
     exprs = _expressions(scope, {k: entry for k, entry in given.items() if k not in others})
     entries = [others.get(position, expr) for position, expr in enumerate(exprs)]
@@ -101,7 +105,7 @@ def _by_position(states: States, given: Any, what: str) -> dict[int, object]:
     if isinstance(given, sp.MatrixBase) and 1 in given.shape:
         given = list(given)
     written = [chain[0] for chain in states.chains.values()]
-    if not _is_sequence(given):
+    if not is_sequence(given):
         return dict.fromkeys(written, given)
     if len(given) not in (len(states.names), len(written)):
         raise ModelError(
@@ -110,24 +114,6 @@ def _by_position(states: States, given: Any, what: str) -> dict[int, object]:
         )
     positions = written if len(given) == len(written) else range(len(given))
     return dict(zip(positions, given, strict=True))
-
-
-def _is_result(value: object) -> bool:
-    return isinstance(value, History) or hasattr(value, "__history__")
-
-
-def _is_function(value: object) -> bool:
-    return callable(value) and not isinstance(value, sp.Basic | UndefinedFunction)
-
-
-def _is_samples(value: Any) -> bool:
-    return _is_sequence(value) and len(value) == 2 and all(map(_is_sequence, value))
-
-
-def _is_sequence(value: object) -> bool:
-    if isinstance(value, Sequence | sp.Tuple):
-        return not isinstance(value, str | bytes)
-    return bool(getattr(value, "ndim", 0) > 0)
 
 
 def _canonical(scope: Scope, given: Mapping[int, Any], what: str) -> dict[int, sp.Expr]:
@@ -171,7 +157,7 @@ def _from_normal_form(scope: Scope, form: Any) -> History:
         form = {name: expr for name, expr in zip(names, form, strict=True) if expr is not None}
     if isinstance(form, dict):
         history = _joined(scope, _parts(scope, form))
-    elif _is_result(form):
+    elif is_result(form):
         history = _matched(scope, _from_result(form))
     else:
         is_first_order = len(scope.states.chains) == len(names)
@@ -250,7 +236,7 @@ def _one_state(entry: Any, name: str, position: int) -> Part:
     """Samples, a function or a result, as the history of one state."""
     if isinstance(entry, Samples):
         return Part(_from_samples(entry), [0], [position])
-    if not _is_result(entry):
+    if not is_result(entry):
         return Part(History(Pointwise(entry, (name,), spread=True)), [0], [position])
     history = _from_result(entry)
     if history.states is not None and name in history.states:
@@ -281,6 +267,7 @@ def _joined(scope: Scope, parts: list[Part]) -> History:
         span=min(history.span for history in histories),
         time=next((history.time for history in histories if history.time is not None), None),
         knots=merged(history.knots for history in histories),
+        unfinished=next((one.unfinished for one in histories if one.unfinished is not None), None),
     )
 
 

@@ -3,11 +3,19 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+
+
+class Unfinished(NamedTuple):
+    """The `events` of a run's model, and those `waiting` at its end, with their times in σ."""
+
+    events: tuple[object, ...]
+    waiting: tuple[Any, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +42,8 @@ class History:
         What the clock showed at σ = 0, if the history is cut from a trajectory.
     knots : ndarray
         The rising times of any samples behind it, so that no detail between two is overlooked.
+    unfinished : tuple or None
+        If it is cut from a trajectory with events, what a restart needs to carry them on.
 
     Examples
     --------
@@ -48,6 +58,7 @@ class History:
     states: tuple[str, ...] | None = None
     time: float | None = None
     knots: Array = field(default_factory=lambda: np.empty(0))
+    unfinished: Unfinished | None = None
 
     def __repr__(self) -> str:
         if self.constant is not None:

@@ -1,0 +1,1 @@
+"""What is done between a stepper's calls for varying lags, neutral terms and events."""
