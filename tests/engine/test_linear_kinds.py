@@ -116,9 +116,10 @@ def paired(equation, mode, history, rate, phase):
 
 def test_modes_are_biorthonormal_at_every_phase(solved):
     equation, modes = solved
+    allowed = max(1e-8, 10 * modes[0].cluster.tolerance)
     for phase in (0.123, 1.01, 2.9):
         gram = [[paired(equation, a, b.profile, b.rate, phase) for b in modes] for a in modes]
-        assert np.array(gram) == pytest.approx(np.eye(len(modes)), abs=1e-7)
+        assert np.array(gram) == pytest.approx(np.eye(len(modes)), abs=allowed)
 
 
 def test_the_form_with_a_slope_is_that_of_the_quadrature(solved):
