@@ -21,17 +21,19 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from delaycc.engine.arrays import Array, merge_edges, ragged, sum_into
-from delaycc.engine.periodic.linear import LinearDDE, exposure, growth, ordinary_solver
+from delaycc.engine.periodic.collocation import ordinary_solver
+from delaycc.engine.periodic.layout import exposure, growth
+from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.mesh import DEGREE, LEFT_SIDE, Mesh
 from delaycc.engine.periodic.piecewise import Periodic, adapt, combine
-from delaycc.engine.periodic.terms import Projection, Reading, delayed_reads, memory_reads
+from delaycc.engine.periodic.terms import Projection, Reading, delayed_reads, neutral_points
 
 # A delay that passes the reach by this relative amount does so only through rounding.
 _ROUNDING = 1e-12
@@ -86,7 +88,7 @@ class BilinearForm:
         """m of shape (entries, times), such that entry e adds the mean of z · Ae m[e] over φ."""
         layout = self.equation.layout
         if not layout.all_plain:
-            return memory_reads(self._reading(times), p, left, right)
+            return _memory_reads(p, left, right, self._reading(times))
         factors = exposure(right - left, layout.delays) * growth(right, layout.delays)
         result: Array = factors[:, None] * p.read(times, layout.columns, -layout.delays)
         return result
@@ -101,7 +103,11 @@ class BilinearForm:
 
         For equal rates λ, this is M'(λ) p.
         """
-        return self.equation.on(mesh).dual(p, left, right)
+        delays = self.equation.layout.fixed_lags
+        factors = exposure(right - left, delays) * growth(right, delays)
+        reads = partial(_memory_reads, p, left, right)
+        result: Array = p(mesh.nodes) + self.equation.on(mesh).lagged(p, factors, reads)
+        return result
 
     def weight(
         self, z: Periodic, times: Array, rate: complex = 0.0, mesh: Mesh | None = None
@@ -265,6 +271,12 @@ class BilinearForm:
             np.append(now, lag),
             np.append(now + 1, weight),
         )
+
+
+def _memory_reads(p: Periodic, left: complex, right: complex, reading: Reading) -> Array:
+    """How far what is read of p falls from the rate `left` to `right`, over their difference."""
+    reads: Array = exposure(right - left, reading.lags) * delayed_reads(reading, p, right)
+    return reads - neutral_points(reading, p, left)
 
 
 def along_flow(

@@ -15,11 +15,11 @@ import numpy as np
 from delaycc import limits
 from delaycc.engine.arrays import Array, cached, sum_into
 from delaycc.engine.grid import GridField
-from delaycc.engine.periodic.layout import Layout, exposure, growth, layout_of, varying_lags
+from delaycc.engine.periodic.layout import Layout, growth, layout_of, varying_lags
 from delaycc.engine.periodic.mesh import DEGREE, DIFFERENCE, Mesh
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.periodic.solvers import Entries, Solve, factor
-from delaycc.engine.periodic.terms import Terms, delayed_reads, memory_reads
+from delaycc.engine.periodic.terms import Reading, Terms, delayed_reads, neutral_points
 
 # Larger patterns take more memory than their cache would save time.
 _CACHED_UNKNOWNS = 2000
@@ -154,32 +154,35 @@ class Collocation:
 
     def right_side(self, exponent: complex, function: Periodic) -> Array:
         """p' + λ p − M(λ) p at the nodes, which is the sum over the entries."""
-        total = self.lagged(function, growth(exponent, self._delays))
-        for terms in self._terms:
-            reads = delayed_reads(terms.reading, function, exponent)
-            total = total + terms.total(reads, function.twist)
-        return total
-
-    def dual(self, function: Periodic, left: complex, right: complex) -> Array:
-        """(M(right) − M(left)) p / (right − left) at the nodes, or its limit for equal rates."""
-        factors = exposure(right - left, self._delays) * growth(right, self._delays)
-        total: Array = function(self.mesh.nodes) + self.lagged(function, factors)
-        for terms in self._terms:
-            reads = memory_reads(terms.reading, function, left, right)
-            total = total + terms.total(reads, function.twist)
-        return total
+        factors = growth(exponent, self.layout.fixed_lags)
+        return self.lagged(function, factors, lambda at: delayed_reads(at, function, exponent))
 
     def slope(self, exponent: complex, function: Periodic) -> Array:
         """M'(λ) p at the nodes. The mean of z · M'(λ) p is the bilinear form of z and p."""
-        return self.dual(function, exponent, exponent)
 
-    def lagged(self, function: Periodic, factors: Array) -> Array:
-        """Σe factors[e] Ae(t) p(t − τe) at the nodes, over the plain entries."""
+        def reads(at: Reading) -> Array:
+            falling: Array = at.lags * delayed_reads(at, function, exponent)
+            return falling - neutral_points(at, function, exponent)
+
+        delays = self.layout.fixed_lags
+        result: Array = function(self.mesh.nodes)
+        return result + self.lagged(function, delays * growth(exponent, delays), reads)
+
+    def lagged(
+        self, function: Periodic, factors: Array, reads: Callable[[Reading], Array]
+    ) -> Array:
+        """Σe Ae(t) ue(t) at the nodes, with the shape (nodes, states).
+
+        For a plain entry, ue is factors[e] p(t − τe). `reads` gives it for the others.
+        """
         layout = self.layout
         used = np.flatnonzero(factors * self._plain)
         taps = function.read(self.mesh.nodes, layout.columns[used], -self._delays[used])
-        terms = factors[used, None] * self.values[used] * taps
-        return sum_into(layout.rows[used], terms, self.shape[1]).T
+        products = factors[used, None] * self.values[used] * taps
+        total = sum_into(layout.rows[used], products, self.shape[1]).T
+        for terms in self._terms:
+            total = total + terms.total(reads(terms.reading), function.twist)
+        return total
 
 
 def _slope_entries(count: int, n: int) -> tuple[Array, Array, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.periodic.collocation import Collocation, ordinary_solver
 from delaycc.engine.periodic.lags import Lags
-from delaycc.engine.periodic.layout import Layout, exposure, growth
+from delaycc.engine.periodic.layout import Layout, growth
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.periodic.terms import Panels, Projection, Reading, Terms
@@ -20,7 +20,6 @@ __all__ = [
     "Layout",
     "LinearDDE",
     "adjoint_terms",
-    "exposure",
     "growth",
     "ordinary_solver",
 ]

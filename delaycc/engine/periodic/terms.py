@@ -16,7 +16,7 @@ from numpy.polynomial import legendre
 
 from delaycc.engine.arrays import Array, cached, merge_edges
 from delaycc.engine.periodic.lags import Lags
-from delaycc.engine.periodic.layout import Layout, exposure, growth
+from delaycc.engine.periodic.layout import Layout, growth
 from delaycc.engine.periodic.mesh import DEGREE, LEFT_SIDE, Mesh
 from delaycc.engine.periodic.piecewise import Periodic
 
@@ -113,13 +113,13 @@ def delayed_reads(reading: Reading, p: Periodic, rate: complex) -> Array:
     return result
 
 
-def memory_reads(reading: Reading, p: Periodic, left: complex, right: complex) -> Array:
-    """How far `delayed_reads` falls from the rate `left` to `right`, over their difference."""
+def neutral_points(reading: Reading, p: Periodic, rate: complex) -> Array | float:
+    """exp(−λτ) p at the sources of neutral entries, for the rate λ, and 0 at the others."""
     columns, orders, sources, lags = reading
-    reads: Array = exposure(right - left, lags) * delayed_reads(reading, p, right)
-    if orders.any():
-        reads = reads - orders * growth(left, lags) * p.each(columns, sources)
-    return reads
+    if not orders.any():
+        return 0.0
+    result: Array = orders * growth(rate, lags) * p.each(columns, sources)
+    return result
 
 
 @dataclass(frozen=True, eq=False)
