@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from delaycc.engine.arrays import Array
-from delaycc.engine.floquet.bilinear import edges_within, gauss_panels
+from delaycc.engine.floquet.gauss import edges_within, gauss_panels
 from delaycc.engine.periodic.lags import Lags
 from delaycc.engine.roots import newton
 

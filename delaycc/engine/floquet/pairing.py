@@ -13,23 +13,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from delaycc import limits
 from delaycc.engine.arrays import Array, cached, sum_into
-from delaycc.engine.floquet.bilinear import BilinearForm, gauss_rules
+from delaycc.engine.floquet.bilinear import BilinearForm
+from delaycc.engine.floquet.gauss import gauss_rules
 from delaycc.engine.floquet.history_terms import HistoryTerms, Weights
-from delaycc.engine.grid import GridField
+from delaycc.engine.floquet.on_manifold import (
+    jacobian_on_manifold,
+    lags_on_manifold,
+    largest_lag,
+    read_parts,
+    with_few_delays,
+)
 from delaycc.engine.integrate.past import Past, states_at
-from delaycc.engine.periodic.layout import Layout, varying_lags
-from delaycc.engine.periodic.linear import LinearDDE
-from delaycc.engine.periodic.mesh import DEGREE
-from delaycc.engine.periodic.orbits import Orbit
-from delaycc.engine.periodic.piecewise import Periodic, approximate
-from delaycc.engine.periodic.variational import variational_equation
 from delaycc.engine.search.cycles import SolvedCycle
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.manifold import SlowManifold
@@ -40,8 +41,6 @@ NODES, WEIGHTS = legendre.leggauss(10)
 TO_SERIES = np.linalg.inv(legendre.legvander(NODES, NODES.size - 1))
 # These are the integrals from +1 of each node's Lagrange polynomial.
 _INTEGRALS = legendre.legint(TO_SERIES, lbnd=1)
-# The Jacobian is made from the isostable series, and so has its tolerance.
-_JACOBIAN_TOLERANCE = 1e-9
 # As a part of an interval, this step balances the truncation and rounding of a central difference.
 _DIFFERENCE_STEP = 2e-5
 # Off the cycle, an integral may be this many times as long as it is at a typical amplitude.
@@ -77,37 +76,6 @@ class Histories:
         return (slice(start, start + step) for start in range(0, len(self), step))
 
 
-def _read(function: Expansion, parts: Array, phi: Array, amplitudes: Array) -> Array:
-    """Some flat components of an expansion, with the shape (points, parts)."""
-    terms = len(function.basis)
-    components = (np.arange(terms)[:, None] * (function.function.size // terms) + parts).ravel()
-    if terms <= 2:
-        values = function.function.read(phi, components, np.zeros(components.size)).T
-        if terms == 1:
-            return values
-        return np.asarray(values[:, : parts.size] + amplitudes * values[:, parts.size :])
-    # With many terms, one matrix product for each interval is several times quicker.
-    mesh, series = function.function.mesh, function.function.series[:, :, components]
-    local = (phi - mesh.edges[0]) % mesh.period + mesh.edges[0]
-    interval = np.searchsorted(mesh.edges[1:-1], local, side="right")
-    order = np.argsort(interval, kind="stable")
-    interval, amplitudes = interval[order], amplitudes[order].T
-    x = 2 * (local[order] - mesh.edges[interval]) / mesh.widths[interval] - 1
-    polynomials = legendre.legvander(x, DEGREE).T
-    powers = np.ones((terms, phi.size))
-    for a, power in enumerate(function.basis.powers[1:], 1):
-        k = int(np.argmax(power))
-        lower = function.basis.lowered(power, k)
-        np.multiply(powers[lower], amplitudes[k], out=powers[a])
-    result = np.empty((phi.size, parts.size))
-    starts = [*np.flatnonzero(np.diff(interval, prepend=-1)), phi.size]
-    for run in map(slice, starts, starts[1:]):
-        values = series[interval[run.start]].T @ polynomials[:, run]
-        values = values.reshape(terms, parts.size, -1)
-        result[order[run]] = np.einsum("ap,akp->kp", powers[:, run], values).T
-    return result
-
-
 class Pairing:
     """The pairing in one frame. It reads `reach` into the past, and leaves out longer delays.
 
@@ -117,7 +85,7 @@ class Pairing:
     def __init__(
         self, solved: SolvedCycle, frame: SlowManifold, reach: float, amplitude: float
     ) -> None:
-        orbit, equation = _with_few_delays(solved, frame)
+        orbit, equation = with_few_delays(solved, frame)
         self.frame = frame
         self.layout, self.period = equation.layout, equation.period
         self.groups = [
@@ -127,10 +95,10 @@ class Pairing:
         self.reach = self.groups[-1][0] if self.groups else 0.0
         self._lags = None
         if frame.response.basis.order and equation.varying_lags is not None:
-            self._lags = _lags_on_manifold(orbit, frame, amplitude)
-            self.reach = max(self.reach, _largest(self._lags, amplitude))
+            self._lags = lags_on_manifold(orbit, frame, amplitude)
+            self.reach = max(self.reach, largest_lag(self._lags, amplitude))
         self._jacobian = (
-            _jacobian_on_manifold(orbit, self.layout, frame, amplitude)
+            jacobian_on_manifold(orbit, self.layout, frame, amplitude)
             if frame.response.basis.order and self.groups
             else Expansion(monomials(frame.modes, 0), equation.coefficients, self.layout.rows.shape)
         )
@@ -162,15 +130,15 @@ class Pairing:
         rows, n = response.shape
         later = self.advanced(amplitudes, s) if response.basis.order else amplitudes
         parts = (self.layout.rows[entries, None] + n * np.arange(rows)).ravel()
-        z = _read(response, parts, phi + s, later).reshape(s.size, entries.size, rows)
+        z = read_parts(response, parts, phi + s, later).reshape(s.size, entries.size, rows)
         z[..., 1:] = self.advanced(z[..., 1:], -s)
-        result: Array = z * _read(self._jacobian, entries, phi + s, later)[..., None]
+        result: Array = z * read_parts(self._jacobian, entries, phi + s, later)[..., None]
         return result
 
     def _lag(self, entries: Array, phi: Array, amplitudes: Array, s: Array) -> Array:
         """The varying lags τe(s) of some entries, with the shape (points, entries)."""
         assert self._lags is not None
-        return _read(
+        return read_parts(
             self._lags, self.layout.varying[entries], phi + s, self.advanced(amplitudes, s)
         )
 
@@ -228,7 +196,7 @@ class Pairing:
                     entries, delay, batch, phi[part], amplitudes[part]
                 )
                 at, sizes = phi[part][owners], amplitudes[part][owners]
-                deviation = batch.at(owners, sigma)[:, columns] - _read(
+                deviation = batch.at(owners, sigma)[:, columns] - read_parts(
                     frame.manifold, columns, at + sigma, self.advanced(sizes, sigma)
                 )
                 terms = np.einsum("pei,pe->pi", values, deviation)
@@ -263,59 +231,3 @@ def _on_nodes(terms: Weights, count: int, edges: Array) -> Array:
     parts = lagrange[:, :, None, None] * terms.values[:, None]
     total = sum_into(terms.owners * panels + panel, parts, count * panels)
     return total.reshape(count, panels * NODES.size, *parts.shape[2:])
-
-
-def _with_few_delays(solved: SolvedCycle, frame: SlowManifold) -> tuple[Orbit, LinearDDE]:
-    """The linearization, with each distributed delay resolved only as finely as the frame needs.
-
-    The cycle's batch quadrature may be much finer, for the sake of fast modes, and here each of its
-    nodes costs an integral.
-    """
-    orbit, field = solved.orbit, solved.orbit.grid.field
-    spacing = min(float(np.mean(f.function.mesh.widths)) for f in (frame.manifold, frame.response))
-    spacing = max(spacing, float(np.mean(orbit.profile.mesh.widths)) / 2)
-    if not field.distributed or field.kinked_reads or spacing < 2 * orbit.linear_grid.spacing:
-        return orbit, solved.equation
-    orbit = replace(orbit, grid=GridField(orbit.grid.field, spacing))
-    return orbit, variational_equation(orbit, max(_JACOBIAN_TOLERANCE / 100, orbit.error))
-
-
-def _jacobian_on_manifold(
-    orbit: Orbit, layout: Layout, frame: SlowManifold, amplitude: float
-) -> Expansion:
-    """The entries of the Jacobian along the solutions on the manifold, as series in R."""
-    grid = orbit.linear_grid
-    manifold = frame.manifold
-    basis = manifold.basis
-    weights = np.outer(amplitude**basis.degrees, layout.ratios).ravel()
-
-    def entries(times: Array) -> Array:
-        return grid.series(basis, times, frame.taps(grid, times), True)[1].T
-
-    def errors(fitted: Periodic) -> Array:
-        tail, height = fitted.tails()
-        return np.asarray((tail * weights).max(axis=1) / (height * weights).max())
-
-    function = approximate(entries, manifold.function.mesh, _JACOBIAN_TOLERANCE, errors)[0]
-    return Expansion(basis, function, layout.rows.shape)
-
-
-def _lags_on_manifold(orbit: Orbit, frame: SlowManifold, amplitude: float) -> Expansion:
-    """The varying lags along the solutions on the manifold, as series in R."""
-    grid, basis, mesh = orbit.linear_grid, frame.manifold.basis, frame.manifold.function.mesh
-
-    def lags(times: Array) -> Array:
-        return varying_lags(grid, times, frame.taps(grid, times), basis).T
-
-    def errors(fitted: Periodic) -> Array:
-        tail = fitted.tails()[0].reshape(fitted.mesh.widths.size, len(basis), -1).max(axis=2)
-        return np.asarray((tail * amplitude**basis.degrees).max(axis=1) / mesh.period)
-
-    function = approximate(lags, mesh, _JACOBIAN_TOLERANCE, errors)[0]
-    return Expansion(basis, function, (function.size // len(basis),))
-
-
-def _largest(lags: Expansion, amplitude: float) -> float:
-    """A bound on the lags, where no amplitude is larger than the given one."""
-    sizes = np.abs(lags.terms(lags.function.mesh.nodes))
-    return float((amplitude**lags.basis.degrees @ sizes).max())

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from delaycc.engine.arrays import Array
-from delaycc.engine.floquet.bilinear import gauss_rules
+from delaycc.engine.floquet.gauss import gauss_rules
 from delaycc.engine.floquet.pairing import NODES, TO_SERIES, WEIGHTS, Histories, Pairing
 from delaycc.engine.series.manifold import SlowManifold
 
