@@ -19,6 +19,7 @@ from delaycc.engine.null_spaces import pivots, relations
 from delaycc.engine.offsets import by_state
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.errors import LimitError
 
 # There are this many more samples than unknowns, and the Jacobian is used at the first few.
 _SPARE_SAMPLES = 12
@@ -90,7 +91,7 @@ def find_laws(field: Field, region: Region) -> Laws | None:
         if not len(weights):
             return None
         if field.varying:
-            terms, weights = _with_thresholds(terms, weights)
+            terms, weights = _with_thresholds(grid, terms, weights)
         used = weights.any(axis=0)
         terms, weights = terms.where(used), weights[:, used]
         first = _closed_path(grid, region, 0)
@@ -151,11 +152,18 @@ def _at_rest(grid: GridField, terms: Terms, region: Region) -> Array:
     return np.vstack([weights, general[~linear[pivots(general)]][::-1]])
 
 
-def _with_thresholds(terms: Terms, weights: Array) -> tuple[Terms, Array]:
-    """The candidates, and the threshold terms of each state that is at rest whenever all are."""
-    alone = np.count_nonzero(weights, axis=1) == 1
-    chosen = pivots(weights[alone])
-    delays = terms.first[chosen[terms.kinds[chosen] == LINEAR]]
+def _with_thresholds(grid: GridField, terms: Terms, weights: Array) -> tuple[Terms, Array]:
+    """The candidates, and the terms of each state that is a delay and is at rest when all are."""
+    chosen = pivots(weights[np.count_nonzero(weights, axis=1) == 1])
+
+    def lags(state: Array) -> Array:
+        return grid.lags(np.zeros(1), grid.at_rest(state))
+
+    delays = []
+    for i in terms.first[chosen[terms.kinds[chosen] == LINEAR]]:
+        doubled = terms.anchor * np.where(np.arange(grid.size) == i, 2, 1)
+        if (lags(doubled) != lags(terms.anchor)).any():
+            delays.append(i)
     rows = [(THRESHOLD, i, j) for i in delays for j in range(-1, terms.anchor.size) if j != i]
     known = np.array([terms.kinds, terms.first, terms.second]).T
     kinds, first, second = np.vstack([known, np.array(rows, dtype=np.int64).reshape(-1, 3)]).T
@@ -187,7 +195,11 @@ def _around_paths(grid: GridField, terms: Terms, weights: Array, region: Region)
     """The sums of some candidates that gain nothing around closed paths, the simplest first."""
     weights = weights[::-1]
     paths = (_closed_path(grid, region, seed) for seed in range(2 * len(weights) + _SPARE_PATHS))
-    found = [terms.integrals(weights, grid, path, path.mesh) for path in paths]
+    try:
+        found = [terms.integrals(weights, grid, path, path.mesh) for path in paths]
+    except LimitError:
+        # The field is singular in the region, and nothing can be shown.
+        return weights[:0]
     gains, bounds = np.swapaxes(found, 0, 1)
     result: Array = relations(gains, bounds)[::-1] @ weights
     return result

@@ -114,6 +114,11 @@ class Quantities:
         mesh = Mesh(np.arange(4.0) * span)
         return self._along(grid, lambda times: np.tile(state, (times.size, 1)), mesh, span)
 
+    def departure(self, state: Array) -> float:
+        """The largest excess of a constant history, relative to the size of the quantity."""
+        units = np.abs(self.gradients_at(state)) @ self.level.region.sizes
+        return float((np.abs(self.excess_at(state)) / units).max())
+
     def levelled(
         self, state: Array, directions: Array | None = None, excess: Array | float = 0.0
     ) -> Array | None:

@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 
 from delaycc.engine.arrays import Array
+from delaycc.engine.conserved.quantities import Quantities
 from delaycc.engine.field import Field
 from delaycc.engine.integrate.integrator import Breakdown, Integrator
 from delaycc.engine.integrate.past import Past
@@ -72,6 +73,8 @@ _ON_CYCLE = 1e-5
 _KICK = 1e-3
 _KICK_GROWTH = 10.0
 _MOST_KICKS = 3
+# The integrator's errors change a conserved quantity by less than this part of it.
+_STRAYED = 1e-3
 # At a constant speed, a step turns an angle by at most this much, so that it keeps its digits.
 _STEP_ANGLE = 20.0
 # Newton's method may be tried on this many grid points in all, and on more for settled returns.
@@ -276,6 +279,7 @@ class Search:
             if solved is None and settled and self._structure.look_closer():
                 return self._try_returns(view, seen, states, spent)
             if solved is not None and self._attracts(solved, seen, stretch, view):
+                self._require_conserved(solved)
                 self._warn_if_pushed_off()
                 return solved
         collapsed = bool(returns) and isinstance(self._failure, Collapsed)
@@ -332,6 +336,14 @@ class Search:
         if approach.distance < _ON_CYCLE:
             self._leave_cycle(solved, seen.scale if view is None else solved.orbit.scale)
         return False
+
+    def _require_conserved(self, solved: SolvedCycle) -> None:
+        """Refuse a quantity that is conserved near the cycle, but was not on the way there."""
+        conserved = solved.orbit.conserved
+        if not isinstance(conserved, Quantities) or conserved.has_memory or self._kicks:
+            return
+        if conserved.departure(self._integrator.state) > _STRAYED:
+            raise NotIsolated(solved.orbit.profile.period)
 
     def _leave_cycle(self, unstable: SolvedCycle, scale: Array) -> None:
         if self._kick(scale):
