@@ -16,8 +16,9 @@ from delaycc.analysis.sweeps.plan import Plan, grid_axes
 from delaycc.analysis.sweeps.points import Record
 from delaycc.analysis.sweeps.pools import ExecutorLike
 from delaycc.engine.threads import one_blas_thread
-from delaycc.errors import ArgumentError, ModelError, warn
+from delaycc.errors import ArgumentError, warn
 from delaycc.model.arguments import ParameterValues
+from delaycc.model.clocks import free_running
 from delaycc.stages.arguments import whole
 from delaycc.stages.cycle import DEFAULT_TOLERANCE, working_tolerance
 from delaycc.stages.system import SystemLike, as_system
@@ -142,12 +143,7 @@ def _plan(
     source: SystemLike, grid: ParameterValues, modes: int | None, order: int, tol: float
 ) -> Plan:
     """What would fail at every point is refused here."""
-    model = as_system(source).model
-    if not model.is_autonomous:
-        raise ModelError(
-            "The model depends on t explicitly, so it has no free-running cycle to sweep. Take "
-            "the terms in t out of the model."
-        )
+    model = free_running(as_system(source).model)
     order = whole(order, "order", 1)
     limits.require(order, limits.ORDER, "orders of the series", "Ask for a lower order.")
     if modes is not None:
