@@ -2,7 +2,10 @@
 
 import libsbml
 
-CORE = {2: "http://www.sbml.org/sbml/level2/version4", 3: "http://www.sbml.org/sbml/level3/version{}/core"}
+CORE = {
+    2: "http://www.sbml.org/sbml/level2/version4",
+    3: "http://www.sbml.org/sbml/level3/version{}/core",
+}
 COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
 LISTS = {
     "functionDefinition": "FunctionDefinitions",

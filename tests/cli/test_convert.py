@@ -84,7 +84,10 @@ def test_every_part_of_a_model_comes_back(tmp_path):
     light = dc.sampled([0, 1, 2, 4], [0, 1, 3, 2], "cubic")
     switch = sp.Piecewise((sp.Rational(-1, 3), (x(t) > 1) & ~(t < 2) | (t < 1)), (light, True))
     model = dc.Model(
-        {x: -z(t - 1) / 3 + switch + 0.1 * x(t - 1).diff(t), y: -(a**-b) * y(t - 1 / (1 + x(t) ** 2))},
+        {
+            x: -z(t - 1) / 3 + switch + 0.1 * x(t - 1).diff(t),
+            y: -(a**-b) * y(t - 1 / (1 + x(t) ** 2)),
+        },
         {a: 0.1 + 0.2, b: 2 * a},
         {x: sp.cos(a * t), y: ([-2, -1, 0], [1, 2, 1.5])},
         definitions={z: x(t) ** sp.Rational(2, 1) / (1 + sp.exp(2000.0 * (x(t) - 0.7)))},

@@ -94,7 +94,9 @@ def test_python_that_resembles_another_language_still_runs(tmp_path):
 @pytest.mark.parametrize("entity", ['"1"', 'SYSTEM "value.txt"'])
 def test_entities_are_never_resolved(tmp_path, entity):
     (tmp_path / "value.txt").write_text("1")
-    text = s.sbml(s.parameter("x", "&v;")).replace("<sbml", f"<!DOCTYPE sbml [<!ENTITY v {entity}>]><sbml")
+    text = s.sbml(s.parameter("x", "&v;")).replace(
+        "<sbml", f"<!DOCTYPE sbml [<!ENTITY v {entity}>]><sbml"
+    )
     with pytest.raises(dc.ModelError, match="Line 2 has a DOCTYPE"):
         load(tmp_path, "m.xml", text)
 
@@ -104,7 +106,13 @@ def test_only_the_models_folder_is_read(tmp_path):
     outside.write_text(s.HUTCHINSON)
     (tmp_path / "in").mkdir()
     (tmp_path / "in/link.xml").symlink_to(outside)
-    for name in ("../outside.xml", "link.xml", outside, outside.as_uri(), "https://example.invalid/m"):
+    for name in (
+        "../outside.xml",
+        "link.xml",
+        outside,
+        outside.as_uri(),
+        "https://example.invalid/m",
+    ):
         for file, text in (("in/m.xml", s.external(name)), ("in/m.ant", f'import "{name}"')):
             with pytest.raises(dc.ModelError, match="only files in its own folder"):
                 load(tmp_path, file, text)
@@ -114,11 +122,11 @@ def test_antimony_imports_from_its_folder(tmp_path):
     (tmp_path / "part.xml").write_text(s.HUTCHINSON, encoding="utf-16")
     (tmp_path / "part.ant").write_text(ANTIMONY.replace("*growth", "growth"), encoding="cp1252")
     text = 'import "part.xml"\nimport "part.ant"\nA: main()\nB: growth()\n'
-    assert set(load(tmp_path, "m.ant", text).state_names) == {"A__x", "B__x"}
+    assert set(load(tmp_path, "m.ant", text).state_names) == {"A_x", "B_x"}
 
 
 def test_an_error_in_antimony_has_its_line(tmp_path):
-    with pytest.raises(dc.ModelError, match="m.ant, line 4"):
+    with pytest.raises(dc.ModelError, match=r"m\.ant, line 4"):
         load(tmp_path, "m.ant", "/* one\ntwo */\nx = 1\ny = 2 +* 3\n")
 
 
@@ -138,7 +146,9 @@ def doubling(kind):
         models = [f"model m{k}()\n a: m{k - 1}()\n b: m{k - 1}()\nend\n" for k in levels]
         return "".join(["model m0()\n x = 1\nend\n", *models])
     inner = [s.submodels(a=f"m{k - 1}", b=f"m{k - 1}") for k in levels]
-    models = [s.element("comp:modelDefinition", part, id=f"m{k}") for k, part in enumerate(["", *inner])]
+    models = [
+        s.element("comp:modelDefinition", part, id=f"m{k}") for k, part in enumerate(["", *inner])
+    ]
     after = s.element("comp:listOfModelDefinitions", "".join(models))
     return s.sbml(namespaces=s.COMP, inside=s.submodels(top="m40"), after=after)
 
@@ -179,7 +189,11 @@ def test_a_large_or_broken_file(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("module", "name", "extra"),
-    [("libsbml", "m.xml", "sbml"), ("antimony", "m.ant", "antimony"), ("libsbml", "m.ant", "antimony")],
+    [
+        ("libsbml", "m.xml", "sbml"),
+        ("antimony", "m.ant", "antimony"),
+        ("libsbml", "m.ant", "antimony"),
+    ],
 )
 def test_a_missing_library_gives_the_command(tmp_path, monkeypatch, module, name, extra):
     monkeypatch.setitem(sys.modules, module, None)

@@ -176,6 +176,11 @@ def test_delays_see_assignments_before_the_start(load):
     check(model, frozen=1, a=before, b=x(T - 1) * (T - 1) ** 2 + T - 1, c=x(T / 2 - 0.25), d=-6)
 
 
+def test_a_delay_that_grows_as_fast_as_time(load):
+    rules = s.rate("x", "1"), s.rule("lag", "time"), s.rule("y", "delay(x, lag)")
+    check(load(s.parameter("x", 3), s.parameter("lag"), s.parameter("y"), *rules), y=3)
+
+
 def test_a_rate_is_zero_before_the_start(load):
     model = load(
         s.parameter("x", 1),
@@ -269,7 +274,9 @@ def test_refusals_name_their_cause(load, parts, message):
 
 
 def test_a_package_is_refused_only_if_it_is_used(load):
-    qual = 'xmlns:qual="http://www.sbml.org/sbml/level3/version1/qual/version1" qual:required="true"'
+    qual = (
+        'xmlns:qual="http://www.sbml.org/sbml/level3/version1/qual/version1" qual:required="true"'
+    )
     used = '<qual:listOfTransitions><qual:transition qual:id="a"/></qual:listOfTransitions>'
     assert load(s.parameter("x", 1), namespaces=qual, version=1).parameters["x"] == 1
     with pytest.raises(dc.ModelError, match="package qual"):

@@ -20,6 +20,7 @@ _COMMENT = r"/\*.*?(?:\*/|\Z)|//[^\n]*|#[^\n]*"
 _TEXT = r'```.*?(?:```|\Z)|"[^"]*"'
 _IMPORT = r'(?<![A-Za-z_])import[ \t]*"(?P<file>[^"\n]*)"'
 _PIECES = re.compile(f"(?P<comment>{_COMMENT})|(?P<text>{_TEXT})|{_IMPORT}|\\w+", re.DOTALL)
+_LINE_END = re.compile(r"[ \t]*$", re.MULTILINE)
 _MODEL = re.compile(r"\b(?:model|module)\s+\*?\s*(\w+)|\b(end)\b|:\s*(\w+)\s*\(")
 # The package takes no zero byte, and no space but the plain ones.
 _BLANKS = str.maketrans({"\0": None, "\u00a0": " ", "\u200b": None, "\u202f": " "})
@@ -80,8 +81,9 @@ class _Copies:
 
         def piece(match: re.Match[str]) -> str:
             if match["comment"]:
-                lines = "\n" * match[0].count("\n")
-                return f"/*{lines}*/" if match[0].startswith("/*") else ""
+                # Its lines are kept for the messages, unless they would cut a statement in two.
+                is_last = _LINE_END.match(text, match.end())
+                return "\n" * match[0].count("\n") if is_last else " "
             if match["text"]:
                 # However the package finds the ends of a text, there is no import left in it.
                 return re.sub("(?i)(im)(port\\b)", "\\1-\\2", match[0])

@@ -72,7 +72,19 @@ class _Roles:
         """An expression with a symbol for each parameter."""
         fixed = {call: sp.Symbol(call.name) for call in calls_in(expr) if self._is_parameter(call)}
         still = {rate: sp.S.Zero for rate in expr.atoms(Rate) if rate.args[0] in fixed}
-        return expr.xreplace(fixed | still)
+        expr = expr.xreplace(fixed | still)
+        # A delay of `time` itself reads at a fixed time, which a model takes as a growing delay.
+        for call in calls_in(expr):
+            time = self._expanded(call.args[0])
+            if not time.has(t):
+                expr = expr.xreplace({call: call.func(sp.Min(t, time))})
+        return expr
+
+    def _expanded(self, expr: sp.Expr) -> sp.Expr:
+        """The expression with the definitions in it written out."""
+        known = [call for call in calls_in(expr) if call.name in self.definitions]
+        formulas = {c: self.definitions[c.name].xreplace({t: c.args[0]}) for c in known}
+        return self._expanded(expr.xreplace(formulas)) if known else expr
 
     def _is_parameter(self, call: sp.Expr) -> bool:
         return call.name in self.parameters
