@@ -25,6 +25,8 @@ from delaycc.printing.names import listing
 _MOST_TURNS = 64
 # They may miss that fraction by this share, which is the rounding of their frequencies.
 _SAME_RATIO = 1e-13
+# A period that is typed in a file has fewer digits than this.
+_LARGEST_DENOMINATOR = 10**6
 _TURNS = {sp.sin: math.tau, sp.cos: math.tau, sp.tan: math.pi, sp.floor: 1.0, sp.ceiling: 1.0}
 
 
@@ -64,13 +66,13 @@ def time_sources(model: Model) -> list[str]:
 def forcing_period(model: Model) -> float | None:
     """The period with which the equations repeat in time, if their form shows that they do."""
     time = sp.Dummy(positive=True)
-    numbers = {s: sp.Rational(repr(value)) for s, value in model.parameters.items()}
+    numbers = {s: _fraction(value) for s, value in model.parameters.items()}
     periods = []
     for expr in _expressions(model):
         calls = [node for node in nodes_of(expr) if isinstance(node, AppliedUndef)]
         reads = {call: sp.Dummy(real=True) for call in calls}
         for part in (expr, *map(delay_of, calls)):
-            exact = {n: sp.Rational(repr(float(n))) for n in nodes_of(part) if n.is_Float}
+            exact = {n: _fraction(float(n)) for n in nodes_of(part) if n.is_Float}
             part = replaced(part, reads | numbers | exact | {t: time})
             repeating = {}
             for node in nodes_of(part):
@@ -106,6 +108,12 @@ def with_clock(model: Model, period: float) -> Model:
     return replace(draft, equations={**draft.equations, name: speed}, history=history).model(
         model.name
     )
+
+
+def _fraction(value: float) -> sp.Rational:
+    """The simple fraction that a double stands for, so that 6.2 (t / 6.2) is t exactly."""
+    simple = Fraction(value).limit_denominator(_LARGEST_DENOMINATOR)
+    return sp.Rational(simple if math.isclose(simple, value, rel_tol=_SAME_RATIO) else value)
 
 
 def _is_remainder(node: sp.Basic) -> bool:

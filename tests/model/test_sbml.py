@@ -129,7 +129,9 @@ def test_mathml(load, moving):
     motion = [s.rate("x", "2")] if moving else []
     run = dc.simulate(load(s.parameter("x", -1.8), *map(s.parameter, names), *rules, *motion), T)
     for name, (formula, expected) in zip(names, FORMULAS.items(), strict=True):
-        assert_allclose(run[name], [expected(x) for x in run["x"]], rtol=1e-12, err_msg=formula)
+        assert_allclose(
+            run[name], [expected(x) for x in run["x"].tolist()], rtol=1e-12, err_msg=formula
+        )
 
 
 def test_values_that_are_not_finite(load):
@@ -224,6 +226,16 @@ def test_a_delayed_event_sets_the_concentration_that_it_computed(load):
     )
     diluted = np.where(T > 0.9, 1.9 / (1 + T), 0)
     check(model, A=0.4 * diluted, B=0.9 * diluted, first=7)
+
+
+def test_an_event_that_sets_a_concentration_and_its_compartment(load):
+    """The amount is the new concentration times the old size, with a delay as without."""
+    model = load(
+        s.compartment(size=2),
+        s.species("A", initialConcentration=0),
+        s.event("time > 0.4", {"cell": "4", "A": "10"}, delay="0.5"),
+    )
+    check(model, A=np.where(T > 0.9, 5, 0))
 
 
 def test_submodels_are_flattened(tmp_path):

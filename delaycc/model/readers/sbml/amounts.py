@@ -4,8 +4,9 @@ In a compartment of fixed size V, the state is the concentration, and S' = flux 
 changes, it is the amount that is conserved. The state is then S_amount, and S = S_amount / V.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import sympy as sp
 
@@ -22,7 +23,8 @@ _FIRST = sp.Float(1e300)
 def balance(rules: Rules, fresh: Callable[[str], str]) -> None:
     """Turn the fluxes into rates, of concentrations or of amounts. `fresh` gives new names."""
     jumping = _affected(rules, rules.assigned(), by_time=False)
-    changing = _affected(rules, rules.assigned() | set(rules.rates) | set(rules.fluxes), True)
+    moving = rules.assigned() | set(rules.rates) | set(rules.fluxes)
+    changing = _affected(rules, moving, by_time=True)
     amounts = {}
     for name, size in rules.sizes.items():
         # A rate rule is for the concentration, so only a jump in the size changes that further.
@@ -63,20 +65,33 @@ def _on_amounts(
     event: Event, amounts: dict[str, str], rules: Rules, fresh: Callable[[str], str]
 ) -> list[Event]:
     """The event, with a new concentration times the size just before the jump as the amount."""
-    values = {}
-    helpers = []
-    for key, value in event.assignments.items():
-        name = str(key)
-        if name not in amounts:
-            values[name] = value
-        elif event.delay == 0 or event.late_values:
-            values[amounts[name]] = value * rules.sizes[name]
-        else:
-            # The value is from the trigger, but the size is from the jump. So the event leaves
-            # the value in a state, and a second event takes it from there at once.
-            level, due = fresh(f"{name}_assigned"), fresh(f"{name}_due")
-            rules.starts |= {level: sp.S.Zero, due: sp.S.Zero}
-            values |= {level: value, due: sp.S.One}
-            jump = {amounts[name]: sp.Function(level)(t) * rules.sizes[name], due: sp.S.Zero}
-            helpers.append(Event(sp.Function(due)(t) > sp.S.Half, jump, priority=_FIRST))
-    return [replace(event, assignments=values), *helpers]
+
+    def converted(values: Mapping[Any, Any]) -> dict[str, sp.Expr]:
+        return {
+            amounts.get(name, name): value * rules.sizes[name] if name in amounts else value
+            for name, value in values.items()
+        }
+
+    sizes = {rules.sizes[str(name)].name for name in event.assignments if name in amounts}
+    if not sizes or event.late_values or not _may_change_meanwhile(sizes, event, rules):
+        return [replace(event, assignments=converted(event.assignments))]
+    # The values are from the trigger, but the sizes are from the jump. So the event leaves its
+    # values in states of their own, and a second event takes them from there at once.
+    due = fresh("event_due")
+    held = {name: fresh(f"{name}_assigned") for name in event.assignments}
+    rules.starts |= dict.fromkeys([*held.values(), due], sp.S.Zero)
+    left = {held[name]: value for name, value in event.assignments.items()}
+    taken = converted({name: sp.Function(state)(t) for name, state in held.items()})
+    return [
+        replace(event, assignments=left | {due: 1}),
+        Event(sp.Function(due)(t) > sp.S.Half, taken | {due: 0}, priority=_FIRST),
+    ]
+
+
+def _may_change_meanwhile(sizes: set[str], event: Event, rules: Rules) -> bool:
+    """Whether time or another event may change a size between the event's trigger and its jump."""
+    if event.delay != 0:
+        return True
+    others = [other for other in rules.events if other is not event]
+    assigned = {str(name) for other in others for name in other.assignments}
+    return not sizes.isdisjoint(_affected(rules, assigned, by_time=False))

@@ -73,7 +73,9 @@ def _compare(relation: Callable[..., sp.Basic]) -> Callable[..., sp.Basic]:
     def chain(*values: sp.Expr) -> sp.Basic:
         if sp.nan in values:
             return sp.true if relation is sp.Ne else sp.false
-        return sp.And(*itertools.starmap(relation, itertools.pairwise(values)))
+        # A parameter that is set to π holds a double, and must still be equal to π.
+        sides = [number(float(value)) if value.is_number else value for value in values]
+        return sp.And(*itertools.starmap(relation, itertools.pairwise(sides)))
 
     return chain
 
