@@ -13,10 +13,10 @@ from delaycc.engine.field import Field
 from delaycc.engine.floquet.modes import Mode
 from delaycc.engine.floquet.monodromy import Multipliers
 from delaycc.engine.floquet.trivial import trivial_modes
-from delaycc.engine.periodic import landmarks
 from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.search.cycles import MARGIN, SolvedCycle
+from delaycc.engine.symmetry.aligning import torus_ranges
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, ConvergenceError, ModelError, NoCycleError, warn
 from delaycc.model.arguments import HistoryLike
@@ -29,6 +29,7 @@ from delaycc.stages.arguments import real, real_array
 from delaycc.stages.origins import OriginLike as OriginLike
 from delaycc.stages.origins import with_origin
 from delaycc.stages.stored_orbit import StoredOrbit as StoredOrbit
+from delaycc.stages.symmetry import rotation_rate, turning_field
 from delaycc.stages.system import HasSystem, System, SystemLike, as_system, field_of
 
 DEFAULT_TOLERANCE = 1e-10
@@ -71,7 +72,7 @@ class Cycle(Result):
         Whether no multiplier lies outside the unit circle.
     minimum, maximum : ndarray
         The least and the largest value of each state. Those of an angle that winds are taken
-        between the phases 0 and T.
+        between the phases 0 and T, and those of a modulated wave over all its angles.
     """
 
     system: System
@@ -141,11 +142,15 @@ class Cycle(Result):
     @property
     def rotation(self) -> float:
         """The mean rate of a rotation or of a winding angle, and 0 if there is none."""
-        return self._stored.rotation
+        return self._rotation
+
+    @cached
+    def _rotation(self) -> float:
+        return rotation_rate(self.system, self._stored)
 
     @cached
     def _extrema(self) -> Array:
-        return frozen(landmarks.ranges(self._stored))
+        return frozen(torus_ranges(self._stored))
 
     @property
     def minimum(self) -> Array:
@@ -178,7 +183,9 @@ class Cycle(Result):
 
     def _summary(self) -> str:
         kind = "stable" if self.stable else "unstable"
-        rotation = f", rotation {self.rotation:.10g}" if self.rotation else ""
+        # A rotating wave is an ordinary cycle, and its period says how fast it turns.
+        rate = self._stored.rotation
+        rotation = f", rotation {rate:.10g}" if rate else ""
         return f"{kind}, period {self.period:.10g}{rotation}, error {self.error:.1g}"
 
     def _repr_html_(self) -> str:
@@ -237,7 +244,7 @@ def symmetry_modes(cycle: Cycle) -> list[Mode]:
 
 def _field(system: System, stored: StoredOrbit) -> Field:
     """The field that a stored orbit solves."""
-    return field_of(system)
+    return turning_field(system, stored.generators)(stored.rates)
 
 
 def _from_phase(stored: StoredOrbit, phi: float, sigma: Array) -> Array:
@@ -363,7 +370,7 @@ def finished(
     system: System, solved: SolvedCycle, tol: float, origin: OriginLike | None = None
 ) -> Cycle:
     """A solved cycle with its phase origin set, and a warning if it fell short of `tol`."""
-    cycle = Cycle(system, with_origin(system.model, solved, origin), tol)
+    cycle = Cycle(system, with_origin(system.model, solved, origin, tol), tol)
     if cycle.error > max(SHORTFALL * tol, HARMLESS):
         warn(
             f"The cycle's estimated error is {cycle.error:.1g}, against tol = {tol:g}. Kinks, very "

@@ -22,7 +22,8 @@ from delaycc.engine.search.recurrence import NEARLY_SETTLED, Recurrences, Return
 from delaycc.engine.search.scales import TINY, memory
 from delaycc.engine.search.starts import starts
 from delaycc.engine.search.structure import Structure, constant
-from delaycc.engine.search.views import Drifting, recurrences_in
+from delaycc.engine.search.views import Drifting, View, recurrences_in
+from delaycc.engine.symmetry.aligning import rotations_of
 from delaycc.errors import ConvergenceError, DelayccError, ModelError, NoCycleError
 from delaycc.model.arguments import HistoryLike
 from delaycc.model.histories.history import as_history
@@ -31,6 +32,7 @@ from delaycc.model.histories.record import History
 from delaycc.stages.runs import stored_history
 from delaycc.stages.simulation import Trajectory, dense_output
 from delaycc.stages.stored_orbit import StoredOrbit
+from delaycc.stages.symmetry import followed, for_system, modulated_guess, watcher
 from delaycc.stages.system import System, field_of
 
 # With no history several are tried, so the first gets half the effort and each later one less.
@@ -64,12 +66,16 @@ def from_history(system: System, history: HistoryLike | None, tolerance: float) 
     model = system.model
     if history is not None or model.history is not None:
         past, state, _ = stored_history(as_history(model, history), field, RTOL)
-        return Search(field, model.state_names, past, state, tolerance).run()
+        return Search(
+            field, model.state_names, past, state, tolerance, EFFORT, watcher(system)
+        ).run()
     failures: list[Exception] = []
     for past, state in starts(field, [abs(value) for value in model.parameters.values()]):
         effort = _LATER_EFFORT if failures else _FIRST_EFFORT
         try:
-            return Search(field, model.state_names, past, state, tolerance, effort).run()
+            return Search(
+                field, model.state_names, past, state, tolerance, effort, watcher(system)
+            ).run()
         except (NoCycleError, ConvergenceError) as error:
             failures.append(error)
     raise NoCycleError(
@@ -87,8 +93,6 @@ def from_cycle(system: System, known: System, stored: StoredOrbit, tolerance: fl
             f"The guess has {len(other.states)} states, but the model has {len(model.states)}. "
             "Use a cycle of this model."
         )
-    if any(generator.matrix is not None for generator in stored.generators):
-        raise ConvergenceError("A rotating wave is followed by simulation.")
     series = np.ascontiguousarray(stored.profile.series[:, :, columns])
     near = _Near(
         Periodic(stored.profile.mesh, series),
@@ -106,6 +110,8 @@ def from_cycle(system: System, known: System, stored: StoredOrbit, tolerance: fl
             for symbol, value in model.parameters.items()
             if symbol not in model.definitions and other.parameters.get(symbol, value) != value
         }
+    # A modulated wave is followed in its own frame, and `near` is not used.
+    wave = followed(system, stored, columns) if rotations_of(stored) else None
     done = 0.0
     stride = 1.0
     while True:
@@ -113,7 +119,8 @@ def from_cycle(system: System, known: System, stored: StoredOrbit, tolerance: fl
         between = {symbol: a + share * (b - a) for symbol, (a, b) in changes.items()}
         try:
             target = system if share == 1 else system.with_parameters(between)
-            solved = _solved(_structure(target, history), near.guess, tolerance)
+            guess_for = near.guess if wave is None else partial(for_system, wave, target)
+            solved = _solved(_structure(target, history), guess_for, tolerance)
             jump = abs(np.log(solved.orbit.profile.period / near.profile.period))
             if changes and jump > SAME_BRANCH:
                 raise ConvergenceError("The period jumps.")
@@ -128,6 +135,7 @@ def from_cycle(system: System, known: System, stored: StoredOrbit, tolerance: fl
         stride *= _STRIDE_GROWTH
         orbit = solved.orbit
         near = _Near(orbit.profile, orbit.winding, orbit.scale, orbit.free)
+        wave = wave and Guess.of(orbit, wave.field_at)
 
 
 def history_after(
@@ -201,6 +209,9 @@ def from_oscillation(
     if period is not None and history.constant is None:
         if history.span < period * (1 - _SPAN_ROUNDING):
             raise ModelError(f"The guess spans {history.span:g}, less than its period {period:g}.")
+        wave = modulated_guess(system, history.function, min(period, history.span))
+        if wave is not None:
+            return solve_guess(structure.completed(wave), tolerance)
         return _solved(structure, partial(_last_period, history, period), tolerance)
     for guess_for in _repeating_stretches(structure, system, guess, history):
         with contextlib.suppress(ConvergenceError):
@@ -256,7 +267,7 @@ def _repeating_stretches(
         settled = [stretch for stretch in reversed(last) if stretch.miss < NEARLY_SETTLED]
         return settled + (among.best_returns() if simulated else last)
 
-    view = Drifting.of(structure, seen, peaks)
+    view = watcher(system).view(past, since, peaks) or Drifting.of(structure, seen, peaks)
     if view is not None:
         speeds = recurrences_in(view, past, since, reach, peaks)
         if not speeds.moving.any():
@@ -270,7 +281,7 @@ def _repeating_stretches(
         yield partial(_last_period, history, history.span)
 
 
-def _in_view(view: Drifting, seen: Recurrences, stretch: Return, _: Structure) -> Guess | None:
+def _in_view(view: View, seen: Recurrences, stretch: Return, _: Structure) -> Guess | None:
     return view.guess(seen, stretch)
 
 

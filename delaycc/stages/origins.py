@@ -14,6 +14,7 @@ from delaycc.engine.periodic import landmarks
 from delaycc.engine.periodic.orbits import Orbit, raised
 from delaycc.engine.roots import sign_changes
 from delaycc.engine.search.cycles import SolvedCycle
+from delaycc.engine.symmetry.aligning import at_zero_angle, intensities, rotations_of
 from delaycc.errors import ArgumentError
 from delaycc.model.arguments import StateKey
 from delaycc.model.model import Model
@@ -28,7 +29,9 @@ _HALVINGS = 52
 OriginLike: TypeAlias = StateKey | tuple[Literal["maximum"], StateKey] | float
 
 
-def with_origin(model: Model, solved: SolvedCycle, origin: OriginLike | None) -> SolvedCycle:
+def with_origin(
+    model: Model, solved: SolvedCycle, origin: OriginLike | None, tol: float
+) -> SolvedCycle:
     """The cycle with its time counted from the origin, and its angles near 0 there."""
     orbit = solved.orbit
     period = orbit.profile.period
@@ -36,10 +39,16 @@ def with_origin(model: Model, solved: SolvedCycle, origin: OriginLike | None) ->
     if isinstance(origin, Real) or getattr(origin, "is_number", False):
         later = real(origin, "origin")
         origin = None
-    landmark = _landmark(model, orbit, origin)
+    # A state that rotates marks the phase by its intensity.
+    rotations = rotations_of(orbit)
+    landmark = _landmark(
+        model, replace(orbit, profile=intensities(rotations, orbit.profile)), origin
+    )
     time = landmark + later
     turns = math.floor((time - orbit.profile.mesh.edges[0]) / period)
     moved = solved.shifted(time - turns * period)
+    if rotations:
+        moved = SolvedCycle.of(at_zero_angle(moved.orbit), tol)
     if orbit.winding is None:
         return moved
     profile = raised(moved.orbit.profile, turns * orbit.winding - _excess(orbit, landmark))

@@ -16,6 +16,8 @@ from delaycc.engine.floquet.essential import NOT_ISOLATED
 from delaycc.engine.floquet.modes import Mode
 from delaycc.engine.floquet.monodromy import SMALLEST_MULTIPLIER, smallest_multiplier
 from delaycc.engine.search.cycles import LEADING, SolvedCycle
+from delaycc.engine.symmetry.aligning import seen_from_rest
+from delaycc.engine.symmetry.rigid import Roots
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, warn
 from delaycc.printing.tables import html_table, number
@@ -34,6 +36,7 @@ from delaycc.stages.cycle import (
     symmetry_modes,
     trivial_mode,
 )
+from delaycc.stages.stored_orbit import StoredOrbit
 from delaycc.stages.system import System
 
 # A repr shows this many exponents, and a notebook's table this many modes.
@@ -58,10 +61,12 @@ class FloquetMode(Result):
     exponent: complex
     multiplier: complex
     _mode: Mode
+    # The mode is solved in the frame that turns with this orbit, if there is one.
+    _orbit: StoredOrbit | None = None
 
-    def __init__(self, mode: Mode) -> None:
+    def __init__(self, mode: Mode, orbit: StoredOrbit | None = None) -> None:
         multiplier = complex(mode.twist * np.exp(mode.rate * mode.cluster.equation.period))
-        self._set(exponent=mode.exponent, multiplier=multiplier, _mode=mode)
+        self._set(exponent=mode.exponent, multiplier=multiplier, _mode=mode, _orbit=orbit)
 
     def _untwist(self, phi: Array, sign: int) -> Array | float:
         """What makes the real function of a negative multiplier periodic."""
@@ -87,7 +92,8 @@ class FloquetMode(Result):
         """
         phi, sigma = real_array(phi, "phi"), real_array(sigma, "sigma")
         factor = np.exp(self._mode.rate * sigma)[..., None] * self._untwist(phi, -1)
-        result: Array = factor * self._mode.profile(phi + sigma)
+        values = seen_from_rest(self._orbit, phi + sigma, self._mode.profile(phi + sigma))
+        result: Array = factor * values
         return result
 
     def adjoint(self, phi: ArrayLike, s: ArrayLike = 0) -> Array:
@@ -111,7 +117,7 @@ class FloquetMode(Result):
         secular = self._mode.cluster.secular(self._mode.member) if s.any() else None
         if secular is not None:
             values = values - s[..., None] * secular(phi + s)
-        result: Array = factor * values
+        result: Array = factor * seen_from_rest(self._orbit, phi + s, values, adjoint=True)
         return result
 
     def _summary(self) -> str:
@@ -157,7 +163,7 @@ class Spectrum(Result, Sequence[FloquetMode]):
     _modes: tuple[FloquetMode, ...]
 
     def __init__(self, cycle: Cycle, found: Sequence[Mode]) -> None:
-        modes = tuple(map(FloquetMode, found))
+        modes = tuple(FloquetMode(mode, stored_orbit(cycle)) for mode in found)
         self._set(
             cycle=cycle,
             _modes=modes,
@@ -224,7 +230,13 @@ def leading_modes(cycle: Cycle, count: int) -> tuple[list[Mode], str | None]:
         reason = f"{NOT_ISOLATED} (its radius is {found.essential:.3g})"
     elif smallest_multiplier(solved.equation) > SMALLEST_MULTIPLIER:
         reason = "the modes decay about as fast as the kernel's endless tail, or faster"
-    for members in polishing.group(found, skip=solved.at_one.tolist()):
+    groups = polishing.group(found, skip=solved.at_one.tolist())
+    if isinstance(found, Roots):
+        result += found.modes(
+            solved.equation, solved.orbit, linear_tolerance(cycle), count - len(result)
+        )
+        groups = []
+    for members in groups:
         if len(result) >= count:
             break
         modes = polishing.modes_of(
@@ -334,6 +346,30 @@ class PhaseResponse(Result):
         """
         return self._mode.adjoint(phi)
 
+    def rotation(self, phi: ArrayLike) -> Array:
+        """The lasting advance of the rotation's angle for a small kick, per unit of the kick.
+
+        After the kick, the solution tends to the cycle with its phase advanced, and turned by this
+        angle. On a modulated wave the two shifts are independent. On any other cycle the angle
+        moves with the phase, so this is `cycle.rotation` times the phase response.
+
+        Parameters
+        ----------
+        phi : array_like
+            The phases at which the kick falls on ``cycle(phi)``, in units of time.
+
+        Returns
+        -------
+        ndarray
+            The advance in the unit of the angle, with the shape ``phi.shape + (n,)`` for n states.
+        """
+        stored = stored_orbit(self.cycle)
+        if not (stored.free and stored.generators):
+            return self.cycle.rotation * self(phi)
+        # `rotation` is the first rate that is not 0.
+        mode = symmetry_modes(self.cycle)[1 + int(np.argmax(stored.rates != 0))]
+        return FloquetMode(mode, stored).adjoint(phi)
+
     def conserved(self, phi: ArrayLike) -> Array:
         """The gradients of the conserved quantities. A kick keeps those that it is normal to.
 
@@ -386,4 +422,6 @@ def phase_response(cycle: CycleLike) -> PhaseResponse:
     array([1.92442789])
     """
     cycle = any_cycle(cycle)
-    return PhaseResponse(cycle, FloquetMode(checked_adjoint(trivial_mode(cycle))))
+    return PhaseResponse(
+        cycle, FloquetMode(checked_adjoint(trivial_mode(cycle)), stored_orbit(cycle))
+    )

@@ -11,7 +11,7 @@ from delaycc import limits
 from delaycc.engine.arrays import Array
 from delaycc.engine.conserved.quantities import Quantities
 from delaycc.engine.field import Field
-from delaycc.engine.floquet.monodromy import Multipliers, multipliers
+from delaycc.engine.floquet.monodromy import Multipliers
 from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.landmarks import fine_times
 from delaycc.engine.periodic.linear import LinearDDE
@@ -24,6 +24,7 @@ from delaycc.engine.roots import sign_changes
 from delaycc.engine.search.conditioning import conditioning
 from delaycc.engine.search.guess import Guess
 from delaycc.engine.search.shifts import Probe
+from delaycc.engine.symmetry.rigid import cycle_multipliers
 from delaycc.errors import ConvergenceError, LimitError, NoCycleError
 
 # This many multipliers are found with every cycle.
@@ -122,7 +123,7 @@ class SolvedCycle:
 
         def attempt(orbit: Orbit) -> SolvedCycle:
             equation = variational_equation(orbit, max(tolerance * MARGIN, orbit.error))
-            return cls(orbit, equation, multipliers(equation, count, **options))
+            return cls(orbit, equation, cycle_multipliers(orbit, equation, count, **options))
 
         solved = attempt(orbit)
         for _ in range(_MOST_QUADRATURES - 1):
