@@ -128,7 +128,8 @@ class Lowering:
         tape = self.tape
         if not isinstance(e, sp.Expr):
             return self._truth(e)
-        if e.is_Rational or e.is_Float:
+        # A definition in an SBML file may be NaN or infinite.
+        if e.is_Rational or e.is_Float or e in (sp.nan, sp.oo, -sp.oo):
             return tape.const(float(e))
         position = self._input(e)
         if position is not None:

@@ -178,6 +178,33 @@ def fired(condition, **options):
 CONDITIONS = [x(t) > 1 + y(t - 0.1) / 4 - t / 9, (x(t) > 1) & (y(t) > -5)]
 
 
+@pytest.mark.parametrize("condition", CONDITIONS)
+def test_the_jumps_of_a_deviation_match_simulation(condition):
+    system = dc.System(fired(condition))
+    step, apart = 1e-6, 3e-6
+
+    def run(shift):
+        history = {x: 0.1 + shift, y: 0.5 - 2 * shift}
+        return dc.simulate(system, 1.5, history=history, rtol=1e-13, atol=1e-14)
+
+    middle, lower, upper = run(0), run(-step), run(step)
+    functions = {}
+    for k, name in enumerate("xy"):
+        rhs = system.model.rhs[k]
+        functions[f"q_{name}"] = lambda at, _, k=k: (upper(at) - lower(at))[k] / (2 * step)
+        functions[name] = lambda at, order, k=k, rhs=rhs: (
+            evaluate(rhs, {t: at}, functions) if order else middle(at)[k]
+        )
+    moment = middle.event_times[0]
+    known = {sp.Symbol("t_before"): moment - apart, sp.Symbol("t_after"): moment + apart, c: 0.3}
+    jumps = system.variational_equations[2:]
+    assert len(jumps) == 3
+    for equation in jumps:
+        met = equation.rhs.replace(sp.Eq, lambda left, right: abs(left - right) < 1e-3)
+        expected = evaluate(equation.lhs, known, functions)
+        assert evaluate(met, known, functions) == pytest.approx(expected, rel=1e-4)
+
+
 def test_the_jumps_of_the_adjoint_keep_its_pairing_with_a_deviation():
     system = dc.System(fired(CONDITIONS[0]))
     before, after = sp.symbols("t_before t_after")

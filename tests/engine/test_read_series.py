@@ -15,6 +15,10 @@ from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.manifold import SlowManifold, read_manifold
 from delaycc.engine.series.monomials import monomials
 from delaycc.engine.series.smoothing import derivatives_of
+from delaycc.reduction.frames.isostable_series import ManifoldSeries
+from delaycc.reduction.frames.isostable_terms import TermSolver
+from delaycc.stages.cycle import solved_cycle
+from delaycc.stages.spectrum import leading_modes
 from delaycc.stages.system import field_of
 
 PHASES = np.linspace(0.05, 2.95, 7)
@@ -131,3 +135,33 @@ def test_a_function_with_a_kink_is_differentiated_piece_by_piece():
     angle = 2 * np.pi * PHASES / PERIOD
     exact = np.abs(np.sin(angle)) * (6 - 9 * np.sin(angle) ** 2) * (2 * np.pi / PERIOD) ** 2
     assert derivatives_of(function, 2)[2](PHASES)[:, 0] == pytest.approx(exact, abs=1e-8)
+
+
+@pytest.mark.parametrize("neutral", [False, True])
+def test_the_slow_manifold_of_a_cycle_holds_simulated_solutions_better_with_each_order(neutral):
+    x, t = dc.states("x"), dc.t
+    nested = -x(t - 1.6 - x(t - 1.6 - x(t)))
+    logistic = 1.85 * x(t) * (1 - x(t - 1) - 0.1 * x(t - 1).diff(t))
+    model = dc.Model({x: logistic if neutral else nested}, history={x: 0.8 if neutral else 0.1})
+    cycle = dc.limit_cycle(model)
+    solved, modes = solved_cycle(cycle), leading_modes(cycle, 2)[0][:2]
+    series = ManifoldSeries(
+        solved.orbit, solved.equation, modes, TermSolver(solved.equation, modes)
+    )
+    while series.degree < 8:
+        series.add_degree()
+    coordinates, times = Coordinates(modes[1:]), np.linspace(0, 10, 50)
+    sizes = [np.ptp(term(times)) for term in series.terms]
+    amplitudes = np.array([0.1 * sizes[0] / sizes[1]])
+    errors = []
+    for order in (2, 5, 8):
+        manifold = Expansion.of(coordinates, order, series.terms[: order + 1])
+        slow = SlowManifold(coordinates, manifold, manifold)
+
+        def history(sigma, slow=slow):
+            return slow.state(np.asarray(0.4), amplitudes, sigma)
+
+        run = dc.simulate(model, 10, history=history, rtol=1e-12, atol=1e-13)
+        errors.append(np.abs(run(times) - history(times)).max() / sizes[0])
+    assert errors[2] < errors[1] / 30 < errors[0] / 900
+    assert errors[2] < 1e-6

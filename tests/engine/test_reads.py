@@ -189,3 +189,10 @@ def test_events_share_the_inputs_and_the_switches_of_their_field():
     assert outputs.tolist() == [1, 0, 0, 0.25, 0, 1.5, 2, 0, 7, 0.5, 0.25]
     assert field.function.values(np.zeros(1), inputs)[2:, 0].tolist() == [0.5, 0.25]
     assert (field.events.owners.tolist(), field.events.targets.tolist()) == ([0, 0, 1], [0, 1, 1])
+
+
+def test_a_constant_may_be_nan_or_infinite():
+    values = Program(Code([sp.nan, sp.oo, -sp.oo], {}.get), {}).values(
+        np.zeros(1), np.zeros((0, 1))
+    )
+    np.testing.assert_array_equal(values[:, 0], [np.nan, np.inf, -np.inf])

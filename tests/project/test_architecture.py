@@ -151,7 +151,7 @@ def test_winding_and_breaks_belong_to_the_orbit():
         if isinstance(node, ast.FunctionDef)
         and "winding" in {argument.arg for argument in node.args.args}
     ]
-    assert takers == ["engine/grid.py: taps"]
+    assert sorted(takers) == ["engine/grid.py: taps", "engine/grid.py: with_reach"]
 
 
 def results():
