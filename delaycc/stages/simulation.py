@@ -6,6 +6,7 @@ import os
 import threading
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,12 +16,13 @@ from delaycc.engine.arrays import EPSILON, Array
 from delaycc.engine.integrate.failures import Forgotten
 from delaycc.engine.integrate.integrator import Integrator
 from delaycc.engine.integrate.past import Past
+from delaycc.engine.integrate.stiffness import STEPPERS
 from delaycc.errors import ArgumentError, warn
 from delaycc.model.arguments import ForcingLike, HistoryLike, InitialValues
 from delaycc.model.histories.history import as_history, as_initial
 from delaycc.model.histories.record import History
 from delaycc.model.symbols import t
-from delaycc.stages.arguments import output_times, real, whole
+from delaycc.stages.arguments import choice, output_times, real, whole
 from delaycc.stages.forcing import Forcing
 from delaycc.stages.runs import Tolerances, run, stored_history
 from delaycc.stages.system import SystemLike, as_system, field_of, forced_code
@@ -44,6 +46,7 @@ def simulate(
     dense: bool = True,
     initial: InitialValues | None = None,
     start: float | None = None,
+    method: Literal["auto", "explicit", "stiff"] = "auto",
 ) -> Trajectory:
     """Integrate the delay equation from its history, and sample it at `times`.
 
@@ -75,6 +78,9 @@ def simulate(
     start : float, optional
         The time of the start, which is 0 by default. The t of a history expression is the clock's,
         whereas a function, samples or a result are moved so that they end at the start.
+    method : {"auto", "explicit", "stiff"}
+        The explicit method is Dormand and Prince's, and the stiff one is Radau IIA. By default a
+        run starts with the first, and takes the second wherever that saves much work.
 
     Returns
     -------
@@ -83,7 +89,7 @@ def simulate(
     Raises
     ------
     ArgumentError
-        If the times or the tolerances are not valid.
+        If the times, the tolerances or the method are not valid.
     ModelError
         If the history or the forcing does not suit the model.
     OutOfRangeError
@@ -115,6 +121,7 @@ def simulate(
         dense=dense,
         initial=initial,
         start=start,
+        method=method,
     )[0]
 
 
@@ -131,6 +138,7 @@ def simulate_ensemble(
     workers: int | None = None,
     initial: InitialValues | None = None,
     start: float | None = None,
+    method: Literal["auto", "explicit", "stiff"] = "auto",
 ) -> list[Trajectory]:
     """Simulate from each of many histories, on several threads.
 
@@ -140,7 +148,7 @@ def simulate_ensemble(
         As for `simulate`.
     histories : iterable of HistoryLike
         One history for each simulation. None stands for the model's.
-    forcing, rtol, atol, max_step, dense, initial, start
+    forcing, rtol, atol, max_step, dense, initial, start, method
         As for `simulate`. They are the same for every simulation.
     workers : int, optional
         The number of threads. By default there is one for each core.
@@ -167,6 +175,7 @@ def simulate_ensemble(
     at = output_times(times, begin)
     duration = float(at[-1]) - begin
     tolerances = Tolerances.checked(rtol, atol, max_step, len(model.states))
+    stepper = STEPPERS[choice(method, "method", STEPPERS)]
     force = Forcing.of(model, forcing, at, begin)
     if forcing is None:
         field = field_of(compiled)
@@ -209,6 +218,7 @@ def simulate_ensemble(
             max_step=tolerances.step_limit(duration, timed),
             rough=rough,
             stops=force.stops,
+            stepper=stepper,
         )
         if start is None:
             impulses = force.impulses.actions(integrator, np.add)

@@ -136,8 +136,10 @@ def test_only_a_stepper_knows_its_method():
         for module, path in MODULES.items()
         if any(re.search(r"integrate\.(tableau|dop853_)", name) for name in imports(path))
     }
-    assert insiders and all(name.startswith("dop853") for name in insiders)
-    assert users(MODULES.values(), "Dop853") == {"engine/integrate/integrator.py"}
+    # The implicit method makes its attempts inside the explicit method's loop.
+    methods = ("dop853", "radau", "jacobian", "stiffness")
+    assert insiders and all(name.startswith(methods) for name in insiders)
+    assert users(MODULES.values(), "Dop853") == {"engine/integrate/stiffness.py"}
 
 
 def test_winding_and_breaks_belong_to_the_orbit():

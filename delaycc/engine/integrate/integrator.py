@@ -12,11 +12,11 @@ from delaycc import limits
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
 from delaycc.engine.integrate.discontinuities import SAME_TIME, first_schedule
-from delaycc.engine.integrate.dop853 import Dop853
 from delaycc.engine.integrate.failures import ROUNDING_FLOOR, sliding, why_stuck
 from delaycc.engine.integrate.failures import Breakdown as Breakdown
 from delaycc.engine.integrate.past import Past, evaluate_at_end
 from delaycc.engine.integrate.stepper import Accuracy, Problem, Status, Stepper
+from delaycc.engine.integrate.stiffness import Automatic
 from delaycc.engine.integrate.store import Store
 from delaycc.engine.integrate.watch.breaks import Breaks
 from delaycc.engine.integrate.watch.firing import NO_EVENTS, EventLog, Waiting
@@ -64,7 +64,7 @@ class Integrator:
         stops: Array | None = None,
         steps_per_call: int | None = None,
         most_tracked: int | None = None,
-        stepper: Callable[[Problem], Stepper] = Dop853,
+        stepper: Callable[[Problem], Stepper] = Automatic,
     ) -> None:
         self._names = names
         self._steps_per_call = steps_per_call
@@ -117,7 +117,7 @@ class Integrator:
         """For each state, the size below which it is no more than its absolute tolerance."""
         return _NOISE_TOLERANCES * self._problem.accuracy.atol
 
-    def count(self, what: Literal["steps", "work", "pieces"]) -> int:
+    def count(self, what: Literal["steps", "implicit_steps", "work", "pieces"]) -> int:
         """The number so far of steps, of units of work, or of stored pieces."""
         return int(self._store.clock[what])
 
@@ -224,6 +224,7 @@ class Integrator:
         if self._steps_per_call is not None:
             steps = min(steps, self.count("steps") + self._steps_per_call)
         most_work = self.count("work") + WORK_PER_CALL
+        self._problem.clocks["goal"] = end
 
         def take_steps(stop: float) -> Status:
             self._store.reserve(1)

@@ -27,12 +27,16 @@ CLOCK = np.dtype(
     [
         # How far the solution has got.
         ("time", np.float64),
+        # How far it is wanted. A stepper may be sent there in several parts.
+        ("goal", np.float64),
         # The level of the discontinuity at that time, or `discontinuities.SMOOTH`.
         ("level", np.float64),
         # How many pieces of the past are filled.
         ("pieces", np.int64),
         # How many steps were accepted.
         ("steps", np.int64),
+        # How many of those were implicit. It is counted only by a stepper that changes its method.
+        ("implicit_steps", np.int64),
         # The sum of what `past.evaluate` returned, which is about the number of reads of the past.
         ("work", np.int64),
     ]

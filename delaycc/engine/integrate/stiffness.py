@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from typing import Literal
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -22,8 +21,6 @@ from delaycc.engine.integrate.stepper import Failure, Problem, Status, Stepper
 from delaycc.errors import LimitError
 
 _log = logging.getLogger("delaycc")
-
-Method = Literal["auto", "explicit", "stiff"]
 
 # The implicit method has to be compiled once, so it is not tried in a run that the explicit one can
 # finish with this much work, about half a second. A run without an end waits for the second amount.
@@ -65,6 +62,8 @@ class Automatic:
         self._possible = isinstance(problem.field.function, Differentiable)
         self._radau: RadauWork | None = None
         self._stiff = False
+        # Until the run proves long, it is judged only where it pauses anyway.
+        self._long = False
         # The counts of steps and of work when the method was last judged, and the steps from there
         # to the next judgement. The shortest interval doubles after each trial that did not pay.
         self._judged_steps = self._judged_work = 0
@@ -73,45 +72,53 @@ class Automatic:
 
     def advance(self, past: Past, end: float, most_steps: int, most_work: int) -> Status:
         due = self._judged_steps + self._interval
-        if self._radau is not None:
+        if self._long:
             most_steps = min(most_steps, due)
-        radau = self._radau if self._stiff else None
-        status = self._loop.advance(past, end, most_steps, most_work, radau)
-        if status == Status.STUCK and self._stiff:
-            # The explicit method needs no Jacobian, so it has the last word.
-            self._leave_implicit(paid=False)
-            return self._loop.advance(past, end, most_steps, most_work)
-        healthy = status in (Status.PAUSED, Status.ARRIVED)
-        if healthy and self._possible and self._clock["steps"] >= due:
+        if self._stiff:
+            before = self._clock["steps"]
+            status = self._loop.advance(past, end, most_steps, most_work, self._radau)
+            self._clock["implicit_steps"] += self._clock["steps"] - before
+            if status == Status.STUCK:
+                # The explicit method needs no Jacobian, so it has the last word.
+                self._leave_implicit(paid=False)
+                return self._loop.advance(past, end, most_steps, most_work)
+        else:
+            status = self._loop.advance(past, end, most_steps, most_work)
+        failed = status in (Status.STUCK, Status.CHATTERING)
+        if self._clock["steps"] >= due and self._possible and not failed:
             if self._stiff:
                 self._judge_implicit()
             else:
-                self._judge_explicit(past, end)
+                self._judge_explicit(past, status)
         return status
 
     def failure(self) -> Failure:
         return self._loop.failure()
 
-    def _judge_explicit(self, past: Past, end: float) -> None:
+    def _judge_explicit(self, past: Past, status: Status) -> None:
         count = int(self._clock["pieces"])
         if count <= _SPAN:
+            self._wait(_TRIAL_STEPS)
             return
         kept = slice(count - _SPAN, count)
         recent = Past(past.times[count - _SPAN : count + 1], past.rates[kept], past.pieces[kept])
         span = float(recent.times[-1] - recent.times[0])
-        if self._radau is None and not self._is_long(end, span / _SPAN):
-            return
-        if span < self._problem.accuracy.max_step and self._is_one_polynomial(recent):
+        self._long = self._long or self._is_long(span / _SPAN)
+        if not self._long or status != Status.PAUSED:
+            # A step that ends on a stop says nothing, so the next judgement gets a pause.
+            self._wait(self._interval)
+        elif span < self._problem.accuracy.max_step and self._is_one_polynomial(recent):
             self._enter_implicit()
         else:
-            self._wait(self._interval if self._radau is None else 2 * self._interval)
+            self._wait(2 * self._interval)
 
-    def _is_long(self, end: float, step: float) -> bool:
+    def _is_long(self, step: float) -> bool:
         """Whether the run, at this length of step, is long enough to be worth a compilation."""
-        time, steps, work = (float(self._clock[name]) for name in ("time", "steps", "work"))
-        if end - time > ENDLESS:
+        steps, work = int(self._clock["steps"]), int(self._clock["work"])
+        left = float(self._clock["goal"] - self._clock["time"])
+        if left > ENDLESS:
             return work > _ENDLESS_WORK
-        return work * (1 + (end - time) / (step * steps)) > _AFFORDABLE_WORK
+        return work * (steps * step + left) > _AFFORDABLE_WORK * steps * step
 
     def _is_one_polynomial(self, recent: Past) -> bool:
         """Whether the steps are far shorter than accuracy asks, so that stability holds them."""
@@ -138,7 +145,7 @@ class Automatic:
             try:
                 self._radau = radau_work(self._problem.field)
             except LimitError:
-                self._possible = False
+                self._possible = self._long = False
                 return
         _log.debug("The equations are stiff at t = %g.", self._clock["time"])
         self._radau.notes["factored_step"] = 0.0
@@ -160,7 +167,7 @@ class Automatic:
             self._radau.notes["explicit_work"] = 0.0
 
 
-STEPPERS: dict[Method, Callable[[Problem], Stepper]] = {
+STEPPERS: dict[str, Callable[[Problem], Stepper]] = {
     "auto": Automatic,
     "explicit": Dop853,
     "stiff": Radau,
