@@ -1,5 +1,7 @@
 """Integrate the delay equation from its history, and write the states as CSV.
 
+Any named quantities of the model follow the states, one column each.
+
 examples:
   delaycc simulate gene --until 50 --output gene.csv
   delaycc simulate mine.py --until 200 --step 0.05 --set tau=1.2
@@ -58,6 +60,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     common.check_outputs(arguments, arguments.output)
+    import numpy as np
+
     import delaycc as dc
 
     model = common.model_from(arguments)
@@ -82,12 +86,12 @@ def run(arguments: argparse.Namespace) -> None:
             initial=initial,
             start=arguments.start,
         )
+    names = [*model.state_names, *model.quantities]
+    table = np.column_stack([trajectory.x, *(trajectory[name] for name in model.quantities)])
     with common.output_to(arguments.output) as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["t", *map(_as_text, model.state_names)])
-        writer.writerows(
-            [time, *row.tolist()] for time, row in zip(times, trajectory.x, strict=True)
-        )
+        writer.writerow(["t", *map(_as_text, names)])
+        writer.writerows([time, *row.tolist()] for time, row in zip(times, table, strict=True))
 
 
 def _times(start: float, until: float, step: float | None) -> list[float]:

@@ -106,7 +106,7 @@ def stored_history(
         return constant_past(state, reach or 1.0), state, np.empty(0)
     if any(one.neutral for one in fields):
         rtol *= _SLOPE_FIT
-    fit = partial(_fitted, history, field.breakpoints(), rtol, max_step)
+    fit = partial(_fitted, history, field, rtol, max_step)
     if varying:
         # The longest lag of a cycle says nothing about what this solution will read.
         needed = max(one.with_longest(0.0).reach(window_tail(rtol)) for one in fields)
@@ -121,7 +121,7 @@ def stored_history(
 
 
 def _fitted(
-    history: History, lags: Array, rtol: float, max_step: float, known: float, reach: float
+    history: History, field: Field, rtol: float, max_step: float, known: float, reach: float
 ) -> tuple[Past, Array]:
     """The pieces of a history from σ = −reach to −known, and the σ at which it is rough there.
 
@@ -135,7 +135,7 @@ def _fitted(
             "Give a longer history, or check the delay's value and its unit."
         )
     reach = min(reach, history.span)
-    probes = probe_times(reach, lags, history.knots, max_step)
+    probes = probe_times(reach, field.breakpoints(), history.knots, max_step)
     breaks = np.append(history.breaks, -known) if known else np.asarray(history.breaks)
     past, rough = fit_past(history.function, breaks, reach, rtol, probes)
     if not known:

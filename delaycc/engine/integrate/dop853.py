@@ -37,7 +37,15 @@ from delaycc.engine.integrate.dop853_step import (
     write_piece,
 )
 from delaycc.engine.integrate.dop853_zero import has_nan, redo_stages
-from delaycc.engine.integrate.past import TERMS, Past, Reader, forget_reads, read_newest, value
+from delaycc.engine.integrate.past import (
+    TERMS,
+    Past,
+    Reader,
+    forget_reads,
+    read_newest,
+    read_newest_slope,
+    value,
+)
 from delaycc.engine.integrate.radau_step import radau_attempt
 from delaycc.engine.integrate.radau_work import RadauWork
 from delaycc.engine.integrate.stepper import Accuracy, Failure, Problem, Record, Status
@@ -57,6 +65,12 @@ _CONVERGED = 0.1
 # It has too if it contracts by the first factor, and the next change would be below the second.
 _FAST_CONTRACTION = 0.1
 _NEGLIGIBLE_CHANGE = 0.01
+# A step that reads its own slope contracts no faster for being short, and an error in that slope
+# is passed on. So it is iterated for longer, until the slope would change a usual step by this many
+# tolerances, or so many iterations in a row bring no gain.
+_MOST_NEUTRAL_ITERATIONS = 300
+_SLOPE_CONVERGED = 0.01
+_MOST_STALLED = 8
 # A step whose iteration fails is given this error, which about halves it.
 _DIVERGED_ERROR = 100.0
 # Locating a switch takes about this many evaluations of the field.
@@ -269,7 +283,8 @@ def _solve(
     Returns the error in units of the tolerance, and the number of iterations.
     """
     iterations = 0
-    last_change = math.inf
+    last_change = least_change = math.inf
+    stalled = 0
     forget_reads(reader)
     while True:
         clock.work += evaluate_stages(reader, past, clock.pieces, work, h, bias, 1, STAGES)
@@ -277,6 +292,13 @@ def _solve(
             redo_stages(reader, past, clock.pieces, work, h, bias, 1, STAGES)
         error, control.worst_state, change = write_piece(past, clock.pieces, work, accuracy, h)
         iterations += 1
+        if read_newest_slope(reader) and error < math.inf:
+            stalled = 0 if change < least_change else stalled + 1
+            least_change = min(least_change, change)
+            given_up = stalled == _MOST_STALLED or iterations == _MOST_NEUTRAL_ITERATIONS
+            if change * max(h, control.longest) < _SLOPE_CONVERGED * h or given_up:
+                return (error, 1) if change < _CONVERGED else (_DIVERGED_ERROR + error, iterations)
+            continue
         if not (implicit and read_newest(reader)) or change < _CONVERGED or error == math.inf:
             return error, iterations
         contracts = iterations > 1 and change < _FAST_CONTRACTION * last_change

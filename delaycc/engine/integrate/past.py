@@ -32,9 +32,10 @@ LINK = np.dtype(
         ("pieces", np.int64),
         ("last", np.int64),
         ("bias", np.float64),
-        # The work that it did, and whether anything has read the piece `last`.
+        # The work that it did, and whether anything has read the piece `last`, or its slope.
         ("work", np.int64),
         ("read_newest", np.int64),
+        ("read_newest_slope", np.int64),
     ]
 )
 
@@ -126,15 +127,21 @@ def slope(past: Past, k: int, i: int, time: float) -> float:
 
 @inlined
 def forget_reads(reader: Reader) -> None:
-    """Start anew the record that `read_newest` consults."""
+    """Start anew the record that `read_newest` and `read_newest_slope` consult."""
     if reader.link.size:
-        reader.link[0].read_newest = 0
+        reader.link[0].read_newest = reader.link[0].read_newest_slope = 0
 
 
 @inlined
 def read_newest(reader: Reader) -> bool:
     """Whether `evaluate` may have read its piece `last`, since `forget_reads` was called."""
     return bool(reader.link.size == 0 or reader.link[0].read_newest != 0)
+
+
+@inlined
+def read_newest_slope(reader: Reader) -> bool:
+    """Whether `evaluate` has read the derivative of its piece `last` since then."""
+    return bool(reader.link.size > 0 and reader.link[0].read_newest_slope != 0)
 
 
 @inlined

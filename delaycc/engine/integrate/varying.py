@@ -127,6 +127,8 @@ def fill_reads(time: float, inputs: Any, data: Any, out: Any) -> None:
             )
         else:
             u[read.place] = _read_point(read, past, link.last, when, inside)
+            if read.order and read.cursor == link.last:
+                link.read_newest_slope = 1
     if not now - shortest < past.times[link.last]:
         link.read_newest = 1
 
