@@ -123,9 +123,11 @@ class System(Result):
     def adjoint_equations(self) -> list[sp.Eq]:
         """The adjoint equations in z, one for each state. The phase response solves them.
 
-        A delay τ that varies brings in the time r(t) at which t is read, and the equation
-        r − τ(r) = t then follows. If that has several roots, the terms in r are summed over them,
-        with |r'| for r'. The jumps of z at events come last, as in `variational_equations`.
+        Where the period depends on a conserved quantity, it does so once t times a multiple of that
+        quantity's own adjoint is added. A delay τ that varies brings in the time r(t) at which t is
+        read, and the equation r − τ(r) = t then follows. If that has several roots, the terms in r
+        are summed over them, with |r'| for r'. The jumps of z at events come last, as in
+        `variational_equations`.
         """
         return printed.adjoint_equations(self.model)
 

@@ -23,6 +23,8 @@ NODES, WEIGHTS = np.polynomial.legendre.leggauss(16)
 q = sp.Function("q")
 sigma = sp.Symbol("sigma")
 every_model = pytest.mark.parametrize("name", bundled_models())
+# A conserved quantity repeats the multiplier 1, so the epidemic has a test of its own.
+isolated_cycles = pytest.mark.parametrize("name", sorted(set(bundled_models()) - {"epidemic"}))
 both_methods = pytest.mark.parametrize("method", ["monodromy", "adjoint"])
 
 
@@ -105,7 +107,7 @@ def applied(entry, function, parameters):
     return total
 
 
-@every_model
+@isolated_cycles
 @both_methods
 def test_the_adjoints_satisfy_the_printed_adjoint_equations(name, method):
     cycle = cycle_of(name)
@@ -115,7 +117,7 @@ def test_the_adjoints_satisfy_the_printed_adjoint_equations(name, method):
         assert residual(cycle, printed, adjoint(mode)) < 1e-6
 
 
-@every_model
+@isolated_cycles
 @both_methods
 def test_the_modes_satisfy_the_printed_variational_equations_and_kernel(name, method):
     cycle = cycle_of(name)
@@ -130,6 +132,25 @@ def test_the_modes_satisfy_the_printed_variational_equations_and_kernel(name, me
     for mode in spectrum_of(name, method):
         assert residual(cycle, equations, deviation(mode)) < 1e-6
         assert residual(cycle, from_kernel, deviation(mode)) < 1e-6
+
+
+def test_a_conserved_quantity_adds_its_own_adjoint_times_t_to_the_phase_response():
+    """The period depends on the population, so a change of that makes the phase drift."""
+    cycle = cycle_of("epidemic")
+    system = cycle.system
+    phase, slowest = spectrum_of("epidemic", "monodromy")[:2]
+    for mode in (phase, slowest):
+        assert residual(cycle, system.variational_equations, deviation(mode)) < 1e-6
+    assert residual(cycle, system.adjoint_equations, adjoint(slowest)) < 1e-6
+
+    # The population's own adjoint is (1, 1).
+    periods = [dc.limit_cycle(system, {"s": 5 + step, "i": 0.1}).period for step in (-1e-3, 1e-3)]
+    drift = (periods[1] - periods[0]) / 2e-3 / cycle.period
+
+    def growing(at):
+        return adjoint(phase)(at) + drift * at[..., None]
+
+    assert residual(cycle, system.adjoint_equations, growing) < 1e-6
 
 
 @every_model
