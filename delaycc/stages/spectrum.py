@@ -236,6 +236,7 @@ def leading_modes(cycle: Cycle, count: int) -> tuple[list[Mode], str | None]:
             solved.equation, solved.orbit, linear_tolerance(cycle), count - len(result)
         )
         groups = []
+        reason = "no further characteristic root is isolated and decays slowly enough to be found"
     for members in groups:
         if len(result) >= count:
             break

@@ -85,7 +85,13 @@ def at_zero_angle(orbit: Orbit) -> Orbit:
         states = profile(profile.mesh.nodes)
         gauge = rotation.gauge(states, orbit.scale)
         if gauge is not None:
-            profile = rotation.turned(-float(gauge.angle(profile(0.0))), profile)
+            angle = float(gauge.angle(profile(0.0)))
+            if rotation.drift.any():
+                # Whole turns bring a state that the rotation shifts back to near 0.
+                lead = int(np.argmax(rotation.drift != 0))
+                turns = (profile(0.0)[lead] / rotation.drift[lead] - angle) / (2 * np.pi)
+                angle += 2 * np.pi * round(turns)
+            profile = rotation.turned(-angle, profile)
     numbers = np.where(np.abs(orbit.numbers) * profile.period < _NO_TURN, 0.0, orbit.numbers)
     numbers[: int(orbit.free)] = profile.period
     return replace(orbit, profile=profile, numbers=numbers)

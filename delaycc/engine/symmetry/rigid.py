@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from delaycc.engine.arrays import Array
+from delaycc.engine.floquet.essential import essential_radius
 from delaycc.engine.floquet.modes import Cluster, Mode, Profiles
 from delaycc.engine.floquet.monodromy import Multipliers, multipliers
 from delaycc.engine.floquet.normalization import normalized
 from delaycc.engine.floquet.polishing import Defective
+from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.layout import Layout, growth
 from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.mesh import Mesh
@@ -23,6 +25,7 @@ from delaycc.engine.search.scales import memory
 from delaycc.engine.symmetry.finding import find_rotations
 from delaycc.engine.symmetry.roots import Characteristic, Root
 from delaycc.engine.symmetry.rotation import Rotation
+from delaycc.errors import LimitError
 
 # A motion is rigid if it is so to this share of its size.
 _RIGID = 1e-7
@@ -31,6 +34,10 @@ _RIGID = 1e-7
 MOST_PERIODS = 30
 _MOST_TIME_SCALES = 2000
 _LEAST_MULTIPLIER = 1e-11
+# With no more time scales than this in a period, trying it is cheaper than finding out first.
+_FEW_TIME_SCALES = 100
+# A window has at least this many panels, which resolve the first few dozen roots.
+_PANELS = 8
 # The characteristic matrix is dense, and takes too long beyond this many states.
 _MOST_STATES = 600
 # A polynomial follows a sine to round-off over a quarter of its period.
@@ -134,7 +141,7 @@ def cycle_multipliers(
     Where only angles move, they are always used. A wave that the monodromy operator can serve is
     left to it, so that its exponents follow the convention of every other cycle.
     """
-    ordinary: Callable[[], Multipliers] = partial(multipliers, equation, count, **options)
+    ordinary = cache(partial(multipliers, equation, count, **options))
     if orbit.profile.size > _MOST_STATES:
         return ordinary()
     if orbit.winding is not None and _is_autonomous(orbit, equation):
@@ -143,20 +150,27 @@ def cycle_multipliers(
         return ordinary()
     period = orbit.profile.period
     present = _at_start(orbit, equation)
-    found = None
-    if present.memory <= MOST_PERIODS * period <= MOST_PERIODS * _MOST_TIME_SCALES * present.step:
-        found = ordinary()
-        exists = count if present.memory else min(count, orbit.profile.size)
-        if (np.abs(found.values) > _LEAST_MULTIPLIER).sum() >= exists:
-            return found
+    wanted = count if present.memory else min(count, orbit.profile.size)
+    time_scales = period / present.step if present.memory <= MOST_PERIODS * period else math.inf
+    if time_scales <= _FEW_TIME_SCALES and _resolved(ordinary()) >= wanted:
+        return ordinary()
     turning = turning_of(orbit)
     if turning is None or round(2 * math.pi / abs(turning.rate * period)) != 1:
-        return ordinary() if found is None else found
+        return ordinary()
     layout = present.layout
     read = np.eye(layout.scale.size)[layout.columns]
     back = turning.rotation.rotate_adjoint(turning.rate * layout.fixed_lags, read)
     turned = present.in_turning_frame(turning.rotation.matrix, turning.rate, back)
-    return _roots(orbit, turned, turning, count)
+    roots = _roots(orbit, turned, turning, count)
+    if time_scales <= _MOST_TIME_SCALES and _resolved(roots) >= min(wanted, roots.values.size):
+        with contextlib.suppress(LimitError):
+            return ordinary()
+    return roots
+
+
+def _resolved(found: Multipliers) -> int:
+    """How many multipliers are large enough for the monodromy operator."""
+    return int((np.abs(found.values) > _LEAST_MULTIPLIER).sum())
 
 
 def _is_harmonic(orbit: Orbit) -> bool:
@@ -184,14 +198,16 @@ def _is_autonomous(orbit: Orbit, equation: LinearDDE) -> bool:
 def _at_start(orbit: Orbit, equation: LinearDDE) -> Characteristic:
     """The variational equation, with its coefficients and lags held as at the start of the mesh."""
     grid = orbit.linear_grid
+    reach = memory(grid.field)
+    if grid.field.distributed:
+        grid = GridField(grid.field, min(grid.spacing, reach / _PANELS))
     start = orbit.profile.mesh.edges[:1]
-    rows, taps = grid.pattern
-    lags = grid.lags(start, grid.taps(orbit.profile, start, orbit.winding))[taps, 0]
-    layout = Layout(rows, grid.states[taps], lags, equation.layout.scale, grid.orders[taps])
-    entries = orbit.jacobian(start)[:, 0]
-    return Characteristic(
-        layout, entries, memory(grid.field), equation.lowest_rate, equation.spacing
-    )
+    taps = grid.taps(orbit.profile, start, orbit.winding)
+    rows, tap = grid.pattern
+    lags = grid.lags(start, taps)[tap, 0]
+    layout = Layout(rows, grid.states[tap], lags, equation.layout.scale, grid.orders[tap])
+    entries = grid.derivatives(start, taps)[1][:, 0]
+    return Characteristic(layout, entries, reach, equation.lowest_rate, grid.widest_panel)
 
 
 def _roots(orbit: Orbit, equation: Characteristic, turning: Turning | None, count: int) -> Roots:
@@ -208,7 +224,8 @@ def _roots(orbit: Orbit, equation: Characteristic, turning: Turning | None, coun
             value = complex(growth(-root.value, np.array(mesh.period)))
             solutions += [solution, solution.conj()] if root.value.imag else [solution]
             values += [value, value.conjugate()] if root.value.imag else [value]
-    return Roots(np.array(values), np.array(solutions), mesh, roots=roots, turning=turning)
+    essential = min(essential_radius(equation.over_span), 1.0) ** (mesh.period / equation.span)
+    return Roots(np.array(values), np.array(solutions), mesh, 0.0, essential, roots, turning)
 
 
 def _carried(turning: Turning | None, mesh: Mesh, vector: Array, adjoint: bool) -> Array:

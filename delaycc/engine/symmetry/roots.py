@@ -76,6 +76,14 @@ class Characteristic:
         """The memory, or the `step` if that is longer."""
         return max(self.memory, self.step) if self.step < math.inf else self.memory or 1.0
 
+    @cached
+    def over_span(self) -> LinearDDE:
+        """The same equation, taken as one whose coefficients have the period `span`."""
+        mesh = Mesh(np.array([0.0, self.span]))
+        constant = Periodic.from_points(mesh, np.tile(self.entries, (mesh.points.size, 1)))
+        shifts = np.zeros(self.entries.size)
+        return LinearDDE(self.layout, constant, shifts, self.lowest_rate, self.spacing)
+
     def roots(self, count: int) -> list[Root]:
         """Enough of the rightmost roots to make `count` with their conjugates, if there are."""
         estimates = self._estimates(count)
@@ -114,11 +122,7 @@ class Characteristic:
         if not self.layout.fixed_lags.any():
             values = np.linalg.eigvals(-self.at(0.0)[0])
             return values[np.argsort(-values.real, kind="stable")]
-        mesh = Mesh(np.array([0.0, self.span]))
-        constant = Periodic.from_points(mesh, np.tile(self.entries, (mesh.points.size, 1)))
-        shifts = np.zeros(self.entries.size)
-        equation = LinearDDE(self.layout, constant, shifts, self.lowest_rate, self.spacing)
-        found = multipliers(equation, count)
+        found = multipliers(self.over_span, count)
         estimates = []
         for value, solution in zip(found.values[: found.sure], found.solutions, strict=False):
             # The eigenfunction's own frequency picks the branch of the logarithm.
