@@ -15,7 +15,7 @@ from delaycc.engine.integrate.history import fit_past
 from delaycc.engine.integrate.past import Past
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.piecewise import Periodic, approximate
-from delaycc.engine.search.cycles import SAME_BRANCH, NotIsolated, SolvedCycle, solve_guess
+from delaycc.engine.search.cycles import SAME_BRANCH, SolvedCycle
 from delaycc.engine.search.driver import EFFORT, RTOL, Search
 from delaycc.engine.search.guess import Guess
 from delaycc.engine.search.recurrence import NEARLY_SETTLED, Recurrences, Return
@@ -154,9 +154,7 @@ def history_after(
         return otherwise
     past, state, _ = stored_history(as_history(known.model, None), field_of(known), RTOL)
     conserved = conserved.at_history(known.model.state_names, past, state)
-    units = np.abs(conserved.gradients_at(level.state)) @ level.region.sizes
-    same = np.abs(conserved.excess_at(level.state)) <= _SAME_VALUE * units
-    return None if same.all() else otherwise
+    return None if conserved.departure(level.state) <= _SAME_VALUE else otherwise
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,16 +186,11 @@ def _structure(system: System, history: HistoryLike | None) -> Structure:
 def _solved(
     structure: Structure, guess_for: Callable[[Structure], Guess | None], tolerance: float
 ) -> SolvedCycle:
-    """Newton's method from a guess, and again if a closer look at a large model is called for."""
+    """Newton's method from the guess for a structure."""
     guess = guess_for(structure)
     if guess is None:
         raise ConvergenceError("The guess advances by a shift that the model does not ignore.")
-    try:
-        return solve_guess(guess, tolerance)
-    except NotIsolated:
-        if not structure.look_closer():
-            raise
-    return _solved(structure, guess_for, tolerance)
+    return structure.solve(guess, tolerance)
 
 
 def from_oscillation(

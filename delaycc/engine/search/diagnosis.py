@@ -79,7 +79,7 @@ class Diagnosis:
         scale = np.maximum(seen.size, self._integrator.peaks)
         scale = np.where(scale > 0, scale, scale.max() or 1.0)
         start = seen.values[seen.times.size // 2 :].mean(axis=0)
-        conserved = self._structure.conserved(seen.values)
+        conserved = self._structure.look().conserved(seen.values)
         symmetries = len(self._structure.translations(constant(start, memory(self._field) or 1.0)))
         return find_equilibrium(self._field, start, scale, conserved, symmetries)
 
@@ -212,7 +212,7 @@ class Diagnosis:
     def _is_drifting(self, seen: Recurrences) -> bool:
         quarters = np.array_split(seen.values, 4)
         shift = np.abs(quarters[-1].mean(axis=0) - quarters[0].mean(axis=0))
-        shifted = shift > _DRIFT * np.ptp(seen.values, axis=0)
+        shifted = seen.moving & (shift > _DRIFT * np.ptp(seen.values, axis=0))
         return bool((shifted & (seen.size >= _NEAR_PEAK * self._integrator.peaks)).any())
 
     def _separation(self, seen: Recurrences, states: Recurrences) -> float:

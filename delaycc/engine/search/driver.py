@@ -26,7 +26,6 @@ from delaycc.engine.search.cycles import (
     Rippling,
     SolvedCycle,
     orbit_jumps,
-    solve_guess,
 )
 from delaycc.engine.search.diagnosis import Diagnosis, decays_at
 from delaycc.engine.search.equilibria import Equilibrium
@@ -73,8 +72,9 @@ _ON_CYCLE = 1e-5
 _KICK = 1e-3
 _KICK_GROWTH = 10.0
 _MOST_KICKS = 3
-# The integrator's errors change a conserved quantity by less than this part of it.
-_STRAYED = 1e-3
+# The integrator keeps a linear quantity to within rounding, which stays below this part of it. It
+# changes any other by less than its tolerance in each step.
+_KEPT = 1e-9
 # At a constant speed, a step turns an angle by at most this much, so that it keeps its digits.
 _STEP_ANGLE = 20.0
 # Newton's method may be tried on this many grid points in all, and on more for settled returns.
@@ -276,10 +276,7 @@ class Search:
                 continue
             guess = guess_from(stretch)
             solved = None if guess is None else self._solve(guess, settled)
-            if solved is None and settled and self._structure.look_closer():
-                return self._try_returns(view, seen, states, spent)
             if solved is not None and self._attracts(solved, seen, stretch, view):
-                self._require_conserved(solved)
                 self._warn_if_pushed_off()
                 return solved
         collapsed = bool(returns) and isinstance(self._failure, Collapsed)
@@ -315,10 +312,9 @@ class Search:
                 raise self._failure
             return None
         try:
-            solved = solve_guess(guess, self._tolerance)
+            solved = self._structure.solve(guess, self._tolerance, settled)
         except (ConvergenceError, LimitError, NoCycleError) as error:
-            final = isinstance(error, NotIsolated | Discontinuous | Rippling | LimitError)
-            if settled and final and not self._structure.may_look_closer:
+            if settled and isinstance(error, NotIsolated | Discontinuous | Rippling | LimitError):
                 raise
             self._failure = error
             return None
@@ -329,6 +325,7 @@ class Search:
         self, solved: SolvedCycle, seen: Recurrences, stretch: Return, view: View | None
     ) -> bool:
         """Whether the cycle is this history's attractor. If it is unstable, kick the state."""
+        self._require_conserved(solved)
         approach = Approach(solved.orbit, seen, stretch, view)
         if solved.stable:
             return approach.leads_to_cycle(self._integrator.count("work") > self._effort * _WAIT)
@@ -342,7 +339,8 @@ class Search:
         conserved = solved.orbit.conserved
         if not isinstance(conserved, Quantities) or conserved.has_memory or self._kicks:
             return
-        if conserved.departure(self._integrator.state) > _STRAYED:
+        allowed = _KEPT if conserved.linear else _KEPT + RTOL * self._integrator.count("steps")
+        if conserved.departure(self._integrator.state) > allowed:
             raise NotIsolated(solved.orbit.profile.period)
 
     def _leave_cycle(self, unstable: SolvedCycle, scale: Array) -> None:
@@ -365,7 +363,7 @@ class Search:
         self._kicks += 1
         state = self._integrator.state
         push = uneven_push(scale.size, seed=self._kicks)
-        conserved = self._structure.conserved(state[None])
+        conserved = self._structure.look().conserved(state[None])
         if conserved is not None:
             gradients = conserved.gradients_at(state) * scale
             push -= np.linalg.lstsq(gradients, gradients @ push, rcond=None)[0]

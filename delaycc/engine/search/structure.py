@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from delaycc.engine.arrays import Array
+from delaycc.engine.arrays import Array, cached
 from delaycc.engine.conserved.finding import Region
 from delaycc.engine.conserved.quantities import Level, Quantities
 from delaycc.engine.field import Field
@@ -18,13 +18,20 @@ from delaycc.engine.periodic.generators import Generator
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.orbits import LEAST_UNIT, Orbit, raised, state_units
 from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.engine.search.cycles import NotIsolated, SolvedCycle, solve_guess
 from delaycc.engine.search.guess import Guess
 from delaycc.engine.search.shifts import TURNS, Probe
+from delaycc.errors import ConvergenceError, LimitError
 
-# The relations among the equations of a larger model take longer to find than its cycle does. They
-# are looked for only once a cycle has failed, and never beyond the second number of states.
-_FEW_STATES = 60
+# Conserved quantities and translations make Newton's method fail, and are looked for when it does.
+# With more states than the first of these, that failure would cost more than looking at once.
+# With more than the second, looking costs more than a cycle, and waits for a guess that is close.
+# With more than the third, it is never done.
+_FEW_STATES = 8
+_MANY_STATES = 60
 _MOST_STATES = 1000
+# A multiplier this close to 1 may be one of theirs, moved by the error of the cycle.
+_SUSPECT = 1e-2
 # A measured advance may be this part of its size away from the shift that the field ignores.
 _NEAR_SHIFT = 0.3
 # The velocity of a steady motion lies along the translations to within this part.
@@ -47,20 +54,46 @@ class Structure:
         self.field = field
         self._names = names
         self._history = history
-        self._looks = field.size <= _FEW_STATES
+        self._looks = _FEW_STATES < field.size <= _MANY_STATES
         self._conserved: list[Quantities | None] = []
         self._translations: Array | None = None
-        self._grid = GridField(field, field.reach() / _PANELS or np.inf)
 
-    @property
-    def may_look_closer(self) -> bool:
-        return not self._looks and self.field.size <= _MOST_STATES
+    @cached
+    def _grid(self) -> GridField:
+        return GridField(self.field, self.field.reach() / _PANELS or np.inf)
 
-    def look_closer(self) -> bool:
-        """Look for relations even in a large model. Returns whether that is a change."""
-        change = self.may_look_closer
-        self._looks |= change
-        return change
+    def solve(self, guess: Guess, tolerance: float, close: bool = True) -> SolvedCycle:
+        """The cycle near a guess, with the structure that it turns out to need.
+
+        `close` says that a failure is not likely to be the guess's fault.
+        """
+        try:
+            solved = solve_guess(guess, tolerance)
+        except (ConvergenceError, LimitError, NotIsolated):
+            better = self._improved(guess, close)
+            if better is None:
+                raise
+        else:
+            suspect = (np.abs(solved.others - 1) < _SUSPECT).any()
+            better = self._improved(guess, close=False) if suspect else None
+            if better is None:
+                return solved
+        return solve_guess(better, tolerance)
+
+    def look(self, insist: bool = False) -> Structure:
+        """From now on, look for conserved quantities and translations, if the model is small."""
+        self._looks |= self.field.size <= (_MOST_STATES if insist else _MANY_STATES)
+        return self
+
+    def _improved(self, guess: Guess, close: bool) -> Guess | None:
+        """The guess with what a first look finds, or None if that is nothing."""
+        if self._looks:
+            return None
+        self.look(close)
+        plain = guess.winding is None and not guess.generators
+        better = self.periodic(guess.profile) if plain else self.completed(guess)
+        found = better.conserved is not None or len(better.generators) > len(guess.generators)
+        return better if found else None
 
     def conserved(self, values: Array) -> Quantities | None:
         """The conserved quantities, given some values (points, n) that the solution takes."""
@@ -84,7 +117,7 @@ class Structure:
         if not self._looks and advance is None:
             return np.empty((0, self.field.size))
         found = self.probe(profile, advance).translations()
-        held = self.conserved(profile(profile.mesh.nodes)) if len(found) else None
+        held = self.look().conserved(profile(profile.mesh.nodes)) if len(found) else None
         if held is not None:
             gradients = held.gradients_at(held.level.state)
             spare = np.zeros((len(found), len(found)))
