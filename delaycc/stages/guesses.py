@@ -24,11 +24,12 @@ from delaycc.engine.search.starts import starts
 from delaycc.engine.search.structure import Structure, constant
 from delaycc.engine.search.views import Drifting, View, recurrences_in
 from delaycc.engine.symmetry.aligning import rotations_of
-from delaycc.errors import ConvergenceError, DelayccError, ModelError, NoCycleError
+from delaycc.errors import ConvergenceError, DelayccError, ModelError, NoCycleError, warn
 from delaycc.model.arguments import HistoryLike
 from delaycc.model.histories.history import as_history
 from delaycc.model.histories.matching import checked_columns, matching_columns
 from delaycc.model.histories.record import History
+from delaycc.model.model import states_of
 from delaycc.stages.runs import stored_history
 from delaycc.stages.simulation import Trajectory, dense_output
 from delaycc.stages.stored_orbit import StoredOrbit
@@ -64,20 +65,28 @@ def from_history(system: System, history: HistoryLike | None, tolerance: float) 
     """The stable cycle that attracts a history. With none at all, several are tried."""
     field = field_of(system)
     model = system.model
+
+    def search(start: HistoryLike | None, effort: int) -> SolvedCycle:
+        past, state, _ = stored_history(as_history(model, start), field, RTOL)
+        names = model.state_names
+        return Search(field, names, past, state, tolerance, effort, watcher(system)).run()
+
     if history is not None or model.history is not None:
-        past, state, _ = stored_history(as_history(model, history), field, RTOL)
-        return Search(
-            field, model.state_names, past, state, tolerance, EFFORT, watcher(system)
-        ).run()
+        return search(history, EFFORT)
     failures: list[Exception] = []
-    for past, state in starts(field, [abs(value) for value in model.parameters.values()]):
-        effort = _LATER_EFFORT if failures else _FIRST_EFFORT
+    for _, state in starts(field, [abs(value) for value in model.parameters.values()]):
         try:
-            return Search(
-                field, model.state_names, past, state, tolerance, effort, watcher(system)
-            ).run()
+            solved = search(state, _LATER_EFFORT if failures else _FIRST_EFFORT)
         except (NoCycleError, ConvergenceError) as error:
             failures.append(error)
+            continue
+        conserved = solved.orbit.conserved
+        if conserved is not None and conserved.count > len(states_of(model).thresholds):
+            warn(
+                "The model conserves a quantity, and has no history to give that its value. This "
+                "is the cycle for an arbitrary value. Give the model a history."
+            )
+        return solved
     raise NoCycleError(
         f"The model has no history, and none of the {len(failures)} that were tried led to a "
         f"cycle. Give it one near the oscillation. The first try ended so: {failures[0]}"
@@ -204,7 +213,7 @@ def from_oscillation(
             raise ModelError(f"The guess spans {history.span:g}, less than its period {period:g}.")
         wave = modulated_guess(system, history.function, min(period, history.span))
         if wave is not None:
-            return solve_guess(structure.completed(wave), tolerance)
+            return structure.solve(structure.completed(wave), tolerance)
         return _solved(structure, partial(_last_period, history, period), tolerance)
     for guess_for in _repeating_stretches(structure, system, guess, history):
         with contextlib.suppress(ConvergenceError):

@@ -214,3 +214,8 @@ def test_a_start_on_an_unstable_equilibrium_keeps_its_total():
 def test_an_energy_is_refused(equations):
     with pytest.raises(dc.NoCycleError, match="conserves an energy, and nothing attracts"):
         dc.limit_cycle(Model(equations, history=[2, 1]))
+
+
+def test_a_model_without_a_history_is_told_that_its_total_is_arbitrary():
+    with pytest.warns(dc.DelayccWarning, match="no history to give that its value"):
+        dc.limit_cycle(Model({x: GROWTH, y: -GROWTH}))

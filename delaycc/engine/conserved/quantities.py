@@ -15,6 +15,7 @@ from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
 from delaycc.engine.integrate.integrator import Integrator
 from delaycc.engine.integrate.past import Past, states_at
+from delaycc.engine.integrate.store import OpenPast
 from delaycc.engine.newton import Correction, newton
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.orbits import Orbit
@@ -108,8 +109,7 @@ class Quantities:
         """The excess of a constant history."""
         if not self.has_memory:
             return self._potentials(state[None])[:, 0]
-        lags = self._grid.lags(np.zeros(1), self._grid.at_rest(state))
-        span = float(np.abs(lags).max()) or 1.0
+        span = self._memory_at(state)
         grid = GridField(self.field.with_longest(span), span / _PANELS)
         mesh = Mesh(np.arange(4.0) * span)
         return self._along(grid, lambda times: np.tile(state, (times.size, 1)), mesh, span)
@@ -153,7 +153,7 @@ class Quantities:
         """The same quantities, held at the values of a history that ends in `state`."""
         held = replace(self, level=replace(self.level, state=state))
         constant = not past.pieces[:, :, 1:].any() and (past.pieces[:, :, 0] == state).all()
-        if constant or not self.has_memory:
+        if (constant and not isinstance(past, OpenPast)) or not self.has_memory:
             return held
         level = held.levelled(state, excess=held.simulated_excess(names, past, state))
         if level is None:
@@ -185,6 +185,11 @@ class Quantities:
     @cached
     def _grid(self) -> GridField:
         return GridField(self.field, self.field.reach() / _PANELS or np.inf)
+
+    def _memory_at(self, state: Array) -> float:
+        """The longest lag at a constant history."""
+        lags = self._grid.lags(np.zeros(1), self._grid.at_rest(state))
+        return float(np.abs(lags).max()) or 1.0
 
     def _potentials(self, states: Array) -> Array:
         """The part of the excess that needs no past, as (count, points), for states (points, n)."""
@@ -221,7 +226,7 @@ class Quantities:
     def simulated_excess(self, names: Sequence[str], past: Past, state: Array) -> Array:
         """The excess of any history, from the solution that it starts."""
         integrator = Integrator(self.field, names, past, state, rtol=_CLOSE_RTOL)
-        span = float(past.times[-1] - past.times[0])
+        span = self._memory_at(state)
         while integrator.time < _MEMORIES * span:
             integrator.advance(_MEMORIES * span)
             span = max(span, integrator.reach)
