@@ -197,6 +197,9 @@ def solve_cycle(field: Field, guess: Periodic, tolerance: float) -> SolvedCycle:
 
 def solve_guess(guess: Guess, tolerance: float) -> SolvedCycle:
     """The cycle that Newton's method finds from the guess, stable or not."""
+    if guess.profile.mesh.has_layers:
+        # The multipliers are badly conditioned if the period begins inside a fast layer.
+        guess = replace(guess, profile=guess.profile.from_widest())
     orbit = _least_period_orbit(guess, tolerance)
     if orbit_jumps(orbit):
         raise Discontinuous(orbit.profile.period)

@@ -129,7 +129,12 @@ class Search:
         length = kept = _FIRST_STEPS
         most_kept = max(_LEAST_KEPT_STEPS, _MOST_KEPT_VALUES // self._field.size)
         while True:
+            explicit = not self._integrator.count("implicit_steps")
             states, endless = self._simulate(length, kept)
+            if explicit and self._integrator.count("implicit_steps") and not endless:
+                # The equations have proved stiff. Steps are far longer now, so rounds start anew.
+                length = kept = _FIRST_STEPS
+                continue
             spent = self._effort_is_spent()
             view, seen = self._view(states)
             if view is not None and not endless:
@@ -218,6 +223,7 @@ class Search:
         total = integrator.count("steps") + length
         endless = False
         since = 0.0
+        explicit = not integrator.count("implicit_steps")
         try:
             while integrator.count("steps") < total and not endless:
                 pause = min(total, integrator.count("steps") + _STEPS_AT_ONCE)
@@ -228,6 +234,8 @@ class Search:
                 times = integrator.past.times
                 since = max(0.0, times[max(0, times.size - 1 - kept)])
                 integrator.forget(since - self._reach)
+                if explicit and integrator.count("implicit_steps"):
+                    break
         except Breakdown as error:
             raise NoCycleError(f"There is no cycle from this history. {error}") from None
         still = STILL * self._rtol / RTOL

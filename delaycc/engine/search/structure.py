@@ -128,7 +128,16 @@ class Structure:
 
     def completed(self, guess: Guess) -> Guess:
         """The guess with the conserved quantities."""
-        return replace(guess, conserved=self.conserved(guess.profile(guess.profile.mesh.nodes)))
+        values = guess.profile(guess.profile.mesh.nodes)
+        held = self.conserved(values)
+        if held is not None and any(one.matrix is not None for one in guess.generators):
+            # A conserved angle, as in z' = f(|z|) z, is the rotation's own phase and is left free.
+            gradients = held.gradients_at(values[0])
+            motions = np.array([one(values[0]) for one in guess.generators]).T
+            changed = np.abs(gradients @ motions) > _ALONG * np.abs(gradients) @ np.abs(motions)
+            if changed.any(axis=1).all():
+                held = None
+        return replace(guess, conserved=held)
 
     def periodic(self, profile: Periodic) -> Guess:
         """The guess from a profile that closes."""
