@@ -1,4 +1,4 @@
-"""Newton's method for the polynomial of an implicit step, and its error. All native code.
+"""Newton's method for the polynomial of an implicit step. All native code.
 
 The defect of the polynomial p, which has the coefficients (n, TERMS), is
 
@@ -6,9 +6,6 @@ The defect of the polynomial p, which has the coefficients (n, TERMS), is
 
 Newton's method makes it vanish at the stages. With the matrices A(λ) = λ/h − J of `jacobian`, each
 iteration adds Re(COEFFICIENTS w) to p, where A(λm) w[m] = Σs TO_MODES[m, s] d(STAGES[s]).
-
-Between the stages the defect drives the error e, by e' = J e − d. So |A(λ)⁻¹ d| there estimates the
-error of the dense output: it is about h d/10 for a slow state, and J⁻¹ d for a stiff one.
 """
 
 from __future__ import annotations
@@ -24,7 +21,6 @@ from delaycc.engine.integrate.radau_tableau import (
     FROM_MODES,
     MODES,
     POINTS,
-    SAMPLES,
     STAGES,
     TO_MODES,
 )
@@ -43,8 +39,6 @@ _ROUNDING_LEVEL = 0.3
 _STALLED = 0.5
 # A state's tolerance is at least this many times what rounding does to it.
 _ROUNDING_MARGIN = 4.0
-# Apart from the field and the linear systems, an iteration takes this much work for each state.
-_STATE_WORK = 40
 
 
 @helper
@@ -75,7 +69,7 @@ def iterate(
                 for m in range(MODES):
                     sides[i, m] += TO_MODES[m, s] * defect
         solve(radau.factors, sides)
-        clock.work += radau.factors.columns.size + _STATE_WORK * work.state.size
+        clock.work += radau.notes[0].solving_work
 
         change = _correct(past, last, work, radau, accuracy, h)
         rate = change / previous
@@ -122,24 +116,3 @@ def _correct(
         radau.errors[i] = change / tolerance if finite else math.inf
         largest = max(largest, radau.errors[i])
     return largest
-
-
-@helper
-def estimate_errors(
-    reader: Reader, past: Past, work: Work, radau: RadauWork, clock: Record, h: float, bias: float
-) -> None:
-    """Set `radau.errors` to the error of the piece, from its defect between the stages."""
-    last, sides = clock.pieces, radau.sides
-    for m in range(MODES):
-        done = evaluate_on_piece(reader, past, last, work, SAMPLES[m], h, bias)
-        clock.work += done
-        radau.notes[0].field_work = done
-        for i in range(work.state.size):
-            sides[i, m] = reader.outputs[i] - rise(past.pieces, last, i, SAMPLES[m]) * (1 / h)
-    solve(radau.factors, sides)
-    clock.work += radau.factors.columns.size + _STATE_WORK * work.state.size
-    for i in range(work.state.size):
-        radau.errors[i] = 0.0
-        for m in range(MODES):
-            error = (abs(sides[i, m].real) + abs(sides[i, m].imag)) / work.tolerances[i]
-            radau.errors[i] = max(radau.errors[i], error) if math.isfinite(error) else math.inf

@@ -11,11 +11,13 @@ import math
 
 from delaycc.engine.arrays import EPSILON
 from delaycc.engine.integrate import tableau
+from delaycc.engine.integrate.discontinuities import SMOOTH
 from delaycc.engine.integrate.dop853_relax import relax_tolerance
 from delaycc.engine.integrate.dop853_step import Work
 from delaycc.engine.integrate.jacobian import assemble, linearize
 from delaycc.engine.integrate.past import Past, Reader
-from delaycc.engine.integrate.radau_newton import estimate_errors, iterate
+from delaycc.engine.integrate.radau_error import estimate_errors
+from delaycc.engine.integrate.radau_newton import iterate
 from delaycc.engine.integrate.radau_piece import evaluate_on_piece, guess_piece, rise
 from delaycc.engine.integrate.radau_tableau import MODES
 from delaycc.engine.integrate.radau_work import RadauWork
@@ -42,6 +44,8 @@ _HOLDING_ERROR = 0.02
 _STAGE_CLEARANCE = 1e-3
 # An explicit step is stable up to about this many of the fastest time scale.
 _EXPLICIT_STABILITY = 5.0
+# Its stages show a pulse that is as narrow as one of so many parts of it.
+_EXPLICIT_SAMPLES = 8
 
 
 @helper
@@ -65,8 +69,9 @@ def radau_attempt(
     extrapolate = smooth and control.rejections < _MOST_EXTRAPOLATED_TRIES
     guess_piece(past, last, work.state, h, extrapolate)
     # A stiff state follows even a tiny shift in time, so only a step that needs the bias gets it.
-    shift = bias if control.arrives or bias > _STAGE_CLEARANCE * h else 0.0
-    if not (smooth and abs(h - notes.factored_step) < _SAME_STEP * h):
+    beside_stop = control.arrives or clock.level < SMOOTH
+    shift = bias if beside_stop or bias > _STAGE_CLEARANCE * h else 0.0
+    if beside_stop or abs(h - notes.factored_step) > _SAME_STEP * h:
         clock.work += linearize(reader, past, last, work, radau.jacobian, h)
         notes.fastest_rate = assemble(radau.jacobian, radau.factors, h, radau.rounding)
         factorize(radau.factors)
@@ -77,8 +82,11 @@ def radau_attempt(
     for i in range(work.state.size):
         radau.errors[i] = 0.0
     converged, iterations = iterate(reader, past, work, radau, accuracy, clock, h, shift)
+    explicit_steps = max(1.0, h * notes.fastest_rate / _EXPLICIT_STABILITY)
     if converged:
-        estimate_errors(reader, past, work, radau, clock, h, shift)
+        # A force is sampled no more finely than the explicit method would have sampled it.
+        gap = max(notes.pulse_width, h / (explicit_steps * _EXPLICIT_SAMPLES))
+        estimate_errors(reader, past, work, radau, clock, h, shift, bias, gap)
     error = _LEAST_ERROR
     for i in range(work.state.size):
         if radau.errors[i] > error:
@@ -100,7 +108,6 @@ def radau_attempt(
         clock.work += _sample_switches(reader, past, last, work, h, bias)
 
     if error <= 1:
-        explicit_steps = max(1.0, h * notes.fastest_rate / _EXPLICIT_STABILITY)
         notes.explicit_work += explicit_steps * tableau.STAGES * notes.field_work
     costly = notes.factoring_work > _COSTLY_FACTORS * notes.field_work
     keeps = costly and error <= 1 and iterations <= _MOST_STALE_ITERATIONS

@@ -51,6 +51,6 @@ SHIFTS, FROM_MODES, TO_MODES = _modes(DIFFERENTIATION)
 MODES = SHIFTS.size
 # This gives the coefficients of θ to θ⁷ from the solutions of those systems.
 COEFFICIENTS = np.linalg.solve(STAGES[:, None] ** np.arange(1, TERMS), FROM_MODES).copy()
-# The defect is sampled midway between some knots, once for each shift. The first gap shows a kink
-# that lies before all the stages, and the last two have the largest error of a stiff state.
-SAMPLES = ((KNOTS[:-1] + KNOTS[1:]) / 2)[[0, 2, 4, 5]]
+# The defect is sampled once for each shift. A stiff state has its largest error midway between the
+# later knots. The last sample is at the start, and shows what happens before all the stages.
+SAMPLES = np.append(((KNOTS[:-1] + KNOTS[1:]) / 2)[[2, 4, 5]], 0.0)

@@ -7,6 +7,7 @@ whether or not the implicit method has been compiled. A run that never needs it 
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -34,8 +35,18 @@ _FIT = 30.0
 _TRIAL_STEPS = 128
 # The explicit method comes back if it would have needed less than this share of the work.
 _CLEAR_GAIN = 0.7
+# The short steps of the explicit method find a narrow pulse in a force by themselves. The implicit
+# one looks for those that last this share of the run.
+_PULSE_SHARE = 1e-4
 # A polynomial is fitted to the steps at these points of [−1, 1].
 _POINTS = chebyshev.chebpts2(2 * TERMS - 1)
+
+
+def _pulse_width(problem: Problem, start: float) -> float:
+    """The narrowest pulse to look for. Only a run that is forced has a longest step of its own."""
+    if problem.accuracy.max_step == math.inf:
+        return math.inf
+    return _PULSE_SHARE * (float(problem.clocks[0]["goal"]) - start)
 
 
 class Radau:
@@ -44,8 +55,11 @@ class Radau:
     def __init__(self, problem: Problem) -> None:
         self._loop = Dop853(problem)
         self._radau = radau_work(problem.field)
+        self._problem = problem
+        self._start = float(problem.clocks[0]["time"])
 
     def advance(self, past: Past, end: float, most_steps: int, most_work: int) -> Status:
+        self._radau.notes["pulse_width"] = _pulse_width(self._problem, self._start)
         return self._loop.advance(past, end, most_steps, most_work, self._radau)
 
     def failure(self) -> Failure:
@@ -58,6 +72,7 @@ class Automatic:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._clock = problem.clocks[0]
+        self._start = float(self._clock["time"])
         self._loop = Dop853(problem)
         self._possible = isinstance(problem.field.function, Differentiable)
         self._radau: RadauWork | None = None
@@ -75,6 +90,8 @@ class Automatic:
         if self._long:
             most_steps = min(most_steps, due)
         if self._stiff:
+            assert self._radau is not None
+            self._radau.notes["pulse_width"] = _pulse_width(self._problem, self._start)
             before = self._clock["steps"]
             status = self._loop.advance(past, end, most_steps, most_work, self._radau)
             self._clock["implicit_steps"] += self._clock["steps"] - before
