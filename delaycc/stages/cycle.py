@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from delaycc.engine.arrays import Array, cached, frozen
-from delaycc.engine.field import Field
 from delaycc.engine.floquet.modes import Mode
 from delaycc.engine.floquet.monodromy import Multipliers
 from delaycc.engine.floquet.trivial import trivial_modes
 from delaycc.engine.periodic.linear import LinearDDE
+from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.search.cycles import MARGIN, SolvedCycle
 from delaycc.engine.symmetry.aligning import torus_ranges
@@ -105,7 +105,7 @@ class Cycle(Result):
     @cached
     def _solved(self) -> SolvedCycle:
         """The constructor is given this. A loaded or unpickled cycle makes it when it is needed."""
-        orbit = self._stored.on(_field(self.system, self._stored))
+        orbit = orbit_of(self)
         if self._linearization is not None:
             return SolvedCycle(orbit, *self._linearization)
         with one_blas_thread():
@@ -242,9 +242,10 @@ def symmetry_modes(cycle: Cycle) -> list[Mode]:
     return list(cycle._trivial_modes)
 
 
-def _field(system: System, stored: StoredOrbit) -> Field:
-    """The field that a stored orbit solves."""
-    return turning_field(system, stored.generators)(stored.rates)
+def orbit_of(cycle: Cycle) -> Orbit:
+    """The orbit made anew from its numbers. Unlike `solved_cycle`, this finds no multipliers."""
+    stored = cycle._stored
+    return stored.on(turning_field(cycle.system, stored.generators)(stored.rates))
 
 
 def _from_phase(stored: StoredOrbit, phi: float, sigma: Array) -> Array:

@@ -35,7 +35,7 @@ def mode_misfit(equation: LinearDDE, rate: complex, profile: Periodic) -> float:
     """The misfit of p' + λ p = Σe exp(−λ τe) Ae(t) p(t − τe), for the rate λ and the profile p."""
     mesh, layout = profile.mesh, equation.layout
     collocation = equation.on(mesh)
-    factors = growth(rate, equation.lags.longest)
+    factors = growth(rate, layout.fixed_lags)
     values = profile(mesh.nodes)
     delayed = collocation.right_side(rate, profile)
     residual = profile.derivative()(mesh.nodes) + rate * values - delayed

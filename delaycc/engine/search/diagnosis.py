@@ -232,6 +232,8 @@ class Diagnosis:
         twins = []
         for state in (self._integrator.state, self._integrator.state + push):
             twin = Integrator(self._field, self._names, past, state, rtol=rtol)
+            # Events that fire at the start have fired long ago.
+            twin.resume([])
             while not twin.advance(end) and twin.count("work") < self._effort * _TWIN_EFFORT:
                 pass
             end = twin.time

@@ -30,6 +30,9 @@ _VERSION_OF_KEY = {
     "quantities": 3,
     "events": 3,
     "thresholds": 3,
+    "winding": 3,
+    "symmetries": 3,
+    "conserved": 3,
     "complex_parts": 3,
 }
 # An earlier reader would take an expression with one of these nodes for damage.

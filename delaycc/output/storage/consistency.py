@@ -16,9 +16,9 @@ from delaycc.engine.periodic.misfit import mode_misfit, orbit_misfit
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.variational import variational_equation
 from delaycc.engine.search.cycles import MARGIN
+from delaycc.engine.search.shifts import Probe
 from delaycc.output.storage.archive import Damaged
-from delaycc.stages.cycle import Cycle, stored_orbit
-from delaycc.stages.system import field_of
+from delaycc.stages.cycle import Cycle, orbit_of, stored_orbit
 
 # Newton's method leaves a misfit that is well below this, or else below the cycle's stated error.
 _CYCLE_MISFIT = 1e-8
@@ -43,8 +43,23 @@ class Eigenspace(NamedTuple):
 
 def require_cycle_fits(cycle: Cycle) -> None:
     """Refuse a loaded cycle that does not solve its model."""
-    if not orbit_misfit(_orbit(cycle)) <= _CYCLE_MISFIT + _ERROR_FACTOR * cycle.error:
+    orbit = orbit_of(cycle)
+    allowed = _CYCLE_MISFIT + _ERROR_FACTOR * cycle.error
+    if not (orbit_misfit(orbit) <= allowed and _keeps_its_structure(cycle, orbit, allowed)):
         raise Damaged("its cycle does not solve its model, so one of them was changed after saving")
+
+
+def _keeps_its_structure(cycle: Cycle, orbit: Orbit, allowed: float) -> bool:
+    """Whether its winding closes it, and it has the values of its conserved quantities."""
+    if orbit.winding is not None and not Probe.near(orbit).ignores(orbit.winding):
+        return False
+    if orbit.conserved is None:
+        return stored_orbit(cycle).level is None
+    nodes = orbit.profile.mesh.nodes
+    sizes = np.abs(orbit.conserved.gradients(orbit, nodes)) * np.abs(orbit.unwound(nodes))
+    return bool(
+        (np.abs(orbit.conserved.excess(orbit)) <= allowed * sizes.sum(axis=2).max(axis=1)).all()
+    )
 
 
 def require_modes_fit(cycle: Cycle, eigenspaces: Sequence[Eigenspace]) -> None:
@@ -59,16 +74,9 @@ def require_modes_fit(cycle: Cycle, eigenspaces: Sequence[Eigenspace]) -> None:
     raise Damaged("its modes do not solve its model, so one of them was changed after saving")
 
 
-def _orbit(cycle: Cycle) -> Orbit:
-    """Unlike `solved_cycle`, this finds no multipliers, which an edit could make very costly."""
-    stored = stored_orbit(cycle)
-    grid = GridField(field_of(cycle.system), stored.spacing)
-    return Orbit(grid, stored.profile, stored.scale, stored.error, np.array([cycle.period]))
-
-
 def _linearizations(cycle: Cycle) -> Iterator[LinearDDE]:
     """The variational equation, with each quadrature that the modes may have been solved on."""
-    orbit = _orbit(cycle)
+    orbit = orbit_of(cycle)
     field = orbit.grid.field
     for _ in range(1 + _REFINEMENTS if field.distributed else 1):
         equation = variational_equation(orbit, max(cycle.tol * MARGIN, orbit.error))

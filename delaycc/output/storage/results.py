@@ -10,21 +10,29 @@ from typing import Any
 
 from delaycc import limits
 from delaycc.engine.floquet.modes import Cluster, Mode, Profiles
+from delaycc.engine.floquet.trivial import ShearedCluster
 from delaycc.engine.periodic.mesh import DEGREE, Mesh
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.series.coordinates import Coordinates
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.monomials import monomials
-from delaycc.errors import ArgumentError
 from delaycc.output.storage.archive import Entry
 from delaycc.output.storage.consistency import Eigenspace, require_cycle_fits, require_modes_fit
 from delaycc.output.storage.models import read_model, write_model
+from delaycc.output.storage.orbits import read_structure, write_structure
 from delaycc.reduction.driver import FRAMES
 from delaycc.reduction.frames.floquet import FloquetFrame
 from delaycc.reduction.frames.frame import Frame, Saved
 from delaycc.reduction.frames.isostable import IsostableFrame
 from delaycc.reduction.result import Reduction, frame_of
-from delaycc.stages.cycle import Cycle, StoredOrbit, restored_cycle, solved_cycle, stored_orbit
+from delaycc.stages.cycle import (
+    Cycle,
+    StoredOrbit,
+    restored_cycle,
+    solved_cycle,
+    stored_orbit,
+    trivial_mode,
+)
 from delaycc.stages.spectrum import Spectrum, modes_of_spectrum
 from delaycc.stages.system import System
 
@@ -69,10 +77,6 @@ def read_cycle(entry: Entry) -> Cycle:
 def write_orbit(cycle: Cycle) -> Record:
     """A cycle without its model."""
     stored = stored_orbit(cycle)
-    if not stored.plain:
-        raise ArgumentError(
-            "A cycle with winding, a symmetry or a conserved quantity cannot be saved."
-        )
     return {
         "period": cycle.period,
         "stable": cycle.stable,
@@ -82,6 +86,7 @@ def write_orbit(cycle: Cycle) -> Record:
         "scale": stored.scale,
         "mesh_error": stored.error,
         "quadrature_panel": stored.spacing,
+        **write_structure(stored),
     }
 
 
@@ -97,7 +102,7 @@ def read_orbit(entry: Entry, system: System) -> Cycle:
     stored = StoredOrbit(profile, scale, entry["mesh_error"].finite(0), spacing)
     cycle = restored_cycle(
         system,
-        stored,
+        read_structure(entry, stored),
         period=period,
         error=entry["error"].finite(0),
         tol=entry["tol"].finite(_LEAST_TOLERANCE),
@@ -121,7 +126,8 @@ def write_spectrum(spectrum: Spectrum) -> Record:
 
 
 def _write_eigenspace(cluster: Cluster) -> Record:
-    adjoints = cluster.known_adjoints
+    # An adjoint that is not periodic is solved for again.
+    adjoints = None if isinstance(cluster, ShearedCluster) else cluster.known_adjoints
     return {
         "rates": cluster.rates,
         "functions": list(map(write_periodic, cluster.profiles)),
@@ -141,6 +147,8 @@ def read_spectrum(entry: Entry) -> Spectrum:
         Cluster(equation, rates, profiles.functions[0].twist, profiles, tol, adjoints=adjoints)
         for rates, profiles, adjoints, tol in eigenspaces
     ]
+    if clusters and stored_orbit(cycle).level is not None:
+        clusters[0] = trivial_mode(cycle).cluster
     modes: list[Mode] = []
     for item in entry["modes"].items():
         cluster = clusters[item["eigenspace"].whole(0, len(clusters) - 1)]
