@@ -18,7 +18,6 @@ from delaycc.stages.cycle import (
     solved_cycle,
     trivial_mode,
 )
-from delaycc.stages.system import field_of
 
 # The mesh is refined no further than this, since relaxation stops a few digits above round-off.
 _TOLERANCE = 1e-9
@@ -29,8 +28,8 @@ _HARMLESS = 1e-6
 @one_blas_thread()
 def extended_adjoint_modes(cycle: Cycle, count: int) -> tuple[list[Mode], str | None]:
     """At least `count` modes with no pair cut, or else fewer and the reason why."""
-    equation = solved_cycle(cycle).equation
-    field = field_of(cycle.system)
+    solved = solved_cycle(cycle)
+    equation, field = solved.equation, solved.orbit.grid.field
     if not field.reach():
         count = min(count, field.size)
     tolerance = max(_TOLERANCE, linear_tolerance(cycle))

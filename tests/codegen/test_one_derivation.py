@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from oscillators import quietly, relative_error, s, x
+from plain_models import PLAIN_MODELS
 from sympy.core.function import AppliedUndef
 
 import delaycc as dc
@@ -17,14 +18,13 @@ from delaycc.codegen.derivation import derivatives, series
 from delaycc.codegen.fields import lowered
 from delaycc.engine.periodic import linear
 from delaycc.engine.reads import chain
-from delaycc.model.readers.bundled import bundled_models
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(16)
 q = sp.Function("q")
 sigma = sp.Symbol("sigma")
-every_model = pytest.mark.parametrize("name", bundled_models())
+every_model = pytest.mark.parametrize("name", PLAIN_MODELS)
 # A conserved quantity repeats the multiplier 1, so the epidemic has a test of its own.
-isolated_cycles = pytest.mark.parametrize("name", sorted(set(bundled_models()) - {"epidemic"}))
+isolated_cycles = pytest.mark.parametrize("name", [*PLAIN_MODELS, "pll"])
 both_methods = pytest.mark.parametrize("method", ["monodromy", "adjoint"])
 
 

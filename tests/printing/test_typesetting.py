@@ -5,16 +5,16 @@ import shutil
 import subprocess
 
 import pytest
+from plain_models import PLAIN_MODELS
 
 import delaycc as dc
-from delaycc.model.readers.bundled import bundled_models
 
 pytestmark = [
     pytest.mark.skipif(shutil.which("pdflatex") is None, reason="pdflatex is not installed"),
     pytest.mark.filterwarnings("ignore:The first mode left out"),
 ]
 CASES = [
-    *((name, {}) for name in bundled_models()),
+    *((name, {}) for name in PLAIN_MODELS),
     ("gene", {"frame": "isostable", "order": 6}),
     ("her1", {"modes": 0}),
 ]

@@ -178,7 +178,7 @@ def null_space(
         errors = [profile.errors(equation.layout.scale) for profile in profiles]
         return profiles[0], np.max(errors, axis=0)
 
-    _, error = adapt((profiles or rows)[0].mesh, attempt, tolerance)
+    _, error = adapt(equation.graded((profiles or rows)[0].mesh, tolerance), attempt, tolerance)
     return profiles, shift, error
 
 

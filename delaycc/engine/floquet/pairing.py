@@ -166,7 +166,9 @@ class Pairing:
             if self._terms is not None and not self.layout.plain[entries].all():
                 kinks = edges, np.zeros(phases.size)
                 terms = self._terms(entries, delay, phases, np.empty((phases.size, 0)), kinks)
-                np.add.at(tensor, np.s_[:, :, places], _on_nodes(terms, phases.size, edges))
+                on_nodes = _on_nodes(terms, phases.size, edges)
+                for k, column in enumerate(places):
+                    tensor[:, :, column] += on_nodes[:, :, k]
                 continue
             # A delay may end inside a panel. The kernel goes on smoothly there, to s < 0.
             ends = np.clip((-delay - edges[:-1]) / half - 1, -1, 1)

@@ -19,6 +19,16 @@ _STEPS = 3
 _MOST_ROUNDS = 12
 # The time that is read has this much rounding, as a part of the times and lags involved.
 _ROUNDING = 8 * EPSILON
+# The sense in which it turns is read this part of the period from a turning point.
+_BESIDE = 1e-7
+# Kinks with a higher power than these, or more kinks than this, are left to refinement.
+_KINK_POWERS = (0.5, 1.5, 2.5)
+_MOST_KINKS = 12
+# Towards a kink, each edge is this part as far from it as the last, as degree 16 allows. In
+# periods, the distances run from this power of that part to the least that a mesh may have.
+_GRADING = 0.42
+_FARTHEST = 4
+_NEAREST = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +92,31 @@ class Lags:
         # Near a maximum, a smooth function passes its samples by less than their second difference.
         margin = np.abs(np.diff(lags, 2)).max(axis=1, initial=0)
         return self.layout.with_lags(lags.max(axis=1) + margin).fixed_lags
+
+    def kink_edges(self, tolerance: float) -> Array:
+        """Edges that close in on the kinks of an adjoint, until it is resolved to the tolerance.
+
+        Where the time that is read turns back, the adjoint starts off as a square root on one side.
+        Each lag then carries that kink to an earlier time, with a power that is higher by 1.
+        """
+        if self.function is None or not self.turning_points.size:
+            return np.empty(0)
+        period = self.function.period
+        firsts = np.array([group[0] for group in self.layout.groups(np.flatnonzero(self.longest))])
+        entries, times = np.broadcast_arrays(firsts[:, None], self.turning_points)
+        before, after = (self.speeds(entries, times + k * _BESIDE * period) for k in (-1, 1))
+        turns = before * after < 0
+        kinks, sides = (times - self(entries, times))[turns], np.sign(after[turns])
+        edges = [np.empty(0)]
+        for power in _KINK_POWERS:
+            if kinks.size > _MOST_KINKS:
+                break
+            count = int(np.log(max(tolerance ** (1 / power), _NEAREST)) / np.log(_GRADING))
+            distances = np.append(period * _GRADING ** np.arange(_FARTHEST, count + 1), 0)
+            edges.append((kinks[:, None] + sides[:, None] * distances).ravel())
+            sides = (sides * np.sign(self.speeds(firsts[:, None], kinks))).ravel()
+            kinks = (kinks - self(firsts[:, None], kinks)).ravel()
+        return np.concatenate(edges)
 
     def readers(self, entry: int, levels: Array) -> tuple[Array, Array]:
         """All pairs (k, t) with t − τe(t) = levels[k], as two arrays.

@@ -90,6 +90,10 @@ class LinearDDE:
             self.__dict__["_last"] = last if last.values.size < _CACHED_VALUES else None
         return last
 
+    def graded(self, mesh: Mesh, tolerance: float) -> Mesh:
+        """The mesh, with edges that close in on any kinks that all solutions are known to have."""
+        return mesh
+
     def panels(self, entries: Array, mesh: Mesh) -> Panels:
         """Gauss rules over a period, on which those entries and what they read are smooth."""
         return Panels.of(self.lags, entries, mesh, self.coefficients.mesh.edges)
@@ -152,7 +156,7 @@ class LinearDDE:
 
         If z solves −z' + λ z = Σe exp(−λ τe) Ae(t + τe)ᵀ z(t + τe), then z(−t) is a null vector of
         this equation's M(λ). Collocating it anew is accurate at every point, which transposing
-        the matrix of M(λ) is not. Use only its `layout`, its `period` and `on`.
+        the matrix of M(λ) is not. Use only its `layout`, `period`, `graded` and `on`.
         """
         forward = self.by_parts
         layout, shifts = adjoint_terms(forward.layout, forward.shifts)
@@ -173,6 +177,9 @@ class _Adjoint(LinearDDE):
 
     forward: LinearDDE
     projected: Array
+
+    def graded(self, mesh: Mesh, tolerance: float) -> Mesh:
+        return mesh.with_edges(-self.forward.lags.kink_edges(tolerance))
 
     def _terms(self, mesh: Mesh, values: Array) -> list[Terms]:
         forward = self.forward

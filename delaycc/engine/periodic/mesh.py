@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from delaycc import limits
-from delaycc.engine.arrays import EPSILON, Array, cached, subdivide
+from delaycc.engine.arrays import EPSILON, Array, cached, merge_edges, subdivide
 from delaycc.engine.native import kernel
 
 DEGREE = 16
@@ -172,6 +172,12 @@ class Mesh:
 
     def no_wider(self, width: float) -> Mesh:
         return self.split(np.clip(np.ceil(self.widths / width), 1, 1e9).astype(np.int64))
+
+    def with_edges(self, times: Array) -> Mesh:
+        """The mesh with further edges, at times that may lie in any period."""
+        if not times.size:
+            return self
+        return Mesh(merge_edges(self.edges, (times - self.edges[0]) % self.period + self.edges[0]))
 
     def mirrored(self) -> Mesh:
         """The same intervals in reversed time."""

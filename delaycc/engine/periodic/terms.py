@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from delaycc.engine.arrays import Array, cached, merge_edges
+from delaycc.engine.arrays import Array, cached
 from delaycc.engine.periodic.lags import Lags
 from delaycc.engine.periodic.layout import Layout, growth
 from delaycc.engine.periodic.mesh import DEGREE, LEFT_SIDE, Mesh
@@ -40,14 +40,10 @@ class Panels:
     @classmethod
     def of(cls, lags: Lags, entries: Array, mesh: Mesh, kinks: Array) -> Panels:
         """The panels of some entries, at least one. They also end at the times `kinks`."""
-
-        def folded(times: Array) -> Array:
-            return np.asarray((times - mesh.edges[0]) % mesh.period + mesh.edges[0])
-
-        shared = merge_edges(mesh.edges, folded(np.append(kinks, lags.turning_points)))
+        shared = mesh.with_edges(np.append(kinks, lags.turning_points))
         owners, starts, widths = [], [], []
         for group in lags.layout.groups(entries):
-            cuts = merge_edges(shared, folded(lags.readers(group[0], mesh.edges[:-1])[1]))
+            cuts = shared.with_edges(lags.readers(group[0], mesh.edges[:-1])[1]).edges
             owners.append(group.repeat(cuts.size - 1))
             starts.append(np.tile(cuts[:-1], group.size))
             widths.append(np.tile(np.diff(cuts), group.size))
@@ -155,7 +151,7 @@ class Terms:
 
     @property
     def projected(self) -> bool:
-        return self.projection.nodes.shape[1] > 1
+        return bool(self.projection.nodes.shape[1] > 1)
 
     @cached
     def _intervals(self) -> Array:

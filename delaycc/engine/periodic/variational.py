@@ -38,7 +38,7 @@ def variational_equation(orbit: Orbit, tolerance: float) -> LinearDDE:
 
     layout = layout_of(grid, orbit.scale)
     sizes = np.abs(entries(profile.mesh.nodes)).max(axis=0)
-    layout = layout_of(grid, _balanced(layout, sizes, profile))
+    layout = layout_of(grid, _balanced(layout, sizes, orbit))
 
     def errors(fitted: Periodic) -> Array:
         # An error in A acts through its integral, and one in a large A relative to A.
@@ -67,13 +67,18 @@ def _lags(orbit: Orbit, times: Array) -> Array:
     return varying_lags(grid, times, grid.taps(orbit.profile, times, orbit.winding)).T
 
 
-def _balanced(layout: Layout, sizes: Array, profile: Periodic) -> Array:
+def _balanced(layout: Layout, sizes: Array, orbit: Orbit) -> Array:
     """Units for deviations. A state that rests at zero has no unit from the cycle.
 
     It gets the size at which it would move another state by that state's unit in a period.
     """
+    profile = orbit.profile
     scale = layout.scale.copy()
     resting = np.abs(profile.series).max(axis=(0, 1)) < _AT_REST * scale
+    for generator in orbit.generators:
+        if generator.matrix is not None:
+            # A state that turns has the unit of its plane, even if it is 0 in the turning frame.
+            resting &= ~generator.matrix.any(axis=1)
     for _ in range(int(resting.sum())):
         acts = resting[layout.columns] & ~resting[layout.rows] & (sizes > 0)
         if not acts.any():
