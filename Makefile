@@ -7,7 +7,7 @@ CORE_TESTS := tests/engine/test_internals.py tests/engine/test_compiling.py \
 	tests/model/test_history.py tests/codegen/test_codegen.py tests/stages/test_reference.py \
 	tests/printing/test_typesetting.py tests/output/test_pickle.py tests/output/test_report.py \
 	tests/output/test_edited_files.py tests/analysis/test_sweep_workers.py \
-	tests/analysis/test_sweep_files.py
+	tests/analysis/test_sweep_files.py tests/model/test_data_files.py
 
 .PHONY: demo test test-lowest lint docs bench
 

@@ -15,6 +15,9 @@ pytest.importorskip("antimony")
 import sbml_text as s
 
 ANTIMONY = """// Délai, and no import "here"
+/* In XPPAUT this is
+par r=1.8
+*/
 model *growth()
   species x = 0.5
   birth: -> x; r * x
@@ -75,7 +78,7 @@ def zipped(member):
         ("m.xml", b"%PDF-1.7", "a PDF"),
         ("m.py", s.HUTCHINSON, r"SBML. Rename it to end in \.xml"),
         ("m.ant", s.HUTCHINSON, "SBML"),
-        ("m.py", ANTIMONY, "Antimony"),
+        ("m.py", "J: A -> B; k * A", "Antimony"),
         ("m.xml", "par a=1\nx'=-a*x\ndone\n", "an XPPAUT model"),
         ("m.xml", "import os\nos.mkdir('ran')\n", "Python"),
     ],
@@ -170,6 +173,12 @@ def test_a_long_sum_is_not_deep(tmp_path):
     formula = "<apply><plus/>" + "<ci>x</ci>" * 3000 + "</apply>"
     model = load(tmp_path, "m.xml", s.sbml(s.parameter("x", 1), s.rate("x", formula)))
     assert model.rhs == (3000 * model.states[0](dc.t),)
+
+
+def test_a_long_difference_is_not_deep(tmp_path):
+    formula = "1" + " - x + 3 * x" * 200 + " - (x - 2)"
+    model = load(tmp_path, "m.xml", s.sbml(s.parameter("x", 1), s.rate("x", formula)))
+    assert model.rhs == (399 * model.states[0](dc.t) + 3,)
 
 
 def test_a_model_that_contains_itself(tmp_path):

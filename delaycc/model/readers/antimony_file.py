@@ -14,12 +14,14 @@ from delaycc.model.readers.draft import Draft
 from delaycc.model.readers.libraries import library, translated
 from delaycc.model.readers.sbml.document import parsed
 from delaycc.model.readers.sbml.reader import draft_from
-from delaycc.model.readers.sbml.submodels import flattened, has_submodels, require_few_submodels
+from delaycc.model.readers.sbml.submodels import flattened, require_few_submodels
 
 _COMMENT = r"/\*.*?(?:\*/|\Z)|//[^\n]*|#[^\n]*"
 _TEXT = r'```.*?(?:```|\Z)|"[^"]*"'
 _IMPORT = r'(?<![A-Za-z_])import[ \t]*"(?P<file>[^"\n]*)"'
-_PIECES = re.compile(f"(?P<comment>{_COMMENT})|(?P<text>{_TEXT})|{_IMPORT}|\\w+", re.DOTALL)
+_PIECES = re.compile(
+    f"(?P<comment>{_COMMENT})|(?P<text>{_TEXT})|{_IMPORT}|\\w+", re.DOTALL | re.ASCII
+)
 _LINE_END = re.compile(r"[ \t]*$", re.MULTILINE)
 _MODEL = re.compile(r"\b(?:model|module)\s+\*?\s*(\w+)|\b(end)\b|:\s*(\w+)\s*\(")
 # The package takes no zero byte, and no space but the plain ones.
@@ -71,11 +73,8 @@ class _Copies:
     def _cleaned(self, text: str, path: Path) -> str:
         if text.lstrip().startswith("<"):
             document = parsed(text)
-            if has_submodels(document):
+            if document.getLevel() > 2 and document.isPackageEnabled("comp"):
                 return flattened(document, path)
-            document.disablePackage(
-                "http://www.sbml.org/sbml/level3/version1/comp/version1", "comp"
-            )
             return str(library("libsbml").writeSBMLToString(document))
         text = text.translate(_BLANKS)
 

@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
+from delaycc import limits
 from delaycc.errors import FileAccessError, ModelError
 from delaycc.model.readers.decoding import decode
 
@@ -63,22 +64,22 @@ _ROOTS = {
     "neuroml": Kind("NeuroML", _FORMATS),
     "svg": Kind("an SVG picture", _FORMATS),
 }
-# A line of each pattern is found only in its format. The first that fits decides.
+# A line of each pattern is typical of its format, though a comment in another may hold one.
 _LINES = {
     r"(from [\w.]+ import [\w(*]|import [A-Za-z_][\w.]*( as \w+)?[ \t]*([,;#].*)?$)": PYTHON,
     r"(?i:(par|param|params|init|aux|number) +\w+ *=|d\w+/dt *=|@ *\w+ *=|done[ \t]*$)": XPPAUT,
     r"(model +\*?\w+ *(\(.*)?$|(species|compartment) +\$?\w|[\w$ +:]*[-=]>[\w$ +]*;)": ANTIMONY,
 }
-# This many bytes from the start of a file are looked at.
+# This many characters from the start of a file are looked at.
 _HEAD = 65_536
 _LONGEST_LINE = 500
 
 
 def kind_of(path: Path) -> Kind | None:
-    """What the start of a file looks like, if that is clear."""
+    """What the start of a file looks like, if that is clear. In doubt, its suffix is believed."""
     try:
         with path.open("rb") as file:
-            data = file.read(_HEAD)
+            data = file.read(limits.FILE_BYTES)
     except OSError as error:
         raise FileAccessError(f"Cannot read {path}: {error.strerror or error}.") from None
     if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -87,7 +88,7 @@ def kind_of(path: Path) -> Kind | None:
     for signature, kind in _SIGNATURES.items():
         if data.startswith(signature):
             return kind
-    text = decode(data).strip()
+    text = decode(data).strip()[:_HEAD]
     if "\0" in text.rstrip("\0"):
         return Kind("binary data", _FORMATS)
     if text.startswith("<"):
@@ -97,10 +98,9 @@ def kind_of(path: Path) -> Kind | None:
             return Kind("a Jupyter notebook", "Put the model's cell in a .py file.")
         return Kind("JSON data", _FORMATS)
     lines = [line.strip()[:_LONGEST_LINE] for line in text.split("\n")]
-    for pattern, kind in _LINES.items():
-        if any(re.match(pattern, line) for line in lines):
-            return kind
-    return None
+    found = [kind for form, kind in _LINES.items() if any(re.match(form, line) for line in lines)]
+    named = [kind for kind in found if path.suffix.lower().startswith(kind.suffix or "")]
+    return next(iter(named + found), None)
 
 
 def _markup(text: str) -> Kind:

@@ -9,11 +9,13 @@ from dataclasses import replace
 from typing import Any
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from delaycc.model.events import Event
 from delaycc.model.readers.expansion import calls_in, in_order
 from delaycc.model.readers.sbml.rules import Rules
 from delaycc.model.reads import Rate
+from delaycc.model.sharing import nodes_of
 from delaycc.model.symbols import t
 
 # An event of this priority goes before any of the file's.
@@ -53,10 +55,10 @@ def _affected(rules: Rules, names: set[str], by_time: bool) -> set[str]:
     """These names, and those whose formulas use them or, if asked, time itself."""
     affected = set(names)
     for name in in_order(rules.formulas):
-        calls = calls_in(rules.formulas[name])
-        bare = rules.formulas[name].xreplace({call: sp.Dummy() for call in calls})
-        used = {call.name for call in calls}
-        if used & affected or (by_time and bare.has(t)):
+        formula = rules.formulas[name]
+        others = [node for node in nodes_of(formula) if not isinstance(node, AppliedUndef)]
+        has_time = formula == t or any(t in node.args for node in others)
+        if (by_time and has_time) or any(call.name in affected for call in calls_in(formula)):
             affected.add(name)
     return affected
 

@@ -32,7 +32,8 @@ def parsed(text: str) -> Any:
                 "Correct it, or export the model again."
             )
     if document.getModel() is None:
-        raise ModelError("It holds no <model>. Name a file that does.")
+        # A file may hold only the definitions that other files use.
+        document.createModel()
     if document.getLevel() == 1 and not document.setLevelAndVersion(2, 4, False):
         raise ModelError("It is SBML level 1, and libsbml cannot convert it. Export level 2 or 3.")
     return document

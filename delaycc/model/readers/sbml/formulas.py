@@ -63,7 +63,7 @@ class Formulas:
         return as_number(self(math, where, local))
 
     def _node(self, tree: Any, depth: int) -> Node:
-        """One of libsbml's trees. A chain of sums, or of products, becomes one node."""
+        """One of libsbml's trees."""
         advice = f"It is nested too deeply: write {self._where} flatter."
         limits.require(depth, limits.DEPTH, "levels in a formula", advice)
         kind = _kinds().get(tree.getType())
@@ -74,15 +74,27 @@ class Formulas:
             )
         if not isinstance(kind, str):
             return Node("value", kind(tree))
+        if kind == "times" or _is_sum(tree):
+            return self._chain(tree, depth)
+        operands = tuple(self._node(child, depth + 1) for child in _children(tree))
+        return Node(kind, (tree.getName() or "").strip(), operands)
+
+    def _chain(self, tree: Any, depth: int) -> Node:
+        """A sum or a product as one node, however many brackets its terms are in."""
+        is_sum = _is_sum(tree)
         operands = []
-        pending = _children(tree)[::-1]
+        pending = [(tree, False)]
         while pending:
-            child = pending.pop()
-            if kind in ("plus", "times") and child.getType() == tree.getType():
-                pending += _children(child)[::-1]
+            part, negated = pending.pop()
+            if _is_sum(part) if is_sum else part.getType() == tree.getType():
+                terms = [(child, negated) for child in _children(part)]
+                if _kinds()[part.getType()] == "minus":
+                    terms[1] = (terms[1][0], not negated)
+                pending += reversed(terms)
             else:
-                operands.append(self._node(child, depth + 1))
-        return Node(kind, tree.getName(), tuple(operands))
+                node = self._node(part, depth + 1)
+                operands.append(Node("minus", operands=(node,)) if negated else node)
+        return Node("plus" if is_sum else "times", operands=tuple(operands))
 
     def _function(self, name: str, count: int) -> _Function:
         if name not in self._functions:
@@ -163,6 +175,11 @@ class Formulas:
 
 def _children(tree: Any) -> list[Any]:
     return [tree.getChild(k) for k in range(tree.getNumChildren())]
+
+
+def _is_sum(tree: Any) -> bool:
+    kind = _kinds().get(tree.getType())
+    return kind == "plus" or (kind == "minus" and tree.getNumChildren() == 2)
 
 
 @cache

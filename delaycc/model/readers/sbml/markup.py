@@ -18,6 +18,8 @@ def checked_xml(text: str) -> tuple[str, dict[str, str]]:
     The text is well formed, has no DTD and so no entities, and is within the limits on nesting.
     Its lines keep their numbers.
     """
+    if not text.strip():
+        raise ModelError("It is empty. Get the file again.")
     # The text is decoded already, so what it declares about its bytes no longer holds.
     old = re.match(r"\s*<\?xml\s[^>]*\?>", text)
     body = "\n" * old[0].count("\n") + text[old.end() :] if old else text
