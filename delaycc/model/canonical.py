@@ -27,7 +27,7 @@ from delaycc.model.forms import Form as Form
 from delaycc.model.lags import Lag, lag_of, window_in_lags
 from delaycc.model.parameters import ELEMENTS, ParameterSet
 from delaycc.model.reads import Rate
-from delaycc.model.sharing import holds, nodes_of, replaced
+from delaycc.model.sharing import holds, nodes_of, rebuilt, replaced
 from delaycc.model.states import States, is_time, state_and_order
 from delaycc.model.symbols import fresh_name, t
 from delaycc.model.values import as_expression, evaluate, shown
@@ -170,7 +170,9 @@ class Canonicaliser:
         takes_part = self.is_complex and isinstance(expr, sp.re | sp.im | sp.conjugate)
         if takes_part or (changed and holds_pair(args)):
             return Form(applied(expr, args, self._where), uses)
-        return Form(expr.func(*args) if changed else expr, uses)
+        if not changed:
+            return Form(expr, uses)
+        return Form(rebuilt(expr, args) if self.quantities else expr.func(*args), uses)
 
     def _constant(self, expr: sp.Basic) -> Form:
         if expr is sp.I:

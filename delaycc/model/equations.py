@@ -18,7 +18,7 @@ from delaycc.model.forms import RATE, TIME, Form
 from delaycc.model.lags import Lag
 from delaycc.model.parameters import ParameterSet
 from delaycc.model.reads import Rate
-from delaycc.model.sharing import nodes_of, replaced
+from delaycc.model.sharing import SharingTuple, nodes_of, replaced
 from delaycc.model.states import States
 from delaycc.model.symbols import t
 from delaycc.model.written import complex_in
@@ -111,7 +111,7 @@ def first_order(
     names = ("t", *states.names, *constants, *states.quantities, *states.complex_parts)
     system = FirstOrder(
         states=states,
-        rhs=tuple(rhs),
+        rhs=SharingTuple(rhs) if formulas else tuple(rhs),
         lags=tuple(lags),
         names=frozenset((*names, *canonical.bound_names)),
         is_autonomous=not uses & TIME,

@@ -4,10 +4,15 @@ Definitions that build on each other give an expression whose parts are shared. 
 be exponentially long, and SymPy's `has`, `atoms`, `free_symbols` and `xreplace` walk all of that.
 """
 
-from collections.abc import KeysView, Mapping
+import itertools
+from collections.abc import KeysView, Mapping, Sequence
 from typing import Any
 
 import sympy as sp
+from sympy.functions.elementary.piecewise import ExprCondPair
+
+# SymPy is left to simplify a function whose arguments have no more parts than this.
+_LONGEST_SIMPLIFIED = 60
 
 
 def nodes_of(*expressions: sp.Basic) -> KeysView[Any]:
@@ -37,6 +42,75 @@ def holds(expr: sp.Basic, *kinds: type) -> bool:
     return any(isinstance(node, kinds) for node in nodes_of(expr))
 
 
+def rebuilt(node: sp.Basic, args: Sequence[Any]) -> Any:
+    """`node` with other arguments, simplified only where that is quick.
+
+    SymPy's functions search their whole arguments for something to simplify, and it multiplies out
+    the cases of a `Piecewise` that stands in another's condition.
+    """
+    kind = node.func
+    if kind is ExprCondPair:
+        return sp.Tuple.__new__(kind, *args)
+    if kind is sp.Mul:
+        # A product would evaluate each exponential in it again.
+        is_slow = _are_long([arg for arg in args if isinstance(arg, sp.exp)])
+    elif kind is sp.Pow:
+        # A whole power is quick, and takes the root out of Abs(E)**2.
+        is_slow = (not args[1].is_Integer or isinstance(args[0], sp.exp)) and _are_long(args)
+    elif kind is sp.Piecewise:
+        is_slow = _are_long(args) or any(holds(test, kind) for _, test in args)
+    else:
+        is_slow = isinstance(node, sp.Function | sp.Rel | sp.Max | sp.Min) and _are_long(args)
+    return unevaluated(kind, args) if is_slow else kind(*args)
+
+
+def _are_long(args: Sequence[sp.Basic]) -> bool:
+    parts = itertools.chain.from_iterable(map(sp.preorder_traversal, args))
+    return next(itertools.islice(parts, _LONGEST_SIMPLIFIED, None), None) is not None
+
+
+def unevaluated(kind: Any, args: Sequence[Any]) -> Any:
+    """`kind(*args)` just as it stands. Some classes do work even when asked not to evaluate."""
+    if kind is sp.Piecewise:
+        return sp.Basic.__new__(kind, *(sp.Tuple.__new__(ExprCondPair, *case) for case in args))
+    if kind in (sp.Max, sp.Min):
+        node = sp.Expr.__new__(kind, *args)
+        node._argset = frozenset(args)
+        return node
+    return kind(*args, evaluate=False)
+
+
+class SharingTuple(tuple[sp.Expr, ...]):
+    """A tuple of expressions that meets each shared part once when it is compared with another."""
+
+    __slots__ = ()
+
+    def __hash__(self) -> int:
+        return super().__hash__()
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, tuple) or len(self) != len(other):
+            return False
+        pending = list(zip(self, other, strict=True))
+        seen = set()
+        while pending:
+            first, second = pending.pop()
+            if first is second or (id(first), id(second)) in seen:
+                continue
+            seen.add((id(first), id(second)))
+            if not (first.args and isinstance(second, sp.Basic)):
+                if first != second:
+                    return False
+            elif first.func != second.func or len(first.args) != len(second.args):
+                return False
+            else:
+                pending.extend(zip(first.args, second.args, strict=True))
+        return True
+
+
 def replaced(expr: sp.Basic, rule: Mapping[Any, Any]) -> Any:
     """The result of `expr.xreplace(rule)`, with the shared parts still shared."""
     new: dict[sp.Basic, sp.Basic] = {}
@@ -45,7 +119,7 @@ def replaced(expr: sp.Basic, rule: Mapping[Any, Any]) -> Any:
         node, is_open = pending.pop()
         if is_open:
             args = [new[arg] for arg in node.args]
-            new[node] = node if tuple(args) == node.args else node.func(*args)
+            new[node] = node if tuple(args) == node.args else rebuilt(node, args)
         elif node in rule:
             new[node] = rule[node]
         elif node not in new:

@@ -1,6 +1,7 @@
 """From what users type to expressions, and from expressions to numbers."""
 
 import math
+import operator
 import reprlib
 from collections.abc import Mapping
 from typing import Any
@@ -16,6 +17,14 @@ from delaycc.model.extent import require_moderate, require_shallow, series_terms
 _DIGITS = 20
 # A message rounds a fraction with more digits than this.
 _LONGEST_SHOWN = 10**30
+_COMPARISONS = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
 
 
 def as_expression(value: Any, what: str) -> sp.Expr:
@@ -93,7 +102,29 @@ def _evaluate(expr: sp.Expr, values: Mapping[sp.Symbol, float]) -> float:
         return math.prod([_evaluate(factor, values) for factor in expr.args])
     if expr.is_Pow:
         return math.pow(_evaluate(expr.base, values), _evaluate(expr.exp, values))
+    # Steps are taken on doubles, as in native code. With more digits, floor(1/0.1) would be 9.
+    if isinstance(expr, sp.floor | sp.ceiling):
+        step = math.floor if isinstance(expr, sp.floor) else math.ceil
+        return float(step(_evaluate(expr.args[0], values)))
+    if isinstance(expr, sp.Mod):
+        return _evaluate(expr.args[0], values) % _evaluate(expr.args[1], values)
+    if isinstance(expr, sp.Piecewise):
+        cases = (_evaluate(value, values) for value, test in expr.args if _holds(test, values))
+        return next(cases, math.nan)
     return _evaluate_with_sympy(expr, values)
+
+
+def _holds(test: sp.Basic, values: Mapping[sp.Symbol, float]) -> bool:
+    """Whether a condition is true, with its sides compared as doubles."""
+    if isinstance(test, sp.Rel):
+        return bool(_COMPARISONS[test.rel_op](*(_side(side, values) for side in test.args)))
+    if test.is_Symbol:
+        return bool(values[test])
+    return bool(test.func(*(_holds(arg, values) for arg in test.args)) if test.args else test)
+
+
+def _side(expr: sp.Expr, values: Mapping[sp.Symbol, float]) -> float:
+    return float(expr) if expr.is_Number else _evaluate(expr, values)
 
 
 def _evaluate_with_sympy(expr: sp.Expr, values: Mapping[sp.Symbol, float]) -> float:

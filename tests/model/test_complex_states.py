@@ -160,3 +160,21 @@ def test_refusals(attempt, message):
 def test_a_lone_imaginary_unit_draws_a_warning():
     with pytest.warns(DelayccWarning, match="parameter named I"):
         Model({n: I - n(t) ** 3})
+
+
+@pytest.mark.parametrize(
+    "history",
+    [
+        1 + 2j,
+        {E: 1 + 2j},
+        [1, 2],
+        lambda time: 1 + 2j,
+        {E: lambda time: 1 + 2j},
+        ([-1, 0], [1 + 2j, 1 + 2j]),
+    ],
+)
+def test_a_run_takes_a_complex_history_and_forcing(history):
+    model = Model({E: I * E(t - 1)})
+    assert dc.simulate(model, [0, 1], history)["E"][-1] == pytest.approx(-1 + 3j)
+    run = dc.simulate(model, [0, 1], history, forcing={E: 2 * I * t}, initial={E: 5j})
+    assert run["E"][-1] == pytest.approx(-2 + 7j)

@@ -20,7 +20,7 @@ from delaycc.model.declaration import StateFunction, plain
 from delaycc.model.model import Model, parameters_of, states_of
 from delaycc.model.parameters import ParameterSet, entries, name_of
 from delaycc.model.reads import reads_of
-from delaycc.model.sharing import nodes_of
+from delaycc.model.sharing import nodes_of, rebuilt
 from delaycc.model.states import States
 from delaycc.model.symbols import fresh_name, t
 from delaycc.model.values import as_expression
@@ -196,7 +196,7 @@ def renamed(expression: sp.Expr, functions: Mapping[Any, Any]) -> sp.Expr:
         if isinstance(node, AppliedUndef) and node.func in functions:
             new[node] = functions[node.func](*args)
         else:
-            new[node] = node if args == node.args else node.func(*args)
+            new[node] = node if args == node.args else rebuilt(node, args)
     return new[expression]
 
 

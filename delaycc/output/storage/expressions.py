@@ -15,7 +15,7 @@ from sympy.core.function import AppliedUndef
 from delaycc import limits
 from delaycc.errors import ArgumentError
 from delaycc.model.reads import Rate, is_fixed, is_window
-from delaycc.model.sharing import nodes_of
+from delaycc.model.sharing import nodes_of, unevaluated
 from delaycc.model.tables import Lookup, Table, lookup
 from delaycc.model.trains import Train
 from delaycc.model.values import evaluate
@@ -240,7 +240,7 @@ def _read_node(
         case "piecewise", [_, *_]:
             pairs = (pair.items(2) for pair in parts)
             cases = [(*read(value), *read(test, condition=True)) for value, test in pairs]
-            return sp.Piecewise(*cases, evaluate=False)
+            return unevaluated(sp.Piecewise, cases)
         case "table", [data, argument]:
             return lookup(_read_table(data), *read(argument))
         case name, _ if name in OPERATIONS:
@@ -252,7 +252,7 @@ def _read_node(
                 # The base of a power may be large; it is the exponent that costs time.
                 largest = sizes[1] if name == "pow" else max(sizes)
                 entry.require(largest <= _LARGEST_COUNT, "a smaller number")
-            return build(*arguments, evaluate=False)
+            return unevaluated(build, arguments)
     entry.require(False, f"{head.text()} with its parts")
 
 
