@@ -387,8 +387,8 @@ class Canonicaliser:
 
     def _variable(self, variable: sp.Symbol) -> sp.Symbol:
         """A variable of integration whose name means nothing else."""
-        groups = (self._parameters.symbols, self._states.positions, self._extra, self._bound, ["t"])
-        groups += (self.quantities,)
+        model = (self._parameters.symbols, self._states.positions, self.quantities)
+        groups = (*model, self._extra, self._bound, ["t"])
         if type(variable) is not sp.Symbol or any(variable.name in group for group in groups):
             variable = sp.Symbol(fresh_name("s", [name for group in groups for name in group]))
         self.bound_names.add(variable.name)

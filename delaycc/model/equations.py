@@ -84,7 +84,7 @@ def first_order(
             is_complex = True
             continue
         found = {one.name for one in sides if one.imaginary != 0}
-        found |= complex_targets(events, canonical) & set(written)
+        found |= set(written) & complex_targets(events, canonical)
         if not complex_states:
             _check_meaning_of_i(sides, found, parameters, canonical)
         if found <= complex_states:
@@ -124,7 +124,7 @@ def _sides(equation: Equation, states: States, canonical: Canonicaliser) -> _Sid
     name = equation.state.__name__
     where = f"the equation for {name}"
     if equation.is_threshold:
-        condition = equation.left - equation.right
+        condition = sp.Add(equation.left, sp.Mul(-1, equation.right))
         states.thresholds[name] = canonical(condition, where).expr
         return _Sides(name, canonical(sp.Derivative(condition, t), where), Form(sp.S.Zero, 0))
     right = canonical.complex(equation.right, where)

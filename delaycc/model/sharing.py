@@ -13,6 +13,7 @@ from sympy.functions.elementary.piecewise import ExprCondPair
 
 # SymPy is left to simplify a function whose arguments have no more parts than this.
 _LONGEST_SIMPLIFIED = 60
+_SIMPLIFYING = (sp.Function, sp.Pow, sp.Rel, sp.Max, sp.Min)
 
 
 def nodes_of(*expressions: sp.Basic) -> KeysView[Any]:
@@ -51,17 +52,27 @@ def rebuilt(node: sp.Basic, args: Sequence[Any]) -> Any:
     kind = node.func
     if kind is ExprCondPair:
         return sp.Tuple.__new__(kind, *args)
-    if kind is sp.Mul:
-        # A product would evaluate each exponential in it again.
-        is_slow = _are_long([arg for arg in args if isinstance(arg, sp.exp)])
-    elif kind is sp.Pow:
-        # A whole power is quick, and takes the root out of Abs(E)**2.
-        is_slow = (not args[1].is_Integer or isinstance(args[0], sp.exp)) and _are_long(args)
+    if kind in (sp.Add, sp.Mul) or (kind is sp.Pow and args[1].is_Integer):
+        # Arithmetic is quick, except that it evaluates each exponential among its factors again.
+        is_slow = any(_are_long(power.args) for power in _exponentials(args))
     elif kind is sp.Piecewise:
         is_slow = _are_long(args) or any(holds(test, kind) for _, test in args)
     else:
-        is_slow = isinstance(node, sp.Function | sp.Rel | sp.Max | sp.Min) and _are_long(args)
+        is_slow = isinstance(node, _SIMPLIFYING) and _are_long(args)
     return unevaluated(kind, args) if is_slow else kind(*args)
+
+
+def _exponentials(args: Sequence[sp.Basic]) -> list[sp.Basic]:
+    """The exponentials that are reached through sums and products alone."""
+    found = {}
+    pending = list(args)
+    while pending:
+        node = pending.pop()
+        if id(node) not in found:
+            found[id(node)] = node
+            if node.is_Add or node.is_Mul:
+                pending.extend(node.args)
+    return [node for node in found.values() if type(node) is sp.exp]
 
 
 def _are_long(args: Sequence[sp.Basic]) -> bool:

@@ -64,7 +64,7 @@ class States:
         self.quantities: dict[str, sp.Expr] = {}
         self.thresholds: dict[str, sp.Expr] = {}
         used = {"t", *taken, *self.written}
-        real_orders = {}
+        real_orders: dict[Any, int] = {}
         for function, order in orders.items():
             name = function.__name__
             if name == "t" or name in taken:

@@ -27,7 +27,7 @@ def split(states: States, given: Mapping[Any, Any]) -> Mapping[Any, Any]:
     """A user's mapping from states, with an entry for each part of a complex state."""
     if not states.complex_parts:
         return given
-    entries = {}
+    entries: dict[int, Any] = {}
     for key, value in given.items():
         if positions := states.complex_positions(key):
             new = dict(zip(positions, _two_parts(value, f"The value for {key}"), strict=True))
@@ -116,7 +116,7 @@ def _complex_columns(source: Any) -> list[bool]:
                 rows = np.array([source(time) for time in _PROBES])
             else:
                 return []
-        return list(rows.reshape(len(rows), -1).imag.any(axis=0)) if np.iscomplexobj(rows) else []
+        return [bool(column.imag.any()) for column in rows.reshape(len(rows), -1).T]
     except Exception:
         # The user's function may raise anything, and the history's own check will show it.
         return []

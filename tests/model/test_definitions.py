@@ -80,9 +80,13 @@ def test_a_long_chain_stays_small(tmp_path):
     assert len(nodes_of(model.rhs[0])) < 500
     assert "too long to show" in model._repr_latex_()
     dc.save(model, tmp_path / "chain.dcc")
-    for copy in (dc.load(tmp_path / "chain.dcc"), pickle.loads(pickle.dumps(model))):
-        run = dc.simulate(copy, [0, 1])
-        assert run["x"][-1] == pytest.approx(0.6 - 0.3 * np.exp(-1), rel=1e-8)
+    loaded = dc.load(tmp_path / "chain.dcc")
+    # A failed assertion would print its operands, which are far too long.
+    are_equal = loaded.rhs == model.rhs == pickle.loads(pickle.dumps(model)).rhs
+    differs = logistic_chain(44).rhs != model.rhs
+    assert are_equal and differs
+    run = dc.simulate(loaded, [0, 1])
+    assert run["x"][-1] == pytest.approx(0.6 - 0.3 * np.exp(-1), rel=1e-8)
 
 
 def test_a_chain_that_is_too_deep():
