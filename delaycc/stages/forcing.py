@@ -13,7 +13,9 @@ from sympy.core.function import AppliedUndef
 from delaycc.engine.arrays import Array
 from delaycc.errors import OutOfRangeError
 from delaycc.model.arguments import ForcingLike
+from delaycc.model.events import expressions_of
 from delaycc.model.model import Model, states_of
+from delaycc.model.sharing import nodes_of
 from delaycc.model.symbols import t
 from delaycc.model.tables import Lookup, sampled
 from delaycc.model.written import split
@@ -48,7 +50,9 @@ class Forcing:
         """The forcing of a simulation that runs from `start`, with output at the rising `times`."""
         marks = np.append(start, times)
         terms, impulses = split_impulses(perturbation(model, forcing), model.parameters, marks)
-        timed = terms if model.is_autonomous else [*terms, *model.rhs]
+        timed: list[sp.Basic] = list(terms)
+        if not model.is_autonomous:
+            timed += [*model.rhs, *(part for one in model.events for part in expressions_of(one))]
         return cls(terms, impulses, _sample_stops(model, timed, start, marks[-1]))
 
     @property
@@ -59,14 +63,14 @@ class Forcing:
 
 def _has_explicit_time(expr: sp.Basic) -> bool:
     if isinstance(expr, AppliedUndef):
-        return False
+        return _has_explicit_time(expr.args[0] - t)
     return bool(expr == t) or any(map(_has_explicit_time, expr.args))
 
 
-def _sample_stops(model: Model, terms: Sequence[sp.Expr], start: float, end: float) -> Array:
+def _sample_stops(model: Model, terms: Sequence[sp.Basic], start: float, end: float) -> Array:
     """Rows (time, level) for the sampled data in the terms, which must cover the whole run."""
     stops = [np.empty((0, 2))]
-    for data in set().union(*(term.atoms(Lookup) for term in terms)):
+    for data in (node for node in nodes_of(*terms) if isinstance(node, Lookup)):
         table = data.args[0].table
         line = line_in_time(data.args[1], model.parameters)
         if line is None or table.periodic:

@@ -135,7 +135,7 @@ def test_a_thermostat_with_no_gap_is_refused():
 
 
 def test_bad_values_and_delays_are_refused():
-    with pytest.raises(dc.ConvergenceError, match=r"At t = 1 the event on .* makes y NaN or inf"):
+    with pytest.raises(dc.ConvergenceError, match=r"At t = 1, Event.* makes y NaN or inf"):
         still(Event(t >= 1, {y: 1 / x(t)}))
     with pytest.raises(dc.ConvergenceError, match="has the delay -1 at t = 1"):
         still(Event(t >= 1, {y: 1}, delay=x(t) - 1))
@@ -151,3 +151,17 @@ def test_a_restart_carries_the_events_on_after_saving(tmp_path):
         second = still(*events, times=[4], history=history, start=start)
         assert second.x.tolist() == [[1, 1]]
         assert second.event_times.tolist() == [3]
+
+
+def test_data_in_a_condition_must_cover_the_run():
+    event = Event(dc.sampled([0, 4], [0, 2]) > 1, {x: t})
+    assert still(event, times=[4])[x] == pytest.approx(2)
+    with pytest.raises(dc.OutOfRangeError, match="cover t = 0 to 4"):
+        still(event)
+
+
+def test_a_reset_comes_back_in_a_neutral_equation():
+    rhs = {x: 1, y: x(t - 0.25).diff(t)}
+    model = dc.Model(rhs, {}, history={x: t, y: -0.25}, events=[Event(x(t) >= 1, {x: 0})])
+    run = dc.simulate(model, [1.2, 1.25, 3.5])
+    assert run[y] == pytest.approx([0.95, 0, 0.25], abs=1e-12)

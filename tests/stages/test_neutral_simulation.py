@@ -101,3 +101,23 @@ def test_a_jump_in_a_nonlinear_derivative_draws_a_warning():
     dc.simulate(model, [3])
     with pytest.warns(dc.DelayccWarning, match="At t = 1 .* not linear"):
         dc.simulate(model, [3], initial=2)
+
+
+@pytest.mark.parametrize("lag", [1 + sp.cos(t), 0.01])
+def test_a_step_may_read_its_own_derivative(lag):
+    rhs = sp.cos(t) + 0.7 * (Rate(x(t - lag)) - sp.cos(t - lag))
+    run = dc.simulate(dc.Model({x: rhs}, {}), np.linspace(0, 10, 21), sp.sin(t))
+    assert run[x] == pytest.approx(np.sin(run.t), abs=2e-9)
+    assert run.steps < 1000
+
+
+def test_a_jump_that_no_read_passes_does_not_come_back():
+    history = 1 + sp.Heaviside(-t - 2.2)
+    model = dc.Model({x: 1, y: Rate(x(-2 * t))}, {}, history={x: history, y: 0})
+    assert dc.simulate(model, [1.05])[y] == pytest.approx(0, abs=1e-10)
+
+
+def test_a_solution_that_ceases_to_exist_is_refused():
+    model = dc.Model({y: -Rate(y(y(t) - 2))}, {}, history=1 - t)
+    with pytest.raises(dc.ConvergenceError, match=r"At t = 1 .* caught on a discontinuity"):
+        dc.simulate(model, [3])

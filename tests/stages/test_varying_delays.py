@@ -206,3 +206,37 @@ def test_named_quantities(dense, tmp_path):
         assert one[half] == pytest.approx(np.sin(run.t / 2), abs=1e-8)
         assert one[rate(t)] == pytest.approx(np.cos(run.t - 1), abs=1e-7)
         assert one["k"].tolist() == [2] * 31
+
+
+def test_a_smooth_lag_cannot_read_what_was_dropped():
+    model = dc.Model({x: sp.cos(t), y: x(t - 1 - (t / 60) ** 20)}, {})
+    field, state = field_of(dc.compile(model)), np.zeros(2)
+    solver = Integrator(field, "xy", constant_past(state, 1.0), state, rtol=1e-9)
+    assert solver.advance(50.0)
+    solver.forget(50.0)
+    with pytest.raises(dc.ConvergenceError, match="dropped to save memory"):
+        solver.advance(72.0)
+
+
+def test_a_read_may_rest_on_a_discontinuity():
+    rhs = {x: sp.cos(t), y: x(t - z(t)), z: 1}
+    model = dc.Model(rhs, {}, history=0, events=[dc.Event(z(t) >= 1.25, {z: 0})])
+    run = dc.simulate(model, [25])
+    assert run[y] == pytest.approx(1.25 * np.sin(1.25 * np.arange(20)).sum(), abs=1e-8)
+
+
+def test_a_force_may_modulate_a_delay():
+    lag = 1.6 + 0.3 * sp.sin(t)
+    model, force = dc.Model({x: -x(t - 1.6)}, {}, history=1), {x: x(t - 1.6) - x(t - lag)}
+    forced = dc.simulate(model, [20], forcing=force)
+    direct = dc.simulate(dc.Model({x: -x(t - lag)}, {}), [20], 1, rtol=1e-12)
+    assert forced.x == pytest.approx(direct.x, abs=1e-8)
+    with pytest.warns(dc.DelayccWarning, match="starts again from 0"):
+        dc.simulate(model, [1], forced, forcing=force)
+
+
+def test_a_complex_state_and_a_complex_force():
+    model = dc.Model({z: sp.I * z(t)}, {}, history=1, definitions={y: z(t / 2)})
+    run = dc.simulate(model, [1, 2], forcing={z: ([0, 2], [1j, 1j])})
+    assert run["z"] == pytest.approx(2 * np.exp(1j * run.t) - 1, abs=1e-8)
+    assert run[y] == pytest.approx(2 * np.exp(0.5j * run.t) - 1, abs=1e-8)

@@ -243,7 +243,7 @@ def _advance(
             predict(past, last, work, h, smooth)
             resolution = max(control.resolution, 4 * EPSILON * h)
             distance = first_crossing(reader, past, last, work.slopes[0], h, resolution)
-            approach_switch(control, h, distance)
+            approach_switch(control, h, distance, watched)
             clock.work += _LOCATING_COST * reader.inputs.size
         elif verdict != CLEAR and can_halve(control, h):
             control.switch_distance = 0.5 * h

@@ -80,6 +80,9 @@ _RANGE_GROWTH = 4
 _MOST_DOUBLINGS = 24
 # A crossing is located on a prediction, so the next try covers at most this share of the step.
 _MOST_OF_CROSSED_STEP = 0.9
+# A watched solution crosses often, so its next few tries aim at this share of the distance.
+_JUST_SHORT = 1 - 1e-5
+_AIMED_ATTEMPTS = 3
 # A step of fewer resolutions than this is not halved to look for a switch that may have crossed.
 _FINEST_SEARCH = 1000
 # So many crossings with next to no time between them show that the solution slides along a switch.
@@ -146,9 +149,14 @@ def choose_step(control: Record, time: float, stop: float, max_step: float) -> f
 
 
 @helper
-def approach_switch(control: Record, h: float, distance: float) -> None:
+def approach_switch(control: Record, h: float, distance: float, watched: bool) -> None:
     """Cut back a step that crossed a switch. The `distance` to it is h if it was not found."""
-    control.switch_distance = 0.5 * h if distance == h else min(distance, _MOST_OF_CROSSED_STEP * h)
+    if distance == h:
+        control.switch_distance = 0.5 * h
+    elif watched and 1 < control.attempts <= _AIMED_ATTEMPTS:
+        control.switch_distance = _JUST_SHORT * distance
+    else:
+        control.switch_distance = min(distance, _MOST_OF_CROSSED_STEP * h)
 
 
 @helper

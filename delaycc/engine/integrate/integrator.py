@@ -193,6 +193,9 @@ class Integrator:
         probe = self._measured
         assert probe is not None
         self._store.open()
+        if probe.field.neutral:
+            # A derivative may be read at a lag of zero.
+            self._store.open(self._probe.at(np.array([self.time]))[0, : self.state.size])
         return probe.covered(np.array(times, dtype=float))[:, : probe.field.function.outputs]
 
     def reserve(self, steps: int) -> None:

@@ -6,6 +6,7 @@ so time and memory are linear in the edges. The result is a `Field` that the int
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -17,7 +18,11 @@ from delaycc.engine.field import Field
 from delaycc.engine.function import Function
 from delaycc.engine.native import array_at, call, pointwise_address
 from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.engine.reads.computed import ComputedDelay
 from delaycc.engine.reads.fixed import FixedDelays
+from delaycc.engine.reads.moving import MovingWindow
+from delaycc.engine.reads.protocol import Read
+from delaycc.engine.reads.slopes import DelayedSlopes
 from delaycc.engine.reads.window import Window
 from delaycc.errors import ModelError
 
@@ -36,6 +41,7 @@ _TABLE_ERROR = 1e-9
 _FIRST_PIECES = 256
 _MOST_PIECES = 2**17
 _PURPOSE = "the network's loop"
+_Pointwise = ctypes.CFUNCTYPE(None, ctypes.c_double, *[ctypes.c_void_p] * 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +71,13 @@ class _Native:
 
     def pointwise(self) -> tuple[int, Array]:
         return self.address, self.data
+
+    def values(self, times: Array, inputs: Array) -> Array:
+        out = np.empty((times.size, self.outputs + self.switches))
+        function = _Pointwise(self.address)
+        for time, point, row in zip(times, np.ascontiguousarray(inputs.T), out, strict=True):
+            function(time, point.ctypes.data, self.data.ctypes.data, row.ctypes.data)
+        return out.T
 
 
 def _run_blocks(time: float, inputs: Any, data: Any, out: Any) -> None:
@@ -180,11 +193,10 @@ def network_field(constant: Array, scratch: Array, blocks: Sequence[Block]) -> F
     """
     size = constant.size
     blocks = [block for block in blocks if len(block.reads)]
-    if any(f.varying or f.neutral or f.events is not None for b in blocks for f in b.fields[:1]):
+    if any(block.fields[0].events is not None for block in blocks):
         raise ModelError(
-            "The full equations of a network cannot be built from units or couplings with varying "
-            "delays, delayed derivatives or events. Write the network as one Model, or use the "
-            "reduced or the averaged equations."
+            "The full equations of a network cannot be built from units with events. Write the "
+            "network as one Model, or use the reduced or the averaged equations."
         )
     # The work space is the inputs, the scratch values, the slopes and the switches, in that order.
     inputs = size + sum(len(b.reads) * _delayed_sources(b.fields[0]).size for b in blocks)
@@ -194,7 +206,7 @@ def network_field(constant: Array, scratch: Array, blocks: Sequence[Block]) -> F
     next_switch = first_slope + size
     sources = [np.arange(size)]
     lags = [np.zeros(size)]
-    windows: list[Window] = []
+    others: list[Read] = []
     plan = _Plan(len(blocks))
     for block in blocks:
         field = block.fields[0]
@@ -215,32 +227,49 @@ def network_field(constant: Array, scratch: Array, blocks: Sequence[Block]) -> F
         sources.append(np.where(delayed < 0, -1, reads[:, delayed]).ravel())
         item_lags = np.array([each.fixed.lags[field.size :] for each in block.fields])
         lags.append(np.broadcast_to(item_lags, input_places.shape).ravel())
-        if field.windows:
-            windows += _placed_windows(block, reads, gather)
+        if len(field.reads) > 1:
+            others += [
+                _placed(read, gather[i], reads[i], inputs)
+                for i in range(items)
+                for read in block.fields[i % len(block.fields)].reads[1:]
+            ]
     first = np.concatenate([np.zeros(inputs), scratch, constant, np.zeros(switches)])
     data = plan.finish(inputs, size + switches, first)
     native = _Native(pointwise_address(_run_blocks, _PURPOSE), data, size, switches, plan.kept)
     fixed = FixedDelays(np.concatenate(sources), np.concatenate(lags))
-    return Field(size, cast(Function, native), (fixed, *windows))
+    return Field(size, cast(Function, native), (fixed, *_with_joined_slopes(others)))
 
 
 def _delayed_sources(field: Field) -> Array:
-    """The state behind each input after the present state, or −1 for that of a window."""
+    """The state behind each input after the present state, or −1 for that of another read."""
     return field.fixed.sources[field.size :]
 
 
-def _placed_windows(block: Block, reads: Array, gather: Array) -> list[Window]:
-    """The windows of all a block's items, with the network's numbers for inputs and states."""
-    return [
-        replace(
-            window,
-            place=gather[i, window.place],
-            fixed=gather[i, window.fixed],
-            sliding=reads[i, window.sliding],
-        )
-        for i in range(len(reads))
-        for window in block.fields[i % len(block.fields)].windows
-    ]
+def _placed(read: Read, places: Array, states: Array, inputs: int) -> Read:
+    """An item's read, given the network's numbers for the item's inputs and for its states."""
+    if isinstance(read, DelayedSlopes):
+        return DelayedSlopes(places[read.places], states[read.states], read.lags)
+    assert isinstance(read, Window | MovingWindow | ComputedDelay)
+    changes: dict[str, Any] = {"place": places[read.place]}
+    if isinstance(read, ComputedDelay):
+        changes["state"] = states[read.state]
+    else:
+        changes |= {"fixed": places[read.fixed], "sliding": states[read.sliding]}
+    if not isinstance(read, Window):
+        changes["arguments"] = places[read.arguments]
+    # The reads are made before any block runs, so none of them can take a scratch value.
+    assert all(np.all(numbers < inputs) for numbers in changes.values())
+    return replace(read, **changes)
+
+
+def _with_joined_slopes(reads: list[Read]) -> list[Read]:
+    """The reads with all their derivatives at fixed delays as one, which comes first."""
+    slopes = [read for read in reads if isinstance(read, DelayedSlopes)]
+    if not slopes:
+        return reads
+    columns = zip(*((read.places, read.states, read.lags) for read in slopes), strict=True)
+    joined = DelayedSlopes(*map(np.concatenate, columns))
+    return [joined, *(read for read in reads if not isinstance(read, DelayedSlopes))]
 
 
 def _numbered(start: int, rows: int, columns: int) -> Array:

@@ -118,8 +118,7 @@ def fill_reads(time: float, inputs: Any, data: Any, out: Any) -> None:
             link.work += _LAG_WORK
             lower, upper = results[0], results[read.heads - 1]
             for j in range(read.heads):
-                inside = _move_head(heads, read.head + j, now, results[j], outputs)
-            when = now - lower
+                when, inside = _move_head(heads, read.head + j, now, results[j], outputs)
         shortest = min(shortest, lower, upper)
         if read.integrand:
             u[read.place] = integrate_window(
@@ -134,8 +133,13 @@ def fill_reads(time: float, inputs: Any, data: Any, out: Any) -> None:
 
 
 @helper
-def _move_head(heads: Array, head: int, now: float, lag: float, outputs: Array) -> float:
-    """Note a head's lag and write its two switches. Returns a time in the piece that it reads."""
+def _move_head(
+    heads: Array, head: int, now: float, lag: float, outputs: Array
+) -> tuple[float, float]:
+    """Note a head's lag and write its two switches.
+
+    Returns the time that it reads, and a time in the piece that it reads there.
+    """
     heads[LAG, head] = lag
     if lag < heads[LEAST, head]:
         heads[LEAST, head] = lag
@@ -146,9 +150,11 @@ def _move_head(heads: Array, head: int, now: float, lag: float, outputs: Array) 
     pad = _PAD_SHARE * abs(lag) + _PAD_MARGINS * margin + 1e-300
     outputs[place] = _switch(when - before, margin, pad)
     outputs[place + 1] = _switch(after - when, margin, pad)
-    if before - margin <= when <= after + margin:
-        return float(max(min(when, after - margin / 2), before + margin / 2))
-    return when
+    if not before - margin <= when <= after + margin:
+        return when, when
+    inside = max(min(when, after - margin / 2), before + margin / 2)
+    # A head that rests on a discontinuity reads one value, and not the rounding of its lag.
+    return (before if when <= before + margin else when), inside
 
 
 @helper

@@ -85,6 +85,7 @@ def _read_notes(entry: Entry, system: System, count: int) -> Notes:
     which = _events(executed["which"], times.size, events.count)
     log = EventLog(times, which, executed["triggered"].array(times.size))
     rows = waits["times"].array(None, 3, finite=False).tolist()
+    waits["times"].require(not np.isnan(rows).any(), "numbers")
     waiting = _events(waits["events"], len(rows), events.count)
     ends = np.cumsum(np.bincount(events.owners, minlength=events.count)[waiting])
     values = np.split(waits["values"].array(int(ends[-1]) if rows else 0, finite=False), ends[:-1])

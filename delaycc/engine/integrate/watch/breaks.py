@@ -29,8 +29,14 @@ from delaycc.engine.integrate.discontinuities import (
 from delaycc.engine.integrate.past import TERMS
 from delaycc.engine.integrate.varying import MARGIN
 
-# A weight below this share of rtol is lost in the error of a step.
-_FADED = 1e-2
+# A weight is lost in the error of a step below these many times rtol, one for each level: a step
+# is about half the solution's time scale, and level ℓ enters it as h^ℓ/ℓ!. A weight of the second
+# size always counts.
+_FADED = np.array([0.1 * math.factorial(level) * 2.0**level for level in range(TERMS)])
+_ALWAYS_FELT = 0.1
+# Passing a break costs a head several steps, and breaks can multiply. So each time that this many
+# more lie ahead of the heads, one level less is entered, down to those below `CROWDED_DEPTH`.
+_BREAKS_PER_LEVEL = 12
 
 
 @dataclass(eq=False)
@@ -73,7 +79,8 @@ class Breaks:
         self._lags: list[float] = lags.tolist()
         self._neutral_lags = set() if field.slopes is None else set(field.slopes.lags.tolist())
         self._depth = tracked_depth(lags.size + len(field.varying_reads), most_tracked)
-        self._faded = _FADED * rtol
+        self._faded = np.minimum(_FADED * rtol, _ALWAYS_FELT)
+        self._reads: dict[int, float] = {}
         self._stops: list[list[float]] = stops[::-1].tolist()
         self._behind: list[Break] = []
         self._times: list[float] = []
@@ -109,7 +116,7 @@ class Breaks:
     def add(self, time: float, weights: Array, ramp: Array | None, now: float) -> None:
         """Enter a break, or add to the one at that time, and schedule it from `now` on."""
         level = self.level(weights)
-        if level >= self._depth and not (self._neutral and level < TERMS):
+        if level >= self._entered_depth():
             return
         at = bisect.bisect_left(self._times, time - SAME_TIME * abs(time))
         if at < len(self._times) and self._times[at] <= time + SAME_TIME * abs(time):
@@ -133,6 +140,14 @@ class Breaks:
             if needed and lag not in scheduled and when > now + SAME_TIME * (abs(now) + lag):
                 heapq.heappush(self._ahead, (when, next(self._order), Arrival(source, lag)))
 
+    def _entered_depth(self) -> float:
+        """The level from which on a new break is left to the error control."""
+        # A delayed derivative does not smooth even the highest level away.
+        depth = TERMS if self._neutral else self._depth
+        earliest = min(self._reads.values(), default=math.inf)
+        ahead = len(self._times) - bisect.bisect_right(self._times, earliest)
+        return min(depth, max(TERMS - ahead // _BREAKS_PER_LEVEL, CROWDED_DEPTH))
+
     def follow(
         self, head: int, before: float | None, now: float, lag: float
     ) -> tuple[float, float, list[Arrival]]:
@@ -141,7 +156,7 @@ class Breaks:
         `before` is the break that it was behind when last asked, or None the first time.
         """
         times = self._times
-        read = now - lag
+        read = self._reads[head] = now - lag
         # Native code allows twice this, so whatever it has seen as passed is passed here too.
         margin = MARGIN * (abs(now) + abs(lag)) / 2
         if before is None:

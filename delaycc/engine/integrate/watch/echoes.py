@@ -35,6 +35,8 @@ _STEEPNESS = 1e6
 _LINEAR = 1e-9
 # A gain counts as at least this, since it may vanish at one instant while its slope does not.
 _LEAST_GAIN = 0.1
+# It is found by changing a derivative by this share of its usual size.
+_NUDGE = 1e-6
 # The rate of a lag is found by differences over this share of it, with an error of order 4.
 _DIFFERENCE_STEP = 1e-4
 _OFFSETS = np.array([-2.0, -1.0, 1.0, 2.0])
@@ -69,15 +71,15 @@ class Echoes:
         places, states = self.slopes(arrival)
         if not places.size:
             return 0.0
-        function = self._field.function
-        rows, sources = function.pattern()
-        entries = function.derivatives(np.array([time]), inputs[:, None])[function.outputs :, 0]
         scales = np.where(peaks > 0, peaks, 1.0)
-        weights = np.zeros(inputs.size)
-        weights[places] = scales[states]
-        read = weights[sources] > 0
-        terms = np.abs(entries[read]) * weights[sources[read]] / scales[rows[read]]
-        gain = float(np.bincount(rows[read], terms, minlength=1).max())
+        # A usual slope is about the peak in the time since the break.
+        elapsed = (time - arrival.source.time) or 1.0
+        nudges = _NUDGE * (np.abs(inputs[places]) + scales[states] / elapsed)
+        nudged = np.tile(inputs[:, None], places.size + 1)
+        nudged[places, np.arange(places.size)] += nudges
+        slopes = self._field.function.values(np.full(places.size + 1, time), nudged)[: scales.size]
+        coefficients = np.abs(slopes[:, :-1] - slopes[:, -1:]) / nudges
+        gain = float((coefficients @ scales[states] / scales).max())
         return max(gain, _LEAST_GAIN) if np.isfinite(gain) else 1.0
 
     def ramp(self, arrivals: list[Arrival], time: float, inputs: Array) -> Array | None:

@@ -99,7 +99,7 @@ class Firing:
             self._execute(self._release(self._first(ready, outputs), time), time, outputs)
             outputs = self._outputs()
         raise Breakdown(
-            f"At t = {time:.6g} the events trigger each other without end, among them that on "
+            f"At t = {time:.6g} the events trigger each other without end, among them "
             f"{self._events.texts[self._log[-1][1]]}. Let their values make the conditions false, "
             "or give one of them a delay."
         )
@@ -118,7 +118,7 @@ class Firing:
                 delay = float(outputs[events.delays][event])
                 if not delay >= 0:
                     raise Breakdown(
-                        f"The event on {events.texts[event]} has the delay {delay:g} at t = "
+                        f"{events.texts[event]} has the delay {delay:g} at t = "
                         f"{time:.6g}. Give it one that is not negative."
                     )
                 values = outputs[events.values][self._assigned[event]]
@@ -152,7 +152,7 @@ class Firing:
         targets = events.targets[assigned]
         if not np.isfinite(values).all():
             raise Breakdown(
-                f"At t = {time:.6g} the event on {events.texts[one.event]} makes "
+                f"At t = {time:.6g}, {events.texts[one.event]} makes "
                 f"{self._names[targets[np.argmin(np.isfinite(values))]]} NaN or infinite. Look in "
                 "its value for a division by zero, or a root or logarithm of a negative number."
             )
@@ -178,7 +178,7 @@ class Firing:
 
     def _piled_up(self, event: int, time: float) -> Breakdown:
         return Breakdown(
-            f"The event on {self._events.texts[event]} fires without end as t nears {time:.6g}, "
+            f"{self._events.texts[event]} fires without end as t nears {time:.6g}, "
             "so the solution does not go on from there. Stop before that time, or change the "
             "event so that it leaves a gap, such as a refractory time or a least speed."
         )

@@ -170,9 +170,10 @@ class Probe:
             except DelayccError as error:
                 refusal = error
                 continue
+            slopes = store.arrays.pieces[store.count, :, 1].copy()
             store.prepend(older)
             store.rough.extend((store.start + rough).tolist())
-            store.open()
+            store.open(slopes)
             return True
         kind = OutOfRangeError if isinstance(refusal, OutOfRangeError) else ModelError
         raise kind(f"{what}, and needs the history there. {refusal}") from refusal.__cause__

@@ -31,13 +31,17 @@ _ENDLESS = 1e50
 # A time is located by cutting its bracket into so many parts, at most so often.
 _PARTS = np.linspace(0, 1, 33)
 _MOST_CUTS = 8
-# The history jumps where two pieces part by more than rtol of the peak, and more than a fit rounds.
+# The history jumps where two pieces part by this share of rtol, which is well above the error of
+# their fit, and by more than a fit rounds. Both are relative to the peak.
+_JUMP_SHARE = 0.02
 _LEAST_JUMP = 1e-11
 # The line away from a neutral lag of zero takes this share of the run, or so many biases. Each
 # later step may be as long as that lag, or the last share of the time since.
 _FIRST_LINE = 1e-12
 _LINE_BIASES = 100
 _GRADING = 0.05
+# A condition that is still about to change after so many tiny steps is left to the stepper.
+_MOST_LINES = 16
 # When a stepper finds no end of crossings, the cause lies within this share of the time so far.
 _INSTANT = 1e-5
 
@@ -102,6 +106,9 @@ class Watch:
             self._probe.horizon = end - store.start
         if not self._started:
             self._start()
+        # A head must not pass unnoticed into what has been dropped since the last call.
+        np.maximum(self._probe.heads[BEFORE], self._probe.floor(), out=self._probe.heads[BEFORE])
+        lines = 0
         while True:
             if end - store.time <= SAME_TIME * abs(store.time):
                 if end > store.time:
@@ -110,8 +117,10 @@ class Watch:
                 return Status.ARRIVED
             if spent():
                 return Status.PAUSED
-            if self._changes_at_once(end) or self._leaves_vanished_lag(end):
+            if lines < _MOST_LINES and (self._changes_at_once(end) or self._leaves_zero_lag(end)):
+                lines += 1
                 continue
+            lines = 0
             stop = min(self.breaks.next_time(), self.firing.next_time() if self.firing else end)
             if self._vanished is not None:
                 least = _GRADING * (store.time - self._vanished)
@@ -248,7 +257,8 @@ class Watch:
             if math.isnan(lag):
                 continue
             before, after, passed = self.breaks.follow(head, self._behind[head], now, lag)
-            self._behind[head] = before
+            # Breaks that are found later, further back in the history, have not been passed.
+            self._behind[head] = max(before, float(store.arrays.times[0]))
             probe.heads[BEFORE, head] = max(before, probe.floor())
             probe.heads[AFTER, head] = after
             arrivals += passed
@@ -263,7 +273,7 @@ class Watch:
         times, rates, pieces = self._store.arrays
         powers = ((times[k] - times[k - 1]) * rates[k - 1]) ** np.arange(pieces.shape[2])
         jump = pieces[k, :, 0] - pieces[k - 1] @ powers
-        jump[np.abs(jump) <= max(self._rtol, _LEAST_JUMP) * self._store.peaks] = 0.0
+        jump[np.abs(jump) <= max(_JUMP_SHARE * self._rtol, _LEAST_JUMP) * self._store.peaks] = 0.0
         return straight(jump) if jump.any() else None
 
     def _changes_at_once(self, end: float) -> bool:
@@ -281,7 +291,7 @@ class Watch:
         self._attend(strict=self._locate_event(crossed=True))
         return True
 
-    def _leaves_vanished_lag(self, end: float) -> bool:
+    def _leaves_zero_lag(self, end: float) -> bool:
         """Take the first, tiny step where the slope jumps and the equation reads that very slope.
 
         An error in it would fade only slowly, so x' = f(x') is solved, from the slope before. The
