@@ -71,8 +71,9 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 
 
 def parse(text: str, model: Model, extra: Iterable[sp.Symbol] = ()) -> sp.Expr:
-    """Arithmetic, the usual functions and the model's names. A state alone stands for x(t)."""
+    """Arithmetic, the usual functions and the model's names. A bare x stands for x(t)."""
     states = dict(zip(model.state_names, model.states, strict=True))
+    states |= {name: sp.Function(name) for name in model.quantities}
     names = _KNOWN | {s.name: s for s in model.parameters} | states
     names |= {symbol.name: symbol for symbol in (t, *extra)}
     meanings: list[Any] = []

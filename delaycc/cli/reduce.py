@@ -136,9 +136,9 @@ def _without_time(model: Model) -> Model:
     )
     warn(
         f"The model is driven by a force of period {period:g}, so it has no free-running cycle. "
-        f"What follows is its locked response, with the force's phase as the state "
-        f"{driven.state_names[-1]}. The period is set by the force, and the phase response of "
-        f"every other state is 0. For the oscillator's own cycle and phase response, {hold}."
+        f"What follows is its locked response, with the force's phase in the states "
+        f"{' and '.join(driven.state_names[-2:])}. The period is set by the force, and the phase "
+        f"response of every other state is 0. For the oscillator's own cycle, {hold}."
     )
     return driven
 

@@ -89,9 +89,16 @@ def forcing_period(model: Model) -> float | None:
 
 
 def with_clock(model: Model, period: float) -> Model:
-    """The model with the phase of its force, 2π t / period, as a last state in place of time."""
-    name = fresh_name("clock", model.names)
-    time = sp.Function(name)(t) * sp.Float(period) / (2 * sp.pi)
+    """The model with two last states in place of time: the cosine and sine of the force's phase.
+
+    With ω = 2π / period, z = cos + i sin follows z' = ω z (i + 1 − |z|²). The unit circle attracts
+    by a factor of exp(−4π) in each period, so the mode that this adds is seldom the slowest.
+    """
+    names = fresh_name("clock_cos", model.names), fresh_name("clock_sin", model.names)
+    cosine, sine = (sp.Function(name)(t) for name in names)
+    speed = sp.Float(math.tau / period)
+    # The angle is taken from 0 to 2π, since a formula may hold only for positive times.
+    time = (sp.pi + sp.atan2(-sine, -cosine)) / speed
 
     def written(expr: sp.Basic) -> sp.Basic:
         reads: dict[sp.Expr, sp.Expr] = {t: time}
@@ -101,13 +108,13 @@ def with_clock(model: Model, period: float) -> Model:
         return replaced(expr, reads)
 
     draft = draft_of(model).mapped(written)
-    speed = 2 * sp.pi / sp.Float(period)
+    pull = 1 - cosine**2 - sine**2
+    rates = speed * (pull * cosine - sine), speed * (pull * sine + cosine)
+    equations = {**draft.equations, **dict(zip(names, rates, strict=True))}
     history = draft.history
     if isinstance(history, dict):
-        history = history | {name: speed * t}
-    return replace(draft, equations={**draft.equations, name: speed}, history=history).model(
-        model.name
-    )
+        history = history | dict(zip(names, (sp.cos(speed * t), sp.sin(speed * t)), strict=True))
+    return replace(draft, equations=equations, history=history).model(model.name)
 
 
 def _fraction(value: float) -> sp.Rational:

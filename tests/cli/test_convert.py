@@ -110,6 +110,9 @@ def test_the_commands_take_sbml(run):
     found = json.loads(run("reduce growth --set birth_r=1.9 --set death_r=1.9 --format json").out)
     assert found["period"] == pytest.approx(period, rel=1e-9)
     assert run("simulate growth.xml --until 1 --step 1").out.startswith("t,x")
+    # With its births taken away, x' = -1.8 x x(t - 1), which is -0.9 x up to t = 1.
+    table = run("simulate growth.xml --until 1 --step 1 --forcing x=-birth/cell").out
+    assert float(table.split()[-1].split(",")[1]) == pytest.approx(0.5 * np.exp(-0.9))
     assert "is a state" in run("reduce growth.xml --set x=1", 1).err
 
 
