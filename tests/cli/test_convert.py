@@ -136,7 +136,7 @@ def test_a_force_that_is_switched_off(run, setting):
 
 
 @pytest.mark.filterwarnings("always::delaycc.errors.DelayccWarning")
-@pytest.mark.parametrize("light", ["sin(2 * pi * time / 6.2)", "rem(time, 6.2) < 3"])
+@pytest.mark.parametrize("light", ["sin(2 * pi * time / 6.2)", "abs(rem(time, 6.2) - 3.1)"])
 def test_a_periodic_force_gives_the_locked_response_with_a_warning(run, light):
     Path("m.xml").write_text(forced(light))
     done = run("reduce m.xml --format json --modes 0")
