@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, Any, TextIO
 
-from delaycc.errors import ArgumentError
+from delaycc.errors import ArgumentError, warn
 from delaycc.files import path_name, replacing, require_writable
 from delaycc.model.readers.bundled import MODEL_SUFFIXES
 
@@ -79,6 +79,25 @@ def model_and_draft_from(arguments: argparse.Namespace) -> tuple[Model, Draft | 
             raise ArgumentError(f"{name} is set twice. Keep one value.")
         values[symbol] = expression_from(text, model)
     return model.with_parameters(values) if values else model, draft
+
+
+def oscillator_from(arguments: argparse.Namespace) -> tuple[Model, bool]:
+    """The model for a command that needs a cycle, and whether it is from a file that is data.
+
+    Such a file is not the user's to edit, so its states that only accumulate are left out here.
+    """
+    from delaycc.model.readers.accumulators import accumulators, without_states
+    from delaycc.printing.names import listing
+
+    model, draft = model_and_draft_from(arguments)
+    idle = [] if draft is None else accumulators(model)
+    if 0 < len(idle) < len(model.state_names):
+        warn(
+            f"Left out: {listing(idle)}. No other state depends on what accumulates there, so the "
+            "cycle and its phase response are the same without it."
+        )
+        model = without_states(model, idle)
+    return model, draft is not None
 
 
 def split(item: str, example: str) -> tuple[str, str]:

@@ -134,7 +134,9 @@ def run(arguments: argparse.Namespace) -> None:
     common.check_outputs(arguments, arguments.plot)
     import delaycc as dc
 
-    model, (n, m), level = common.model_from(arguments), arguments.locking, arguments.level
+    model, _ = common.oscillator_from(arguments)
+    n, m = arguments.locking
+    level = arguments.level
     waveform = _waveform(arguments.waveform, model)
     entrainment = dc.entrain(
         _oscillator(arguments, model),

@@ -96,8 +96,8 @@ def _result(arguments: argparse.Namespace) -> str:
     """Reduce, write the files that were asked for on the side, and give the main output."""
     import delaycc as dc
 
-    model, draft = common.model_and_draft_from(arguments)
-    if draft is not None and not model.is_autonomous:
+    model, is_data = common.oscillator_from(arguments)
+    if is_data and not model.is_autonomous:
         model = _without_time(model)
     forcing = common.assignments(arguments.forcing, model) or None
     # A slip in the forcing is refused before the long work.

@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
     from delaycc.analysis.sweeps import sweep
     from delaycc.analysis.sweeps.dataset import require_extra
 
-    model = common.model_from(arguments)
+    model, _ = common.oscillator_from(arguments)
     grid = {}
     for item in arguments.vary:
         name, text = common.split(item, "--vary tau=1:2:11")

@@ -116,6 +116,22 @@ def test_the_commands_take_sbml(run):
     assert "is a state" in run("reduce growth.xml --set x=1", 1).err
 
 
+@pytest.mark.filterwarnings("always::delaycc.errors.DelayccWarning")
+def test_a_product_that_only_accumulates_is_left_out(run):
+    text = s.sbml(
+        s.compartment(),
+        *(s.species(name, initialConcentration=0.5) for name in ("x", "dead")),
+        s.reaction("birth", [], ["x"], "1.8 * x"),
+        s.reaction("death", ["x"], ["dead"], "1.8 * x * delay(x, 1)"),
+        s.parameter("total"),
+        s.rule("total", "x + dead"),
+    )
+    Path("m.xml").write_text(text)
+    done = run("reduce m.xml --format json")
+    assert json.loads(done.out)["period"] == pytest.approx(dc.limit_cycle("hutchinson").period)
+    assert "Left out: dead" in done.err
+
+
 def forced(light):
     """The oscillator of Stuart and Landau, of period 2π, with a force on x."""
     return s.sbml(

@@ -35,6 +35,7 @@ def read_antimony(path: Path) -> Draft:
     with tempfile.TemporaryDirectory() as scratch:
         copies = _Copies(path.parent, Path(scratch))
         main = copies.add(path)
+        require_few_submodels(copies.imports, {file: file.stat().st_size for file in copies.names})
         _require_finite("\n".join(copies.code))
         try:
             flat = translated("antimony", Path(scratch), main)
@@ -51,6 +52,7 @@ class _Copies:
 
     def __init__(self, folder: Path, scratch: Path) -> None:
         self.names: dict[Path, str] = {}
+        self.imports: dict[Path, list[Path]] = {}
         self.code: list[str] = []
         self._folder = folder
         self._scratch = scratch
@@ -92,6 +94,7 @@ class _Copies:
             if match["file"] is None:
                 raise ModelError(f'{where} has no file. Write import "name.ant", on one line.')
             file = named_file(match["file"], self._folder, where, path.parent)
+            self.imports.setdefault(path, []).append(file)
             return f'import "{self.add(file)}"'
 
         cleaned = _PIECES.sub(piece, text)
