@@ -17,6 +17,7 @@ from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.search.cycles import MARGIN, SolvedCycle
 from delaycc.engine.symmetry.aligning import torus_ranges
+from delaycc.engine.symmetry.rigid import Roots
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, ConvergenceError, ModelError, NoCycleError, warn
 from delaycc.model.arguments import HistoryLike
@@ -113,7 +114,10 @@ class Cycle(Result):
 
     @cached
     def _trivial_modes(self) -> list[Mode]:
-        return trivial_modes(self._solved.orbit, self._solved.equation, linear_tolerance(self))
+        orbit, equation, found = self._solved.orbit, self._solved.equation, self._solved.multipliers
+        if isinstance(found, Roots) and found.turning is not None and orbit.conserved is None:
+            return [found.time_mode(equation, orbit, linear_tolerance(self))]
+        return trivial_modes(orbit, equation, linear_tolerance(self))
 
     def __getstate__(self) -> dict[str, object]:
         """Unlike other results, a cycle keeps its caches, since they are costly to fill again."""

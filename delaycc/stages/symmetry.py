@@ -27,6 +27,7 @@ from delaycc.engine.symmetry.rigid import turning_of
 from delaycc.engine.symmetry.rotation import Rotation
 from delaycc.engine.symmetry.watching import Watcher
 from delaycc.model.corotating import corotating, in_turning_frame, rotated
+from delaycc.model.histories.record import History
 from delaycc.model.model import Model
 from delaycc.model.sharing import holds, nodes_of, replaced
 from delaycc.model.symbols import t
@@ -117,6 +118,20 @@ def for_system(wave: Guess, system: System, structure: Structure) -> Guess | Non
     if not all(is_equivariant(grid, Rotation.of(one), wave.profile) for one in wave.generators):
         return None
     return structure.completed(replace(wave, field_at=turning_field(system, wave.generators)))
+
+
+def turned_history(history: History, generator: Generator, angle: float) -> History:
+    """The history after the rotation by an angle."""
+    rotation = Rotation.of(generator)
+    function = partial(_turned, history.function, rotation, angle)
+    constant = None if history.constant is None else rotation.flow(angle, history.constant)
+    return replace(history, function=function, constant=constant)
+
+
+def _turned(
+    function: Callable[[Array], Array], rotation: Rotation, angle: float, times: Array
+) -> Array:
+    return rotation.flow(angle, function(times))
 
 
 def turning_force(

@@ -96,6 +96,14 @@ class Roots(Multipliers):
             modes += cluster.modes(paired=bool(root.value.imag))
         return modes
 
+    def time_mode(self, solved: LinearDDE, orbit: Orbit, tolerance: float) -> Mode:
+        """x' = rate · (G x + g). The field would give it only as a small difference of terms."""
+        assert self.turning is not None
+        mesh = orbit.profile.mesh
+        motion = self.turning.rate * self.turning.rotation(orbit.profile(mesh.points.ravel()))
+        profiles = Profiles((Periodic.from_points(mesh, motion),), orbit.error)
+        return Mode(Cluster(solved, np.zeros(1), 1, profiles, tolerance), 0)
+
     def _functions(self, root: Root, cycle: Periodic, scale: Array) -> tuple[Profiles, Profiles]:
         """The normalized profiles of a root's modes, and their adjoints."""
         mesh = self.mesh
@@ -213,7 +221,7 @@ def _at_start(orbit: Orbit, equation: LinearDDE) -> Characteristic:
 def _roots(orbit: Orbit, equation: Characteristic, turning: Turning | None, count: int) -> Roots:
     edges = orbit.profile.mesh.edges
     mesh = Mesh(edges[[0, -1]]) if turning is None else turning.mesh(edges[0])
-    roots = tuple(equation.roots(count))
+    roots = tuple(equation.balanced().roots(count))
     times = (mesh.points - mesh.edges[0]).ravel()
     solutions = []
     values = []

@@ -84,6 +84,13 @@ class Characteristic:
         shifts = np.zeros(self.entries.size)
         return LinearDDE(self.layout, constant, shifts, self.lowest_rate, self.spacing)
 
+    def balanced(self) -> Characteristic:
+        """The same equation in units that suit it. A state at rest gets none from the wave."""
+        sizes = self._matrix(np.abs(self.entries * self.layout.ratios))
+        np.fill_diagonal(sizes, 0)
+        _, (factors, _) = linalg.matrix_balance(sizes, permute=False, separate=True)
+        return replace(self, layout=replace(self.layout, scale=self.layout.scale * factors))
+
     def roots(self, count: int) -> list[Root]:
         """Enough of the rightmost roots to make `count` with their conjugates, if there are."""
         estimates = self._estimates(count)
