@@ -213,7 +213,9 @@ def from_oscillation(
             raise ModelError(f"The guess spans {history.span:g}, less than its period {period:g}.")
         wave = modulated_guess(system, history.function, min(period, history.span))
         if wave is not None:
-            return structure.solve(structure.completed(wave), tolerance)
+            # A rough guess at a rotating wave looks modulated too.
+            with contextlib.suppress(ConvergenceError, NoCycleError):
+                return structure.solve(structure.completed(wave), tolerance)
         return _solved(structure, partial(_last_period, history, period), tolerance)
     for guess_for in _repeating_stretches(structure, system, guess, history):
         with contextlib.suppress(ConvergenceError):

@@ -35,9 +35,10 @@ from delaycc.stages.stored_orbit import StoredOrbit
 from delaycc.stages.system import System, field_of
 
 # One period that a user gives may be rough, so it is fitted loosely. It is modulated if its
-# intensities swing by more than the second share.
+# intensities swing by more than the second share, and its states miss their start by the third.
 _HISTORY_FIT = 1e-3
 _MODULATED = 1e-2
+_CLOSES = 0.05
 
 
 def turning_model(
@@ -93,6 +94,9 @@ def modulated_guess(
     """The last period of a history as a guess, if the model has a rotation and it is modulated."""
     past, _ = fit_past(history, np.empty(0), period, _HISTORY_FIT)
     peaks = np.abs(past.pieces[:, :, 0]).max(axis=0)
+    first, last = history(np.array([-period, 0.0]))
+    if (np.abs(last - first) <= _CLOSES * peaks).all():
+        return None
     view = watcher(system).view(past, -period, peaks)
     if view is None:
         return None

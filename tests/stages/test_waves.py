@@ -253,3 +253,17 @@ def test_an_unstable_modulated_wave_is_followed_past_its_period_doubling():
 def test_a_modulated_wave_can_be_pickled():
     again = pickle.loads(pickle.dumps(laser("cartesian")))
     assert dc.floquet(again, 6).multipliers == pytest.approx(MULTIPLIERS, abs=1e-9)
+
+
+def test_a_saved_modulated_wave_still_turns(tmp_path):
+    spectrum = dc.floquet(laser("cartesian"))
+    dc.save(spectrum, tmp_path / "wave.npz")
+    again = dc.load(tmp_path / "wave.npz")
+    assert again.cycle(500.0) == pytest.approx(spectrum.cycle(500.0), abs=1e-13)
+    assert again[1].adjoint(500.0) == pytest.approx(spectrum[1].adjoint(500.0), rel=1e-8)
+
+
+def test_a_rough_ellipse_is_a_guess_at_the_rotating_wave():
+    cycle = dc.limit_cycle("stuart_landau_feedback", [sp.cos(t), 0.8 * sp.sin(t)], period=6)
+    assert dc.floquet(cycle).trivial == 1
+    assert cycle.rotation == pytest.approx(1 - 0.3 * np.sin(6 * cycle.rotation), rel=1e-12)
