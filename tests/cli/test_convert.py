@@ -100,6 +100,16 @@ def test_every_part_of_a_model_comes_back(tmp_path):
     assert_allclose(second["z"], first["z"], rtol=1e-8, atol=1e-12)
 
 
+def test_a_threshold_still_sets_its_delay(tmp_path):
+    x, lag = dc.states("x lag")
+    age, r = sp.symbols("age r")
+    condition = sp.Eq(sp.Integral(1 + x(age) ** 2, (age, t - lag(t), t)), r)
+    model = dc.Model({x: -x(t - lag(t)), lag: condition}, {r: 2}, {x: 1})
+    assert dc.simulate(again(model, tmp_path).with_parameters(r=3), [0, 0.1])["lag"][0] == (
+        pytest.approx(1.5)
+    )
+
+
 def test_a_history_that_is_a_function_is_refused(tmp_path):
     with pytest.raises(dc.ModelError, match="history is a Python function"):
         again(dc.Model({"x": 1}, history=lambda time: time), tmp_path)

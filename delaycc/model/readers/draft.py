@@ -8,7 +8,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from delaycc.model.events import Event, expressions_of, mapped
-from delaycc.model.model import Model
+from delaycc.model.model import Model, states_of
 from delaycc.model.readers.expansion import calls_in, require_expandable
 from delaycc.model.reads import Rate
 from delaycc.model.sharing import replaced
@@ -80,11 +80,20 @@ def draft_of(model: Model) -> Draft:
     history = model.history
     if type(history) is tuple:
         history = dict(zip(model.state_names, history, strict=True))
+    equations = dict(zip(model.state_names, model.rhs, strict=True))
+    # The equation of a threshold's delay is its condition, which also sets its start.
+    for name, residual in states_of(model).thresholds.items():
+        equations[name] = sp.Eq(residual, 0, evaluate=False)
+    notes = [
+        f"The complex {name} is written as its parts, {real} and {imaginary}."
+        for name, (real, imaginary) in model.complex_parts.items()
+    ]
     draft = Draft(
-        dict(zip(model.state_names, model.rhs, strict=True)),
+        equations,
         {s.name: model.definitions.get(s, value) for s, value in model.parameters.items()},
         history,
         events=model.events,
         description=model.description,
+        notes=tuple(notes),
     )
     return replace(draft.mapped(lambda expr: replaced(expr, names)), definitions=definitions)
