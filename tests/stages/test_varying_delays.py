@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pytest
 import sympy as sp
+from scipy.integrate import simpson
 from scipy.optimize import brentq
 
 import delaycc as dc
@@ -240,3 +241,19 @@ def test_a_complex_state_and_a_complex_force():
     run = dc.simulate(model, [1, 2], forcing={z: ([0, 2], [1j, 1j])})
     assert run["z"] == pytest.approx(2 * np.exp(1j * run.t) - 1, abs=1e-8)
     assert run[y] == pytest.approx(2 * np.exp(0.5j * run.t) - 1, abs=1e-8)
+
+
+def test_a_real_power_of_an_empty_compartment_at_a_varying_delay():
+    def chain(lag):
+        rhs = {x: sp.Max(0, t - 1) ** 9 - x(t), y: x(t - lag) ** 1.5 - y(t), z: 0}
+        return dc.simulate(dc.Model(rhs, {}, history=0), [3], atol=1e-9).x
+
+    assert chain(0.5 + z(t)) == pytest.approx(chain(0.5), rel=1e-8)
+
+
+def test_a_threshold_delay_keeps_its_threshold():
+    threshold = sp.Eq(sp.Integral(1 + x(s) ** 2, (s, t - y(t), t)), 3)
+    run = dc.simulate(dc.Model({x: -x(t - y(t)) / 2, y: threshold}, {}, history={x: 1}), [4, 20])
+    for time, lag in zip(run.t, run[y], strict=True):
+        times = np.linspace(time - lag, time, 20_001)
+        assert simpson(1 + run(times)[:, 0] ** 2, x=times) == pytest.approx(3, abs=1e-7)

@@ -10,7 +10,7 @@ import math
 
 from delaycc.engine.arrays import EPSILON
 from delaycc.engine.integrate.dop853_step import Work, evaluate_stages
-from delaycc.engine.integrate.past import Past, Reader
+from delaycc.engine.integrate.past import COMPUTED, Past, Reader
 from delaycc.engine.integrate.tableau import NODES
 from delaycc.engine.native import call, helper, inlined
 
@@ -38,6 +38,8 @@ def lift_to_zero(reader: Reader, work: Work) -> None:
         nothing = max(nothing, _NOTHING * work.peaks[i])
     for m in range(inputs.size):
         i = m if m < work.state.size else reader.states[m]
+        if i < 0:
+            i = COMPUTED - i
         if i >= 0 and 0 < -inputs[m] <= work.tolerances[i] + EPSILON * work.peaks[i] + nothing:
             inputs[m] = 0.0
 

@@ -167,7 +167,7 @@ class Integrator:
 
     def beside_jumps(self, times: Array) -> Array:
         """The rising times, with any that only rounding sets apart from a jump on its due side."""
-        return self._watch.beside_jumps(times) if self._watch else times
+        return self._watch.jumps.beside(times) if self._watch else times
 
     def observe(self, time: float) -> Array:
         """The `observed` function now, which is `time` but for rounding, before any jump.

@@ -17,7 +17,8 @@ from numpy.polynomial import legendre
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
 from delaycc.engine.integrate.linking import LinkedReads
-from delaycc.engine.integrate.past import LINK, WINDOW_COLUMNS, Reader
+from delaycc.engine.integrate.past import COMPUTED, LINK, WINDOW_COLUMNS, Reader
+from delaycc.engine.reads.computed import ComputedDelay
 from delaycc.engine.reads.window import Window
 
 # The tail that is cut from a kernel weighs this share of rtol, so that it is lost in the error.
@@ -61,10 +62,14 @@ def lower_reads(field: Field, rtol: float, gauss_points: int | None = None) -> N
     windows, indices, edges, buffers = _window_tables(() if linked else field.windows, tail)
     sources, lags = field.fixed.sources, field.fixed.lags
     most_switches = max((window.integrand.switches for window in field.windows), default=0)
+    states = np.array(sources, dtype=np.int64)
+    for read in field.varying_reads:
+        if isinstance(read, ComputedDelay) and read.order == 0:
+            states[read.place] = COMPUTED - read.state
     reader = Reader(
         address=address,
         data=data.ctypes.data,
-        states=np.array(sources, dtype=np.int64),
+        states=states,
         delays=np.array(lags, dtype=float),
         cursors=np.zeros(sources.size, dtype=np.int64),
         inputs=np.zeros(sources.size),

@@ -15,6 +15,8 @@ TERMS = 8
 # These are the columns of `Reader.windows`.
 _INTEGRAND, _DATA, _PLACE, _FIRST_FIXED, _FIRST_SLIDING, _END, _FIRST_EDGE, _END_EDGE = range(8)
 WINDOW_COLUMNS = 8
+# `Reader.states` counts down from here for the states that are read at a delay that varies.
+COMPUTED = -2
 # Work is counted in reads of the past. A call of the field or of an integrand costs about so many.
 _FIELD_WORK = 8
 INTEGRAND_WORK = 3
@@ -55,7 +57,8 @@ class Reader(NamedTuple):
     """A `Field` as arrays, with its work space. It is made by `lowering.lower_reads`.
 
     `address` and `data` are those of the field's pointwise function, which maps `inputs` to
-    `outputs`. Input m is the state `states[m]` at the delay `delays[m]`, unless that state is −1.
+    `outputs`. Input m is the state `states[m]` at the delay `delays[m]`, unless that state is negative.
+    It is `COMPUTED` − i where state i is read at a delay that varies, and otherwise −1.
     `cursors[m]` is the piece that it last read, where the next search starts.
 
     A row of `windows` holds the address of the integrand and of its data, its place among the

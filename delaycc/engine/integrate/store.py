@@ -46,7 +46,7 @@ class Store:
     def __init__(self, past: Past, state: Array, start: float) -> None:
         self.start = start
         self.state = np.array(state, dtype=float)
-        self.peaks = np.maximum(np.abs(state), np.abs(past.pieces[:, :, 0]).max(axis=0))
+        self.peaks: Array = np.maximum(np.abs(state), np.abs(past.pieces[:, :, 0]).max(axis=0))
         self.clocks = np.zeros(1, dtype=CLOCK)
         self.clock = self.clocks[0]
         self.clock["pieces"] = past.rates.size

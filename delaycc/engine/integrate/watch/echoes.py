@@ -15,6 +15,7 @@ from numpy.polynomial import chebyshev
 from delaycc.engine.arrays import EPSILON, Array
 from delaycc.engine.field import Field
 from delaycc.engine.integrate.failures import Breakdown
+from delaycc.engine.integrate.store import Store
 from delaycc.engine.integrate.watch.breaks import Arrival
 from delaycc.engine.reads.computed import ComputedDelay
 from delaycc.engine.reads.moving import MovingWindow
@@ -33,6 +34,10 @@ _CONVERGED = 1e-14
 _STEEPNESS = 1e6
 # An equation is linear in a delayed derivative if its bend is below this share of its terms.
 _LINEAR = 1e-9
+# A history jumps where two pieces part by this share of rtol, which is well above the error of
+# their fit, and by more than a fit rounds. Both are relative to the peak.
+_JUMP_SHARE = 0.02
+_LEAST_JUMP = 1e-11
 # A gain counts as at least this, since it may vanish at one instant while its slope does not.
 _LEAST_GAIN = 0.1
 # It is found by changing a derivative by this share of its usual size.
@@ -46,6 +51,17 @@ _DIFFERENCE = np.array([1.0, -8.0, 8.0, -1.0]) / 12
 def straight(jump: Array) -> Array:
     """The ramp of a jump that is given to the state from outside."""
     return np.outer((_NODES + 1) / 2, jump)
+
+
+def stored_ramp(store: Store, k: int, rtol: float) -> Array | None:
+    """The ramp of the jump at the start of piece k of a history, if there is one."""
+    if k == 0:
+        return None
+    times, rates, pieces = store.arrays
+    powers = ((times[k] - times[k - 1]) * rates[k - 1]) ** np.arange(pieces.shape[2])
+    jump = pieces[k, :, 0] - pieces[k - 1] @ powers
+    jump[np.abs(jump) <= max(_JUMP_SHARE * rtol, _LEAST_JUMP) * store.peaks] = 0.0
+    return straight(jump) if jump.any() else None
 
 
 class Echoes:
@@ -112,7 +128,7 @@ class Echoes:
 
         # The push is made large beside the other terms, so that their rounding does not show.
         steep = _STEEPNESS * max(1.0, np.abs(slopes(0.0)).max() / np.abs(push).max())
-        ramp = np.zeros((POINTS, n))
+        ramp: Array = np.zeros((POINTS, n))
         for _ in range(_MOST_ITERATIONS):
             along[:, :n] = state + ramp
             base = slopes(0.0)

@@ -143,7 +143,7 @@ class Firing:
             return ready[0]
         priorities = outputs[events.priorities][[self.waiting[k].event for k in ranked]]
         tied = np.flatnonzero(~(priorities < np.fmax.reduce(priorities)))
-        return ranked[tied[self._random.integers(tied.size) if tied.size > 1 else 0]]
+        return ranked[int(self._random.choice(tied) if tied.size > 1 else tied[0])]
 
     def _execute(self, one: Waiting, time: float, outputs: Array) -> None:
         events = self._events

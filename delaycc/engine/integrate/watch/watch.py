@@ -18,7 +18,9 @@ from delaycc.engine.integrate.failures import Breakdown, sliding
 from delaycc.engine.integrate.stepper import Status
 from delaycc.engine.integrate.varying import AFTER, BEFORE
 from delaycc.engine.integrate.watch.breaks import Arrival, Breaks, fresh, raised
-from delaycc.engine.integrate.watch.echoes import Echoes, straight
+from delaycc.engine.integrate.watch.echoes import Echoes, stored_ramp, straight
+from delaycc.engine.integrate.watch.timing import JumpTimes, back_to_change
+from delaycc.engine.integrate.watch.zero_lag import ZeroLag
 from delaycc.engine.integrate.watch.firing import Firing, Waiting
 from delaycc.engine.integrate.watch.probe import Probe
 from delaycc.engine.reads.computed import ComputedDelay
@@ -28,18 +30,6 @@ from delaycc.engine.reads.moving import MovingWindow
 _WORK = 10_000
 # A longer span stands for a run without an end, and says nothing about the time scale.
 _ENDLESS = 1e50
-# A time is located by cutting its bracket into so many parts, at most so often.
-_PARTS = np.linspace(0, 1, 33)
-_MOST_CUTS = 8
-# The history jumps where two pieces part by this share of rtol, which is well above the error of
-# their fit, and by more than a fit rounds. Both are relative to the peak.
-_JUMP_SHARE = 0.02
-_LEAST_JUMP = 1e-11
-# The line away from a neutral lag of zero takes this share of the run, or so many biases. Each
-# later step may be as long as that lag, or the last share of the time since.
-_FIRST_LINE = 1e-12
-_LINE_BIASES = 100
-_GRADING = 0.05
 # A condition that is still about to change after so many tiny steps is left to the stepper.
 _MOST_LINES = 16
 # When a stepper finds no end of crossings, the cause lies within this share of the time so far.
@@ -56,19 +46,10 @@ class Watch:
         self._rtol = rtol
         self._events = field.events
         self.breaks = breaks
-        # These are the times of the jumps made here, and those just before or after each that have
-        # the value which belongs to it.
-        self._jumps: list[float] = []
-        self._due_sides: list[float] = []
+        self.jumps = JumpTimes()
         self._started = False
         self._attended = self._store.start
-        # This is when a neutral lag last vanished on a discontinuity, if it ever has.
-        self._vanished: float | None = None
-        self._neutral_heads = [
-            head - len(probe.head_reads)
-            for head, read in enumerate(probe.head_reads)
-            if isinstance(read, ComputedDelay) and read.order
-        ]
+        self._zero_lag = ZeroLag(probe, rtol)
         self._echoes = Echoes(field, probe.head_reads) if field.neutral else None
         self._reader = probe.reads.reader
         self.firing = None
@@ -78,10 +59,13 @@ class Watch:
             self._reader = probe.reader_of(function)
             self.firing = Firing(field.events, names, self._store.state, self._now)
         self._switches = slice(function.outputs, function.outputs + function.switches)
+        # These are the signs of the switches, and the break behind each head, when last looked at.
         self._sides: Array | None = None
         self._behind: list[float | None] = [None] * len(probe.head_reads)
         self._longest_lag = float(field.breakpoints().max(initial=0.0))
+        # These are the outputs and the lags just after the present, as the next step will see them.
         self._ahead = np.empty(0)
+        # This is when a head last passed a break, and which head did.
         self._last_passed = (-math.inf, 0)
 
     def resume(self, waiting: Sequence[Waiting]) -> None:
@@ -117,14 +101,16 @@ class Watch:
                 return Status.ARRIVED
             if spent():
                 return Status.PAUSED
-            if lines < _MOST_LINES and (self._changes_at_once(end) or self._leaves_zero_lag(end)):
+            if lines < _MOST_LINES and (
+                self._reach_hidden_change(end) or self._zero_lag.leave(self._ahead, self._bias(), end)
+            ):
                 lines += 1
+                self._attend(strict=self._locate_event(crossed=True))
                 continue
             lines = 0
-            stop = min(self.breaks.next_time(), self.firing.next_time() if self.firing else end)
-            if self._vanished is not None:
-                least = _GRADING * (store.time - self._vanished)
-                stop = min(stop, store.time + max(least, self._ahead[self._neutral_heads].min()))
+            stop = min(self.breaks.next_time(), self._zero_lag.next_time(self._ahead))
+            if self.firing is not None:
+                stop = min(stop, self.firing.next_time())
             if end - stop <= SAME_TIME * abs(end):
                 stop = end
             status = take_steps(stop)
@@ -141,27 +127,6 @@ class Watch:
         """Take note of a jump that was just given to the state."""
         if self._started:
             self._attend(fresh(0), straight(jump) if self._echoes and jump.any() else None)
-
-    def beside_jumps(self, times: Array) -> Array:
-        """The rising times, with any that only rounding sets apart from a jump on its due side.
-
-        So an event on t >= 0.3 shows at 0.1 + 0.2 and at 0.7 − 0.4, and one on t > 0.3 at neither.
-        """
-        times = times.copy()
-        if times.size:
-            slack = SAME_TIME * np.abs(times)
-            first = bisect.bisect_left(self._jumps, times[0] - slack[0])
-            jumps = np.array([*self._jumps[first:], math.inf])
-            sides = np.array([*self._due_sides[first:], math.inf])
-            # Of several jumps at one time, the last that belongs to it counts.
-            k = jumps.searchsorted(times + slack, side="right") - 1
-            near = (k >= 0) & (jumps[k] >= times - slack)
-            times[near] = sides[k[near]]
-        return times
-
-    def _mark(self, time: float, side: float) -> None:
-        self._jumps.append(time)
-        self._due_sides.append(side)
 
     def _start(self) -> None:
         self._started = True
@@ -208,10 +173,10 @@ class Watch:
                 store.state += echo[-1]
                 ramp = echo if ramp is None else ramp + echo
                 weights[0] = max(weights[0], 1.0)
-                self._mark(time, time)
+                self.jumps.add(time)
         echoed = store.state.copy()
         if self.firing is not None and self.firing.fire(time, self._now()):
-            self._mark(time, math.nextafter(time, -math.inf) if strict else time)
+            self.jumps.add(time, strict)
             if (store.state != echoed).any():
                 weights = fresh(0)
                 if self._echoes is not None:
@@ -268,15 +233,9 @@ class Watch:
 
     def _stored_jump(self, k: int) -> Array | None:
         """The ramp of a jump at the start of piece k, if there is one and it will come back."""
-        if self._echoes is None or k == 0:
-            return None
-        times, rates, pieces = self._store.arrays
-        powers = ((times[k] - times[k - 1]) * rates[k - 1]) ** np.arange(pieces.shape[2])
-        jump = pieces[k, :, 0] - pieces[k - 1] @ powers
-        jump[np.abs(jump) <= max(_JUMP_SHARE * self._rtol, _LEAST_JUMP) * self._store.peaks] = 0.0
-        return straight(jump) if jump.any() else None
+        return stored_ramp(self._store, k, self._rtol) if self._echoes else None
 
-    def _changes_at_once(self, end: float) -> bool:
+    def _reach_hidden_change(self, end: float) -> bool:
         """Step to a condition that changes within the bias, where no stepper would see it."""
         if self._events is None or self.firing is None:
             return False
@@ -288,73 +247,20 @@ class Watch:
         if not np.isfinite(slopes).all():
             return False
         store.add_line(slopes, min(store.time + self._bias(), end))
-        self._attend(strict=self._locate_event(crossed=True))
-        return True
-
-    def _leaves_zero_lag(self, end: float) -> bool:
-        """Take the first, tiny step where the slope jumps and the equation reads that very slope.
-
-        An error in it would fade only slowly, so x' = f(x') is solved, from the slope before. The
-        steps that follow are graded, so that they need not read themselves.
-        """
-        store = self._store
-        if not self._neutral_heads or store.clock["level"] > 1:
-            return False
-        width = max(_FIRST_LINE * (self._probe.horizon or 1.0), _LINE_BIASES * self._bias())
-        if self._ahead[self._neutral_heads].min() > self._bias():
-            return False
-        # SciPy's optimizers are slow to import, and few runs need them.
-        from scipy.optimize import root
-
-        def misfit(slopes: Array) -> Array:
-            store.open(slopes)
-            result: Array = self._probe.at(np.array([store.time]), self._bias())[0, : slopes.size]
-            return result - slopes
-
-        _, rates, pieces = store.past
-        before = pieces[-1] @ np.arange(pieces.shape[2]) * rates[-1]
-        slopes = root(misfit, before, method="lm", tol=EPSILON).x
-        if not np.abs(misfit(slopes)).max() <= self._rtol * np.abs([slopes, misfit(before)]).max():
-            raise Breakdown(
-                f"At t = {store.time:.6g} the delay of a derivative is zero, and no slope solves "
-                "the equation there. Give a history whose last slope is near a solution."
-            )
-        self._vanished = store.time
-        store.add_line(slopes, min(store.time + width, end))
-        self._attend(strict=self._locate_event(crossed=True))
         return True
 
     def _locate_event(self, crossed: bool) -> bool:
         """Go back to the first time at which a condition has changed, if one has.
 
         It lies on the line that has `crossed` a switch, or within the bias before. Returns whether
-        it is just after a switch was exactly zero.
+        the change is strict.
         """
         if self._events is None:
             return False
-        store, truths = self._store, self._events.truths
-        store.open()
+        store = self._store
         low = float(store.arrays.times[store.count - 1]) if crossed else store.time
         low = max(low - self._bias(), self._attended)
-        # An equality holds at one time only, so the first search is for any switch.
-        for columns in (np.r_[truths, self._switches], np.r_[truths]):
-            high = store.time
-            for _ in range(_MOST_CUTS):
-                times = low + (high - low) * _PARTS
-                times[-1] = high
-                rows = np.sign(self._probe.at(times, reader=self._reader))
-                k = int(np.argmax((rows[:, columns] != rows[0, columns]).any(axis=1)))
-                if k == 0:
-                    return False
-                low, high = float(times[k - 1]), float(times[k])
-                if high <= math.nextafter(low, math.inf):
-                    break
-            if (rows[k, truths] != rows[k - 1, truths]).any():
-                store.cut(high)
-                before, after = rows[k - 1 : k + 1, self._switches]
-                return bool(((before == 0) & (after != 0)).any())
-            low = high
-        return False
+        return back_to_change(self._probe, self._events, self._reader, low)
 
     def _chatter(self) -> Breakdown:
         """Why the stepper crosses switches without end."""
