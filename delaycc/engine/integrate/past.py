@@ -57,9 +57,9 @@ class Reader(NamedTuple):
     """A `Field` as arrays, with its work space. It is made by `lowering.lower_reads`.
 
     `address` and `data` are those of the field's pointwise function, which maps `inputs` to
-    `outputs`. Input m is the state `states[m]` at the delay `delays[m]`, unless that state is negative.
-    It is `COMPUTED` − i where state i is read at a delay that varies, and otherwise −1.
-    `cursors[m]` is the piece that it last read, where the next search starts.
+    `outputs`. Input m is the state `states[m]` at the delay `delays[m]`, and `cursors[m]` is the
+    piece that it last read, where the next search starts. For another kind of input, `states[m]` is
+    `COMPUTED` − i if it is state i at a delay that varies, and otherwise −1.
 
     A row of `windows` holds the address of the integrand and of its data, its place among the
     inputs, three bounds in `indices` (fixed inputs, then sliding states), and two in `edges`.

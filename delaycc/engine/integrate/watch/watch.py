@@ -6,24 +6,22 @@ happens there is decided here, so every stepper has the same events and the same
 
 from __future__ import annotations
 
-import bisect
 import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from delaycc.engine.arrays import EPSILON, Array
+from delaycc.engine.arrays import Array
 from delaycc.engine.integrate.discontinuities import SAME_TIME
 from delaycc.engine.integrate.failures import Breakdown, sliding
 from delaycc.engine.integrate.stepper import Status
 from delaycc.engine.integrate.varying import AFTER, BEFORE
 from delaycc.engine.integrate.watch.breaks import Arrival, Breaks, fresh, raised
 from delaycc.engine.integrate.watch.echoes import Echoes, stored_ramp, straight
-from delaycc.engine.integrate.watch.timing import JumpTimes, back_to_change
-from delaycc.engine.integrate.watch.zero_lag import ZeroLag
 from delaycc.engine.integrate.watch.firing import Firing, Waiting
 from delaycc.engine.integrate.watch.probe import Probe
-from delaycc.engine.reads.computed import ComputedDelay
+from delaycc.engine.integrate.watch.timing import JumpTimes, back_to_change
+from delaycc.engine.integrate.watch.zero_lag import ZeroLag
 from delaycc.engine.reads.moving import MovingWindow
 
 # What is done at one discontinuity takes as long as about so many reads of the past.
@@ -102,7 +100,8 @@ class Watch:
             if spent():
                 return Status.PAUSED
             if lines < _MOST_LINES and (
-                self._reach_hidden_change(end) or self._zero_lag.leave(self._ahead, self._bias(), end)
+                self._reach_hidden_change(end)
+                or self._zero_lag.leave(self._ahead, self._bias(), end)
             ):
                 lines += 1
                 self._attend(strict=self._locate_event(crossed=True))
