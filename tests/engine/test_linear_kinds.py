@@ -226,6 +226,12 @@ def test_a_neutral_lag_that_outruns_time_has_no_adjoint():
         _ = equation.adjoint
 
 
+def test_a_neutral_coefficient_that_jumps_has_no_adjoint():
+    equation = equation_of(*BASE, (0, 0, 1, 1.3, lambda t: 0.2 * np.sign(np.sin(TURN * t + 1))))
+    with pytest.raises(dc.ModelError, match="jumps at endlessly many phases"):
+        _ = equation.adjoint
+
+
 def test_a_coefficient_that_jumps_at_an_edge_is_read_from_each_side():
     coefficients = Periodic.from_points(MESH, np.repeat([1.0, -1.5], MESH.points.size // 2))
     layout = Layout(np.array([0]), np.array([0]), np.zeros(1), np.ones(1))

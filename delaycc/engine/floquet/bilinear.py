@@ -235,7 +235,8 @@ class BilinearForm:
             largest *= np.abs(p(mesh.nodes) / layout.scale).max()
             return fitted, fitted.tails()[0][:, 0] / max(size, _VANISHING * largest / mesh.period)
 
-        return adapt(Mesh(merge_edges(z.mesh.edges, slope.mesh.edges)), attempt, tolerance)[0]
+        start = Mesh(merge_edges(z.mesh.edges, slope.mesh.edges))
+        return adapt(start, attempt, tolerance, self.equation.adjoint.finest)[0]
 
     def quadrature(self, mesh: Mesh) -> Quadrature:
         """The whole form at the start of a mesh, for functions that the mesh resolves."""

@@ -39,7 +39,7 @@ def settled_multipliers(
         errors = [np.zeros(mesh.widths.size), *(relaxed.errors for relaxed in found)]
         return Periodic(mesh, np.empty(0)), np.max(errors, axis=0)
 
-    adapt(first_mesh(equation, count), attempt, tolerance)
+    adapt(first_mesh(equation, count), attempt, tolerance, equation.adjoint.finest)
     for k, relaxed in enumerate(found):
         if relaxed.mismatch > _AGREED:
             found = found[:k]

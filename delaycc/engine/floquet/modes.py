@@ -178,7 +178,8 @@ def null_space(
         errors = [profile.errors(equation.layout.scale) for profile in profiles]
         return profiles[0], np.max(errors, axis=0)
 
-    _, error = adapt(equation.graded((profiles or rows)[0].mesh, tolerance), attempt, tolerance)
+    start = equation.graded((profiles or rows)[0].mesh, tolerance)
+    _, error = adapt(start, attempt, tolerance, equation.finest)
     return profiles, shift, error
 
 

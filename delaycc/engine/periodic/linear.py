@@ -26,6 +26,16 @@ __all__ = [
 
 # A collocation with more values than this takes more memory than keeping it would save time.
 _CACHED_VALUES = 100_000
+# Only a jump keeps the error of a fit above this part of the function's size.
+_UNRESOLVED = 1e-3
+# On an interval of this part of a quadrature's panel, polynomials begin to tell its nodes apart.
+_FINEST_OF_PANEL = 0.25
+
+
+def _jumps(function: Periodic) -> bool:
+    """Whether a fitted function jumps, at an edge or in an interval that it never resolved."""
+    tail, height = function.tails()
+    return function.jumps or bool((tail > _UNRESOLVED * height.max(axis=0)).any())
 
 
 def adjoint_terms(layout: Layout, shifts: Array) -> tuple[Layout, Array]:
@@ -45,7 +55,8 @@ class LinearDDE:
     Ae(t) is component e of `coefficients` at t + shifts[e].
     Exponents with a real part below `lowest_rate` have no meaning: see `Field.lowest_rate`.
     `spacing` is the widest panel of a distributed delay's quadrature, and 0 if there is none.
-    Component j of `varying_lags` is the layout's varying lag number j.
+    Component j of `varying_lags` is the layout's varying lag number j. `moving_window` says that
+    some of those are the nodes of a quadrature.
     """
 
     layout: Layout
@@ -54,6 +65,7 @@ class LinearDDE:
     lowest_rate: float = -np.inf
     spacing: float = 0.0
     varying_lags: Periodic | None = None
+    moving_window: bool = False
 
     @property
     def period(self) -> float:
@@ -90,6 +102,11 @@ class LinearDDE:
             self.__dict__["_last"] = last if last.values.size < _CACHED_VALUES else None
         return last
 
+    @property
+    def finest(self) -> float:
+        """The width below which a mesh would resolve a quadrature's nodes, and not a solution."""
+        return 0.0
+
     def graded(self, mesh: Mesh, tolerance: float) -> Mesh:
         """The mesh, with edges that close in on any kinks that all solutions are known to have."""
         return mesh
@@ -125,6 +142,11 @@ class LinearDDE:
         neutral = np.flatnonzero(layout.orders)
         if not neutral.size:
             return self
+        if _jumps(self.coefficients.map(lambda series: series[..., neutral])):
+            raise ModelError(
+                "The factor of a delayed derivative jumps on this orbit, as at the kink of an Abs, "
+                "so the response to a kick jumps at endlessly many phases. Smooth that term."
+            )
         varies = (layout.varying[neutral] >= 0).any()
         mesh = self.coefficients.mesh.split(2 if varies else 1)
         times = mesh.points.ravel()
@@ -156,12 +178,12 @@ class LinearDDE:
 
         If z solves −z' + λ z = Σe exp(−λ τe) Ae(t + τe)ᵀ z(t + τe), then z(−t) is a null vector of
         this equation's M(λ). Collocating it anew is accurate at every point, which transposing
-        the matrix of M(λ) is not. Use only its `layout`, `period`, `graded` and `on`.
+        the matrix of M(λ) is not. Use only `layout`, `period`, `finest`, `graded` and `on`.
         """
         forward = self.by_parts
         layout, shifts = adjoint_terms(forward.layout, forward.shifts)
         coefficients = forward.coefficients.reversed()
-        # The derivative of a coefficient that jumps is a spike, which sampling would miss.
+        # The derivative of a steep coefficient is a spike, which sampling could miss.
         projected = ~layout.plain | (np.arange(layout.rows.size) >= self.layout.rows.size)
         rest = self.lowest_rate, self.spacing
         return _Adjoint(layout, coefficients, shifts, *rest, forward=forward, projected=projected)
@@ -178,7 +200,15 @@ class _Adjoint(LinearDDE):
     forward: LinearDDE
     projected: Array
 
+    @property
+    def finest(self) -> float:
+        # Each node of a window that turns back leaves a kink, which the integral does not have.
+        turns = self.forward.moving_window and self.forward.lags.turning_points.size
+        return _FINEST_OF_PANEL * self.spacing if turns else 0.0
+
     def graded(self, mesh: Mesh, tolerance: float) -> Mesh:
+        if self.finest:
+            return mesh
         return mesh.with_edges(-self.forward.lags.kink_edges(tolerance))
 
     def _terms(self, mesh: Mesh, values: Array) -> list[Terms]:

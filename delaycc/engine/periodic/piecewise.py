@@ -239,19 +239,22 @@ def combine(functions: Sequence[Periodic], matrix: Array) -> list[Periodic]:
 
 
 def adapt(
-    mesh: Mesh, attempt: Callable[[Mesh], tuple[Periodic, Array]], tolerance: float
+    mesh: Mesh,
+    attempt: Callable[[Mesh], tuple[Periodic, Array]],
+    tolerance: float,
+    finest: float = 0.0,
 ) -> tuple[Periodic, float]:
     """Refine a mesh until `attempt`'s errors, one for each interval, are within the tolerance.
 
     Returns the last function and its error. That is larger than the tolerance where rounding or
-    a singularity keeps it from falling.
+    a singularity keeps it from falling, or where intervals are already as narrow as `finest`.
     """
     history: list[tuple[float, int]] = []
     while True:
         function, errors = attempt(mesh)
         mesh = function.mesh
         worst = float(errors.max())
-        rough = (errors > tolerance) & (mesh.widths > _FINEST * mesh.period)
+        rough = (errors > tolerance) & (mesh.widths > max(finest, _FINEST * mesh.period))
         stalled = any(
             worst > _STALLED_ERROR * before
             and rough.sum() > _STALLED_SPREAD * count

@@ -7,12 +7,14 @@ from functools import partial, reduce
 import numpy as np
 
 from delaycc.engine.arrays import Array, sum_into
+from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.breaks import APART, BEFORE_JUMP
 from delaycc.engine.periodic.layout import Layout, layout_of, varying_lags
 from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.mesh import DEGREE, DIFFERENCE, Mesh
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic, approximate
+from delaycc.engine.reads.moving import MovingWindow
 from delaycc.errors import ConvergenceError
 
 # A state rests at zero if it stays below this share of its unit all along the cycle.
@@ -57,8 +59,17 @@ def variational_equation(orbit: Orbit, tolerance: float) -> LinearDDE:
         lags, _ = approximate(partial(_lags, orbit), mesh, tolerance, lag_errors)
         mesh = lags.mesh
     coefficients, _ = approximate(entries, mesh, tolerance, errors)
-    shifts = np.zeros(layout.rows.size)
-    return LinearDDE(layout, coefficients, shifts, grid.field.lowest_rate, grid.widest_panel, lags)
+    return _equation(grid, layout, coefficients, lags)
+
+
+def _equation(
+    grid: GridField, layout: Layout, coefficients: Periodic, lags: Periodic | None
+) -> LinearDDE:
+    shifts, field = np.zeros(layout.rows.size), grid.field
+    moving = any(isinstance(read, MovingWindow) for read in field.reads)
+    return LinearDDE(
+        layout, coefficients, shifts, field.lowest_rate, grid.widest_panel, lags, moving
+    )
 
 
 def _lags(orbit: Orbit, times: Array) -> Array:
@@ -101,8 +112,7 @@ def equation_with_jumps(orbit: Orbit, scale: Array) -> LinearDDE:
     lags = None
     if (layout.varying >= 0).any():
         lags = Periodic.from_points(mesh, _lags(orbit, times.ravel()))
-    shifts = np.zeros(layout.rows.size)
-    return LinearDDE(layout, coefficients, shifts, grid.field.lowest_rate, grid.widest_panel, lags)
+    return _equation(grid, layout, coefficients, lags)
 
 
 def propagator(orbit: Orbit, units: Array, part: float = 1.0) -> Array:
