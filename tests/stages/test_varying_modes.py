@@ -4,6 +4,7 @@ The reference values come from a separate Fourier collocation, and agree with DD
 """
 
 import warnings
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy import optimize
 import delaycc as dc
 from delaycc.engine.floquet.monodromy import multipliers
 from delaycc.engine.floquet.pairing import NODES, Histories, Pairing
+from delaycc.engine.periodic.breaks import edges_at, with_echoes
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.newton import solve_orbit
 from delaycc.engine.periodic.orbits import Family
@@ -219,6 +221,20 @@ def test_a_forced_orbit_with_a_modulated_delay():
     )
     roots = np.roots([1, *-recurrence[0]])
     assert np.abs(roots - found[0]).min() < 1e-5
+
+
+def test_a_square_wave_leaves_echoes_in_a_neutral_equation():
+    rhs = -x(t) - 0.3 * x(t) ** 3 - 0.3 * x(t - 0.7312).diff(t) + sp.sign(sp.sin(sp.pi * t / 2))
+    system = dc.compile(dc.Model({x: rhs}, history=[0]))
+    breaks = with_echoes(np.array([0, 0.5]), field_of(system), 4.0)
+    mesh = Mesh(4 * edges_at(breaks))
+    family = replace(Family.forced(field_of(system), 4.0), breaks=lambda _: breaks)
+    guess = Periodic.from_nodes(mesh, np.full((mesh.nodes.size, 1), 0.1))
+    orbit = solve_orbit(family, guess, np.empty(0), 1e-9)
+    # With an edge at each echo, the mesh need not close in on any.
+    assert orbit.profile.mesh.widths.size <= 2 * breaks.size
+    times = np.linspace(40.1, 44.1, 9)
+    assert orbit.profile(times) == pytest.approx(dc.simulate(system, times, rtol=1e-11).x, abs=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -116,6 +116,10 @@ class Orbits:
             count *= 2
             found = multipliers(equation, count)
         values = found.values
+        if found.essential >= 1:
+            # Endlessly many modes grow, and the trivial multiplier is lost among them.
+            beyond = Stability.of_multipliers(values)
+            return replace(beyond, unstable=beyond.unstable + 1)
         if self.family.free:
             values = np.delete(values, np.argmin(np.abs(values - 1)))
             # At a fold, rounding can make a complex pair of the two multipliers at 1.
