@@ -13,6 +13,7 @@ import sympy as sp
 from scipy import optimize
 
 import delaycc as dc
+from delaycc.engine.branches.orbits import Orbits
 from delaycc.engine.floquet.monodromy import multipliers
 from delaycc.engine.floquet.pairing import NODES, Histories, Pairing
 from delaycc.engine.periodic.breaks import edges_at, with_echoes
@@ -259,3 +260,12 @@ def test_an_equilibrium_is_unstable_if_its_roots_gather_in_the_right_half_plane(
     """All the roots of λ + 1 − 1.5 λ exp(−λ) lie to the left of the line Re λ = log 1.5."""
     field = field_of(dc.compile(dc.Model({x: -x(t) + 1.5 * x(t - 1).diff(t)})))
     assert find_equilibrium(field, np.ones(1), np.ones(1)).root.real == pytest.approx(np.log(1.5))
+
+
+def test_a_forced_orbit_is_unstable_if_its_multipliers_gather_outside_the_unit_circle():
+    """No isolated multiplier shows it, since they all lie inside their circle."""
+    field = field_of(dc.compile(dc.Model({x: -x(t) + 1.5 * x(t - 1).diff(t) + sp.cos(t)})))
+    family, mesh = Family.forced(field, 2 * np.pi), Mesh(np.linspace(0, 2 * np.pi, 5))
+    guess = Periodic.from_nodes(mesh, np.sin(mesh.nodes)[:, None])
+    orbit = solve_orbit(family, guess, np.empty(0), 1e-9)
+    assert not Orbits(family, orbit.scale).multipliers_of(orbit).stable
