@@ -16,9 +16,10 @@ from delaycc.engine.integrate.past import Past
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.engine.search.cycles import SAME_BRANCH, SolvedCycle
-from delaycc.engine.search.driver import EFFORT, RTOL, Search
+from delaycc.engine.search.driver import Search
 from delaycc.engine.search.guess import Guess
 from delaycc.engine.search.recurrence import NEARLY_SETTLED, Recurrences, Return
+from delaycc.engine.search.run import EFFORT, RTOL
 from delaycc.engine.search.scales import TINY, memory
 from delaycc.engine.search.starts import starts
 from delaycc.engine.search.structure import Structure, constant

@@ -59,7 +59,7 @@ class Region:
         """The region of some values of the states, of shape (points, n)."""
         sizes = np.abs(values).max(axis=0)
         signs = (values > 0).all(axis=0) * 1.0 - (values < 0).all(axis=0)
-        return cls(np.where(sizes > 0, sizes, sizes.max() or 1.0), signs)
+        return cls(np.where(sizes > 0, sizes, sizes.max() or 1.0), np.asarray(signs))
 
     def samples(self, count: int, seed: int = 0) -> Array:
         """Random states in it, of shape (count, n)."""
@@ -92,7 +92,7 @@ def find_laws(field: Field, region: Region) -> Laws | None:
             return None
         if field.varying:
             terms, weights = _with_thresholds(grid, terms, weights)
-        used = weights.any(axis=0)
+        used = np.asarray(weights.any(axis=0))
         terms, weights = terms.where(used), weights[:, used]
         first = _closed_path(grid, region, 0)
         moving = ~_instantaneous(grid, terms, weights, first)
@@ -102,7 +102,7 @@ def find_laws(field: Field, region: Region) -> Laws | None:
         weights = _independent(grid, terms, weights, first, region)
         if not len(weights):
             return None
-        used = weights.any(axis=0)
+        used = np.asarray(weights.any(axis=0))
         terms, weights = terms.where(used), weights[:, used]
         return Laws(terms, weights, not _instantaneous(grid, terms, weights, first).all())
 

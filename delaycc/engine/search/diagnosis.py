@@ -225,7 +225,9 @@ class Diagnosis:
         rtol = min(_TWIN_RTOL, self._rtol)
         if seen is not states:
             # An angle is measured by what it gains in a loop. It is large, and needs more digits.
-            last_loop = states.at(np.linspace(*seen.crossings[-2:], _TWIN_SAMPLES))
+            last_loop = states.at(
+                np.linspace(seen.crossings[-2], seen.crossings[-1], _TWIN_SAMPLES)
+            )
             scale = np.where(states.moving, np.ptp(last_loop, axis=0) + TINY, states.scale)
             rtol = _ANGLE_RTOL
         push = _TWIN_PUSH * scale * uneven_push(scale.size)

@@ -63,7 +63,9 @@ class Drifting:
     @classmethod
     def of(cls, structure: Structure, states: Recurrences, peaks: Array) -> Drifting | None:
         """The view for the samples of the `states`, if any of them drifts."""
-        values = states_at(states.past, np.linspace(*states.times[[0, -1]], 4 * _PER_QUARTER))
+        values = states_at(
+            states.past, np.linspace(states.times[0], states.times[-1], 4 * _PER_QUARTER)
+        )
         steps = np.diff(values.reshape(4, _PER_QUARTER, -1).mean(axis=1), axis=0)
         least = _DRIFT * np.ptp(states.values, axis=0)
         drifts = states.moving & ((steps > least).all(axis=0) | (steps < -least).all(axis=0))
@@ -86,7 +88,8 @@ class Drifting:
         )
 
         def closed(times: Array) -> Array:
-            return states_at(seen.past, stretch.start + times) - np.outer(times / period, advance)
+            ramp: Array = np.outer(times / period, advance)
+            return np.asarray(states_at(seen.past, stretch.start + times) - ramp)
 
         return self.structure.winding(fitted_guess(closed, stretch, scale), advance * self.drifts)
 
