@@ -9,12 +9,12 @@ from delaycc.engine.grid import GridField
 
 
 def by_state(grid: GridField, entries: Array) -> Array:
-    """The Jacobian's entries (entries, times), summed over the lags, as (n, times, n)."""
+    """The Jacobian's entries (entries, times), summed over the lags, as (outputs, times, n)."""
     rows, taps = grid.pattern
     values = grid.orders[taps] == 0
-    n = grid.size
-    sums = sum_into((rows * n + grid.states[taps])[values], entries[values], n * n)
-    return sums.reshape(n, n, -1).swapaxes(1, 2)
+    n, outputs = grid.size, grid.field.function.outputs
+    sums = sum_into((rows * n + grid.states[taps])[values], entries[values], outputs * n)
+    return sums.reshape(outputs, n, -1).swapaxes(1, 2)
 
 
 def read_states(grid: GridField) -> Array:

@@ -12,6 +12,8 @@ from sympy import cos, pi, sin
 
 import delaycc as dc
 from delaycc import Model, t
+from delaycc.engine.search.structure import Structure, constant
+from delaycc.stages.system import field_of
 
 x, y, z, v = dc.states("x y z v")
 w, turn = sp.symbols("w turn")
@@ -194,3 +196,13 @@ def test_an_angle_that_locks_or_only_swings_has_no_rotation():
 def test_a_position_is_no_angle(equations):
     with pytest.raises(dc.NoCycleError, match="drifts"):
         dc.limit_cycle(Model(equations, history=0))
+
+
+@pytest.mark.parametrize(
+    ("speed", "size"),
+    [(1.5 - sp.sign(sin(1.3 * x(t))), 2 * np.pi / 1.3), (4 - sp.Mod(x(t), 2.7), 2.7)],
+)
+def test_the_turn_of_an_angle_shows_through_steps(speed, size):
+    structure = Structure(field_of(dc.compile(Model({x: speed}))), ["x"], None)
+    guess = structure.winding(constant(np.zeros(1), 2.0), np.array([1.02 * size]))
+    assert guess.winding == pytest.approx([size], rel=1e-12)

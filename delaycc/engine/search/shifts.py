@@ -6,11 +6,12 @@ any combination of the states.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from delaycc.engine.arrays import Array, cached
+from delaycc.engine.grid import GridField
 from delaycc.engine.null_spaces import relations
 from delaycc.engine.offsets import by_state, read_states
 from delaycc.engine.periodic.orbits import Orbit, raised
@@ -87,7 +88,17 @@ class Probe:
     @cached
     def read(self) -> Array:
         """Whether the field depends on each state."""
-        return read_states(self.path.grid)
+        read = read_states(self.path.grid)
+        return read if self._switches is None else read | read_states(self._switches.path.grid)
+
+    @cached
+    def _switches(self) -> Probe | None:
+        """The probe of the field's switches. They have slopes where the field has only steps."""
+        grid = self.path.grid
+        if not grid.field.function.switches:
+            return None
+        field = replace(grid.field, function=grid.field.function.switch_function())
+        return Probe(replace(self.path, grid=GridField(field, grid.spacing)), self.times)
 
     def _same(self, taps: Array, slack: float = 1.0) -> bool:
         before = self._unshifted[0]
@@ -101,15 +112,28 @@ class Probe:
 
     def nearest(self, shift: Array, movable: Array) -> Array | None:
         """The shift of the `movable` states that the field ignores, from an estimate of it."""
-        scale = self.path.scale
         shift = np.where(movable, shift, 0.0)
+        candidates = [self.refined(shift, movable)]
+        if self._switches is not None:
+            candidates.append(self.refined(self._switches.refined(shift, movable), movable))
+            # The switch of a sawtooth changes sign with each turn, so the usual turns are tried.
+            candidates += [turn * np.round(shift / turn) for turn in TURNS]
+        ignored = [one for one in candidates if self.ignores(one)]
+        return min(
+            ignored, key=lambda one: np.abs((one - shift) / self.path.scale).max(), default=None
+        )
+
+    def refined(self, shift: Array, movable: Array) -> Array:
+        """The shift that changes the outputs least, by the method of Gauss and Newton."""
+        scale = self.path.scale
+        shift = shift.copy()
         for _ in range(_MOST_STEPS):
             values, slopes, _ = self._linearized(shift)
             misses = ((values - self._unshifted[0]) / self._sizes).ravel()
             matrix = (slopes * scale / self._sizes[..., None]).reshape(misses.size, -1)[:, movable]
             finite = np.isfinite(misses) & np.isfinite(matrix).all(axis=1)
             if not finite.any():
-                return None
+                break
             left, singular, right = np.linalg.svd(matrix[finite], full_matrices=False)
             steep = singular > _FLAT
             step = (misses[finite] @ left[:, steep] / singular[steep]) @ right[steep]
@@ -117,7 +141,7 @@ class Probe:
             if np.abs(step).max(initial=0) < _LAST_STEP:
                 break
         shift[np.abs(shift) < _NO_SHIFT * scale] = 0
-        return shift if self.ignores(shift) else None
+        return shift
 
     def translations(self) -> Array:
         """The directions (k, n) in which any shift is ignored, in reduced row echelon form.
@@ -126,6 +150,9 @@ class Probe:
         """
         _, slopes, bounds = self._unshifted
         read, scale = self.read, self.path.scale
+        if self._switches is not None:
+            _, more_slopes, more_bounds = self._switches._unshifted
+            slopes, bounds = np.vstack([slopes, more_slopes]), np.vstack([bounds, more_bounds])
         found = relations(*(part.reshape(-1, read.size)[:, read] for part in (slopes, bounds)))
         directions = np.zeros((len(found), read.size))
         directions[:, read] = found
@@ -139,7 +166,9 @@ class Probe:
         """
         grid = self.path.grid
         taps = grid.pattern[1]
-        taps = taps[direction[grid.states[taps]] != 0]
+        if self._switches is not None:
+            taps = np.append(taps, self._switches.path.grid.pattern[1])
+        taps = taps[(direction[grid.states[taps]] != 0) & (grid.orders[taps] == 0)]
         tap = taps[np.argmin(grid.states[taps])]
         here = self._taps(0.0)
         step = direction[grid.states[tap]] * (np.arange(len(here)) == tap)[:, None]
