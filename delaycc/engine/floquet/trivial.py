@@ -123,5 +123,6 @@ def _sheared_adjoints(
         shear = border[:, count:]
         return adjoints[0], np.max([z.errors(1 / scale) for z in adjoints], axis=0)
 
-    _, error = adapt(rows[0].mesh, attempt, tolerance)
+    first = equation.adjoint.graded(rows[0].mesh, tolerance)
+    _, error = adapt(first, attempt, tolerance, equation.adjoint.finest)
     return Profiles(tuple(z.reversed() for z in adjoints), error), shear
