@@ -95,3 +95,10 @@ def test_a_periodic_solution_that_reads_the_future_is_refused():
     model = Model({x: -lagged + off * (x(t) + ahead / 10)})
     with pytest.raises(dc.ConvergenceError, match=r"reads the future: its delay falls to -0\.5"):
         dc.limit_cycle(model, sp.cos(t), period=2 * np.pi)
+
+
+def test_a_neutral_term_that_amplifies_is_named(monkeypatch):
+    monkeypatch.setattr("delaycc.stages.guesses.EFFORT", 20_000_000)
+    model = Model({x: -2 * sp.tanh(x(t - 1)) + 1.5 * x(t - 1).diff(t)}, history=0.1)
+    with pytest.raises(dc.NoCycleError, match=r"x grows without bound.*delayed derivative"):
+        dc.limit_cycle(model)

@@ -35,6 +35,8 @@ _LEAST_MEMORIES = 2
 # A state drifts if its mean moves by this share of its range, and it is still near its peak.
 _DRIFT = 0.5
 _NEAR_PEAK = 0.99
+# A state that has grown by this factor, and is at its peak, has no bound.
+_UNBOUNDED = 1e20
 # A message lists this many states.
 _SHOWN_STATES = 6
 # Twin solutions start this share of the swing apart, and are integrated far more closely.
@@ -73,6 +75,8 @@ class Diagnosis:
     _rtol: float
     _effort: int
     _structure: Structure
+    # These are the states' peaks at the end of the first round.
+    _first_peaks: Array
 
     def equilibrium(self, seen: Recurrences) -> Equilibrium | None:
         """The equilibrium that Newton's method reaches from the solution's recent mean."""
@@ -147,6 +151,15 @@ class Diagnosis:
         """Why the effort ran out. `seen` is the view of the `states` that the returns are from."""
         if self._integrator.time < _LEAST_MEMORIES * memory(self._field):
             return self.too_short()
+        grown = (states.size / _UNBOUNDED > self._first_peaks) & (self._first_peaks > 0)
+        growing = grown & (states.size >= _NEAR_PEAK * self._integrator.peaks)
+        if growing.any() and seen.count < _FEWEST_LOOPS:
+            i = int(np.argmax(growing))
+            return NoCycleError(
+                f"There is no cycle from this history: {self._names[i]} grows without bound, to "
+                f"{states.size[i]:.3g} by t = {self._integrator.time:.4g}. Check the signs in the "
+                "model, and that the coefficient of any delayed derivative is below 1."
+            )
         seen_whole = seen.times[-1] - seen.times[0] >= memory(self._field)
         approached = self._approached(states) if seen_whole and seen.count < _FEWEST_LOOPS else None
         if approached is not None:

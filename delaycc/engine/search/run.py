@@ -65,13 +65,20 @@ class Run:
         self._start = (past, state)
         self._effort = effort
         self._max_step = math.inf
+        self._first_peaks = np.empty(0)
         # A round takes so many steps, and then shows so many.
         self._length = self._kept = _FIRST_STEPS
 
     @property
     def diagnosis(self) -> Diagnosis:
         return Diagnosis(
-            self.field, self._names, self.integrator, self.rtol, self._effort, self.structure
+            self.field,
+            self._names,
+            self.integrator,
+            self.rtol,
+            self._effort,
+            self.structure,
+            self._first_peaks,
         )
 
     @property
@@ -117,6 +124,8 @@ class Run:
                 # The equations have proved stiff. Steps are far longer now, so rounds start anew.
                 self._length = self._kept = _FIRST_STEPS
                 total = integrator.count("steps") + self._length
+        if not self._first_peaks.size:
+            self._first_peaks = integrator.peaks.copy()
         still = STILL * self.rtol / RTOL
         return Recurrences(integrator.past, since, self.reach, integrator.peaks, still)
 

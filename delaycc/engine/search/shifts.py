@@ -113,23 +113,22 @@ class Probe:
     def nearest(self, shift: Array, movable: Array) -> Array | None:
         """The shift of the `movable` states that the field ignores, from an estimate of it."""
         shift = np.where(movable, shift, 0.0)
-        candidates = [self.refined(shift, movable)]
         if self._switches is not None:
-            candidates.append(self.refined(self._switches.refined(shift, movable), movable))
-            # The switch of a sawtooth changes sign with each turn, so the usual turns are tried.
-            candidates += [turn * np.round(shift / turn) for turn in TURNS]
-        ignored = [one for one in candidates if self.ignores(one)]
-        return min(
-            ignored, key=lambda one: np.abs((one - shift) / self.path.scale).max(), default=None
-        )
+            # The switch of a sawtooth changes its sign with each turn.
+            stepped = self.refined(self._switches.refined(shift, movable, signed=False), movable)
+            if self.ignores(stepped):
+                return stepped
+        shift = self.refined(shift, movable)
+        return shift if self.ignores(shift) else None
 
-    def refined(self, shift: Array, movable: Array) -> Array:
-        """The shift that changes the outputs least, by the method of Gauss and Newton."""
+    def refined(self, shift: Array, movable: Array, signed: bool = True) -> Array:
+        """The shift that changes the outputs, or their sizes, least. It is Gauss and Newton's."""
         scale = self.path.scale
         shift = shift.copy()
         for _ in range(_MOST_STEPS):
             values, slopes, _ = self._linearized(shift)
-            misses = ((values - self._unshifted[0]) / self._sizes).ravel()
+            before = self._unshifted[0] if signed else np.copysign(self._unshifted[0], values)
+            misses = ((values - before) / self._sizes).ravel()
             matrix = (slopes * scale / self._sizes[..., None]).reshape(misses.size, -1)[:, movable]
             finite = np.isfinite(misses) & np.isfinite(matrix).all(axis=1)
             if not finite.any():
