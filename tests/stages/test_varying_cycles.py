@@ -98,7 +98,7 @@ def test_a_periodic_solution_that_reads_the_future_is_refused():
 
 
 def test_a_neutral_term_that_amplifies_is_named(monkeypatch):
-    monkeypatch.setattr("delaycc.stages.guesses.EFFORT", 20_000_000)
-    model = Model({x: -2 * sp.tanh(x(t - 1)) + 1.5 * x(t - 1).diff(t)}, history=0.1)
+    monkeypatch.setattr("delaycc.stages.guesses.EFFORT", 10_000_000)
+    model = Model({x: -2 * sp.tanh(x(t - 1)) + 1.3 * x(t - 1).diff(t)}, history=0.1)
     with pytest.raises(dc.NoCycleError, match=r"x grows without bound.*delayed derivative"):
         dc.limit_cycle(model)

@@ -124,5 +124,5 @@ def _sheared_adjoints(
         return adjoints[0], np.max([z.errors(1 / scale) for z in adjoints], axis=0)
 
     first = equation.adjoint.graded(rows[0].mesh, tolerance)
-    _, error = adapt(first, attempt, tolerance)
+    _, error = adapt(first, attempt, tolerance, equation.adjoint.finest)
     return Profiles(tuple(z.reversed() for z in adjoints), error), shear

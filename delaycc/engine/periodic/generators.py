@@ -37,5 +37,5 @@ class Generator:
         affine[:n, :n] = self.matrix
         affine[:n, n] = self.offset
         maps = linalg.expm(angles[..., None, None] * affine)[..., :n, :]
-        moved = np.einsum("...ij,...j->...i", maps[..., :n], states) + maps[..., n]
-        return moved
+        turned: Array = np.einsum("...ij,...j->...i", maps[..., :n], states) + maps[..., n]
+        return turned
