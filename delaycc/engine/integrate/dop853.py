@@ -36,7 +36,7 @@ from delaycc.engine.integrate.dop853_step import (
     predict,
     write_piece,
 )
-from delaycc.engine.integrate.dop853_zero import has_nan, redo_stages
+from delaycc.engine.integrate.dop853_zero import Repair, has_nan
 from delaycc.engine.integrate.past import (
     TERMS,
     Past,
@@ -85,6 +85,7 @@ class Dop853:
         switches = problem.reader.outputs.size - n
         self._problem = problem
         self._controllers = new_controllers()
+        self._repair: Repair | None = None
         self._work = Work(
             state=problem.state,
             peaks=problem.peaks,
@@ -117,7 +118,7 @@ class Dop853:
         """As `Stepper.advance`. With `radau`, the steps are implicit ones."""
         problem = self._problem
         status = _advance(
-            problem.reader,
+            problem.reader if self._repair is None else self._repair.reader,
             past,
             self._work,
             radau,
@@ -131,6 +132,10 @@ class Dop853:
             most_steps,
             most_work,
         )
+        if status == Status.STUCK and self._repair is None and np.isnan(self._work.slopes).any():
+            self._repair = Repair(problem.reader, self._work)
+            self._controllers["repaired"] = True
+            return self.advance(past, end, most_steps, most_work, radau)
         return Status(status)
 
     def failure(self) -> Failure:
@@ -207,8 +212,6 @@ def _advance(
         bias = min(0.25 * h, 2 * SAME_TIME * (abs(time) + farthest))
         if not slope_known:
             clock.work += evaluate_stages(reader, past, last, work, h, bias, 0, 1)
-            if has_nan(work, 0, 1):
-                redo_stages(reader, past, last, work, h, bias, 0, 1)
             if not _start_line(past, last, work, h):
                 return Status.STUCK.value
             slope_known = True
@@ -229,6 +232,8 @@ def _advance(
 
         if radau is None:
             error, count = _solve(reader, past, work, accuracy, clock, control, h, bias, implicit)
+            if count == 0:
+                return Status.STUCK.value
             may_grow = count <= _MOST_EASY_ITERATIONS
         else:
             carries_on = clock.level > _SLOPE_LEVEL
@@ -280,7 +285,8 @@ def _solve(
 ) -> tuple[float, int]:
     """Compute the stages and the piece, by fixed-point iteration if the step reads that piece.
 
-    Returns the error in units of the tolerance, and the number of iterations.
+    Returns the error in units of the tolerance, and the number of iterations. That is 0 at the
+    first NaN of a run, for which the stepper must get its `Repair`.
     """
     iterations = 0
     last_change = least_change = math.inf
@@ -288,8 +294,8 @@ def _solve(
     forget_reads(reader)
     while True:
         clock.work += evaluate_stages(reader, past, clock.pieces, work, h, bias, 1, STAGES)
-        if has_nan(work, 1, STAGES):
-            redo_stages(reader, past, clock.pieces, work, h, bias, 1, STAGES)
+        if not control.repaired and has_nan(work, 0, STAGES):
+            return math.inf, 0
         error, control.worst_state, change = write_piece(past, clock.pieces, work, accuracy, h)
         iterations += 1
         if read_newest_slope(reader) and error < math.inf:

@@ -44,6 +44,8 @@ CONTROLLER = np.dtype(
         ("arrives", np.bool_),
         # Whether something other than its error set its length.
         ("clipped", np.bool_),
+        # Whether the field's NaNs are being repaired, as `dop853_zero` does.
+        ("repaired", np.bool_),
     ],
     align=True,
 )
