@@ -137,7 +137,8 @@ class Echoes:
             if not (bend <= _LINEAR * (np.abs(base) + np.abs(rise))).all():
                 self._warn(time, "the equation is not linear in that derivative")
                 return None
-            earlier, ramp = ramp, _INTEGRAL @ rise / steep
+            earlier = ramp
+            ramp = np.asarray(_INTEGRAL @ rise / steep)
             rounding = EPSILON * (np.abs(state) + 4 * np.abs(base).max(axis=0) / steep)
             if (np.abs(ramp - earlier) <= _CONVERGED * np.abs(ramp).max(axis=0) + rounding).all():
                 return ramp
