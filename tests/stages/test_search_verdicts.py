@@ -60,8 +60,15 @@ def test_a_pulse_that_dies_out_over_many_long_delays_is_decay():
         dc.limit_cycle(model)
 
 
-@pytest.mark.parametrize("name", ["stuart_landau_feedback", "gene"])
-@pytest.mark.parametrize("tau", [1e9, 1e300])
+def test_implicit_steps_pass_a_very_long_delay_and_conclude_nothing():
+    with pytest.raises(dc.DelayccError, match="had not begun to repeat"):
+        dc.limit_cycle(dc.load_model("gene").with_parameters(tau=1e9))
+
+
+@pytest.mark.parametrize(
+    ("name", "tau"),
+    [("stuart_landau_feedback", 1e9), ("stuart_landau_feedback", 1e300), ("gene", 1e300)],
+)
 def test_nothing_is_concluded_before_the_delay_has_passed(name, tau):
     with pytest.raises(dc.NoCycleError, match="too soon to tell"):
         dc.limit_cycle(dc.load_model(name).with_parameters(tau=tau))

@@ -22,6 +22,8 @@ CONTROLLER = np.dtype(
         # The longest of the recent steps, and the shortest time that can be told from none.
         ("longest", np.float64),
         ("resolution", np.float64),
+        # The longest stable explicit step, as the last implicit one found it, or 0 before any.
+        ("stable_step", np.float64),
         # The longest step that stays short of a switch, or infinity if none is in sight.
         ("switch_distance", np.float64),
         # The last step if it was a short one towards a switch, or else infinity.

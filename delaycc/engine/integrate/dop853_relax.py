@@ -25,7 +25,7 @@ _INSTANT_RESOLUTIONS = 3e4
 # If it is tiny beside the other states, so many rejections in a row are enough.
 _FUTILE_REJECTIONS = 5
 # Only a state below this share of the largest one can be the rounding error of the others.
-_NOISE_LEVEL = 1e-13
+NOISE_LEVEL = 1e-13
 # A smooth slope does not turn this often in a step, by more than this share of its range each time.
 _NOISY_TURNS = 4
 _LEAST_TURN = 0.1
@@ -62,7 +62,7 @@ def relax_tolerance(
         low = min(low, work.slopes[s, i])
         high = max(high, work.slopes[s, i])
     rise = h * max(high, -low)
-    tiny = work.peaks[i] <= _NOISE_LEVEL * largest
+    tiny = work.peaks[i] <= NOISE_LEVEL * largest
     # A step that is too long for a stiff state also rises out of all proportion, but to both sides.
     one_sided = h * min(high, -low) < _LEAVING * rise
     short = h < _NOISY_SHARE * max(control.longest, span if span < ENDLESS else 0.0)
@@ -70,10 +70,38 @@ def relax_tolerance(
         work.signs[i] |= NOISY
         atol[i] += _NOISE_MARGIN * h * (high - low)
     elif max(abs(work.state[i]), h * abs(work.slopes[0, i])) < _LEAVING * rise:
-        instant = max(_INSTANT_SHARE * control.longest, _INSTANT_RESOLUTIONS * control.resolution)
-        futile = control.rejections >= _FUTILE_REJECTIONS and rise < _NOISE_LEVEL * largest
+        usual = control.longest
+        if control.stable_step > 0:
+            # Implicit steps pass over the fast time scales, and reach times at which any step is an
+            # instant. If the state was not near zero, its rise is that of a step gone astray.
+            usual = min(usual, control.stable_step)
+            earlier = abs(past.pieces[max(last - 2, 0), i, 0])
+            if earlier > max(NOISE_LEVEL * largest, _LEAVING * abs(work.state[i])):
+                return
+        instant = max(_INSTANT_SHARE * usual, _INSTANT_RESOLUTIONS * control.resolution)
+        futile = control.rejections >= _FUTILE_REJECTIONS and rise < NOISE_LEVEL * largest
         if h < instant or (tiny and futile and one_sided):
             atol[i] += error * work.tolerances[i]
+        if h < instant:
+            _let_followers_go(work, atol, h)
+
+
+@helper
+def _let_followers_go(work: Work, atol: Array, h: float) -> None:
+    """Let go of every state that leaves zero in an instant h, by next to nothing beside another.
+
+    A stimulus may set a long cascade moving. One rejection for each state would use up the step.
+    """
+    fastest = 0.0
+    for i in range(work.state.size):
+        fastest = max(fastest, abs(work.slopes[0, i]))
+    for i in range(work.state.size):
+        rise = 0.0
+        for s in range(STAGES):
+            rise = max(rise, h * abs(work.slopes[s, i]))
+        leaving = max(work.peaks[i], h * abs(work.slopes[0, i])) < _LEAVING * rise
+        if leaving and rise < NOISE_LEVEL * h * fastest:
+            atol[i] = max(atol[i], rise)
 
 
 @helper

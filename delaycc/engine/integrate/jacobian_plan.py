@@ -67,7 +67,7 @@ def plan_jacobian(field: Field) -> tuple[Jacobian, Factors]:
     sources = field.fixed.sources
     indirect = _indirect_states(field)
     colours = _colours(field.size, list(indirect.values()))
-    rows = [(m, sources[m], DIRECT) for m in np.flatnonzero(sources >= 0)]
+    rows = [(m, j, DIRECT) for m, j in enumerate(sources.tolist()) if j >= 0]
     rows += [(m, j, colours[j]) for m, states in indirect.items() for j in states]
     links = np.array(rows, dtype=np.int64)
 

@@ -10,9 +10,8 @@ from __future__ import annotations
 import math
 
 from delaycc.engine.arrays import EPSILON
-from delaycc.engine.integrate import tableau
 from delaycc.engine.integrate.discontinuities import SMOOTH
-from delaycc.engine.integrate.dop853_relax import relax_tolerance
+from delaycc.engine.integrate.dop853_relax import NOISE_LEVEL, relax_tolerance
 from delaycc.engine.integrate.dop853_step import Work
 from delaycc.engine.integrate.jacobian import assemble, linearize
 from delaycc.engine.integrate.past import Past, Reader
@@ -23,6 +22,7 @@ from delaycc.engine.integrate.radau_tableau import MODES
 from delaycc.engine.integrate.radau_work import RadauWork
 from delaycc.engine.integrate.sparse_lu import factorize, solve
 from delaycc.engine.integrate.stepper import Accuracy, Record
+from delaycc.engine.integrate.tableau import END_STAGE, NODES, STAGES
 from delaycc.engine.native import helper, inlined
 
 # A step whose iteration fails is given this error, which about halves it.
@@ -42,6 +42,10 @@ _MOST_STALE_ITERATIONS = 4
 _HOLDING_ERROR = 0.02
 # Every stage is well clear of the start of a step if rounding is below this share of the step.
 _STAGE_CLEARANCE = 1e-3
+# In a step below this share of the fastest time scale, nothing has had time to react.
+_RESOLVED_SHARE = 1e-3
+# Apart from what is counted on the way, an attempt takes about this much work.
+_ATTEMPT_WORK = 1200
 # An explicit step is stable up to about this many of the fastest time scale.
 _EXPLICIT_STABILITY = 5.0
 # Its stages show a pulse that is as narrow as one of so many parts of it.
@@ -83,6 +87,8 @@ def radau_attempt(
         radau.errors[i] = 0.0
     converged, iterations = iterate(reader, past, work, radau, accuracy, clock, h, shift)
     explicit_steps = max(1.0, h * notes.fastest_rate / _EXPLICIT_STABILITY)
+    clock.work += _ATTEMPT_WORK
+    control.stable_step = _EXPLICIT_STABILITY / (notes.fastest_rate + 1e-300)
     if converged:
         # A force is sampled no more finely than the explicit method would have sampled it.
         gap = max(notes.pulse_width, h / (explicit_steps * _EXPLICIT_SAMPLES))
@@ -95,20 +101,22 @@ def radau_attempt(
     if error == math.inf:
         # This tells the stepper's `failure` that a slope was not finite.
         for i in range(work.state.size):
-            work.slopes[tableau.END_STAGE, i] = reader.outputs[i]
-    elif not converged:
-        error = _DIVERGED_ERROR
+            work.slopes[END_STAGE, i] = reader.outputs[i]
     else:
-        _sample_slopes(past, last, work, h, error > 1)
-    if converged and 1 < error < math.inf:
-        _relax_tolerances(past, last, work, radau, accuracy, control, h)
+        _sample_slopes(past, last, work, h, error > 1 or not converged)
+        if not converged:
+            error = _DIVERGED_ERROR
+        if error > 1:
+            if not converged or h * notes.fastest_rate > _RESOLVED_SHARE:
+                _drop_wild_states(work, radau, h)
+            _relax_tolerances(past, last, work, radau, accuracy, control, h)
     if work.switch_peaks.size:
         if not converged:
             guess_piece(past, last, work.state, h, extrapolate)
         clock.work += _sample_switches(reader, past, last, work, h, bias)
 
     if error <= 1:
-        notes.explicit_work += explicit_steps * tableau.STAGES * notes.field_work
+        notes.explicit_work += explicit_steps * STAGES * notes.field_work
     costly = notes.factoring_work > _COSTLY_FACTORS * notes.field_work
     keeps = costly and error <= 1 and iterations <= _MOST_STALE_ITERATIONS
     if not keeps:
@@ -130,10 +138,10 @@ def _add_time_rounding(radau: RadauWork, jitter: float) -> None:
 @inlined
 def _sample_slopes(past: Past, last: int, work: Work, h: float, rejected: bool) -> None:
     """Give the piece's slope at its end, or at all the explicit nodes if it is `rejected`."""
-    for s in range(1, tableau.STAGES):
-        if rejected or s == tableau.END_STAGE:
+    for s in range(1, STAGES):
+        if rejected or s == END_STAGE:
             for i in range(work.state.size):
-                work.slopes[s, i] = rise(past.pieces, last, i, tableau.NODES[s]) / h
+                work.slopes[s, i] = rise(past.pieces, last, i, NODES[s]) / h
 
 
 @inlined
@@ -142,11 +150,28 @@ def _sample_switches(
 ) -> int:
     """Give the switches along the piece at the explicit nodes. Returns the work done."""
     done = 0
-    for s in range(1, tableau.STAGES):
-        done += evaluate_on_piece(reader, past, last, work, tableau.NODES[s], h, bias)
+    for s in range(1, STAGES):
+        done += evaluate_on_piece(reader, past, last, work, NODES[s], h, bias)
         for i in range(work.state.size, work.slopes.shape[1]):
             work.slopes[s, i] = reader.outputs[i]
     return done
+
+
+@inlined
+def _drop_wild_states(work: Work, radau: RadauWork, h: float) -> None:
+    """Keep the slopes and the errors only of states that are off by next to nothing.
+
+    Those may just be leaving zero. After a failed iteration or an unresolved fast transient the
+    others can be anywhere, and must not be given a tolerance to match.
+    """
+    largest = 0.0
+    for i in range(work.state.size):
+        largest = max(largest, work.peaks[i], h * abs(work.slopes[0, i]))
+    for i in range(work.state.size):
+        if radau.errors[i] * work.tolerances[i] > NOISE_LEVEL * largest:
+            radau.errors[i] = 0.0
+            for s in range(1, STAGES):
+                work.slopes[s, i] = work.slopes[0, i]
 
 
 @inlined

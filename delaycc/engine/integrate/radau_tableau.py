@@ -21,7 +21,8 @@ def _radau_points() -> Array:
     roots = np.sort(legendre.legroots(series).real)
     # One step of Newton's method gives the last digit.
     roots -= legendre.legval(roots, series) / legendre.legval(roots, legendre.legder(series))
-    return np.append((roots[:-1] + 1) / 2, 1.0)
+    points: Array = np.append((roots[:-1] + 1) / 2, 1.0)
+    return points
 
 
 def _differentiation(knots: Array) -> Array:
