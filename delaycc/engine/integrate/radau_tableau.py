@@ -30,7 +30,8 @@ def _differentiation(knots: Array) -> Array:
     gaps = knots[:, None] - knots + np.eye(knots.size)
     products = gaps.prod(axis=1)
     matrix: Array = products[:, None] / products / gaps
-    return matrix - np.diag(matrix.sum(axis=1))
+    matrix -= np.diag(matrix.sum(axis=1))
+    return matrix
 
 
 def _modes(matrix: Array) -> tuple[Array, Array, Array]:
