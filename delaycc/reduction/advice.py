@@ -33,7 +33,11 @@ class Advice:
 
 
 def advice(cycle: Cycle, found: Sequence[Mode], count: int) -> Advice | None:
-    """The advice for keeping `count` amplitudes of `found`, or None if one is worth keeping."""
+    """The advice for keeping `count` amplitudes of `found`, or None if one is worth keeping.
+
+    The modes of symmetries, which share the first one's cluster, are passed over.
+    """
+    found = [found[0], *(mode for mode in found[1:] if mode.cluster is not found[0].cluster)]
     if not count or any(is_worth_keeping(cycle, found[0], mode) for mode in found[1 : 1 + count]):
         return None
     if is_slow(found[1]):

@@ -13,21 +13,23 @@ from typing import TypeAlias
 from delaycc import limits
 from delaycc.engine.floquet.modes import Mode
 from delaycc.engine.threads import one_blas_thread
-from delaycc.errors import ArgumentError, NoCycleError, warn
+from delaycc.errors import ArgumentError, ModelError, NoCycleError, warn
 from delaycc.printing.tables import number
+from delaycc.reduction.frames.first_order import NO_SERIES, has_jumps
 from delaycc.reduction.frames.floquet import floquet_frame
 from delaycc.reduction.frames.frame import Frame
 from delaycc.reduction.frames.isostable import Goal, isostable_frame, isostable_frame_meeting
-from delaycc.reduction.modes import automatic_modes, checked_modes, choose_modes
+from delaycc.reduction.modes import automatic_modes, checked_modes, choose_modes, with_angles
 from delaycc.reduction.result import Reduction
 from delaycc.stages.arguments import choice, real, whole
-from delaycc.stages.cycle import Cycle, CycleLike, as_cycle, solved_cycle
+from delaycc.stages.cycle import Cycle, CycleLike, any_cycle, solved_cycle
 from delaycc.stages.spectrum import Spectrum, checked_adjoint
 
 # A reduction, a later result that has one, or anything that `reduce` takes.
 ReductionLike: TypeAlias = Reduction | CycleLike
 
 FRAMES = ("floquet", "isostable")
+_DEFAULT_ORDER = 3
 _HIGHEST_AUTOMATIC_ORDER = 20
 # The default residual for order="auto". It is far below the error of leaving modes out.
 _AUTOMATIC_TOLERANCE = 1e-4
@@ -40,7 +42,7 @@ def reduce(
     cycle: CycleLike,
     modes: int | str | None = None,
     frame: str = "floquet",
-    order: int | str = 3,
+    order: int | str = _DEFAULT_ORDER,
     *,
     tol: float | None = None,
     amplitude: float | None = None,
@@ -61,7 +63,8 @@ def reduce(
         The coordinates: those of Kotani et al., or the asymptotic phase and isostables.
     order : int or "auto"
         The highest power of the amplitude in a series. In the isostable frame, "auto" takes the
-        lowest at which the relative residual is within `tol` up to `amplitude`.
+        lowest at which the relative residual is within `tol` up to `amplitude`. A cycle with jumps
+        has the first order only, which the default then gives.
     tol : float, optional
         The residual for `order="auto"`, by default 1e-4.
     amplitude : float, optional
@@ -79,7 +82,8 @@ def reduce(
     ArgumentError
         If `modes` splits a complex pair, or is more than the cycle has.
     ModelError
-        If the isostable frame is asked of a cycle that crosses a kink.
+        If the isostable frame is asked of a cycle that crosses a kink, or whose delay grows as fast
+        as time; or if an order above the first is asked of a cycle with jumps.
     ConvergenceError
         If the isostable series does not exist, or no order meets `tol`.
 
@@ -107,7 +111,9 @@ def reduce(
     for note in notes:
         warn(note)
     usable = list(takewhile(lambda mode: not mode.cluster.defective, found))
-    return Reduction(Spectrum(stable, usable), frame, numbers.order, numbers, notes)
+    return Reduction(
+        Spectrum(stable, with_angles(stable, usable)), frame, numbers.order, numbers, notes
+    )
 
 
 def as_reduction(source: ReductionLike) -> Reduction:
@@ -162,7 +168,7 @@ def _require_terms(modes: int, highest: int, goal: Goal | None) -> None:
 
 
 def _stable_cycle(source: CycleLike) -> Cycle:
-    cycle = as_cycle(source)
+    cycle = any_cycle(source)
     if not cycle.stable:
         multiplier = solved_cycle(cycle).others[0]
         raise NoCycleError(
@@ -177,6 +183,18 @@ def _build_frame(
     name: str, cycle: Cycle, kept: Sequence[Mode], highest: int, goal: Goal | None
 ) -> tuple[Frame, list[str]]:
     """The frame that the user named, and notes on it. With no amplitude, all frames are one."""
+    if len(kept) > 1 and has_jumps(cycle):
+        by_default = name == "floquet" and highest == _DEFAULT_ORDER
+        if highest > 1 and not by_default:
+            raise ModelError(
+                f"A cycle with jumps has no terms beyond the first order, because {NO_SERIES}. Use "
+                "order=1, or replace each jump by a steep smooth function."
+            )
+        note = (
+            "The cycle has jumps, so the equations are those of the first order, with no "
+            f"nonlinear term: {NO_SERIES}."
+        )
+        return floquet_frame(cycle, kept, 1), [note] if by_default else []
     if name == "floquet" or len(kept) == 1:
         return floquet_frame(cycle, kept, highest), []
     if goal is None:
@@ -185,7 +203,7 @@ def _build_frame(
 
 
 def _kink_notes(frame: Frame) -> list[str]:
-    if not frame.orbit.kinked:
+    if has_jumps(frame.cycle) or not frame.orbit.kinked:
         return []
     return [
         "The cycle crosses a kink of the model. The estimated error of the cycle, the modes "

@@ -12,7 +12,7 @@ from delaycc.printing.tables import number
 from delaycc.reduction.advice import Advice, advice
 from delaycc.reduction.worth import SLOW_MULTIPLIER, is_slow, is_worth_keeping
 from delaycc.stages.arguments import whole
-from delaycc.stages.cycle import Cycle, solved_cycle
+from delaycc.stages.cycle import Cycle, solved_cycle, symmetry_modes
 from delaycc.stages.spectrum import leading_modes
 
 # A mode that is left out should decay this many times as fast as the last one kept.
@@ -37,11 +37,27 @@ def checked_modes(modes: object) -> int | str | None:
     return whole(modes, 'modes, if not "auto",' if isinstance(modes, str) else "modes", 0)
 
 
+def without_angles(cycle: Cycle, modes: Sequence[Mode]) -> list[Mode]:
+    """The modes of a spectrum less those of its symmetries, so that the amplitudes start at 1."""
+    return [modes[0], *modes[solved_cycle(cycle).orbit.trivial :]]
+
+
+def with_angles(cycle: Cycle, found: Sequence[Mode]) -> list[Mode]:
+    """The modes of a whole spectrum again."""
+    return [*symmetry_modes(cycle), *found[1:]]
+
+
+def _leading(cycle: Cycle, count: int) -> tuple[list[Mode], str | None]:
+    """`leading_modes`, with those of the symmetries neither counted nor returned."""
+    found, reason = leading_modes(cycle, count + solved_cycle(cycle).orbit.trivial - 1)
+    return without_angles(cycle, found), reason
+
+
 def automatic_modes(cycle: Cycle) -> tuple[list[Mode], int, list[str]]:
     """As `choose_modes`, up to the last mode that is worth keeping. That may be none."""
-    found, reason = leading_modes(cycle, _FIRST_LOOK)
+    found, reason = _leading(cycle, _FIRST_LOOK)
     if not reason and is_slow(found[-1]):
-        found, _ = leading_modes(cycle, _MOST_EXAMINED)
+        found, _ = _leading(cycle, _MOST_EXAMINED)
     count, notes = automatic_count(cycle, found)
     if solved_cycle(cycle).equation.lowest_rate * cycle.period > math.log(SLOW_MULTIPLIER):
         notes.append(
@@ -78,9 +94,9 @@ def automatic_count(cycle: Cycle, found: Sequence[Mode]) -> tuple[int, list[str]
 def choose_modes(cycle: Cycle, wanted: int | None) -> tuple[list[Mode], int, list[str]]:
     """The leading modes, how many amplitudes to keep, and notes on that choice.
 
-    The modes start with the trivial one, and go beyond those kept if the cycle has more.
+    The modes are that of time and the amplitudes', and go beyond those kept if the cycle has more.
     """
-    found, reason = leading_modes(cycle, max(_FIRST_LOOK, 2 + (wanted or 0)))
+    found, reason = _leading(cycle, max(_FIRST_LOOK, 2 + (wanted or 0)))
     available = len(found) - 1
     if wanted is not None:
         count = wanted

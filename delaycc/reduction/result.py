@@ -10,6 +10,7 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from delaycc.engine.arrays import Array, cached, frozen
+from delaycc.engine.symmetry.aligning import seen_from_rest
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError
 from delaycc.model.arguments import ForcingLike, HistoryLike
@@ -34,7 +35,7 @@ from delaycc.reduction.locate import location
 from delaycc.reduction.locate.locator import Locator
 from delaycc.results import Result
 from delaycc.stages.arguments import choice, output_times, real, real_array
-from delaycc.stages.cycle import Cycle
+from delaycc.stages.cycle import Cycle, stored_orbit
 from delaycc.stages.runs import Dense
 from delaycc.stages.spectrum import Spectrum
 from delaycc.stages.system import System
@@ -93,6 +94,11 @@ class Reduction(Result):
         return self._frame.variables
 
     @property
+    def angles(self) -> tuple[str, ...]:
+        """The names of the further phases θ, one for each symmetry of a modulated wave."""
+        return self._frame.angle_variables
+
+    @property
     def amplitude_range(self) -> tuple[float, float]:
         """The amplitudes for which the equations hold; for several modes, ± the radius of a ball.
 
@@ -110,7 +116,14 @@ class Reduction(Result):
         """
         return MappingProxyType(self._frame.coefficients)
 
-    def state(self, phi: ArrayLike, R: ArrayLike = 0, sigma: ArrayLike = 0) -> Array:
+    def state(
+        self,
+        phi: ArrayLike,
+        R: ArrayLike = 0,
+        sigma: ArrayLike = 0,
+        *,
+        theta: ArrayLike | None = None,
+    ) -> Array:
         """The model's state at the time σ before the point (φ, R). The arguments broadcast.
 
         Parameters
@@ -121,14 +134,17 @@ class Reduction(Result):
             The amplitudes. With several modes, the last axis is the mode.
         sigma : array_like
             The time σ <= 0 into the past.
+        theta : array_like, optional
+            The angle of a modulated wave, by default that of ``cycle(phi)``. With several angles,
+            the last axis is the angle.
 
         Returns
         -------
         ndarray
             The states, along the last axis.
         """
-        return self._frame.state(
-            real_array(phi, "phi"), self._amplitudes(R), real_array(sigma, "sigma")
+        return self._frame.at_rest(
+            real_array(phi, "phi"), self._amplitudes(R), real_array(sigma, "sigma"), self._at(theta)
         )
 
     def response(self, phi: ArrayLike, R: ArrayLike = 0) -> Array:
@@ -144,11 +160,14 @@ class Reduction(Result):
         Returns
         -------
         ndarray
-            The responses, with the shape (..., 1 + modes, states). Row 0 is the phase's.
+            The responses, with the shape (..., 1 + modes, states). Row 0 is the phase's. A row for
+            each of the `angles` follows, and the kick then falls on ``state(phi, R)``.
         """
-        return self._frame.kick_response(real_array(phi, "phi"), self._amplitudes(R))
+        phases = real_array(phi, "phi")
+        rows = self._frame.all_responses(phases, self._amplitudes(R))
+        return seen_from_rest(stored_orbit(self.cycle), phases[..., None], rows, adjoint=True)
 
-    def history(self, phi: float, R: ArrayLike = 0) -> History:
+    def history(self, phi: float, R: ArrayLike = 0, *, theta: ArrayLike | None = None) -> History:
         """The history at one point (φ, R).
 
         Parameters
@@ -157,6 +176,8 @@ class Reduction(Result):
             The phase.
         R : array_like
             One amplitude for each mode.
+        theta : array_like, optional
+            The angle of a modulated wave, by default that of ``cycle(phi)``.
 
         Returns
         -------
@@ -164,7 +185,8 @@ class Reduction(Result):
             A history to start a simulation of the full equation from.
         """
         point = initial_point(self._frame, (phi, self._amplitudes(R)), 1 + self.modes)
-        return History(_OnManifold(self._frame, point), states=self.system.model.state_names)
+        function = _OnManifold(self._frame, point[: 1 + self.modes], self._at(theta))
+        return History(function, states=self.system.model.state_names)
 
     def locate(self, history: HistoryLike) -> location.Location:
         """The phase and amplitude of a history.
@@ -447,6 +469,22 @@ class Reduction(Result):
             f"length; R has the shape {values.shape}."
         )
 
+    def _at(self, theta: ArrayLike | None) -> Array | None:
+        """θ with the angles as its last axis."""
+        if theta is None:
+            return None
+        values, count = real_array(theta, "theta"), len(self.angles)
+        if count == 1:
+            return values[..., None]
+        if not count:
+            raise ArgumentError("theta is the angle of a modulated wave, and this cycle has none.")
+        if values.shape[-1:] != (count,):
+            raise ArgumentError(
+                f"This reduction has {count} angles, so the last axis of theta must have that "
+                f"length; theta has the shape {values.shape}."
+            )
+        return values
+
     def _export(
         self, forcing: ForcingLike | None, form: str, tol: float, amplitude: float | None
     ) -> Export:
@@ -521,8 +559,9 @@ def reduced_dense_output(trajectory: ReducedTrajectory) -> Dense:
 class _OnManifold:
     """The history function of a point (φ, R). Unlike a closure, it can be pickled."""
 
-    def __init__(self, frame: Frame, point: Array) -> None:
-        self.frame, self.point = frame, point
+    def __init__(self, frame: Frame, point: Array, angles: Array | None) -> None:
+        self.frame, self.point, self.angles = frame, point, angles
 
     def __call__(self, sigma: Array) -> Array:
-        return self.frame.state(np.full(np.shape(sigma), self.point[0]), self.point[1:], sigma)
+        phi = np.full(np.shape(sigma), self.point[0])
+        return self.frame.at_rest(phi, self.point[1:], sigma, self.angles)

@@ -162,17 +162,30 @@ class BilinearForm:
     def with_slope(
         self, z: Periodic, p: Periodic, left: complex, right: complex, tolerance: float
     ) -> Periodic:
-        """⟨z, p'; φ⟩ as a function of φ. It is z · p', less the neutral point terms, plus
+        """⟨z, p'; φ⟩ as a function of φ."""
+        height = np.abs(p(p.mesh.nodes) / self.equation.layout.scale).max() / p.period
+        return self.paired(z, p.derivative(), left, right, tolerance, height)
+
+    def paired(
+        self,
+        z: Periodic,
+        p: Periodic,
+        left: complex,
+        right: complex,
+        tolerance: float,
+        height: float,
+    ) -> Periodic:
+        """⟨z, p; φ⟩ as a function of φ. It is z · p, less the neutral point terms, plus
 
             J(φ) = Σe ∫ exp(κs) ge(φ + s) ds over 0 < s < τe,     κ = right − left,
-            ge(t) = exp(−right · τe) z(t) Ae(t) p'(t − τe).
+            ge(t) = exp(−right · τe) z(t) Ae(t) p(t − τe).
 
         J solves J' + κJ = Σe exp(κτe) ge(φ + τe) − ge(φ), which is cheaper than a quadrature at
         each φ. Where a lag varies, the first of those terms is projected, as in the adjoint.
+        `height` is the size that p could have had, in the states' units.
         """
         equation = self.equation.by_parts
         layout = equation.layout
-        slope = p.derivative()
         used = np.flatnonzero(equation.lags.longest)
         rate = right - left
         twist = z.twist * p.twist
@@ -183,7 +196,7 @@ class BilinearForm:
                 falling = left * adjoint - z.derivative().each(layout.rows[entries], times)
                 adjoint = np.where(orders, falling, adjoint)
             result: Array = adjoint * equation.each(entries, times)
-            return result * slope.each(layout.columns[entries], times - lags)
+            return result * p.each(layout.columns[entries], times - lags)
 
         def plain_terms(mesh: Mesh) -> tuple[Array, Array]:
             delays = layout.delays[used]
@@ -192,7 +205,7 @@ class BilinearForm:
                 nodes = mesh.nodes
                 values: Array = z.read(nodes, layout.rows[used], shifts)
                 values = values * equation.coefficients.read(nodes, used, shifts)
-                return values * slope.read(nodes, layout.columns[used], shifts - delays)
+                return values * p.read(nodes, layout.columns[used], shifts - delays)
 
             now = at(np.zeros(used.size)) * growth(right, delays)[:, None]
             forcing = growth(left, delays) @ at(delays) - now.sum(axis=0)
@@ -228,14 +241,13 @@ class BilinearForm:
                 lags = equation.lags(neutral, mesh.nodes)
                 points = products(neutral, mesh.nodes, lags, 0) * growth(right, lags)
                 memory = memory - points.sum(axis=0)
-            direct = adjoint * slope(mesh.nodes)
+            direct = adjoint * p(mesh.nodes)
             fitted = Periodic.from_nodes(mesh, direct.sum(axis=1) + memory, twist)
             size = np.abs(direct).sum(axis=1).max() + np.abs(memory).max()
-            largest = np.abs(adjoint * layout.scale).max()
-            largest *= np.abs(p(mesh.nodes) / layout.scale).max()
-            return fitted, fitted.tails()[0][:, 0] / max(size, _VANISHING * largest / mesh.period)
+            largest = np.abs(adjoint * layout.scale).max() * height
+            return fitted, fitted.tails()[0][:, 0] / max(size, _VANISHING * largest)
 
-        start = Mesh(merge_edges(z.mesh.edges, slope.mesh.edges))
+        start = Mesh(merge_edges(z.mesh.edges, p.mesh.edges))
         return adapt(start, attempt, tolerance, self.equation.adjoint.finest)[0]
 
     def quadrature(self, mesh: Mesh) -> Quadrature:

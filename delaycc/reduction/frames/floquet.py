@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from delaycc.engine.arrays import Array, cached
-from delaycc.engine.floquet.bilinear import BilinearForm
+from delaycc.engine.arrays import Array, cached, subdivide
 from delaycc.engine.floquet.modes import Mode
 from delaycc.engine.series.coordinates import Coordinates
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.monomials import Monomials, monomials
 from delaycc.engine.threads import one_blas_thread
-from delaycc.reduction.frames.frame import Frame
-from delaycc.reduction.frames.nonlinear import PRODUCT_TOLERANCE, mean_nonlinearity
+from delaycc.reduction.frames.first_order import FirstOrderFrame, has_jumps
+from delaycc.reduction.frames.frame import Frame, frame_parts
+from delaycc.reduction.frames.nonlinear import mean_nonlinearity
 from delaycc.reduction.frames.phase_correction import phase_correction
-from delaycc.reduction.frames.validity import pole_range
+from delaycc.reduction.frames.shears import Shears
+from delaycc.reduction.frames.validity import pole_range, regular_range
 from delaycc.stages.cycle import Cycle, solved_cycle
 
 # The paper's coefficients go up to this power of R, so they are given even at a lower order.
@@ -26,6 +28,8 @@ PAPER_ORDER = 3
 _FARTHEST = 4.0
 # Beyond this part of the way to the pole, the phase moves in jerks.
 _CLEAR_OF_POLE = 0.8
+# A pole of the equations with angles is sought at so many phases in each interval.
+_SAMPLES = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +56,11 @@ class FloquetFrame(Frame):
         return "floquet"
 
     def _find_range(self) -> tuple[float, float]:
-        return pole_range(self.shear, self.amplitude_unit)
+        if self.angles is None or self.angles.spin is None:
+            return pole_range(self.shear, self.amplitude_unit)
+        edges = self.shear.function.mesh.edges
+        phi = subdivide(edges, np.full(edges.size - 1, _SAMPLES))
+        return regular_range(partial(self._inertia, phi), self.modes, self.amplitude_unit)
 
     @property
     def branch_range(self) -> tuple[float, float]:
@@ -78,11 +86,27 @@ class FloquetFrame(Frame):
     def denominator(self, phi: Array, amplitudes: Array) -> Array:
         return 1 + self.shear(phi, amplitudes)[..., 0]
 
-    def kick_response(self, phi: Array, amplitudes: Array) -> Array:
-        rows, shear = self.response(phi, amplitudes), self.shear(phi, amplitudes)[..., None]
+    def all_responses(self, phi: Array, amplitudes: Array) -> Array:
+        rows = super().all_responses(phi, amplitudes)
+        if self.angles is not None:
+            return np.linalg.solve(self._inertia(phi, amplitudes), rows)
+        shear = self.shear(phi, amplitudes)[..., None]
         rows[..., :1, :] /= 1 + shear[..., :1, :]
         rows[..., 1:, :] -= shear[..., 1:, :] * rows[..., :1, :]
         return rows
+
+    def _inertia(self, phi: Array, amplitudes: Array) -> Array:
+        """The matrix that multiplies (v, R' − ΛR, w), for a frame with angles."""
+        angles, first = self.angles, 1 + self.modes
+        assert angles is not None
+        assert angles.shear is not None
+        shear = np.concatenate([self.shear(phi, amplitudes), angles.shear(phi, amplitudes)], -1)
+        matrix = np.zeros((*shear.shape, shear.shape[-1]))
+        matrix[..., 0] = shear
+        if angles.spin is not None and angles.self_spin is not None:
+            matrix[..., :first, first:] = angles.spin(phi, amplitudes)
+            matrix[..., first:, first:] = angles.self_spin(phi, amplitudes)
+        return matrix + np.eye(shear.shape[-1])
 
     def averaged_terms(self, basis: Monomials) -> tuple[Array, Array]:
         free, inertia = super().averaged_terms(basis)
@@ -127,23 +151,19 @@ def _coefficient_name(row: int, power: tuple[int, ...]) -> str:
 
 
 def floquet_frame(cycle: Cycle, kept: Sequence[Mode], order: int) -> Frame:
-    """The frame of the modes `kept`, which start with the trivial one and may hold no other."""
+    """The frame of the modes `kept`: that of time, and then those of any amplitudes."""
     solved, coordinates = solved_cycle(cycle), Coordinates(kept[1:])
     profiles = [solved.orbit.profile, *(mode.profile for mode in kept[1:])]
     manifold = Expansion.of(coordinates, min(1, coordinates.count), profiles)
     response = Expansion.of(coordinates, 0, [mode.adjoint for mode in kept], rows=True)
+    linear = coordinates, manifold, response, cycle, tuple(kept)
+    parts = frame_parts(cycle, coordinates.count)
     if not coordinates.count:
-        return Frame(coordinates, manifold, response, cycle, tuple(kept), order)
+        return Frame(*linear, order, **parts)
+    if has_jumps(cycle):
+        return FirstOrderFrame(*linear, 1, **parts)
 
-    form = BilinearForm(solved.equation)
-    # A product of two modes cannot be resolved as finely as the modes themselves.
-    tolerance = max(PRODUCT_TOLERANCE, 100 * kept[0].cluster.tolerance)
-    linear = [
-        form.with_slope(left.adjoint, right.profile, left.rate, right.rate, tolerance)
-        for right in kept[1:]
-        for left in kept
-    ]
-    constant = [linear[0].map(np.zeros_like)] * len(kept)
-    terms = Expansion.of(coordinates, 1, constant + linear, rows=True)
-    shear = Expansion(terms.basis, terms.function, (len(kept),))
-    return FloquetFrame(coordinates, manifold, response, cycle, tuple(kept), order, shear)
+    shears = Shears(solved, coordinates, kept)
+    if parts["angles"] is not None:
+        parts["angles"] = shears.of_angles(parts["angles"])
+    return FloquetFrame(*linear, order, shears.by_phase(), **parts)

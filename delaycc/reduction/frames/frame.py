@@ -7,14 +7,14 @@ With m amplitudes R, n states and a perturbation G, every frame has the equation
     R' = ΛR + u[1:] − v · shear(φ, R)[1:]
 
 Only the Floquet frame has an F_nl and a shear. Code outside this folder asks a frame what it needs
-to know, and never which frame it is.
+to know, and never which frame it is. A continuous symmetry adds the equations in `angles`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -27,10 +27,11 @@ from delaycc.engine.series.manifold import SlowManifold
 from delaycc.engine.series.monomials import Monomials
 from delaycc.model.model import Model
 from delaycc.model.symbols import fresh_name
+from delaycc.reduction.frames.angles import Angles, angles_of
 from delaycc.reduction.frames.validity import natural_amplitude
 from delaycc.reduction.locate.scan import Scan
 from delaycc.reduction.locate.searches import LeastAmplitudeSearch, Search
-from delaycc.stages.cycle import Cycle, solved_cycle
+from delaycc.stages.cycle import Cycle, solved_cycle, stored_orbit
 
 # Outside its range, a series whose phase response is this many times the cycle's means nothing.
 _RUNAWAY = 100.0
@@ -43,12 +44,26 @@ class Saved(NamedTuple):
     coefficients: Mapping[str, float] | None = None
 
 
+class Parts(TypedDict):
+    """The keyword arguments that every frame takes from its cycle."""
+
+    winding_rates: Array | None
+    angles: Angles | None
+
+
+def frame_parts(cycle: Cycle, amplitudes: int = 0) -> Parts:
+    """The winding and the angles of a cycle, for a frame with so many amplitudes."""
+    winding = stored_orbit(cycle).winding
+    rates = None if winding is None else winding / cycle.period
+    return Parts(winding_rates=rates, angles=angles_of(cycle, amplitudes))
+
+
 @dataclass(frozen=True, eq=False)
 class Frame(SlowManifold):
     """The phase alone. The frames that have amplitudes are subclasses, and override what differs.
 
-    `kept` are the Floquet modes, starting with the trivial one, and `order` is the highest power
-    of the amplitude in a series.
+    `kept` are the Floquet modes of the phase and the amplitudes, and `order` is the highest power
+    of the amplitude in a series. If there are `angles`, all is in the frame that turns with them.
     """
 
     cycle: Cycle
@@ -56,6 +71,7 @@ class Frame(SlowManifold):
     order: int
     shear: Expansion | None = None
     saved: Saved = field(default_factory=Saved)
+    angles: Angles | None = field(default=None, kw_only=True)
 
     # What a summary calls `amplitude_range`.
     range_title: ClassVar[str] = ""
@@ -97,6 +113,27 @@ class Frame(SlowManifold):
         for k in range(self.modes):
             names.append(fresh_name(f"{stem}_{k + 1}", {*taken, *names}))
         return tuple(names)
+
+    @cached
+    def angle_variables(self) -> tuple[str, ...]:
+        """The names of the angles, which follow the `variables`."""
+        count = 0 if self.angles is None else self.angles.count
+        taken = {*self.model.names, *self.variables}
+        stem = fresh_name("theta", taken)
+        if count == 1:
+            return (stem,)
+        return tuple(fresh_name(f"{stem}_{k + 1}", taken) for k in range(count))
+
+    def at_rest(
+        self, phi: Array, amplitudes: Array, sigma: Array | float = 0.0, angles: Array | None = None
+    ) -> Array:
+        """`state` as the user has it, at the angles (..., k). By default they are ωφ."""
+        states = self.state(phi, amplitudes, sigma)
+        if self.angles is None:
+            return states
+        if angles is None:
+            angles = np.multiply.outer(phi, self.angles.rates)
+        return self.angles.at_rest(states, phi, sigma, angles)
 
     @property
     def mode_error(self) -> float:
@@ -214,7 +251,14 @@ class Frame(SlowManifold):
 
     def kick_response(self, phi: Array, amplitudes: Array) -> Array:
         """How a unit kick to each state moves (φ, R), with the shape (..., 1 + modes, n)."""
-        return self.response(phi, amplitudes)
+        return self.all_responses(phi, amplitudes)[..., : 1 + self.modes, :]
+
+    def all_responses(self, phi: Array, amplitudes: Array) -> Array:
+        """`kick_response`, followed by a row for each angle. Kicks are in the turning frame."""
+        rows = self.response(phi, amplitudes)
+        if self.angles is None:
+            return rows
+        return np.concatenate([rows, self.angles.response(phi, amplitudes)], axis=-2)
 
     def manifold_to(self, order: int) -> Expansion:
         """The manifold with more of its powers of R: up to `order`, or as far as it has them."""

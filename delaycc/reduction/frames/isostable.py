@@ -28,7 +28,7 @@ from delaycc.reduction.frames.validity import (
 )
 from delaycc.reduction.locate.scan import Scan
 from delaycc.reduction.locate.searches import NearestPointSearch, Search
-from delaycc.stages.cycle import Cycle, solved_cycle
+from delaycc.stages.cycle import Cycle, as_cycle, solved_cycle
 
 # The search for an order ends after this many in a row that do not lower the residual.
 _FRUITLESS_ORDERS = 5
@@ -132,7 +132,7 @@ def isostable_frame_meeting(goal: Goal, cycle: Cycle, kept: Sequence[Mode], high
 
 
 def _series(cycle: Cycle, kept: Sequence[Mode]) -> IsostableSeries:
-    solved = solved_cycle(cycle)
+    solved = solved_cycle(as_cycle(cycle))
     if solved.orbit.kinked:
         raise ModelError(
             "The cycle crosses a kink of the model (Abs, Max, Min or Piecewise), so it has no "

@@ -30,9 +30,9 @@ _VANISHING = 1e-3
 
 
 def nonlinear_series(orbit: Orbit, frame: SlowManifold, order: int) -> Expansion:
-    """response @ F_nl(φ, R) up to a degree in R, with the shape (1 + m,)."""
+    """response @ F_nl(φ, R) up to a degree in R, with a row for each of the response's."""
     basis = monomials(frame.modes, order)
-    rows = 1 + frame.modes
+    rows = frame.response.shape[0]
     sizes = np.zeros((order + 1, rows))
     unit = natural_amplitude(frame)
 
@@ -69,10 +69,16 @@ def nonlinear_part(orbit: Orbit, frame: SlowManifold, phi: Array, amplitudes: Ar
     """response @ F_nl(φ, R) with no expansion, of shape (points, 1 + m), for R of shape (m,)."""
     grid = orbit.linear_grid
     taps = frame.taps(grid, phi)
-    deviation = np.einsum("kjp,j->kp", taps[:, 1:], amplitudes)
-    values, entries = grid.derivatives(phi, taps[:, 0])
-    rest = grid.values(phi, taps[:, 0] + deviation) - values
-    np.subtract.at(rest, grid.pattern[0], entries * deviation[grid.pattern[1]])
+    if grid.field.varying:
+        # A lag may move with R, and then what is read is not linear in R.
+        linear = grid.series(frame.manifold.basis, phi, taps)[0]
+        rest = grid.values(phi, frame.taps_at(grid, phi, amplitudes))
+        rest = rest - np.einsum("nap,a->np", linear, np.append(1, amplitudes))
+    else:
+        deviation = np.einsum("kjp,j->kp", taps[:, 1:], amplitudes)
+        values, entries = grid.derivatives(phi, taps[:, 0])
+        rest = grid.values(phi, taps[:, 0] + deviation) - values
+        np.subtract.at(rest, grid.pattern[0], entries * deviation[grid.pattern[1]])
     result: Array = np.einsum("pin,np->pi", frame.response.terms(phi)[:, 0], rest)
     return result
 

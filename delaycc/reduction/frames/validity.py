@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from delaycc.engine.arrays import Array, subdivide
@@ -23,6 +25,8 @@ _LEADING = 1e-3
 _NOISE = 1e-9
 # No state counts as slower than this many of its units in a period, or its residual would dominate.
 _SLOWEST = 1e-3
+# A root with an imaginary part below this part of its size counts as real.
+_NEARLY_REAL = 0.1
 
 
 def directions(modes: int) -> Array:
@@ -41,6 +45,18 @@ def natural_amplitude(frame: SlowManifold) -> float:
     terms = frame.manifold.degrees(0, 1).terms(frame.manifold.function.mesh.nodes)
     swing = np.ptp(terms[:, 0], axis=0) / 2
     sizes = np.abs(terms[:, 1:]).max(axis=0)
+    if frame.winding_rates is not None:
+        # An angle that winds swings by a radian, as its sine would by 1.
+        radian = np.abs(frame.winding_rates) * frame.manifold.function.period / (2 * np.pi)
+        values = np.abs(terms[:, 0]).max(axis=0)
+        if (swing <= _NOISE * np.maximum(values, radian)).all():
+            # In a steady rotation nothing oscillates, so the other states count by their values.
+            extent = np.where(radian > 0, radian, values)
+            moved = sizes.max(axis=0)
+            counts = (extent > _NOISE * moved * radian.max()) & (moved > 0)
+            if counts.any():
+                return float((extent[counts] / moved[counts]).min())
+        swing = np.maximum(swing, radian)
     leads = np.argmax(sizes > _LEADING, axis=1)
     ratios = swing[leads] / sizes[np.arange(len(sizes)), leads]
     ratios = ratios[ratios > _NOISE * swing.max() / sizes.max()]
@@ -61,6 +77,17 @@ def pole_range(shear: Expansion, unit: float) -> tuple[float, float]:
     )
 
 
+def regular_range(matrix: Callable[[Array], Array], modes: int, unit: float) -> tuple[float, float]:
+    """Where some matrices (phases, k, k), which are 1 plus a term linear in R, are regular."""
+    rays = directions(modes)
+    slopes = np.array([matrix(ray) - matrix(0 * ray) for ray in rays])
+    roots = np.linalg.eigvals(slopes).reshape(len(rays), -1)
+    # A pair of complex roots that is nearly real is as good as a pole.
+    falls = np.where(np.abs(roots.imag) <= _NEARLY_REAL * np.abs(roots), -roots.real, 0).max(axis=1)
+    ends = [1 / fall if fall > _NOISE / unit else np.inf for fall in falls]
+    return (-ends[0], ends[1]) if modes == 1 else (-min(ends), min(ends))
+
+
 class Residual:
     """How far x = W(θ + t, exp(Λt) R) is from solving the delay equation, at the worst phase."""
 
@@ -73,7 +100,10 @@ class Residual:
         self._phi = phi = subdivide(edges, np.full(edges.size - 1, 7))[:-1]
         self._basis = manifold.basis
         self._taps = frame.taps(self._grid, phi)
+        self._frame = frame
         self._by_phase = manifold.by_phase().terms(phi)
+        if frame.winding_rates is not None:
+            self._by_phase[:, 0] += frame.winding_rates
         self._by_amplitude = np.array(
             [manifold.by_amplitude(k).terms(phi) for k in range(coordinates.count)]
         )
@@ -92,8 +122,12 @@ class Residual:
         # Far out, the series overflows.
         with np.errstate(all="ignore"):
             here = self._basis.at(amplitudes)
-            taps = (here @ self._taps).reshape(len(self._taps), -1)
-            values = self._grid.values(np.tile(self._phi, len(amplitudes)), taps)
+            phi = np.tile(self._phi, len(amplitudes))
+            if self._grid.field.varying:
+                taps = self._frame.taps_at(self._grid, phi, amplitudes.repeat(self._phi.size, 0))
+            else:
+                taps = (here @ self._taps).reshape(len(self._taps), -1)
+            values = self._grid.values(phi, taps)
             slopes = np.tensordot(here, self._by_phase, (1, 1))
             for rates, terms in zip(self._linear @ amplitudes.T, self._by_amplitude, strict=True):
                 slopes += np.tensordot(here * rates[:, None], terms, (1, 1))
