@@ -1,0 +1,202 @@
+"""How a small deviation y passes through the jumps of a switched orbit.
+
+If the switch s crosses zero at the time c, the deviation moves that crossing by
+δ = −∇s · y(c) / s'(c), where ∇s acts on all that s reads. Each jump that the crossing causes moves
+with it. At one where the slope changes from f⁻ to f⁺,
+
+    y⁺ = y⁻ + (f⁻ − f⁺) δ,     and for a state that is reset to g,     y⁺ = ∇g · y + (g' − f⁺) δ.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from delaycc.engine.arrays import Array
+from delaycc.engine.grid import GridField
+from delaycc.engine.periodic.mesh import DIFFERENCE, POINTS
+from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.engine.switched.itinerary import (
+    RAMP,
+    TOGETHER,
+    Cause,
+    Itinerary,
+    Jump,
+    NoLinearization,
+    SwitchedField,
+)
+
+# The two sides of a jump are read this part of the period away from it, clear of a reset's ramp.
+_BESIDE = 5 * RAMP
+# The mesh's last interval before a crossing is the one that holds the time this much earlier.
+_EARLIER = 10 * TOGETHER
+# Two crossings move as one, and the jumps of several add up, if they do so to this relative error.
+_AGREE = 1e-6
+# A switch whose rate is below this part of its rate in the interval before only grazes zero.
+_GRAZING = 1e-7
+
+
+class Impulse(NamedTuple):
+    """At `time`, the deviation of the state `row` jumps by size · y[column](time − lag)."""
+
+    time: float
+    row: int
+    column: int
+    lag: float
+    size: float
+
+
+class Gradient(NamedTuple):
+    """The number Σk sizes[k] · y[states[k]](t − lags[k]), for a deviation y and some time t."""
+
+    states: Array
+    lags: Array
+    sizes: Array
+
+    def scaled(self, factor: float, earlier: float = 0.0) -> Gradient:
+        return Gradient(self.states, self.lags + earlier, self.sizes * factor)
+
+    def equals(self, other: Gradient) -> bool:
+        same = self.states.shape == other.states.shape and (self.states == other.states).all()
+        return bool(
+            same
+            and np.allclose(self.lags, other.lags, rtol=_AGREE, atol=0)
+            and np.allclose(self.sizes, other.sizes, rtol=_AGREE, atol=0)
+        )
+
+
+def gradient(grid: GridField, output: int, time: float, taps: Array) -> Gradient:
+    """The linearization of one output at one time, where the taps have the shape (taps, 1)."""
+    times = np.array([time])
+    rows, read = grid.pattern
+    sizes = grid.derivatives(times, taps)[1][:, 0]
+    used = (rows == output) & (sizes != 0)
+    return Gradient(grid.states[read[used]], grid.lags(times, taps)[read[used], 0], sizes[used])
+
+
+class Saltation:
+    """The impulses of the deviations from one solved orbit."""
+
+    def __init__(
+        self, grid: GridField, profile: Periodic, winding: Array | None, itinerary: Itinerary
+    ) -> None:
+        self._switched = SwitchedField(grid)
+        self._profile = profile
+        self._winding = winding
+        self._itinerary = itinerary
+        self._beside = _BESIDE * profile.period
+        self._waits = self._switched.waits(np.zeros(1), self._taps(0.0))
+
+    def impulses(self) -> list[Impulse]:
+        """All of them, with one for each time, pair of states and lag."""
+        sizes: dict[tuple[float, int, int, float], float] = defaultdict(float)
+        jumps = self._itinerary.jumps
+        for earlier, jump in zip(jumps[-1:] + jumps[:-1], jumps, strict=True):
+            for row, change in self._changes(jump, earlier.sides):
+                for column, lag, size in zip(*(part.tolist() for part in change), strict=True):
+                    sizes[jump.time, row, column, lag] += size
+        return [Impulse(*place, size) for place, size in sizes.items() if size]
+
+    def _taps(self, time: float | Array) -> Array:
+        return self._switched.grid.taps(self._profile, np.atleast_1d(time), self._winding)
+
+    def _rate(self, grid: GridField, output: int, time: float) -> tuple[float, float]:
+        """An output's derivative along the orbit just before `time`, and its size a bit earlier."""
+        mesh = self._profile.mesh
+        local = (time - _EARLIER * mesh.period - mesh.edges[0]) % mesh.period + mesh.edges[0]
+        interval = min(np.searchsorted(mesh.edges, local) - 1, mesh.widths.size - 1)
+        width = local - mesh.edges[interval] + (_EARLIER - 2 * _BESIDE) * mesh.period
+        times = time - self._beside + width * (POINTS - 1) / 2
+        values = grid.values(times, self._taps(times))[output]
+        rates = DIFFERENCE @ (values - values[-1]) * 2 / width
+        return float(rates[-1]), float(np.abs(rates).max())
+
+    def _postponement(self, cause: Cause) -> Gradient:
+        """δ, with its lags counted from the time of the jump."""
+        crossing = self._itinerary.crossings[cause.crossing]
+        switches = self._switched.switches_of(crossing)
+        rate, usual = self._rate(switches, crossing.switch, crossing.time)
+        if not abs(rate) > _GRAZING * usual:
+            raise NoLinearization("it only touches one of its switches, and does not cross it.")
+        before = crossing.time - self._beside
+        slope = gradient(switches, crossing.switch, before, self._taps(before))
+        return slope.scaled(-1 / rate, cause.offset(self._switched.field.fixed.lags, self._waits))
+
+    def _changes(self, jump: Jump, sides: Array) -> list[tuple[int, Gradient]]:
+        """Each state that jumps, with one term of y⁺ − y⁻. `sides` are those before the jump."""
+        groups: list[tuple[Gradient, list[Cause]]] = []
+        for cause in jump.causes:
+            shift = self._postponement(cause)
+            known = next((group for group in groups if group[0].equals(shift)), None)
+            if known is None:
+                groups.append((shift, [cause]))
+            else:
+                known[1].append(cause)
+        before = self._slope(jump.time - self._beside, sides)
+        steps = [self._slope(jump.time + self._beside, jump.sides) - before]
+        if len(groups) > 1:
+            whole = steps[0]
+            steps = [self._slope_after(jump, sides, causes) - before for _, causes in groups]
+            if (np.abs(sum(steps) - whole) > _AGREE * (np.abs(before) + np.abs(whole))).any():
+                raise NoLinearization(
+                    "two of its jumps fall at one time, and the outcome depends on their order."
+                )
+        changes = []
+        for (shift, causes), step in zip(groups, steps, strict=True):
+            changes += [(row, shift.scaled(-step[row])) for row in np.flatnonzero(step).tolist()]
+            for cause in causes:
+                if cause.event is not None:
+                    changes += self._reset(jump.time, cause.event, shift, before)
+        return changes
+
+    def _slope(self, time: float, sides: Array, taps: Array | None = None) -> Array:
+        taps = self._taps(time) if taps is None else taps
+        return self._switched.held(sides).values(np.array([time]), taps)[:, 0]
+
+    def _slope_after(self, jump: Jump, sides: Array, causes: list[Cause]) -> Array:
+        """The slope just after a jump, if only some of its causes had acted."""
+        grid, events = self._switched.grid, self._switched.field.events
+        time = jump.time - self._beside
+        taps, later = self._taps(time), self._taps(jump.time + self._beside)
+        lags = grid.lags(np.array([time]), taps)[:, 0]
+        changed = np.zeros(lags.size, dtype=bool)
+        sides = sides.copy()
+        for cause in causes:
+            crossing = self._itinerary.crossings[cause.crossing]
+            if cause.event is None and not cause.lags:
+                sides[crossing.switch] = jump.sides[crossing.switch]
+                continue
+            assert events is not None
+            resets = [c for j in self._itinerary.jumps for c in j.causes if c.event is not None]
+            executed = [c.event for c in resets if c.crossing == cause.crossing]
+            lag = 0.0 if cause.event is not None else lags[cause.lags[-1]]
+            targets = events.targets[np.isin(events.owners, executed)]
+            changed |= (lags == lag) & np.isin(grid.states, targets)
+        mixed = np.where(changed[:, None], later, taps)
+        if sides.any():
+            # A held switch that reads a state which has been reset may have changed sign with it.
+            switches = self._switched.switches
+            moved = np.isin(np.arange(sides.size), switches.pattern[0][changed[switches.pattern[1]]])
+            sides = np.where(moved, jump.sides, sides)
+        return self._slope(time, sides, mixed)
+
+    def _reset(
+        self, time: float, event: int, shift: Gradient, before: Array
+    ) -> list[tuple[int, Gradient]]:
+        """The terms ∇g · y − y⁻ + (g' − f⁻) δ, for each state that an event assigns."""
+        events, values = self._switched.field.events, self._switched.events
+        assert events is not None
+        age = 0.0 if events.late_values[event] else float(self._waits[event])
+        read = time - age - self._beside
+        changes = []
+        for j in np.flatnonzero(events.owners == event).tolist():
+            row, output = int(events.targets[j]), events.values.start + j
+            rate, _ = self._rate(values, output, time - age)
+            changes += [
+                (row, gradient(values, output, read, self._taps(read)).scaled(1.0, age)),
+                (row, Gradient(np.array([row]), np.zeros(1), -np.ones(1))),
+                (row, shift.scaled(rate - before[row])),
+            ]
+        return changes
