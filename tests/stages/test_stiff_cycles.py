@@ -11,6 +11,26 @@ from delaycc import Model, t
 x, y, z = dc.states("x y z")
 
 
+def test_van_der_pol():
+    mu = 1000
+    cycle = dc.limit_cycle(Model({x: y(t), y: mu * (1 - x(t) ** 2) * y(t) - x(t)}, history=[2, 0]))
+    assert cycle.period == pytest.approx(1614.40112581, abs=1e-8)
+
+    # Without a delay the response times the velocity is 1, on both of the slow branches.
+    phases = cycle.period * np.array([0.1, 0.3, 0.45, 0.6, 0.8])
+    position, speed = cycle(phases).T
+    velocity = np.column_stack([speed, mu * (1 - position**2) * speed - position])
+    response = dc.phase_response(cycle)(phases)
+    assert (response * velocity).sum(axis=1) == pytest.approx(1, abs=1e-8)
+
+    start, kick = cycle(phases[1]), np.array([1e-4, 0])
+    ahead, behind = (
+        dc.simulate(cycle.system, [cycle.period], start + sign * kick, rtol=1e-12)["x"][0]
+        for sign in (1, -1)
+    )
+    assert (ahead - behind) / (2e-4 * speed[1]) == pytest.approx(response[1, 0], rel=1e-6)
+
+
 def test_the_oregonator():
     def rates(a, b, c):
         fast = 77.27 * (b + a * (1 - 8.375e-6 * a - b))

@@ -95,6 +95,7 @@ def solve_orbit(
         raise Diverged("A quantity that was held at its value is not conserved along the orbit.")
     breaks = None if family.breaks is None else family.breaks(newton.numbers)
     orbit = replace(newton.orbit, scale=newton.scale, error=max(error, newton.leak), breaks=breaks)
+    orbit = replace(orbit, profile=orbit.profile.realigned(newton.widths(orbit.profile)))
     return _with_its_reach(orbit) if orbit.grid.field.varying else orbit
 
 
@@ -181,13 +182,17 @@ class Newton:
         self.orbit = self._trial(values, numbers)
         self.grid, self.profile = self.orbit.grid, self.orbit.profile
 
+    def widths(self, profile: Periodic) -> Array:
+        """The true widths of a trial's intervals. Its edges are rounded anew for each period."""
+        return self._unit.widths * profile.period
+
     def _residual(self, values: Array, trial: Orbit, slopes: Array) -> tuple[Array, Array]:
         """x' − field at the nodes, and the excess of each conserved quantity."""
         profile = trial.profile
         inner = values.reshape(-1, DEGREE, values.shape[1])
         rises = inner - np.concatenate([inner[-1:, -1:], inner[:-1, -1:]])
-        derivative = DIFFERENCE[:, 1:] @ rises * (2 / profile.mesh.widths)[:, None, None]
-        residual: Array = derivative.reshape(values.shape) - slopes.T
+        derivative = DIFFERENCE[:, 1:] @ rises * (2 / self.widths(profile))[:, None, None]
+        residual: Array = derivative.reshape(values.shape) - profile.mesh.unrounded(slopes.T)
         if trial.winding is not None:
             residual += trial.winding / profile.period
         return residual, np.empty(0) if trial.conserved is None else trial.conserved.excess(trial)
