@@ -23,6 +23,7 @@ from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic, adapt, approximate, combine
+from delaycc.engine.switched.slivers import across_jumps
 
 # The orbit's slope is about a digit less accurate than the orbit, so its fit may be as well.
 _SLOPE_LOSS = 10
@@ -60,7 +61,12 @@ def trivial_modes(orbit: Orbit, equation: LinearDDE, tolerance: float) -> list[M
     """The modes of `Orbit.motions`, as one cluster with the rate 0."""
     scale = equation.layout.scale
     mesh = equation.coefficients.mesh
-    profiles = _fitted(orbit.motions, mesh, scale, _SLOPE_LOSS * tolerance)
+
+    def motions(times: Array) -> Array:
+        ramped = across_jumps(orbit, lambda at: orbit.motions(at).swapaxes(0, 1), times)
+        return ramped.swapaxes(0, 1)
+
+    profiles = _fitted(motions, mesh, scale, _SLOPE_LOSS * tolerance)
     if orbit.conserved is None:
         return Cluster(equation, np.zeros(orbit.trivial), 1, profiles, tolerance).modes(False)
     gradients = _fitted(partial(orbit.conserved.gradients, orbit), mesh, 1 / scale, tolerance)

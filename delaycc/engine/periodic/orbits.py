@@ -15,6 +15,8 @@ from delaycc.engine.periodic.generators import Generator
 from delaycc.engine.periodic.landmarks import fine_times
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.periodic.winding import unwound
+from delaycc.engine.switched.detection import itinerary_of
+from delaycc.engine.switched.itinerary import Itinerary
 
 # A state's unit is at least this part of its value, and of the unit that it had in the guess, so
 # that rounding in a state that hardly moves does not count as a large error.
@@ -141,10 +143,15 @@ class Orbit:
         return GridField(self.grid.field, spacing)
 
     @cached
+    def itinerary(self) -> Itinerary | None:
+        """Its jumps, if a switch that depends on the state or an event causes any."""
+        return itinerary_of(self.grid, self.profile, self.winding)
+
+    @cached
     def kinked(self) -> bool:
         """Whether the orbit crosses a switch, so that the field has no Taylor series along it."""
         grid = self.grid
-        if grid.field.kinked_reads:
+        if grid.field.kinked_reads or self.itinerary is not None:
             return True
         if not grid.field.function.switches:
             return False

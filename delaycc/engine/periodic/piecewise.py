@@ -31,6 +31,8 @@ _NOISE = 40 * EPSILON
 _MOST_BLUR = 1e-4
 # A smaller gap at an edge, as a part of a component's size, is only the error of a fit.
 _LEAST_JUMP = 1e-6
+# An interval below this part of the period holds a jump, and no layer of a stiff solution.
+_RAMP = 1e-9
 # A component's error is relative to its size in each interval, but where it passes through zero
 # that would ask too much. So it counts as no smaller than this part of its largest value.
 _LEAST_OF_ITSELF = 1e-2
@@ -171,6 +173,8 @@ class Periodic:
         excess = mesh.widths - widths
         excess -= mesh.widths * (excess.sum() / mesh.period)
         late = (np.cumsum(excess) - excess)[:, None] + excess[:, None] * (POINTS + 1) / 2
+        # A ramp that stands for a jump keeps its ends.
+        late[mesh.widths < _RAMP * mesh.period] = 0
         slopes = legendre.legvander(POINTS, DEGREE) @ self.derivative().series
         return Periodic(mesh, self.series + TO_LEGENDRE @ (late[..., None] * slopes), self.twist)
 

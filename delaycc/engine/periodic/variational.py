@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial, reduce
 
 import numpy as np
@@ -15,10 +16,13 @@ from delaycc.engine.periodic.mesh import DEGREE, DIFFERENCE, Mesh
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.engine.reads.moving import MovingWindow
+from delaycc.engine.switched.slivers import Slivers, across_jumps
 from delaycc.errors import ConvergenceError
 
 # A state rests at zero if it stays below this share of its unit all along the cycle.
 _AT_REST = 1e-6
+# Coefficients are fitted no more closely than this, which is the error that slivers leave.
+_CLOSEST_FIT = 1e-10
 
 
 def variational_equation(orbit: Orbit, tolerance: float) -> LinearDDE:
@@ -30,7 +34,7 @@ def variational_equation(orbit: Orbit, tolerance: float) -> LinearDDE:
     profile = orbit.profile
 
     def entries(times: Array) -> Array:
-        values = orbit.jacobian(times).T
+        values = across_jumps(orbit, lambda at: orbit.jacobian(at).T, times)
         if not np.isfinite(values).all():
             raise ConvergenceError(
                 "The derivative of the right-hand side is infinite or NaN on the cycle, as that of "
@@ -54,11 +58,15 @@ def variational_equation(orbit: Orbit, tolerance: float) -> LinearDDE:
         result: Array = fitted.tails()[0].max(axis=1) / fitted.period
         return result
 
-    mesh, lags = profile.mesh, None
+    slivers = None if orbit.itinerary is None else Slivers(orbit, orbit.itinerary)
+    mesh = profile.mesh if slivers is None else slivers.mesh
+    lags = None
     if (layout.varying >= 0).any():
         lags, _ = approximate(partial(_lags, orbit), mesh, tolerance, lag_errors)
         mesh = lags.mesh
     coefficients, _ = approximate(entries, mesh, tolerance, errors)
+    if slivers is not None:
+        layout, coefficients = slivers.with_impulses(layout, coefficients)
     return _equation(grid, layout, coefficients, lags)
 
 
@@ -103,6 +111,8 @@ def _balanced(layout: Layout, sizes: Array, orbit: Orbit) -> Array:
 
 def equation_with_jumps(orbit: Orbit, scale: Array) -> LinearDDE:
     """The same for an orbit with breaks, with each interval's left end read from its own side."""
+    if orbit.itinerary is not None:
+        return variational_equation(replace(orbit, scale=scale), max(orbit.error, _CLOSEST_FIT))
     grid = orbit.linear_grid
     mesh = orbit.profile.mesh.split(2)
     times = mesh.points.copy()

@@ -24,6 +24,7 @@ from delaycc.engine.roots import sign_changes
 from delaycc.engine.search.conditioning import conditioning
 from delaycc.engine.search.guess import Guess
 from delaycc.engine.search.shifts import Probe
+from delaycc.engine.switched.slivers import on_lattice
 from delaycc.engine.symmetry.rigid import cycle_multipliers
 from delaycc.errors import ConvergenceError, LimitError, NoCycleError
 
@@ -95,17 +96,6 @@ class Rippling(NoCycleError, internal=True):
         )
 
 
-class Discontinuous(NoCycleError, internal=True):
-    """The right-hand side jumps on the cycle."""
-
-    def __init__(self, period: float) -> None:
-        super().__init__(
-            f"The right-hand side jumps on the cycle (period about {period:.6g}), at a Heaviside, "
-            "sign or Piecewise, so the cycle has no linearization. Replace the jump with a steep "
-            "sigmoid, such as tanh(k*x) for sign(x). dc.simulate works on the model as it is."
-        )
-
-
 @dataclass(frozen=True, eq=False)
 class SolvedCycle:
     """A limit cycle with its variational equation and leading multipliers."""
@@ -170,6 +160,8 @@ class SolvedCycle:
 
     def shifted(self, origin: float) -> SolvedCycle:
         """The same cycle, with the time `origin` as its new zero."""
+        if self.orbit.itinerary is not None:
+            origin = on_lattice(origin, self.orbit.profile.period)
         found = replace(self.multipliers, mesh=Mesh(self.multipliers.mesh.edges - origin))
         return SolvedCycle(self.orbit.shifted(origin), self.equation.shifted(origin), found)
 
@@ -201,8 +193,6 @@ def solve_guess(guess: Guess, tolerance: float) -> SolvedCycle:
         # The multipliers are badly conditioned if the period begins inside a fast layer.
         guess = replace(guess, profile=guess.profile.from_widest())
     orbit = _least_period_orbit(guess, tolerance)
-    if orbit_jumps(orbit):
-        raise Discontinuous(orbit.profile.period)
     solved = _with_unstable_multipliers(orbit, tolerance)
     if solved.multipliers.essential >= 1:
         raise Rippling(orbit.profile.period, solved.multipliers.essential)
@@ -218,7 +208,7 @@ def solve_guess(guess: Guess, tolerance: float) -> SolvedCycle:
     gap = np.abs(solved.others - 1).min(initial=np.inf)
     if gap < max(UNDECIDED, _JORDAN_SPLIT * error):
         raise NotIsolated(orbit.profile.period)
-    if gap > _WEAK:
+    if gap > _WEAK or orbit.itinerary is not None:
         return solved
     found = conditioning(orbit, solved.equation.layout.scale)
     if found.isolated:

@@ -21,11 +21,9 @@ from delaycc.engine.integrate.past import Past
 from delaycc.engine.periodic.newton import Collapsed
 from delaycc.engine.search.basin import Approach
 from delaycc.engine.search.cycles import (
-    Discontinuous,
     NotIsolated,
     Rippling,
     SolvedCycle,
-    orbit_jumps,
 )
 from delaycc.engine.search.diagnosis import decays_at
 from delaycc.engine.search.guess import Guess
@@ -34,6 +32,7 @@ from delaycc.engine.search.rest import has_stopped
 from delaycc.engine.search.run import EFFORT, RTOL, Run
 from delaycc.engine.search.scales import TINY
 from delaycc.engine.search.views import Drifting, View, recurrences_in
+from delaycc.engine.switched.itinerary import NoLinearization
 from delaycc.errors import ConvergenceError, LimitError, NoCycleError, warn
 
 # A state at rest below this share of its peak has died out, and is zero in a guess.
@@ -193,15 +192,10 @@ class Search:
     def _solve(self, guess: Guess, settled: bool) -> SolvedCycle | None:
         """Newton's method from a guess. A failure is kept, or raised if waiting cannot help."""
         self._tried_points += guess.profile.mesh.nodes.size
-        if self._run.field.function.switches and orbit_jumps(guess.as_orbit(np.inf)):
-            self._failure = Discontinuous(guess.profile.period)
-            if settled:
-                raise self._failure
-            return None
         try:
             solved = self._structure.solve(guess, self._tolerance, settled)
         except (ConvergenceError, LimitError, NoCycleError) as error:
-            if settled and isinstance(error, NotIsolated | Discontinuous | Rippling | LimitError):
+            if settled and isinstance(error, NotIsolated | NoLinearization | Rippling | LimitError):
                 raise
             self._failure = error
             return None

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from delaycc.engine.arrays import Array, subdivide
+from delaycc.engine.arrays import Array, cached, subdivide
 from delaycc.engine.integrate.past import Past, states_at
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.piecewise import Periodic, approximate
@@ -53,6 +53,10 @@ _LEAST_SCALE = 1e-3
 # to its height, down to the second share of the scale.
 _GUESS_TOLERANCE = 1e-5
 _LEAST_HEIGHT = 1e-3
+# A state that changes by this share of its range between two steps has been reset. So many of the
+# last steps are looked at for that.
+_RESET = 1e-3
+_RESET_STEPS = 5000
 
 
 @dataclass(frozen=True)
@@ -107,6 +111,20 @@ class Recurrences:
         self.scale[self.lead] = self.swing[self.lead] + TINY
         middle = late[:, self.lead].min() + self.swing[self.lead] / 2
         self.count, self.crossings = self._upward_crossings(middle)
+        if self._has_resets and self._at_resets(self.crossings, middle):
+            self.count, self.crossings = self._upward_crossings(middle, sign=-1.0)
+
+    @cached
+    def _has_resets(self) -> bool:
+        """Whether a state jumps from one of the later steps to the next."""
+        pieces = self.past.pieces[self.past.rates.size // 2 :][-_RESET_STEPS:]
+        gaps = np.abs(pieces[1:, :, 0] - pieces[:-1].sum(axis=2))
+        return bool((gaps > _RESET * np.ptp(pieces[:, :, 0], axis=0) + TINY).any())
+
+    def _at_resets(self, crossings: Array, level: float) -> bool:
+        """Whether the lead state jumps over the level, so that these crossings are not sharp."""
+        misses = np.abs(self.at(crossings)[:, self.lead] - level)
+        return bool((misses > _RESET * self.swing[self.lead]).any())
 
     def _lead(self, late: Array) -> int:
         """The first state that keeps up its swing, and does not merely drift."""
@@ -115,14 +133,14 @@ class Recurrences:
         lasting = np.where(self.moving & turning, kept_swing, 0.0)
         return int(np.argmax(lasting >= _LASTING * lasting.max()))
 
-    def _upward_crossings(self, level: float) -> tuple[int, Array]:
-        """How often the lead state rises through a level, and the last times at which it does."""
-        height = self.values[:, self.lead] - level
+    def _upward_crossings(self, level: float, sign: float = 1.0) -> tuple[int, Array]:
+        """How often sign · (the lead state − level) rises through 0, and the last times it does."""
+        height = sign * (self.values[:, self.lead] - level)
         rises = np.flatnonzero((height[:-1] < 0) & (height[1:] >= 0))
         last = rises[-_MOST_CROSSINGS:]
         brackets = np.array([last, last + 1])
         crossings = _false_position(
-            lambda times: self.at(times)[:, self.lead] - level,
+            lambda times: sign * (self.at(times)[:, self.lead] - level),
             self.times[brackets],
             height[brackets],
         )
@@ -167,8 +185,14 @@ class Recurrences:
             return stretch
         start = max(stretch.end - self._reach, self.past.times[0] + period)
         times = steps_between(self.past, start, stretch.end)
+        if self._has_resets:
+            # A reset that comes ever so slightly late would count in full at the ends of its steps.
+            edges = np.sort(times[: (times.size + 1) // 2])
+            times = (edges[:-1] + np.diff(edges) / 2)[np.diff(edges) > _RESET * period]
         change = self.at(times) - self.at(times - period)
-        return replace(stretch, miss=max(stretch.miss, float(np.abs(change / self.scale).max())))
+        return replace(
+            stretch, miss=max(stretch.miss, float(np.abs(change / self.scale).max(initial=0)))
+        )
 
     def has_rested(self, duration: float) -> bool:
         """Whether no state has moved for this long, which may be far longer than the samples."""

@@ -47,7 +47,7 @@ def itinerary_of(
 ) -> Itinerary | None:
     """The jumps of a field along a profile, or None if only time or nothing makes it jump."""
     field = grid.field
-    if not field.function.switches and field.events is None:
+    if field.events is None and not (field.function.switches and field.function.jumps().any()):
         return None
     switched = SwitchedField(grid)
     if field.events is None and not switched.switches.pattern[0].size:
@@ -77,7 +77,7 @@ class _Detection:
         if not (resets or held.any()):
             return None
         self._require_supported(resets)
-        return Itinerary(tuple(self._crossings), self._jumps(held))
+        return Itinerary(tuple(self._crossings), self._jumps(held), self._waits)
 
     def _taps(self, times: Array) -> Array:
         return self._switched.grid.taps(self._profile, times, self._winding)
@@ -133,7 +133,7 @@ class _Detection:
         for switch, time in self._triggering_candidates():
             triggered = self._triggered_by(switch, time)
             if triggered:
-                self._crossings.append(Crossing(switch, True, time))
+                self._crossings.append(Crossing(switch, time))
                 self._execute(Cause(len(self._crossings) - 1), triggered)
         # The list grows as it is read, since an echo of a reset may trigger another event.
         for cause in self._causes:
@@ -144,7 +144,7 @@ class _Detection:
 
     def _triggering_candidates(self) -> list[tuple[int, float]]:
         """The crossings of the conditions' switches. A reset ends one just as it gets to zero."""
-        conditions = self._switched.conditions
+        conditions = self._switched.switches
         near = _MISPLACED * self._period
         before = self._reset_times - self._beside
         step = _SLOPE_STEP * self._period
@@ -178,7 +178,7 @@ class _Detection:
         assert events is not None
         times = time - self._beside - _SLOPE_STEP * self._period * np.array([1.0, 0.0])
         taps = self._taps(times)
-        values = self._switched.conditions.values(times, taps)
+        values = self._switched.switches.values(times, taps)
         rising = np.sign(values[switch, 1] - values[switch, 0])
         # Other switches of the same quantity, as in v > 1 beside 1 <= v, pass zero with it.
         twins = np.isclose(np.abs(values), np.abs(values[switch]), rtol=1e-9, atol=0).all(axis=1)
@@ -204,7 +204,9 @@ class _Detection:
         """Add the echoes of a reset, at which delayed inputs jump, and the events they trigger."""
         events, fixed = self._field.events, self._field.fixed
         assert events is not None and reset.event is not None
-        readers = np.flatnonzero(np.isin(fixed.sources, events.targets[events.owners == reset.event]))
+        readers = np.flatnonzero(
+            np.isin(fixed.sources, events.targets[events.owners == reset.event])
+        )
         lags, first = np.unique(fixed.lags[readers], return_index=True)
         sides = self._nearest_reset(self._time_of(reset)) + self._beside * np.array([-1.0, 1.0])
         for lag, reader in zip(lags, readers[first], strict=True):
@@ -247,7 +249,7 @@ class _Detection:
         rough[[switch for (switch, _), jumps in zip(found, jumping, strict=True) if jumps]] = True
         for switch, time in found:
             if rough[switch]:
-                self._crossings.append(Crossing(switch, False, time))
+                self._crossings.append(Crossing(switch, time))
                 self._causes.append(Cause(len(self._crossings) - 1))
         return rough & np.isin(np.arange(count), self._switched.switches.pattern[0])
 
@@ -255,11 +257,13 @@ class _Detection:
         field, events = self._field, self._field.events
         if field.neutral:
             raise NoLinearization("a neutral term passes each of its jumps on for ever.")
+        if field.distributed:
+            raise NoLinearization("jumps beside a distributed delay are not supported.")
         if not resets:
             return
         assert events is not None
-        if field.varying or any(np.isin(w.sliding, events.targets).any() for w in field.windows):
-            raise NoLinearization("it has resets beside a varying or a distributed delay.")
+        if field.varying:
+            raise NoLinearization("events beside a delay that varies are not supported.")
         moving = np.arange(events.function.outputs)[events.delays]
         if np.isin(self._switched.events.pattern[0], moving).any():
             raise NoLinearization("the delay of one of its events depends on the state.")

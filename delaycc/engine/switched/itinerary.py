@@ -29,16 +29,15 @@ class NoLinearization(NoCycleError, internal=True):
     def __init__(self, reason: str) -> None:
         super().__init__(
             f"The cycle has no Floquet modes that can be computed: {reason} Replace the jump with "
-            "a steep sigmoid, such as tanh(k*x) for sign(x). dc.simulate works on the model as it is."
+            "a steep sigmoid, such as tanh(k*x) for sign(x). dc.simulate works on it as it is."
         )
 
 
 @dataclass(frozen=True)
 class Crossing:
-    """Switch number `switch`, of the events' conditions or else of the field, is 0 at `time`."""
+    """Switch number `switch` of the field is 0 at `time`."""
 
     switch: int
-    of_events: bool
     time: float
 
 
@@ -82,10 +81,11 @@ class Jump:
 
 @dataclass(frozen=True, eq=False)
 class Itinerary:
-    """The crossings of one period, and its jumps in the order of their times."""
+    """The crossings of one period, its jumps in order of time, and the events' delays."""
 
     crossings: tuple[Crossing, ...]
     jumps: tuple[Jump, ...]
+    waits: Array
 
     @cached
     def times(self) -> Array:
@@ -120,15 +120,6 @@ class SwitchedField:
     def events(self) -> GridField:
         assert self.field.events is not None
         return self.with_function(self.field.events.function)
-
-    @cached
-    def conditions(self) -> GridField:
-        """The switches of the events' conditions."""
-        assert self.field.events is not None
-        return self.with_function(self.field.events.function.switch_function())
-
-    def switches_of(self, crossing: Crossing) -> GridField:
-        return self.conditions if crossing.of_events else self.switches
 
     def waits(self, times: Array, taps: Array) -> Array:
         """The delay of each event, which is the same at all times."""

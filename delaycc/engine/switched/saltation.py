@@ -87,7 +87,7 @@ class Saltation:
         self._winding = winding
         self._itinerary = itinerary
         self._beside = _BESIDE * profile.period
-        self._waits = self._switched.waits(np.zeros(1), self._taps(0.0))
+        self._waits = itinerary.waits
 
     def impulses(self) -> list[Impulse]:
         """All of them, with one for each time, pair of states and lag."""
@@ -116,7 +116,7 @@ class Saltation:
     def _postponement(self, cause: Cause) -> Gradient:
         """δ, with its lags counted from the time of the jump."""
         crossing = self._itinerary.crossings[cause.crossing]
-        switches = self._switched.switches_of(crossing)
+        switches = self._switched.switches
         rate, usual = self._rate(switches, crossing.switch, crossing.time)
         if not abs(rate) > _GRAZING * usual:
             raise NoLinearization("it only touches one of its switches, and does not cross it.")
@@ -178,7 +178,9 @@ class Saltation:
         if sides.any():
             # A held switch that reads a state which has been reset may have changed sign with it.
             switches = self._switched.switches
-            moved = np.isin(np.arange(sides.size), switches.pattern[0][changed[switches.pattern[1]]])
+            moved = np.isin(
+                np.arange(sides.size), switches.pattern[0][changed[switches.pattern[1]]]
+            )
             sides = np.where(moved, jump.sides, sides)
         return self._slope(time, sides, mixed)
 
