@@ -61,6 +61,10 @@ nav:
       - how-to/models.md
       - how-to/simulation.md
       - how-to/cycles.md
+      - how-to/stiff.md
+      - how-to/symmetry.md
+      - how-to/import.md
+      - how-to/xppaut.md
       - how-to/reduction.md
       - how-to/phases.md
       - how-to/entrainment.md
@@ -79,6 +83,7 @@ nav:
       - reference/api/exceptions.md
       - reference/command-line.md
       - reference/errors.md
+      - reference/kinds.md
       - reference/limits.md
       - reference/performance.md
       - reference/comparison.md

@@ -35,7 +35,6 @@ CASES = {
     "symmetry": (Model({x: logistic(x), y: logistic(y)}, history=[0.5, 0.7]), "second multiplier"),
     "centre": (Model({x: x(t) * (1 - y(t)), y: y(t) * (x(t) - 1)}, history=[2, 1]), "second multi"),
     "drift": (Model({x: logistic(x), y: x(t)}, history=0.5), "y drifts"),
-    "relay": (Model({x: -x(t) - sp.sign(x(t - 1))}, history=0.5), "jumps on the cycle"),
 }
 
 

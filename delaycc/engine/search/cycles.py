@@ -46,6 +46,9 @@ _TRIVIAL_ERROR = 1e-3
 _JORDAN_SPLIT = 10
 # A second multiplier this close to 1 magnifies errors so much that their effect is measured.
 _WEAK = 1e-3
+# Jumps often leave only a few multipliers that are not 0, and the rest show as noise that no mesh
+# resolves. So the solutions are resolved only this far, and polishing does the rest.
+_ROUGH_SOLUTIONS = 1e-3
 # Before a cycle is refused for a double multiplier, it is solved again to this tolerance.
 _CLOSEST = 1e-13
 # A simulated period is good to about the first of these. A double multiplier at 1 splits by the
@@ -110,6 +113,8 @@ class SolvedCycle:
         # Across a kink the multipliers are only as accurate as their eigenvectors.
         count += orbit.unit_multipliers - 1
         options = {"tolerance": tolerance} if orbit.kinked else {}
+        if orbit.itinerary is not None:
+            options = {"tolerance": _ROUGH_SOLUTIONS}
 
         def attempt(orbit: Orbit) -> SolvedCycle:
             equation = variational_equation(orbit, max(tolerance * MARGIN, orbit.error))

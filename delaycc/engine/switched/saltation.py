@@ -89,15 +89,32 @@ class Saltation:
         self._beside = _BESIDE * profile.period
         self._waits = itinerary.waits
 
-    def impulses(self) -> list[Impulse]:
-        """All of them, with one for each time, pair of states and lag."""
+    def impulses(self, early: float) -> list[Impulse]:
+        """All of them, with one for each time, pair of states and lag.
+
+        They allow for the present deviation being read a short time too `early`.
+        """
         sizes: dict[tuple[float, int, int, float], float] = defaultdict(float)
         jumps = self._itinerary.jumps
         for earlier, jump in zip(jumps[-1:] + jumps[:-1], jumps, strict=True):
-            for row, change in self._changes(jump, earlier.sides):
+            changes = self._changes(jump, earlier.sides)
+            for row, change in changes + self._drifts(changes, jump.time, earlier.sides, early):
                 for column, lag, size in zip(*(part.tolist() for part in change), strict=True):
                     sizes[jump.time, row, column, lag] += size
         return [Impulse(*place, size) for place, size in sizes.items() if size]
+
+    def _drifts(
+        self, changes: list[tuple[int, Gradient]], time: float, sides: Array, early: float
+    ) -> list[tuple[int, Gradient]]:
+        """The terms that turn y(t − early) into y(t) to first order, by y' = Σe Ae y(t − τe)."""
+        grid, before = self._switched.held(sides), time - self._beside
+        taps = self._taps(before)
+        return [
+            (row, gradient(grid, int(state), before, taps).scaled(size * early))
+            for row, change in changes
+            for state, lag, size in zip(*change, strict=True)
+            if not lag
+        ]
 
     def _taps(self, time: float | Array) -> Array:
         return self._switched.grid.taps(self._profile, np.atleast_1d(time), self._winding)

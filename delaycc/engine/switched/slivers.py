@@ -68,7 +68,8 @@ class Slivers:
         self._orbit = orbit
         self._period = orbit.profile.period
         self._width = width = _power_of_two(self._period, _WIDTH_EXPONENT)
-        self._impulses = Saltation(orbit.grid, orbit.profile, orbit.winding, itinerary).impulses()
+        saltation = Saltation(orbit.grid, orbit.profile, orbit.winding, itinerary)
+        self._impulses = saltation.impulses(early=2 * width)
         # A deviation jumps in the sliver about a jump. Those beside it shield it from rounding.
         jumps = {time: self._within(time - width / 2) for time in itinerary.times.tolist()}
         starts = [start + k * width for start in jumps.values() for k in (-2, -1, 0, 1)]

@@ -1,0 +1,106 @@
+"""Cycles on which the right-hand side jumps, or on which events reset the states."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+import sympy as sp
+
+import delaycc as dc
+from delaycc import t
+
+x, v, w, s, theta = dc.states("x v w s theta")
+H = sp.Heaviside
+FIRE = dc.Event(v(t) > 1, {v: 0})
+MODELS = {
+    "relay": dc.load_model("relay"),
+    "delayed synapse": dc.load_model("integrate_and_fire"),
+    "firing rates": dc.Model(
+        {x: -x(t) + H(0.2 + x(t - 0.5) - 2 * v(t - 0.2)), v: (H(x(t - 0.2) - 0.4) - v(t)) / 1.5},
+        history=[0.6, 0.1],
+    ),
+    "varying delay": dc.Model({x: -x(t) - sp.sign(x(t - 1 - 0.2 * x(t)))}, history=0.5),
+    "winding angle": dc.Model({theta: 1.5 - 0.5 * sp.sign(sp.sin(theta(t - 1)))}, history=0.1),
+    "delay of many periods": dc.Model({v: 1.5 - v(t) + 0.1 * v(t - 2.6)}, history=0, events=[FIRE]),
+    "first state jumps up": dc.Model(
+        {s: -2 * s(t), v: 1.5 - v(t) - 0.5 * s(t - 1.7)},
+        history=0,
+        events=[dc.Event(v(t) > 1, {v: 0, s: s(t) + 1})],
+    ),
+}
+
+
+@pytest.mark.parametrize("tau", [0.3, 1.0, 2.5])
+def test_a_relay_has_its_closed_form(tau):
+    cycle = dc.limit_cycle(dc.load_model("relay").with_parameters(tau=tau))
+    assert cycle.period == pytest.approx(2 * math.log(2 * math.exp(tau) - 1), abs=1e-11)
+    peak = 1 - math.exp(-tau)
+    assert cycle(tau)[0] == pytest.approx(peak, abs=1e-10)
+
+
+def test_a_leaky_integrator_has_its_closed_form():
+    cycle = dc.limit_cycle(dc.Model({v: 2 - v(t)}, history=0, events=[FIRE]))
+    assert cycle.period == pytest.approx(math.log(2), abs=1e-10)
+    phases = cycle.period * np.arange(0.05, 1, 0.1)
+    response = dc.phase_response(cycle)(phases)
+    assert response == pytest.approx(1 / (2 - cycle(phases)), abs=1e-8)
+
+
+def test_a_ring_of_three_switches_has_the_golden_multipliers():
+    # Each step of this Glass network is a fractional linear map, whose eigenvalues are known.
+    rates = {x: H(0.5 - w(t)) - x(t), v: H(x(t) - 0.5) - v(t), w: H(v(t) - 0.5) - w(t)}
+    cycle = dc.limit_cycle(dc.Model(rates, history=[0.1, 0.2, 0.7]))
+    golden = (1 + math.sqrt(5)) / 2
+    assert cycle.period == pytest.approx(6 * math.log(golden), abs=1e-11)
+    assert dc.floquet(cycle, 3).multipliers == pytest.approx([1, golden**-6, golden**-12], abs=1e-8)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_phase_response_is_that_to_direct_kicks(name):
+    model = MODELS[name]
+    cycle = dc.limit_cycle(model)
+    response = dc.phase_response(cycle)
+    kick = 1e-5 * np.eye(len(model.states))[-1]
+    for phase in cycle.period * np.array([0.13, 0.58]):
+        late = 20.2 * cycle.period
+        ahead, behind = (
+            dc.simulate(
+                model, [0, late], cycle.history(phase), initial=cycle(phase) + push, rtol=1e-12
+            ).x[-1]
+            for push in (kick, -kick)
+        )
+        slope = (cycle(phase + late + 1e-6) - cycle(phase + late - 1e-6)) / 2e-6
+        shift = (ahead - behind) @ slope / (slope @ slope) / 2e-5
+        assert response(phase)[-1] == pytest.approx(shift, abs=1e-6)
+
+
+def test_the_slowest_multiplier_is_the_ratio_of_successive_intervals():
+    model = MODELS["delayed synapse"]
+    spikes = dc.simulate(model, [0, 16], rtol=1e-12).event_times
+    cycle = dc.limit_cycle(model)
+    excess = np.diff(spikes) - cycle.period
+    assert dc.floquet(cycle, 2).multipliers[1] == pytest.approx(excess[2] / excess[1], rel=1e-3)
+
+
+def test_a_delayed_event_has_its_closed_form():
+    inhibit = dc.Event(v(t) > 1, {v: v(t) - 0.2}, delay=0.5, late_values=True)
+    cycle = dc.limit_cycle(dc.Model({v: 1.5 - v(t)}, history=0, events=[FIRE, inhibit]))
+    assert cycle.period == pytest.approx(math.log((1.5 + 0.2 * math.exp(0.5)) / 0.5), abs=1e-10)
+
+
+def test_a_saved_cycle_finds_its_jumps_again(tmp_path):
+    cycle = dc.limit_cycle(MODELS["delayed synapse"])
+    dc.save(cycle, tmp_path / "cycle.dcc")
+    phases = np.linspace(0.1, 1, 5)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        loaded = dc.phase_response(dc.load(tmp_path / "cycle.dcc"))(phases)
+    assert loaded == pytest.approx(dc.phase_response(cycle)(phases), abs=1e-8)
+
+
+def test_a_relay_beside_a_distributed_delay_is_refused():
+    lag = sp.Symbol("lag")
+    mean = sp.Integral(x(t - lag), (lag, 0.5, 1.5))
+    with pytest.raises(dc.NoCycleError, match="beside a distributed delay"):
+        dc.limit_cycle(dc.Model({x: -x(t) - sp.sign(mean)}, history=0.5))
