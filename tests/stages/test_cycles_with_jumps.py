@@ -80,13 +80,32 @@ def test_the_slowest_multiplier_is_the_ratio_of_successive_intervals():
     spikes = dc.simulate(model, [0, 16], rtol=1e-12).event_times
     cycle = dc.limit_cycle(model)
     excess = np.diff(spikes) - cycle.period
-    assert dc.floquet(cycle, 2).multipliers[1] == pytest.approx(excess[2] / excess[1], rel=1e-3)
+    assert dc.floquet(cycle, 2).multipliers[1] == pytest.approx(excess[3] / excess[2], rel=1e-3)
 
 
 def test_a_delayed_event_has_its_closed_form():
     inhibit = dc.Event(v(t) > 1, {v: v(t) - 0.2}, delay=0.5, late_values=True)
     cycle = dc.limit_cycle(dc.Model({v: 1.5 - v(t)}, history=0, events=[FIRE, inhibit]))
     assert cycle.period == pytest.approx(math.log((1.5 + 0.2 * math.exp(0.5)) / 0.5), abs=1e-10)
+
+
+def test_an_event_may_reset_a_state_that_its_condition_does_not_read():
+    # The cell halves its mass each time that the clock passes a threshold.
+    clock = {x: -x(t) + 2 * x(t - 2) / (1 + x(t - 2) ** 6)}
+    model = dc.Model(
+        clock | {w: 1 - w(t) / 9}, history=0.5, events=[dc.Event(x(t) < 1, {w: w(t) / 2})]
+    )
+    cycle = dc.limit_cycle(model)
+    assert cycle.period == pytest.approx(dc.limit_cycle(dc.Model(clock, history=0.5)).period)
+    multipliers = dc.floquet(cycle, 4).multipliers
+    assert np.abs(multipliers - math.exp(-cycle.period / 9) / 2).min() < 1e-8
+
+
+@pytest.mark.parametrize("name", ["delayed synapse", "firing rates"])
+def test_a_saved_spectrum_opens(tmp_path, name):
+    spectrum = dc.floquet(MODELS[name], 2)
+    dc.save(spectrum, tmp_path / "spectrum.dcc")
+    assert dc.load(tmp_path / "spectrum.dcc").multipliers == pytest.approx(spectrum.multipliers)
 
 
 def test_a_saved_cycle_finds_its_jumps_again(tmp_path):

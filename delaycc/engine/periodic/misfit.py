@@ -12,8 +12,10 @@ import numpy as np
 from delaycc.engine.arrays import Array, sum_into
 from delaycc.engine.periodic.layout import Layout, growth, layout_of
 from delaycc.engine.periodic.linear import LinearDDE
+from delaycc.engine.periodic.mesh import DEGREE
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.engine.switched.itinerary import RAMP
 
 
 @np.errstate(all="ignore")
@@ -21,8 +23,12 @@ def orbit_misfit(orbit: Orbit) -> float:
     """The misfit of x' = F."""
     grid, profile = orbit.grid, orbit.profile
     mesh = profile.mesh
-    slopes, entries = grid.derivatives(mesh.nodes, grid.taps(profile, mesh.nodes, orbit.winding))
-    residual = profile.derivative()(mesh.nodes) - slopes.T
+    # A node on a jump is read from just before it, and the ramp of a reset obeys no field.
+    times = mesh.nodes if orbit.itinerary is None else mesh.nodes - RAMP * mesh.period
+    slopes, entries = grid.derivatives(times, grid.taps(profile, times, orbit.winding))
+    residual = profile.derivative()(times) - slopes.T
+    if orbit.itinerary is not None and orbit.itinerary.resets:
+        residual[(mesh.widths < 2 * RAMP * mesh.period).repeat(DEGREE)] = 0
     if orbit.winding is not None:
         residual += orbit.winding / mesh.period
     layout = layout_of(grid, orbit.scale)
@@ -37,8 +43,9 @@ def mode_misfit(equation: LinearDDE, rate: complex, profile: Periodic) -> float:
     collocation = equation.on(mesh)
     factors = growth(rate, layout.fixed_lags)
     values = profile(mesh.nodes)
+    nodes = mesh.inner_nodes if equation.coefficients.jumps else mesh.nodes
     delayed = collocation.right_side(rate, profile)
-    residual = profile.derivative()(mesh.nodes) + rate * values - delayed
+    residual = profile.derivative()(nodes) + rate * values - delayed
     entries = np.abs(factors) * (np.abs(collocation.values) @ mesh.weights)
     amplitude = (mesh.weights @ np.abs(values) / layout.scale).max()
     sizes = amplitude * _term_sizes(layout, entries, 1 / mesh.period + abs(rate))

@@ -212,6 +212,10 @@ class _Detection:
         for lag, reader in zip(lags, readers[first], strict=True):
             truths = self._along(self._switched.events, sides + lag)[events.truths]
             triggered = np.flatnonzero(truths[:, 1] > truths[:, 0]).tolist()
+            if not lag:
+                # The condition of the reset itself turns true here too.
+                known = [c.event for c in self._causes if c.crossing == reset.crossing]
+                triggered = [event for event in triggered if event not in known]
             if lag:
                 echo = replace(reset, lags=(*reset.lags, int(reader)), event=None)
                 self._causes.append(echo)
