@@ -10,19 +10,23 @@ from functools import lru_cache
 import numpy as np
 import sympy as sp
 
+from delaycc.analysis.period_differences import needs_solving, solved_slope
 from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import Array, merge_edges
 from delaycc.engine.differences import slope
 from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.mesh import Mesh
+from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import DelayccError, warn
 from delaycc.model.model import Model, parameters_of
 from delaycc.model.parameters import ByName
-from delaycc.model.reads import is_window
+from delaycc.model.reads import is_window, reads_of
+from delaycc.model.symbols import t
 from delaycc.model.values import evaluate
 from delaycc.printing.names import listing
-from delaycc.stages.cycle import Cycle, CycleLike, as_cycle, profile_of, solved_cycle, trivial_mode
+from delaycc.stages.cycle import CycleLike, any_cycle, profile_of, solved_cycle, trivial_mode
+from delaycc.stages.nearby import Nearby
 from delaycc.stages.spectrum import checked_adjoint
 
 # A derivative with a larger estimated relative error than this gets a warning.
@@ -40,7 +44,9 @@ def period_sensitivity(cycle: CycleLike) -> ByName[float]:
 
     dT/dp = −∫ Z(t) · ∂F/∂p dt over one period, where Z is the phase response and F the right-hand
     side on the cycle. Delays, the limits of windows and the parameters of kernels are included.
-    A derived parameter follows those that define it. No other cycle is solved for.
+    A derived parameter follows those that define it. Where that formula does not hold, the
+    periods of neighbouring cycles are compared: on a cycle with jumps, and for a parameter that
+    changes a conserved quantity, a threshold or the turn of an angle.
 
     Parameters
     ----------
@@ -63,8 +69,10 @@ def period_sensitivity(cycle: CycleLike) -> ByName[float]:
     >>> round(period_sensitivity("gene")["tau"], 6)
     2.260152
     """
-    cycle = as_cycle(cycle)
-    model = cycle.system.model
+    cycle = any_cycle(cycle)
+    nearby = Nearby(cycle)
+    model, rates = nearby.turning
+    orbit = solved_cycle(cycle).orbit
     response = checked_adjoint(trivial_mode(cycle)).adjoint
     mesh = _common_mesh(profile_of(cycle).mesh, response.mesh)
     # The weights have the shape (n, nodes), and dT/dp is the sum of their products with ∂F/∂p.
@@ -72,12 +80,19 @@ def period_sensitivity(cycle: CycleLike) -> ByName[float]:
     slopes: dict[sp.Symbol, float] = {}
     errors: dict[sp.Symbol, float] = {}
     for symbol, terms in _terms_by_parameter(model).items():
+        if symbol in rates:
+            continue
+        if needs_solving(cycle, nearby, symbol):
+            slopes[symbol], errors[symbol] = solved_slope(cycle, symbol)
+            if not errors[symbol] <= _MEANINGLESS:
+                slopes[symbol] = math.nan
+            continue
         if not terms:
             slopes[symbol] = 0.0
             continue
         rows = weights[list(terms)]
         sums = tuple(sp.Add(*row) for row in terms.values())
-        function = _terms_on_cycle(cycle, symbol, sums, mesh.nodes)
+        function = _terms_on_cycle(model, orbit, symbol, sums, mesh.nodes)
         change, errors[symbol] = slope(function, model.parameters[symbol], np.abs(rows))
         if errors[symbol] <= _MEANINGLESS:
             # Adding zero turns -0.0 into 0.0.
@@ -93,7 +108,8 @@ def _warn_of_doubts(slopes: Mapping[sp.Symbol, float], errors: Mapping[sp.Symbol
     if missing:
         warn(
             f"The sensitivity to {listing(missing, 8)} is NaN: the equations have no derivative by "
-            "it at this value, as sqrt(p) has none at 0, and x**p none where x is negative."
+            "it at this value, as sqrt(p) has none at 0, and x**p none where x is negative. "
+            "Nor has the period, if the parameter breaks a symmetry or a conservation law."
         )
     inaccurate = {
         symbol.name: error
@@ -135,18 +151,18 @@ def _terms_by_parameter(model: Model) -> dict[sp.Symbol, dict[int, list[sp.Expr]
 
 
 def _terms_on_cycle(
-    cycle: Cycle, symbol: sp.Symbol, terms: tuple[sp.Expr, ...], times: Array
+    model: Model, orbit: Orbit, symbol: sp.Symbol, terms: tuple[sp.Expr, ...], times: Array
 ) -> Callable[[float], Array | None]:
     """The terms on the cycle as a function of one parameter's value, or None where they have none.
 
     The values have the shape (terms, times). A periodic function can be read ahead, so a delay may
     pass through 0 here.
     """
-    model = cycle.system.model
-    spacing = solved_cycle(cycle).orbit.linear_grid.spacing
+    spacing, reach = orbit.linear_grid.spacing, orbit.grid.field.reach()
     code = _lowered(model.states, terms)
     given = dict(parameters_of(model).values)
     windows = [e.limits[0][1:] for term in terms for e in term.atoms(sp.Integral) if is_window(e)]
+    windows = [ends for ends in windows if not any(end.has(t) or reads_of(end) for end in ends)]
 
     def values(value: float) -> Array | None:
         parameters = ChainMap({symbol: value}, given)
@@ -156,10 +172,11 @@ def _terms_on_cycle(
                     parameters[derived] = evaluate(definition, parameters)
             if any(evaluate(a, parameters) > evaluate(b, parameters) for a, b in windows):
                 return None
-            grid = GridField(code.bind(parameters), spacing)
+            field = code.bind(parameters)
+            grid = GridField(field.with_longest(reach) if field.varying else field, spacing)
         except DelayccError:
             return None
-        result = grid.values(times, grid.taps(profile_of(cycle), times))
+        result = grid.values(times, grid.taps(orbit.profile, times, orbit.winding))
         return result if np.isfinite(result).all() else None
 
     return values

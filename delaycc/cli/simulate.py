@@ -55,6 +55,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a term added to a state's equation; may be repeated",
     )
     add("--rtol", type=float, default=1e-9, help="relative tolerance (default: 1e-9)")
+    add(
+        "--method",
+        choices=("auto", "explicit", "stiff"),
+        default="auto",
+        help="the integrator; auto turns to the stiff one where that is needed (default: auto)",
+    )
     add("-o", "--output", metavar="FILE.csv", help="write to this file, not to the terminal")
 
 
@@ -85,6 +91,7 @@ def run(arguments: argparse.Namespace) -> None:
             dense=False,
             initial=initial,
             start=arguments.start,
+            method=arguments.method,
         )
     names = [*model.state_names, *model.quantities]
     table = np.column_stack([trajectory.x, *(trajectory[name] for name in model.quantities)])

@@ -13,6 +13,7 @@ from sympy.core.function import AppliedUndef
 from delaycc.engine.arrays import Array
 from delaycc.engine.floquet.modes import Mode
 from delaycc.engine.periodic.landmarks import fine_times
+from delaycc.engine.symmetry.aligning import rotations_of
 from delaycc.errors import ArgumentError
 from delaycc.model.arguments import StateKey
 from delaycc.model.symbols import fresh_name, t
@@ -22,7 +23,7 @@ from delaycc.reduction.driver import ReductionLike
 from delaycc.reduction.equations.zeros import vanishing_states
 from delaycc.reduction.result import ReducedTrajectory
 from delaycc.stages.arguments import real, whole
-from delaycc.stages.cycle import Cycle, CycleLike, as_cycle, profile_of, trivial_mode
+from delaycc.stages.cycle import Cycle, CycleLike, any_cycle, profile_of, stored_orbit, trivial_mode
 from delaycc.stages.simulation import Trajectory
 from delaycc.stages.spectrum import FloquetMode, Spectrum, floquet, modes_of_spectrum
 from delaycc.stages.system import System, field_of
@@ -51,7 +52,8 @@ class StatePlane:
     def __init__(self, cycle: Cycle, states: StatesLike | None, delay: float | None) -> None:
         system = cycle.system
         field = field_of(system)
-        count = 1 if field.reach() or delay is not None else 2
+        has_past = field.reach() or field.varying or len(system.states) == 1
+        count = 1 if has_past or delay is not None else 2
         chosen = list(range(count)) if states is None else _indices(system, states)
         if len(chosen) not in (1, 2):
             raise ArgumentError(f"A plane shows one state or two, not {len(chosen)}.")
@@ -209,7 +211,7 @@ def cycle(
     >>> import delaycc as dc
     >>> ax = dc.plot.cycle("gene")
     """
-    found = as_cycle(cycle)
+    found = any_cycle(cycle)
     planes = [StatePlane(found, states, delay)]
     if states is None and len(set(planes[0].states)) == 1 and can_divide(ax):
         chosen = _indices(found.system, None)
@@ -275,7 +277,7 @@ def multipliers(spectrum: SpectrumLike, *, ax: Axes | None = None, **style: obje
 
 
 def _mode(source: SpectrumLike, mode: int) -> tuple[Cycle, Mode]:
-    cycle = as_cycle(source)
+    cycle = any_cycle(source)
     spectrum = getattr(source, "spectrum", source)
     if isinstance(spectrum, Spectrum) and whole(mode, "mode", 0) < len(spectrum):
         return cycle, modes_of_spectrum(spectrum)[mode]
@@ -297,8 +299,10 @@ def _against_phase(
 ) -> Axes:
     cycle, found = _mode(source, mode)
     phi = phases_for(cycle)
-    values = FloquetMode(found).adjoint(phi) if adjoint else FloquetMode(found).eigenfunction(phi)
-    if values.shape[1] > 1:
+    public = FloquetMode(found, stored_orbit(cycle))
+    values = public.adjoint(phi) if adjoint else public.eigenfunction(phi)
+    # A turning frame mixes the states, so what vanishes in it need not vanish at rest.
+    if values.shape[1] > 1 and not rotations_of(stored_orbit(cycle)):
         # Round-off would get a panel of its own, and look like a result there.
         values = np.where(vanishing_states(cycle, found, adjoint), 0, values)
     xlabel = label(fresh_name("phi", cycle.system.model.names))

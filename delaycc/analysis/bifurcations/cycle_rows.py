@@ -9,8 +9,9 @@ import numpy as np
 
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches.births import CyclePoint
-from delaycc.engine.branches.cycles import trivial_error
-from delaycc.engine.search.cycles import SolvedCycle
+from delaycc.engine.branches.families import trivial_error
+from delaycc.engine.search.cycles import UNDECIDED, SolvedCycle
+from delaycc.engine.symmetry.rigid import Roots
 from delaycc.errors import DelayccError, collected_warnings
 from delaycc.reduction.driver import reduce
 from delaycc.stages.cycle import Cycle, finished
@@ -36,11 +37,15 @@ class Row(NamedTuple):
 def row_at(system: System, point: CyclePoint, tol: float, modes: int | None, order: int) -> Row:
     """The cycle at a point, with the coefficients of its reduction if it is stable."""
     if not isinstance(point.solution, SolvedCycle):
-        return Row(None, point.solution, point.solution, False, {}, "")
+        return Row(None, point.solution[0], point.solution[1], False, {}, "")
     coefficients: dict[str, float] = {}
     with collected_warnings() as messages:
         cycle = finished(system, point.solution, tol)
-        stable = cycle.stable and not point.kind
+        stable = cycle.stable
+        if point.solution.orbit.unit_multipliers > 1:
+            # The branch has told the others more sharply from those at 1.
+            stable = bool((np.abs(point.multipliers) < 1 + UNDECIDED).all())
+        stable = stable and not point.kind
         if stable and modes != 0:
             try:
                 coefficients |= reduce(cycle, modes, order=order).coefficients
@@ -62,6 +67,15 @@ def exponents_at(point: CyclePoint) -> Array:
     if not isinstance(point.solution, SolvedCycle):
         return result
     result[0] = 0
+    found = point.solution.multipliers
+    if isinstance(found, Roots):
+        # These have their true imaginary parts, and their multipliers may underflow.
+        roots = [root.value for root in found.roots for _ in root.right]
+        roots += [root.conjugate() for root in roots if root.imag]
+        others = sorted(roots, key=abs)[point.solution.orbit.unit_multipliers :]
+        leading = sorted(others, key=lambda root: (-root.real, -root.imag))[: EXPONENTS - 1]
+        result[1 : 1 + len(leading)] = leading
+        return result
     field = point.solution.orbit.grid.field
     for k, multiplier in enumerate(point.multipliers[: EXPONENTS - 1], 1):
         if abs(multiplier) > _SMALLEST_MULTIPLIER:

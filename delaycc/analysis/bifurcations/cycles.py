@@ -21,10 +21,11 @@ from delaycc.engine.branches.cycles import (
     HIGH,
     LONG_PERIOD,
     LOW,
+    RIPPLES,
     CycleTracer,
 )
 from delaycc.engine.branches.stability import HOPF, PERIOD_DOUBLING
-from delaycc.engine.field import Field
+from delaycc.engine.search.guess import Guess
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import (
     ArgumentError,
@@ -35,7 +36,8 @@ from delaycc.errors import (
 from delaycc.model.arguments import ParameterKey
 from delaycc.printing.tables import html_table
 from delaycc.stages.arguments import real_array, whole
-from delaycc.stages.cycle import Cycle, CycleLike, as_cycle, profile_of
+from delaycc.stages.cycle import Cycle, CycleLike, any_cycle
+from delaycc.stages.nearby import Nearby
 from delaycc.stages.system import System, field_of
 
 # A cycle gets a warning if its error is above the first of these, which rounding alone can reach,
@@ -48,6 +50,8 @@ _PROPER_ENDS = (LOW, HIGH, CLOSED, HOPF, PERIOD_DOUBLING, LONG_PERIOD)
 _KEPT_SYSTEMS = 4096
 # A notebook's table lists this many special points.
 _IN_TABLE = 20
+# The structure is checked at these shares of the way to each bound. They are not round.
+_TRIAL_SHARES = (0.0137, 0.618)
 
 
 class SpecialPoint(NamedTuple):
@@ -125,6 +129,11 @@ class CycleBranch(Branch):
         return result
 
     @property
+    def rotation(self) -> Array:
+        """The `rotation` of each cycle, of shape (m,). It is NaN at a Hopf point."""
+        return np.array([np.nan if cycle is None else cycle.rotation for cycle in self.cycles])
+
+    @property
     def special(self) -> tuple[SpecialPoint, ...]:
         """Every bifurcation, in order along the branch."""
         return tuple(
@@ -155,6 +164,7 @@ def continue_cycle(
 
     Folds, period doublings, torus points and branch points are located, and so is the Hopf point
     at which a branch ends. A branch that stops early gives a warning, and keeps its points.
+    Conserved quantities have the values that the cycle's history gives them at each parameter.
 
     Parameters
     ----------
@@ -182,7 +192,8 @@ def continue_cycle(
     ArgumentError
         If `bounds` are not two different values about the cycle's.
     ModelError
-        If the model has no such parameter.
+        If the model has no such parameter, or that changes the cycle's symmetry, the turn of its
+        angles or the number of its conserved quantities.
     ConvergenceError
         If the branch cannot be started from this cycle.
 
@@ -193,7 +204,7 @@ def continue_cycle(
     """
     limits.require(whole(order, "order", 1), limits.ORDER, "orders of the series", "Ask for less.")
     modes = None if modes is None else whole(modes, "modes", 0)
-    start = as_cycle(cycle)
+    start = any_cycle(cycle)
     name = start.system.model.parameter(parameter).name
 
     @lru_cache(maxsize=_KEPT_SYSTEMS)
@@ -235,16 +246,31 @@ def _follow(
     value = start.system.parameters[name]
     low, high = _checked(bounds, name, value)
 
-    def field_at(value: float) -> Field:
+    nearby = Nearby(start)
+    trials = [value + share * (end - value) for end in (low, high) for share in _TRIAL_SHARES]
+    for trial in trials:
         try:
-            return field_of(system_at(value))
+            lost = nearby.lost(system_at(trial))
+        except ModelError:
+            continue
+        if lost:
+            raise ModelError(
+                f"The cycle cannot be followed in {name}, which changes the {lost}. Use dc.sweep, "
+                "or dc.limit_cycle at each value."
+            )
+
+    def guess_at(value: float) -> Guess:
+        try:
+            system = system_at(value)
+            # A model with no meaning at this value may show it only when it is compiled.
+            field_of(system)
+            return nearby.guess(system)
         except ModelError as error:
             raise ConvergenceError(str(error)) from None
 
-    profile = profile_of(start)
     with progress_bar(progress, "continuation") as bar:
         try:
-            return CycleTracer(field_at, profile, value, low, high, start.tol, bar.update).run()
+            return CycleTracer(guess_at, value, low, high, start.tol, bar.update).run()
         except ConvergenceError as error:
             raise ConvergenceError(
                 f"The cycle cannot be followed from {name} = {value:g}. {error}"
@@ -271,7 +297,12 @@ def _warn_of_shortfalls(
 ) -> None:
     """Warn of an end that is neither a bound nor a bifurcation, and of inaccurate cycles."""
     for end, point in zip(ends, (points[0], points[-1]), strict=True):
-        if end not in _PROPER_ENDS:
+        if end == RIPPLES:
+            warn(
+                f"The branch stops at {name} = {point.parameter:.8g}, where the neutral terms "
+                "hardly damp rapid ripples any more. Once they amplify them, no cycle is stable."
+            )
+        elif end not in _PROPER_ENDS:
             warn(
                 f"The branch stops early ({end}) at {name} = {point.parameter:.8g}, with period "
                 f"{point.period:.6g}. It may go on: the cycle may be close to an equilibrium, or "

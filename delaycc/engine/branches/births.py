@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,10 +12,14 @@ from delaycc.engine.arrays import Array
 from delaycc.engine.branches.hopf import Hopf, locate_hopf
 from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
 from delaycc.engine.branches.stability import HOPF, PERIOD_DOUBLING
-from delaycc.engine.field import Field
 from delaycc.engine.periodic.mesh import Mesh
+from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic
-from delaycc.engine.search.cycles import SolvedCycle, first_part, solve_cycle
+from delaycc.engine.search.cycles import SolvedCycle, first_part, solve_guess
+from delaycc.engine.search.guess import Guess
+from delaycc.engine.search.shifts import Probe
+from delaycc.engine.search.structure import constant
+from delaycc.engine.symmetry.aligning import torus_ranges
 from delaycc.errors import ConvergenceError
 
 # Beside a Hopf point the whole oscillation is odd. If it is this many times its odd part, what is
@@ -31,7 +35,8 @@ _NEAR = 1e-2
 class CyclePoint:
     """A point of a branch of cycles, with its nontrivial multipliers.
 
-    `solution` is the cycle, or at a Hopf point the equilibrium's state.
+    `solution` is the cycle, or at a Hopf point the extrema (2, n) of the equilibrium or the steady
+    rotation that is left.
     """
 
     parameter: float
@@ -55,8 +60,13 @@ def odd_amplitude(cycle: OrbitWithTangent, scale: Array) -> float:
     return float(np.linalg.norm(odd_part(cycle.orbit.profile, cycle.profile.mesh, scale)))
 
 
+def has_birth(orbit: Orbit) -> bool:
+    """Whether its branch ends where the odd part vanishes. One turn of an angle has no half."""
+    return orbit.free and (orbit.slip is None or Probe.near(orbit).ignores(orbit.slip / 2))
+
+
 def locate_birth(
-    field_at: Callable[[float], Field],
+    guess_at: Callable[[float], Guess],
     problem: Orbits,
     before: OrbitWithTangent,
     last: OrbitWithTangent,
@@ -64,24 +74,37 @@ def locate_birth(
 ) -> CyclePoint:
     """The point at which the odd part vanishes, from the last two cycles of a branch.
 
-    Near it the period and the parameter are linear in the square of the odd amplitude.
+    Near it the numbers and the mean are linear in the square of the odd amplitude. `guess_at` gives
+    the last cycle as the guess for a value of the parameter.
     """
     orbit = last.orbit
     units = problem.family.units
     square_before = odd_amplitude(before, problem.scale) ** 2
     square_last = odd_amplitude(last, problem.scale) ** 2
-    weighted = square_before * orbit.numbers - square_last * before.orbit.numbers
-    period, value = map(float, weighted / (square_before - square_last))
+    share = square_last / (square_before - square_last)
+    numbers = orbit.numbers + share * (orbit.numbers - before.orbit.numbers)
+    period, value = float(numbers[0]), float(numbers[-1])
     amplitude = (orbit.profile(orbit.profile.mesh.nodes).std(axis=0) / problem.scale).max()
-    if amplitude < _MOSTLY_EVEN * math.sqrt(square_last):
-        guess = Hopf(value, period, orbit.profile.mean())
-        hopf = locate_hopf(field_at, guess, problem.scale, float(units[1]))
-        birth = CyclePoint(hopf.parameter, hopf.period, HOPF, hopf.state, np.empty(0))
-    else:
+    if orbit.slip is not None or amplitude >= _MOSTLY_EVEN * math.sqrt(square_last):
         half = first_part(orbit.profile, period / 2, problem.scale, _HALF_FIT)
-        solved = solve_cycle(field_at(value), half, tolerance)
+        slip = None if orbit.slip is None else orbit.slip / 2
+        solved = solve_guess(replace(guess_at(value), profile=half, winding=slip), tolerance)
         period = 2 * solved.orbit.profile.period
         birth = CyclePoint(value, period, PERIOD_DOUBLING, solved, solved.others**2)
-    if (np.abs([birth.period, birth.parameter] - orbit.numbers) > _NEAR * units).any():
+    elif orbit.unit_multipliers > 1:
+        # The equilibria are not isolated, so the characteristic equation alone would not say which.
+        mean = orbit.profile.mean()
+        state = mean + share * (mean - before.orbit.profile.mean())
+        rest = replace(orbit, profile=constant(state, period), numbers=numbers)
+        birth = CyclePoint(value, period, HOPF, torus_ranges(rest), np.empty(0))
+    else:
+        guess = Hopf(value, period, orbit.profile.mean())
+        hopf = locate_hopf(
+            lambda at: guess_at(at).field_at(orbit.rates), guess, problem.scale, float(units[-1])
+        )
+        extrema = np.array([hopf.state, hopf.state])
+        birth = CyclePoint(hopf.parameter, hopf.period, HOPF, extrema, np.empty(0))
+    ends = [0, -1]
+    if (np.abs([birth.period, birth.parameter] - orbit.numbers[ends]) > _NEAR * units[ends]).any():
         raise ConvergenceError("The end is not next to the last cycle.")
     return birth

@@ -6,7 +6,6 @@ change by orders of magnitude, and they can shrink into an equilibrium or a cycl
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -15,17 +14,23 @@ import numpy as np
 
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches import continuation
-from delaycc.engine.branches.births import CyclePoint, locate_birth, odd_amplitude, odd_part
+from delaycc.engine.branches.births import (
+    CyclePoint,
+    has_birth,
+    locate_birth,
+    odd_amplitude,
+    odd_part,
+)
 from delaycc.engine.branches.continuation import CLOSED, FOLD, TOO_LONG, Gap, Limits, Point, Steps
+from delaycc.engine.branches.families import along_parameter, cycle_stability, trivial_error
 from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
 from delaycc.engine.branches.stability import BRANCH_POINT
-from delaycc.engine.field import Field
-from delaycc.engine.floquet.monodromy import multipliers
 from delaycc.engine.periodic.newton import solve_orbit
-from delaycc.engine.periodic.orbits import Family, Orbit, state_units
-from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.engine.periodic.orbits import Orbit, state_units
 from delaycc.engine.search.cycles import MARGIN, UNDECIDED, SolvedCycle
+from delaycc.engine.search.guess import Guess
 from delaycc.engine.search.scales import TINY, memory
+from delaycc.engine.symmetry.rigid import cycle_multipliers
 from delaycc.errors import ConvergenceError, DelayccError
 
 # These are the reasons for which a branch of cycles ends, beside those of any branch.
@@ -34,6 +39,7 @@ HIGH = "high"
 LONG_PERIOD = "infinite period"
 UNRESOLVED = "unresolved multipliers"
 VANISHED = "vanished"
+RIPPLES = "neutral ripples"
 _OUTGROWN = "outgrown"
 # Once a state, the period or the parameter has grown by this factor, the units are chosen anew.
 _GROWTH = 4.0
@@ -52,28 +58,30 @@ _TRIVIAL_ERROR = 1e-4
 _ROOM = 1e-5
 # At a located branch point, a multiplier is much closer to 1 than this.
 _CRITICAL = 1e-3
+# The multipliers of a neutral equation gather on a circle. Beyond this radius it hides the others.
+_WIDEST_CIRCLE = 0.9
 
 
 class CycleTracer:
-    """The branch through `profile` at `value`, for parameters from `low` to `high`.
+    """The branch through the cycle `guess_at(value)`, for parameters from `low` to `high`.
 
-    `field_at` raises `ConvergenceError` where the model has no meaning, as at a negative delay.
+    `guess_at` gives that cycle with the field and the conserved values of any parameter.
+    It raises `ConvergenceError` where the model has no meaning, as at a negative delay.
     `tick` is called for each step. It is itself the `continuation.Problem`.
     A wall is a bound beyond which the model has no meaning, so that no step may cross it.
     """
 
     def __init__(
         self,
-        field_at: Callable[[float], Field],
-        profile: Periodic,
+        guess_at: Callable[[float], Guess],
         value: float,
         low: float,
         high: float,
         tolerance: float,
         tick: Callable[[], object],
     ) -> None:
-        self._field_at = field_at
-        self._profile = profile
+        self._guess_at = guess_at
+        self._first = first = guess_at(value)
         self._edges = {LOW: low, HIGH: high}
         self._span = high - low
         self._tolerance = tolerance
@@ -89,13 +97,16 @@ class CycleTracer:
             if abs(value - self._edges[name]) < abs(room[name]):
                 value = self._edges[name] - room[name]
         self._value = value
+        self._has_birth = True
         self._solved: dict[Orbit, SolvedCycle] = {}
-        self._orbits = self._problem(state_units(profile), profile.period, self._unit)
+        units = np.append(np.maximum(first.family().units, np.abs(first.numbers)), self._unit)
+        self._orbits = self._problem(state_units(first.profile, first.floor), units)
 
     def run(self) -> tuple[list[CyclePoint], tuple[str, str]]:
         """The points in order, and why the branch ends before and after them."""
         first = self._orbits
-        start = first.start(self._profile, np.array([self._profile.period, self._value]))
+        start = first.start(self._first.profile, np.append(self._first.numbers, self._value))
+        self._has_birth = has_birth(start.solution.orbit)
         ahead, last = self._half(start)
         if last == CLOSED:
             return self._cycle_points(ahead), (CLOSED, CLOSED)
@@ -113,7 +124,7 @@ class CycleTracer:
         odd_slope = odd_part(cycle.profile, cycle.profile.mesh, self._orbits.scale)
         # Past a Hopf point the same cycles come again, half a period later. So a step must leave
         # at least a quarter of the odd part.
-        if (odd + step * odd_slope) @ odd < odd @ odd / 4:
+        if self._has_birth and (odd + step * odd_slope) @ odd < odd @ odd / 4:
             raise ConvergenceError("The step is too long.")
         self._tick()
         for name in self._walls:
@@ -131,25 +142,29 @@ class CycleTracer:
 
     def _exists(self, value: float) -> bool:
         try:
-            self._field_at(value)
+            self._guess_at(value)
         except ConvergenceError:
             return False
         return True
 
-    def _problem(self, scale: Array, period: float, unit: float) -> Orbits:
-        def problem(numbers: Array) -> tuple[Field, float]:
-            return self._field_at(float(numbers[1])), float(numbers[0])
+    def _problem(self, scale: Array, units: Array) -> Orbits:
+        family = along_parameter(self._guess_at, self._value, units)
+        tolerance = self._tolerance * MARGIN
+        stability = partial(cycle_stability, tolerance=tolerance)
+        return Orbits(family, scale, tolerance, stability=stability)
 
-        family = Family(problem, np.array([period, unit]), free=True)
-        return Orbits(family, scale, self._tolerance * MARGIN)
+    def _guess_from(self, orbit: Orbit, value: float) -> Guess:
+        """An orbit of the branch, as the guess for a cycle at this value."""
+        known = self._guess_at(value)
+        guess = Guess.of(_without_parameter(orbit), known.field_at)
+        return replace(guess, conserved=known.conserved, winding=known.winding)
 
     def _at(self, near: Point[OrbitWithTangent], value: float) -> Point[OrbitWithTangent]:
         """The cycle at exactly this value. It borrows the tangent, since the branch ends there."""
-        profile = near.solution.orbit.profile
-        family = Family.cycles(self._field_at(value), profile.period)
-        orbit = solve_orbit(family, profile, family.units, self._tolerance * MARGIN)
+        guess = self._guess_from(near.solution.orbit, value)
+        orbit = solve_orbit(guess.family(), guess.profile, guess.numbers, self._orbits.tolerance)
         orbit = replace(orbit, numbers=np.append(orbit.numbers, value))
-        analyse = partial(self._orbits.multipliers_of, orbit)
+        analyse = partial(cycle_stability, orbit, self._orbits.tolerance)
         return Point(replace(near.solution, orbit=orbit), value, near.slope, analyse)
 
     def _half(self, start: Point[OrbitWithTangent]) -> tuple[list[Point[OrbitWithTangent]], str]:
@@ -172,46 +187,53 @@ class CycleTracer:
         """Enlarge the units to fit a point, and give that point in them."""
         cycle = point.solution
         profile = cycle.orbit.profile
-        period, unit = self._orbits.family.units
-        self._orbits = self._problem(
-            np.maximum(self._orbits.scale, state_units(profile)),
-            max(period, profile.period),
-            min(self._span, max(unit, 2 * abs(point.parameter))),
-        )
+        units = np.maximum(self._orbits.family.units, np.abs(cycle.orbit.numbers))
+        units[-1] = min(self._span, max(units[-1], 2 * abs(point.parameter)))
+        self._orbits = self._problem(np.maximum(self._orbits.scale, state_units(profile)), units)
         return self._orbits.start(profile, cycle.orbit.numbers, (cycle.profile, cycle.numbers))
 
     def _limits(self, start: Point[OrbitWithTangent]) -> Limits[OrbitWithTangent]:
         scale = self._orbits.scale
-        period, unit = self._orbits.family.units
+        units = self._orbits.family.units
+        radius = max(_WIDEST_CIRCLE, (1 + self._solution(start).multipliers.essential) / 2)
         least = min(_SMALL, odd_amplitude(start.solution, scale) / 2)
 
         def growth(point: Point[OrbitWithTangent]) -> float:
-            profile = point.solution.orbit.profile
-            travel = abs(point.parameter - start.parameter) / unit
-            return float(max((state_units(profile) / scale).max(), profile.period / period, travel))
+            orbit = point.solution.orbit
+            numbers = np.append(orbit.numbers[:-1], point.parameter - start.parameter)
+            swing = (state_units(orbit.profile) / scale).max()
+            return float(max(swing, np.abs(numbers / units).max()))
 
         def length(point: Point[OrbitWithTangent]) -> float:
             orbit = point.solution.orbit
-            return orbit.profile.period / (self._profile.period + memory(orbit.grid.field))
+            if not orbit.free:
+                # A steady rotation passes smoothly through the rate 0.
+                return 0.0
+            return orbit.profile.period / (self._first.profile.period + memory(orbit.grid.field))
+
+        def size(point: Point[OrbitWithTangent]) -> float:
+            return odd_amplitude(point.solution, scale) if self._has_birth else np.inf
 
         # A limit that is never exactly 0 ends the branch at a point on it, too.
         return {
             LOW: lambda p: p.parameter - self._edges[LOW] or -TINY,
             HIGH: lambda p: self._edges[HIGH] - p.parameter or -TINY,
-            VANISHED: lambda p: _unlocated(odd_amplitude(p.solution, scale) - least),
+            VANISHED: lambda p: _unlocated(size(p) - least),
             LONG_PERIOD: lambda p: _unlocated(_LONGEST - length(p)),
             UNRESOLVED: lambda p: _unlocated(_TRIVIAL_ERROR - trivial_error(self._solution(p))),
+            RIPPLES: lambda p: _unlocated(radius - self._solution(p).multipliers.essential),
             _OUTGROWN: lambda p: _unlocated(_GROWTH - growth(p)),
         }
 
     def _solution(self, point: Point[OrbitWithTangent]) -> SolvedCycle:
         orbit = point.solution.orbit
         if orbit not in self._solved:
-            solved = SolvedCycle.of(replace(orbit, numbers=orbit.numbers[:1]), self._tolerance)
-            # This counts the trivial multiplier and the first stable one too.
-            count = point.stability.unstable + 2
+            solved = SolvedCycle.of(_without_parameter(orbit), self._tolerance)
+            # This counts the multipliers at 1 and the first stable one too.
+            count = point.stability.unstable + orbit.unit_multipliers + 1
             if count > solved.multipliers.values.size:
-                solved = replace(solved, multipliers=multipliers(solved.equation, count))
+                found = cycle_multipliers(solved.orbit, solved.equation, count)
+                solved = replace(solved, multipliers=found)
             self._solved[orbit] = solved
         return self._solved[orbit]
 
@@ -219,12 +241,17 @@ class CycleTracer:
         self, points: list[Point[OrbitWithTangent]], reason: str
     ) -> tuple[list[CyclePoint], str]:
         """The birth beyond the last point, if any. A last point on an edge is put exactly there."""
+        if reason == RIPPLES:
+            # Past the limit, the circle may already hide the multiplier at 1.
+            while len(points) > 1 and trivial_error(self._solution(points[-1])) > _TRIVIAL_ERROR:
+                points.pop()
         try:
             if reason in self._edges and points[-1].parameter != self._edges[reason]:
                 points[-1] = self._at(points[-1], self._edges[reason])
             if reason == VANISHED:
                 before, last = (point.solution for point in points[-2:])
-                birth = locate_birth(self._field_at, self._orbits, before, last, self._tolerance)
+                guess_at = partial(self._guess_from, last.orbit)
+                birth = locate_birth(guess_at, self._orbits, before, last, self._tolerance)
                 return [birth], birth.kind
         except DelayccError:
             pass
@@ -258,10 +285,8 @@ def _checked_kind(points: list[Point[OrbitWithTangent]], k: int) -> str:
     return point.kind
 
 
-def trivial_error(solved: SolvedCycle) -> float:
-    """The trivial multiplier's distance from 1. At a fold, only the mean of two is well defined."""
-    nearest = sorted(solved.multipliers.values - 1, key=abs)[:2]
-    return float(min(abs(nearest[0]), abs(np.mean(nearest)))) if nearest else math.inf
+def _without_parameter(orbit: Orbit) -> Orbit:
+    return replace(orbit, numbers=orbit.numbers[:-1])
 
 
 def _unlocated(margin: float) -> float:
