@@ -35,7 +35,7 @@ _SLIGHT = 1e-2
 def needs_solving(cycle: Cycle, nearby: Nearby, symbol: sp.Symbol) -> bool:
     """Whether a parameter does more to the cycle than the force ∂F/∂p would."""
     orbit = solved_cycle(cycle).orbit
-    if getattr(orbit, "itinerary", None) is not None:
+    if orbit.itinerary is not None:
         return True
     if stored_orbit(cycle).plain:
         return False

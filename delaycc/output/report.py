@@ -12,9 +12,10 @@ from typing import Any
 import sympy as sp
 
 from delaycc import __version__, plot
+from delaycc.errors import ModelError
 from delaycc.files import PathName, require_writable, write_text
 from delaycc.model.arguments import ForcingLike
-from delaycc.model.model import Model
+from delaycc.model.model import Model, states_of
 from delaycc.model.symbols import fresh_name, t
 from delaycc.output import summary
 from delaycc.output.figures import drawn
@@ -115,13 +116,26 @@ def _model(system: System) -> list[str]:
         "<h2>Linearization</h2>",
         "<p>The entries of the kernel that are not zero. The states stand for the cycle.</p>",
         _equations(entries),
+        *_adjoint(system),
+    ]
+
+
+def _adjoint(system: System) -> list[str]:
+    try:
+        equations = system.adjoint_equations
+    except ModelError as error:
+        return [f'<p class="aside">{escape(str(error))}</p>']
+    return [
         "<p>The adjoint equations, whose Floquet solutions are the responses.</p>",
-        _equations([equation.args for equation in system.adjoint_equations]),
+        _equations([equation.args for equation in equations]),
     ]
 
 
 def _definitions_and_events(model: Model) -> list[str]:
     parts = []
+    thresholds = [(residual, sp.S.Zero) for residual in states_of(model).thresholds.values()]
+    if thresholds:
+        parts += ["<p>The thresholds, which set their delays.</p>", _equations(thresholds)]
     if model.quantities:
         rows = [(sp.Function(name)(t), formula) for name, formula in model.quantities.items()]
         parts += ["<p>The definitions, which are written into the equations.</p>", _equations(rows)]
@@ -138,12 +152,16 @@ def _definitions_and_events(model: Model) -> list[str]:
 
 def _oscillation(reduction: Reduction) -> list[str]:
     cycle = reduction.cycle
-    modes = range(1, 1 + min(reduction.modes, _MOST_PLOTTED_MODES))
+    first = reduction.spectrum.trivial
+    amplitudes = frame_of(reduction).kept[1 : 1 + _MOST_PLOTTED_MODES]
     ranges = zip(reduction.system.model.state_names, cycle.minimum, cycle.maximum, strict=True)
     extrema: Rows = [(name, f"{low:.8g}", f"{high:.8g}") for name, low, high in ranges]
     responses = [_figure("The phase response to a unit kick.", plot.response, reduction)]
-    for k in modes:
-        if not frame_of(reduction).kept[k].conjugate:
+    for k, name in enumerate(reduction.angles[:_MOST_PLOTTED_MODES], 1):
+        caption = f"The response of the angle {escape(name)}, which is mode {k}."
+        responses.append(_figure(caption, plot.response, reduction, mode=k))
+    for k, mode in enumerate(amplitudes, first):
+        if not mode.conjugate:
             responses += [
                 _figure(f"The response of mode {k}.", plot.response, reduction, mode=k),
                 _figure(f"The eigenfunction of mode {k}.", plot.eigenfunction, reduction, mode=k),
@@ -165,9 +183,10 @@ def _oscillation(reduction: Reduction) -> list[str]:
 def _reduced(reduction: Reduction, equations: Sequence[sp.Eq], note: str) -> list[str]:
     means = [f"<span>{name} = {value}</span>" for name, value in summary.coefficients(reduction)]
     heading = ["<h3>Averaged coefficients of the Floquet frame</h3>"] if means else []
+    count = len(reduction.variables) + len(reduction.angles)
     return [
         "<h2>Reduced equations</h2>",
-        _equations([equation.args for equation in equations], 1 + reduction.modes + MOST_SHOWN),
+        _equations([equation.args for equation in equations], count + MOST_SHOWN),
         f"<p>{escape(frame_of(reduction).legend)}</p><p>{escape(note)}</p>",
         *heading,
         f'<p class="values">{"".join(means)}</p>',

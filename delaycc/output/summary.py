@@ -12,7 +12,9 @@ from delaycc.printing.names import listing
 from delaycc.printing.tables import number, text_table
 from delaycc.reduction.advice import Advice, advice
 from delaycc.reduction.equations.export import Export
+from delaycc.reduction.modes import without_angles
 from delaycc.reduction.result import Reduction, frame_of
+from delaycc.stages.cycle import solved_cycle
 from delaycc.stages.spectrum import modes_of_spectrum
 
 Rows = list[tuple[str, ...]]
@@ -23,13 +25,17 @@ MOST_SHOWN = 30
 
 def gap(reduction: Reduction) -> float | None:
     """How many times as fast the first mode left out decays as the last one kept."""
-    rates, kept = reduction.spectrum.exponents.real, reduction.modes
+    rates, kept = (
+        reduction.spectrum.exponents.real[reduction.spectrum.trivial - 1 :],
+        reduction.modes,
+    )
     return float(rates[kept + 1] / rates[kept]) if 0 < kept < len(rates) - 1 else None
 
 
 def recommendation(reduction: Reduction) -> Advice | None:
     """What to call instead, if the amplitudes that were kept are of no use."""
-    return advice(reduction.cycle, modes_of_spectrum(reduction.spectrum), reduction.modes)
+    modes = without_angles(reduction.cycle, modes_of_spectrum(reduction.spectrum))
+    return advice(reduction.cycle, modes, reduction.modes)
 
 
 def overview(reduction: Reduction) -> Rows:
@@ -37,8 +43,11 @@ def overview(reduction: Reduction) -> Rows:
     kept = reduction.modes
     phase, *amplitudes = reduction.variables
     others = f"{listing(amplitudes)} (amplitude)" if kept else "no amplitude"
+    if reduction.angles:
+        others += f", {listing(reduction.angles)} (angle)"
     rows: Rows = [
         ("Period", f"{reduction.period:.12g}"),
+        *_structure(reduction),
         ("Frame", f"{reduction.frame}, order {reduction.order}"),
         ("Variables", f"{phase} (phase), {others}"),
     ]
@@ -48,7 +57,8 @@ def overview(reduction: Reduction) -> Rows:
     if ratio is None:
         separation = "no faster mode exists, or none can be resolved"
     else:
-        separation = f"mode {kept + 1} decays {ratio:.4g} times as fast as mode {kept}"
+        last = reduction.spectrum.trivial - 1 + kept
+        separation = f"mode {last + 1} decays {ratio:.4g} times as fast as mode {last}"
     low, high = reduction.amplitude_range
     if not math.isfinite(min(-low, high)):
         span = "any amplitude"
@@ -63,9 +73,31 @@ def overview(reduction: Reduction) -> Rows:
     return rows
 
 
+def _structure(reduction: Reduction) -> Rows:
+    """What sets the cycle apart from a smooth closed loop."""
+    solved = solved_cycle(reduction.cycle)
+    orbit = solved.orbit
+    rows: Rows = []
+    if orbit.winding is not None or orbit.generators:
+        rows.append(("Rotation", f"{reduction.cycle.rotation:.12g}"))
+    if orbit.conserved is not None:
+        held = "held at the history's value, which a forcing must keep"
+        rows.append(("Conserved quantities", f"{orbit.conserved.count}, {held}"))
+    if orbit.itinerary is not None:
+        phases = sorted(orbit.itinerary.times % reduction.period)
+        # A jump at the origin may lie a rounding error to either side of it.
+        shown = [f"{round(phi / reduction.period, 9) % 1 * reduction.period:.6g}" for phi in phases]
+        rows.append(("Jumps", f"at the phases {listing(shown)}"))
+    if orbit.grid.field.neutral:
+        radius = solved.multipliers.essential
+        rows.append(("Neutral terms", f"the multipliers gather at the radius {radius:.4g}"))
+    return rows
+
+
 def exponents(reduction: Reduction) -> Rows:
     """The spectrum, under a row of headings."""
-    roles = ["phase", *["amplitude"] * reduction.modes, *["left out"] * len(reduction.spectrum)]
+    roles = ["phase", *["angle"] * len(reduction.angles), *["amplitude"] * reduction.modes]
+    roles += ["left out"] * len(reduction.spectrum)
     rows = [
         (str(k), number(mode.exponent, 10), number(mode.multiplier, 10), roles[k])
         for k, mode in enumerate(reduction.spectrum)
@@ -131,6 +163,10 @@ def as_data(reduction: Reduction) -> dict[str, Any]:
     """The figures at full precision, for programs."""
     model = reduction.system.model
     better = recommendation(reduction)
+    orbit = solved_cycle(reduction.cycle).orbit
+    rotation = {}
+    if orbit.winding is not None or orbit.generators:
+        rotation = {"rotation": reduction.cycle.rotation, "angles": reduction.angles}
     return {
         "delaycc": __version__,
         "model": model.name,
@@ -141,6 +177,7 @@ def as_data(reduction: Reduction) -> dict[str, Any]:
         "modes": reduction.modes,
         "variables": reduction.variables,
         "period": reduction.period,
+        **rotation,
         "exponents": reduction.spectrum.exponents,
         "multipliers": reduction.spectrum.multipliers,
         "gap": gap(reduction),

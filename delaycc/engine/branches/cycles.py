@@ -27,6 +27,7 @@ from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
 from delaycc.engine.branches.stability import BRANCH_POINT
 from delaycc.engine.periodic.newton import solve_orbit
 from delaycc.engine.periodic.orbits import Orbit, state_units
+from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.search.cycles import MARGIN, UNDECIDED, SolvedCycle
 from delaycc.engine.search.guess import Guess
 from delaycc.engine.search.scales import TINY, memory
@@ -60,6 +61,8 @@ _ROOM = 1e-5
 _CRITICAL = 1e-3
 # The multipliers of a neutral equation gather on a circle. Beyond this radius it hides the others.
 _WIDEST_CIRCLE = 0.9
+# A state that swings by a smaller part of its value is constant, but for the solver's error.
+_STILL = 1e-9
 
 
 class CycleTracer:
@@ -100,7 +103,7 @@ class CycleTracer:
         self._has_birth = True
         self._solved: dict[Orbit, SolvedCycle] = {}
         units = np.append(np.maximum(first.family().units, np.abs(first.numbers)), self._unit)
-        self._orbits = self._problem(state_units(first.profile, first.floor), units)
+        self._orbits = self._problem(_sizes(first.profile, first.floor), units)
 
     def run(self) -> tuple[list[CyclePoint], tuple[str, str]]:
         """The points in order, and why the branch ends before and after them."""
@@ -189,7 +192,7 @@ class CycleTracer:
         profile = cycle.orbit.profile
         units = np.maximum(self._orbits.family.units, np.abs(cycle.orbit.numbers))
         units[-1] = min(self._span, max(units[-1], 2 * abs(point.parameter)))
-        self._orbits = self._problem(np.maximum(self._orbits.scale, state_units(profile)), units)
+        self._orbits = self._problem(_sizes(profile, self._orbits.scale), units)
         return self._orbits.start(profile, cycle.orbit.numbers, (cycle.profile, cycle.numbers))
 
     def _limits(self, start: Point[OrbitWithTangent]) -> Limits[OrbitWithTangent]:
@@ -201,7 +204,7 @@ class CycleTracer:
         def growth(point: Point[OrbitWithTangent]) -> float:
             orbit = point.solution.orbit
             numbers = np.append(orbit.numbers[:-1], point.parameter - start.parameter)
-            swing = (state_units(orbit.profile) / scale).max()
+            swing = (_sizes(orbit.profile, scale) / scale).max()
             return float(max(swing, np.abs(numbers / units).max()))
 
         def length(point: Point[OrbitWithTangent]) -> float:
@@ -283,6 +286,14 @@ def _checked_kind(points: list[Point[OrbitWithTangent]], k: int) -> str:
         # stands still, as beside a homoclinic orbit.
         return BRANCH_POINT if abs(point.stability.tests[BRANCH_POINT]) < _CRITICAL else ""
     return point.kind
+
+
+def _sizes(profile: Periodic, floor: Array | None) -> Array:
+    """A large change in each state. One that stands still, as in a rotating wave, has no swing."""
+    values = profile(profile.mesh.nodes)
+    heights = np.abs(values).max(axis=0)
+    still = np.ptp(values, axis=0) <= _STILL * heights
+    return np.maximum(state_units(profile, floor), np.where(still, heights, 0))
 
 
 def _without_parameter(orbit: Orbit) -> Orbit:

@@ -33,6 +33,7 @@ _VERSION_OF_KEY = {
     "winding": 3,
     "symmetries": 3,
     "conserved": 3,
+    "jumps": 3,
     "complex_parts": 3,
 }
 # An earlier reader would take an expression with one of these nodes for damage.

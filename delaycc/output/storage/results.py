@@ -6,6 +6,7 @@ Native code reads these arrays with no bounds checks, so every shape and index i
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from delaycc import limits
@@ -21,13 +22,16 @@ from delaycc.output.storage.consistency import Eigenspace, require_cycle_fits, r
 from delaycc.output.storage.models import read_model, write_model
 from delaycc.output.storage.orbits import read_structure, write_structure
 from delaycc.reduction.driver import FRAMES
-from delaycc.reduction.frames.floquet import FloquetFrame
-from delaycc.reduction.frames.frame import Frame, Saved
+from delaycc.reduction.frames.first_order import FirstOrderFrame, has_jumps
+from delaycc.reduction.frames.floquet import FloquetFrame, floquet_frame
+from delaycc.reduction.frames.frame import Frame, Saved, frame_parts
 from delaycc.reduction.frames.isostable import IsostableFrame
+from delaycc.reduction.modes import without_angles
 from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.cycle import (
     Cycle,
     StoredOrbit,
+    orbit_of,
     restored_cycle,
     solved_cycle,
     stored_orbit,
@@ -87,6 +91,8 @@ def write_orbit(cycle: Cycle) -> Record:
         "mesh_error": stored.error,
         "quadrature_panel": stored.spacing,
         **write_structure(stored),
+        # The jumps are found again on loading, which an earlier reader would not do.
+        **({} if orbit_of(cycle).itinerary is None else {"jumps": True}),
     }
 
 
@@ -196,15 +202,18 @@ def write_reduction(reduction: Reduction) -> Record:
         "manifold": series(frame.manifold),
         "response": series(frame.response),
         "shear": series(frame.shear),
+        **({} if frame.angles is None else {"angle_response": series(frame.angles.response)}),
     }
 
 
 def read_reduction(entry: Entry) -> Reduction:
     spectrum = read_spectrum(entry["spectrum"])
     frame = entry["frame"].text(FRAMES)
-    count = entry["amplitudes"].whole(0, len(spectrum) - 1)
+    count = entry["amplitudes"].whole(0, len(spectrum) - spectrum.trivial)
     size = len(spectrum.system.states)
-    modes = modes_of_spectrum(spectrum)[1 : 1 + count]
+    cycle = spectrum.cycle
+    kept = tuple(without_angles(cycle, modes_of_spectrum(spectrum))[: 1 + count])
+    modes = kept[1:]
     whole_pairs = sum(bool(mode.rate.imag) for mode in modes) == 2 * sum(m.conjugate for m in modes)
     entry["amplitudes"].require(whole_pairs, "a number that splits no pair")
 
@@ -222,15 +231,25 @@ def read_reduction(entry: Entry) -> Reduction:
     kind: type[Frame] = (
         {"floquet": FloquetFrame, "isostable": IsostableFrame}[frame] if count else Frame
     )
+    if count and has_jumps(cycle):
+        kind = FirstOrderFrame
+    parts = frame_parts(cycle, count)
+    angles = parts["angles"]
+    if angles is not None:
+        if kind is FloquetFrame:
+            # The angles' shears are products of the saved modes.
+            angles = floquet_frame(cycle, kept, order).angles or angles
+        parts["angles"] = replace(angles, response=series("angle_response", angles.count, size))
     numbers = kind(
         Coordinates(modes),
         series("manifold", size),
         series("response", 1 + count, size),
-        spectrum.cycle,
-        modes_of_spectrum(spectrum)[: 1 + count],
+        cycle,
+        kept,
         order,
         series("shear", 1 + count) if kind is FloquetFrame else None,
         Saved((low, high), coefficients),
+        **parts,
     )
     return Reduction(spectrum, frame, order, numbers, entry["notes"].texts())
 
