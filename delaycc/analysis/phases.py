@@ -17,10 +17,11 @@ from delaycc.model.arguments import HistoryLike
 from delaycc.model.histories.history import as_history
 from delaycc.reduction.driver import ReductionLike, reduce
 from delaycc.reduction.frames.floquet import floquet_frame
+from delaycc.reduction.locate.levels import level_departure, other_level
 from delaycc.reduction.locate.locator import Locator
 from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.arguments import choice
-from delaycc.stages.cycle import Cycle, as_cycle, solved_cycle, trivial_mode
+from delaycc.stages.cycle import Cycle, any_cycle, solved_cycle, trivial_mode
 from delaycc.stages.runs import stored_history
 from delaycc.stages.spectrum import checked_adjoint
 from delaycc.stages.system import field_of
@@ -41,6 +42,8 @@ _AT_REST = 1e-9
 _INACCURATE, _MEANINGLESS = 1e-6, 1e-2
 # A mode that decays more slowly than this, in each period, cannot be told from a neutral one.
 _SLOWEST_DECAY = 1e-12
+# A history whose conserved quantities are off by a larger part never arrives at this cycle.
+_SAME_LEVEL = 1e-7
 
 
 def asymptotic_phase(
@@ -67,7 +70,9 @@ def asymptotic_phase(
     Raises
     ------
     OutOfRangeError
-        If the history is too far from the cycle to estimate, or is outside its basin.
+        If the history is too far from the cycle to estimate, or is outside its basin. A history
+        that gives a conserved quantity another value is outside it: "direct" refuses that, and
+        "estimate" warns.
     NoCycleError
         If there is no stable cycle.
 
@@ -77,7 +82,7 @@ def asymptotic_phase(
     1.031797
     """
     if choice(method, "method", ("estimate", "direct")) == "direct":
-        cycle = as_cycle(reduction)
+        cycle = any_cycle(reduction)
         return _wrapped(_direct(cycle, history), cycle.period)
     reduced = reduction if isinstance(reduction, Reduction) else reduce(reduction)
     found = reduced.locate(history)
@@ -118,7 +123,7 @@ class _Run:
         solver, period = self._solver, self._cycle.period
         try:
             while not solver.advance(time):
-                solver.forget(solver.time - period)
+                solver.forget(solver.time - max(period, self._locator.reach))
                 limits.require(
                     solver.count("steps") + 1,
                     limits.STEPS,
@@ -148,8 +153,11 @@ def _direct(cycle: Cycle, history: HistoryLike) -> float:
         )
     field, period = field_of(cycle.system), cycle.period
     start = stored_history(as_history(cycle.system.model, history), field, _CHECK_RTOL)
+    departure = level_departure(cycle, *start[:2])
+    if departure > max(_SAME_LEVEL, 10 * cycle.error):
+        raise OutOfRangeError(f"This history {other_level(departure)}")
     frame = floquet_frame(cycle, [checked_adjoint(trivial_mode(cycle))], 1)
-    locator = Locator(frame, field.reach(window_tail(_CHECK_RTOL)))
+    locator = Locator(frame, frame.orbit.grid.field.reach(window_tail(_CHECK_RTOL)))
     stride = period * math.ceil(max(relaxation_periods(cycle), locator.reach / period))
     time, phase = _settle(_Run(cycle, locator, start, _RTOL), cycle, stride)
     check, _ = _Run(cycle, locator, start, _CHECK_RTOL).phase_at(time)
@@ -159,7 +167,7 @@ def _direct(cycle: Cycle, history: HistoryLike) -> float:
             "This history is on the edge of the cycle's basin, such as at an unstable equilibrium, "
             "so rounding errors decide its phase. Move it away from there."
         )
-    error += cycle.error * time / period
+    error += (cycle.error + departure) * time / period
     if error > _INACCURATE:
         warn(
             f"The asymptotic phase may be off by {error * period:.1g}: errors add up over the "
@@ -206,5 +214,7 @@ def _apart(first: float, second: float, period: float) -> float:
 
 def relaxation_periods(cycle: Cycle) -> float:
     """The number of periods in which the slowest mode shrinks by the factor e."""
-    decay = -math.log(np.abs(solved_cycle(cycle).others).max(initial=1e-300))
+    solved = solved_cycle(cycle)
+    slowest = max(np.abs(solved.others).max(initial=1e-300), solved.multipliers.essential)
+    decay = -math.log(slowest)
     return 1 / max(decay, _SLOWEST_DECAY)

@@ -11,10 +11,12 @@ import sympy as sp
 
 from delaycc import limits
 from delaycc.analysis.phases import relaxation_periods
+from delaycc.analysis.validation.directions import responsive_direction
+from delaycc.analysis.validation.measure import StateMeasure
 from delaycc.analysis.validation.periodic_input import periodic_input
 from delaycc.analysis.validation.result import ACCURATE, PHASE_ONLY, Validation, name_of
 from delaycc.analysis.validation.series import SeriesTrial
-from delaycc.analysis.validation.trial import RTOL, Trial, half_ranges
+from delaycc.analysis.validation.trial import RTOL, Trial
 from delaycc.engine.arrays import Array
 from delaycc.engine.integrate.integrator import Breakdown
 from delaycc.errors import ArgumentError, collected_warnings
@@ -24,9 +26,7 @@ from delaycc.model.symbols import t
 from delaycc.reduction.driver import ReductionLike, reduce
 from delaycc.reduction.equations.export import frequency_number
 from delaycc.reduction.result import Reduction, frame_of
-from delaycc.reduction.worth import RESPONSIVE
 from delaycc.stages.arguments import real, whole
-from delaycc.stages.cycle import profile_of
 from delaycc.stages.forcing import perturbation
 from delaycc.stages.simulation import simulate
 
@@ -67,7 +67,7 @@ def validate(
         The reduction, or anything that `reduce` takes.
     forcing : mapping, optional
         The term that is added to each state's equation. By default it is a resonant sine of
-        moderate strength.
+        moderate strength, which keeps any conserved quantity.
     duration : float, optional
         The length of the runs. By default it covers the transient.
     phase : float
@@ -110,8 +110,9 @@ def validate(
         duration = cycle.period * np.clip(periods, *_PERIODS)
     times = np.linspace(0, real(duration, "duration", 1e-300), _TIMES)
     floquet = _in_floquet_frame(reduced)
+    measure = StateMeasure.of(cycle)
     if forcing is None:
-        forcing = _moderate_sine(floquet, times, start)
+        forcing = _moderate_sine(floquet, times, start, measure)
     # Naming every state says that each is meant as it is, so a doubt is raised only once.
     terms = dict(zip(model.state_names, perturbation(model, forcing), strict=True))
     inputs = {name: term for name, term in terms.items() if term != 0}
@@ -120,7 +121,7 @@ def validate(
         periodic = periodic_input(cycle, terms, period, required=bool(in_strength))
     truth = simulate(cycle, times, start, terms, RTOL)
 
-    trial = Trial(truth, terms, phase)
+    trial = Trial(truth, terms, phase, measure)
     located = trial.located(floquet)
     levels = [trial.level(PHASE_ONLY, floquet, located, "phase")]
     if floquet.modes:
@@ -155,18 +156,19 @@ def _in_floquet_frame(reduction: Reduction) -> Reduction:
         return reduce(reduction.cycle, reduction.modes or None)
 
 
-def _moderate_sine(floquet: Reduction, times: Array, start: History) -> dict[str, sp.Expr]:
-    """A sine at the cycle's frequency, on the first state to which the phase responds."""
+def _moderate_sine(
+    floquet: Reduction, times: Array, start: History, measure: StateMeasure
+) -> dict[str, sp.Expr]:
+    """A sine at the cycle's frequency, in the first direction to which the phase responds."""
     cycle, names = floquet.cycle, floquet.system.model.state_names
-    responses = np.abs(floquet.response(profile_of(cycle).mesh.nodes)[:, 0]).max(axis=0)
-    effects = responses * (cycle.maximum - cycle.minimum)
-    state = int(np.argmax(effects > RESPONSIVE * effects.max()))
+    direction, response = responsive_direction(floquet, measure.half_ranges())
     wave = sp.sin(frequency_number(2 * np.pi / cycle.period) * t)
 
     def sine(strength: float) -> dict[str, sp.Expr]:
-        return dict.fromkeys(names, sp.S.Zero) | {names[state]: float(f"{strength:.1e}") * wave}
+        push = float(f"{strength:.1e}") * wave
+        return {name: direction.get(i, sp.S.Zero) * push for i, name in enumerate(names)}
 
-    strongest = _PHASE_RATE / responses[state]
+    strongest = _PHASE_RATE / response
     strength = strongest / 100
     for _ in range(3):
         deviation = math.inf
@@ -174,6 +176,10 @@ def _moderate_sine(floquet: Reduction, times: Array, start: History) -> dict[str
             run = simulate(cycle, times[::7], start, sine(strength), _ROUGH_RTOL)
             found = floquet.track(run)
             if found.valid.all():
-                deviation = (np.abs(run.x - cycle(found.phase)) / half_ranges(run, floquet)).max()
+                angles = None if found.theta is None else found.theta.reshape(run.t.size, -1)
+                nearest = frame_of(floquet).at_rest(
+                    found.phase, np.zeros(floquet.modes), angles=angles
+                )
+                deviation = measure(nearest, run, measure.half_ranges(run)).max()
         strength = min(strongest, strength * np.clip(_DEVIATION / deviation, 0.2, 10))
     return sine(strength)

@@ -13,9 +13,9 @@ from delaycc.analysis.strength_order import invariant_reduction
 from delaycc.analysis.validation.periodic_input import PeriodicInput
 from delaycc.analysis.validation.rebuilt import Rebuilt
 from delaycc.analysis.validation.result import Cost, ValidationLevel, call_of
-from delaycc.analysis.validation.trial import RTOL, Trial, differences, half_ranges
+from delaycc.analysis.validation.trial import RTOL, Trial, differences
 from delaycc.engine.arrays import Array, frozen
-from delaycc.errors import DelayccError, OutOfRangeError, collected_warnings
+from delaycc.errors import DelayccError, ModelError, OutOfRangeError, collected_warnings
 from delaycc.model.histories.record import History
 from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.simulation import Trajectory, simulate
@@ -40,9 +40,17 @@ class SeriesTrial:
 
     def levels(self, orders: set[int] | None) -> list[ValidationLevel]:
         """One level for each order, with the amplitudes that modes="auto" keeps."""
-        with collected_warnings():
-            reduction = invariant_reduction(self.floquet.cycle, _AMPLITUDE_ORDER)
-        frame, times = frame_of(reduction), self.trial.truth.t
+        times = self.trial.truth.t
+        try:
+            if self.floquet.angles:
+                raise ModelError(
+                    "Validating the averaged equations is not supported for a modulated wave."
+                )
+            with collected_warnings():
+                reduction = invariant_reduction(self.floquet.cycle, _AMPLITUDE_ORDER)
+        except DelayccError as error:
+            return [ValidationLevel.failed(_name(k), times, error) for k in sorted(orders or ())]
+        frame = frame_of(reduction)
         if not orders:
             orders = _KEPT_ORDERS if frame.modes else _SLAVED_ORDERS
             if frame.orbit.kinked or self.periodic.kinked:
@@ -71,8 +79,10 @@ class SeriesTrial:
                 truth = simulate(reduction, times, History(rebuilt), self.trial.forcing, RTOL)
         except DelayccError as error:
             return ValidationLevel.failed(_name(order), times, error)
-        state = np.abs(rebuilt(times) - truth.x) / half_ranges(self.trial.truth, reduction)
-        errors = *self._located_errors(truth, rebuilt), frozen(state.max(axis=1))
+        errors = (
+            *self._located_errors(truth, rebuilt),
+            self.trial.state_errors(rebuilt(times), truth),
+        )
         resonance = "" if periodic.locking == (1, 1) else f"locking={periodic.locking}, "
         call = f"dc.entrain({call_of(reduction)}, waveform, {resonance}strength_order={order})"
         note = " ".join([_legend(reduction, periodic), *notes, *doubts])

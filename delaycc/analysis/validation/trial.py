@@ -7,25 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
+from delaycc.analysis.validation.measure import StateMeasure
 from delaycc.analysis.validation.result import Cost, ValidationLevel, call_of, name_of
 from delaycc.engine.arrays import Array, frozen
 from delaycc.errors import ArgumentError, DelayccError, collected_warnings
 from delaycc.reduction.driver import reduce
 from delaycc.reduction.locate.location import Track
 from delaycc.reduction.result import Reduction, frame_of
-from delaycc.reduction.worth import LEAST_SWING
-from delaycc.stages.cycle import solved_cycle
 from delaycc.stages.simulation import Trajectory
 
 # With this tolerance of the simulations, errors down to about 1e-8 are those of the reductions.
 RTOL = 1e-11
-
-
-def half_ranges(truth: Trajectory, reduction: Reduction) -> Array:
-    """Each state's half range on the cycle, unless the input moves it far more than that."""
-    cycle = reduction.cycle
-    swing = np.maximum(cycle.maximum - cycle.minimum, np.ptp(truth.x, axis=0) / 3) / 2
-    return np.asarray(np.maximum(swing, LEAST_SWING * solved_cycle(cycle).orbit.scale))
 
 
 def differences(
@@ -49,6 +41,12 @@ class Trial:
     truth: Trajectory
     forcing: dict[str, sp.Expr]
     phase: float
+    measure: StateMeasure
+
+    def state_errors(self, states: Array, truth: Trajectory | None = None) -> Array:
+        """The errors of states (times, n) against this trial's solution, or against another."""
+        sizes = self.measure.half_ranges(self.truth)
+        return frozen(self.measure(states, self.truth if truth is None else truth, sizes))
 
     def isostable(self, reduction: Reduction, modes: int, order: int) -> ValidationLevel:
         name = f"isostable, order {order}"
@@ -86,16 +84,15 @@ class Trial:
             return ValidationLevel.failed(name, self.truth.t, error)
         # Locating is slowest where the equations fail, so it waits until they have run.
         located, doubts = found or self.located(reduction)
-        amplitudes = np.zeros_like(located.amplitude) if form == "phase" else run.x[:, 1:]
+        amplitudes = np.zeros_like(located.amplitude) if form == "phase" else run.amplitude
         slip, missed = differences(reduction, located, run.phase, amplitudes)
         if not located.valid.all():
             notes.append(
                 f"At {np.sum(~located.valid)} of {times.size} times the full solution is outside "
                 "this frame's range, so only the state's error counts those."
             )
-        state = np.abs(run.states - self.truth.x) / half_ranges(self.truth, reduction)
         note = " ".join([*notes, *doubts])
-        errors = frozen(slip), frozen(missed), frozen(state.max(axis=1))
+        errors = frozen(slip), frozen(missed), self.state_errors(run.states)
         if form == "phase":
             return ValidationLevel(name, *errors, note, "dc.reduce(model, modes=0)")
         order = 0 if frame_of(reduction).series_range is None else reduction.order

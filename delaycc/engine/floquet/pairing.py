@@ -7,13 +7,14 @@ Jacobian along the same solution. The pairing with a history y is
 
 In the Floquet frame neither z nor A depends on R, and this is the form of Kotani et al. Lags
 that vary are taken along that solution too, and neutral entries add the terms in `bilinear`.
+Where a quantity is conserved, the response of a phase has the further term −s · secular(φ + s).
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -31,10 +32,12 @@ from delaycc.engine.floquet.on_manifold import (
     with_few_delays,
 )
 from delaycc.engine.integrate.past import Past, states_at
+from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.search.cycles import SolvedCycle
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.manifold import SlowManifold
 from delaycc.engine.series.monomials import monomials
+from delaycc.engine.symmetry.rotation import Rotation
 
 # Each factor is resolved on a panel, so their product needs about as many points as one of them.
 NODES, WEIGHTS = legendre.leggauss(10)
@@ -51,21 +54,46 @@ _NUMBERS_AT_ONCE = 1_000_000
 
 @dataclass(frozen=True, eq=False)
 class Histories:
-    """Stretches of one stored solution. Number p ends at `ends[p]`, in the state `states[p]`."""
+    """Stretches of one stored solution. Number p ends at `ends[p]`, in the state `states[p]`.
+
+    They may be seen from a moving frame. For each (rotation, rate) k of the `spins`, history p is
+    then turned back by angles[p, k] + rate · σ, and after that shifts[p] is taken from it.
+    """
 
     past: Past
     ends: Array
     states: Array
+    shifts: Array | None = None
+    angles: Array | None = None
+    spins: tuple[tuple[Rotation, float], ...] = ()
 
     def __len__(self) -> int:
         return len(self.ends)
 
     def __getitem__(self, which: Array | slice) -> Histories:
-        return Histories(self.past, self.ends[which], self.states[which])
+        return replace(
+            self,
+            ends=self.ends[which],
+            states=self.states[which],
+            shifts=None if self.shifts is None else self.shifts[which],
+            angles=None if self.angles is None else self.angles[which],
+        )
+
+    @property
+    def present(self) -> Array:
+        """Each history at σ = 0, with the shape (histories, n)."""
+        return self._moved(np.arange(len(self)), 0.0, self.states)
 
     def at(self, owners: Array, sigma: Array) -> Array:
         """History owners[k] at sigma[k] < 0, with the shape (k, n)."""
-        return states_at(self.past, np.maximum(self.ends[owners] + sigma, self.past.times[0]))
+        times = np.maximum(self.ends[owners] + sigma, self.past.times[0])
+        return self._moved(owners, sigma, states_at(self.past, times))
+
+    def _moved(self, owners: Array, sigma: Array | float, values: Array) -> Array:
+        if self.angles is not None:
+            for angles, (rotation, rate) in zip(self.angles.T, self.spins, strict=True):
+                values = rotation.flow(-angles[owners] - rate * sigma, values)
+        return values if self.shifts is None else values - self.shifts[owners]
 
     def batches(self, length: float, panels: float, width: int) -> Iterator[slice]:
         """Slices that bound the memory, for `width` numbers a node and `panels` more panels."""
@@ -80,11 +108,19 @@ class Pairing:
     """The pairing in one frame. It reads `reach` into the past, and leaves out longer delays.
 
     `amplitude` is a typical size of R. `groups` has each delay at its longest, and its entries.
+    The first rows of the response are those of phases, and any others those of the amplitudes.
+    `secular` has the secular term of each phase, or None where it has none.
     """
 
     def __init__(
-        self, solved: SolvedCycle, frame: SlowManifold, reach: float, amplitude: float
+        self,
+        solved: SolvedCycle,
+        frame: SlowManifold,
+        reach: float,
+        amplitude: float,
+        secular: Sequence[Periodic | None] = (None,),
     ) -> None:
+        self._secular = secular
         orbit, equation = with_few_delays(solved, frame)
         self.frame = frame
         self.layout, self.period = equation.layout, equation.period
@@ -131,7 +167,12 @@ class Pairing:
         later = self.advanced(amplitudes, s) if response.basis.order else amplitudes
         parts = (self.layout.rows[entries, None] + n * np.arange(rows)).ravel()
         z = read_parts(response, parts, phi + s, later).reshape(s.size, entries.size, rows)
-        z[..., 1:] = self.advanced(z[..., 1:], -s)
+        phases = len(self._secular)
+        if rows > phases:
+            z[..., phases:] = self.advanced(z[..., phases:], -s)
+        for row, term in enumerate(self._secular):
+            if term is not None:
+                z[..., row] -= s[:, None] * term(phi + s)[:, self.layout.rows[entries]]
         result: Array = z * read_parts(self._jacobian, entries, phi + s, later)[..., None]
         return result
 
@@ -187,7 +228,7 @@ class Pairing:
         The phases lie between −T and 2T.
         """
         frame = self.frame
-        now = histories.states - frame.manifold(phi, amplitudes)
+        now = histories.present - frame.state(phi, amplitudes)
         result: Array = np.einsum("pin,pn->pi", frame.response(phi, amplitudes), now)
         for delay, entries in self.groups:
             columns = self.layout.columns[entries]
@@ -201,6 +242,8 @@ class Pairing:
                 deviation = batch.at(owners, sigma)[:, columns] - read_parts(
                     frame.manifold, columns, at + sigma, self.advanced(sizes, sigma)
                 )
+                if frame.winding_rates is not None:
+                    deviation -= np.outer(at + sigma, frame.winding_rates[columns])
                 terms = np.einsum("pei,pe->pi", values, deviation)
                 for row, term in zip(result[part].T, terms.T, strict=True):
                     row += np.bincount(owners, term, len(batch))

@@ -13,13 +13,14 @@ from delaycc.engine.arrays import Array, frozen
 from delaycc.engine.floquet.pairing import Histories
 from delaycc.engine.integrate.lowering import window_tail
 from delaycc.engine.integrate.past import TERMS, Past
-from delaycc.errors import ArgumentError, OutOfRangeError, warn
+from delaycc.errors import ArgumentError, ModelError, OutOfRangeError, warn
 from delaycc.model.arguments import HistoryLike
 from delaycc.model.histories.history import as_history
 from delaycc.model.histories.matching import checked_columns
 from delaycc.model.histories.sources import Samples
 from delaycc.model.splines import cubics_through
 from delaycc.reduction.frames.frame import Frame
+from delaycc.reduction.locate.levels import level_departure, other_level
 from delaycc.reduction.locate.locator import Locator
 from delaycc.results import Result
 from delaycc.stages.arguments import real_array
@@ -33,6 +34,12 @@ _HISTORY_RTOL = 1e-9
 _UNSEEN_TAIL = 1e-6
 # A time that is too early by only this part of the delay is so by rounding.
 _ROUNDING = 1e-9
+# The bound on a varying lag has a margin, so a history may be this part shorter than it.
+_LAG_MARGIN = 0.03
+# A conserved quantity that is off by a smaller part changes the phase too slowly to matter here.
+_SAME_LEVEL = 1e-5
+# A solution's conserved quantities are checked at so many of its times.
+_LEVEL_CHECKS = 5
 
 # A simulation, or samples (times, values) of a solution.
 SolutionLike: TypeAlias = Trajectory | tuple[ArrayLike, ArrayLike]
@@ -49,14 +56,19 @@ class Location(Result):
         R: a float for one mode, and otherwise an array with one entry for each.
     distance : float
         The size of what (φ, R) leaves out, as a part of the oscillation's half range.
+    theta : float, ndarray or None
+        The angle θ of a modulated wave, or an array with several symmetries. None with none.
     """
 
     phase: float
     amplitude: float | Array
     distance: float
+    theta: float | Array | None = None
 
     def _summary(self) -> str:
         amplitude = ", ".join(f"{value:.8g}" for value in np.ravel(self.amplitude)) or "none"
+        if self.theta is not None:
+            amplitude += ", theta " + ", ".join(f"{value:.8g}" for value in np.ravel(self.theta))
         return f"phase {self.phase:.8g}, amplitude {amplitude}, distance {self.distance:.2g}"
 
 
@@ -71,6 +83,8 @@ class Track(Result):
         As in a `Location`, at each time. With several modes, `amplitude` has a column for each.
     valid : ndarray of bool
         False at the times that have no location. The other arrays are NaN there.
+    theta : ndarray or None
+        As in a `Location`, at each time.
     """
 
     t: Array
@@ -78,6 +92,7 @@ class Track(Result):
     amplitude: Array
     distance: Array
     valid: Array
+    theta: Array | None = None
 
     def _summary(self) -> str:
         return f"{self.valid.sum()} of {self.t.size} times located"
@@ -89,11 +104,18 @@ def locator_for(frame: Frame) -> Locator:
 
 def locate(frame: Frame, locator: Locator, history: HistoryLike) -> Location:
     system = frame.cycle.system
-    past, state, _ = stored_history(
-        as_history(system.model, history), field_of(system), _HISTORY_RTOL
-    )
+    given, field = as_history(system.model, history), field_of(system)
+    if field.varying and given.span < _needed_past(frame):
+        raise ModelError(
+            f"The history goes back {given.span:g}, but on the cycle the model reads up to "
+            f"{_needed_past(frame):.3g} into the past. Give a longer history."
+        )
+    past, state, _ = stored_history(given, field.with_longest(locator.reach), _HISTORY_RTOL)
+    departure = level_departure(frame.cycle, past, state)
+    if departure > _SAME_LEVEL:
+        warn(f"This history {other_level(departure)}")
     here = Histories(past, np.zeros(1), state[None])
-    points, distances, remote, stray = locator(here)
+    points, distances, remote, stray, angles = locator(here)
     advice = 'Simulate it for a while first, or use dc.asymptotic_phase(..., method="direct").'
     point = points[0]
     if np.isnan(point[0]) or frame.untrusted(point[1:]):
@@ -112,27 +134,44 @@ def locate(frame: Frame, locator: Locator, history: HistoryLike) -> Location:
             f"oscillation's half range. {advice}"
         )
     amplitude = float(point[1]) if frame.modes == 1 else frozen(point[1:])
-    return Location(float(point[0]), amplitude, float(distances[0]))
+    theta: float | Array | None = None
+    if angles.size:
+        theta = angles.item() if angles.size == 1 else frozen(angles[0])
+    return Location(float(point[0]), amplitude, float(distances[0]), theta)
+
+
+def _needed_past(frame: Frame) -> float:
+    """How much of a solution must be known before a time, to locate it there."""
+    field = frame.orbit.grid.field
+    return field.reach(_UNSEEN_TAIL) * (1 - (_LAG_MARGIN if field.varying else _ROUNDING))
 
 
 def track(frame: Frame, locator: Locator, solution: SolutionLike, times: ArrayLike | None) -> Track:
     system = frame.cycle.system
-    needed = field_of(system).reach(_UNSEEN_TAIL) * (1 - _ROUNDING)
-    dense, default_times = _dense_solution(solution, system.model.state_names, needed)
+    needed = _needed_past(frame)
+    dense, default_times = _dense_solution(
+        solution, system.model.state_names, needed, locator.turns.each
+    )
     at = default_times if times is None else np.atleast_1d(real_array(times, "times"))
     if at.ndim != 1:
         raise ArgumentError(f"times must be a list of times, but has the shape {at.shape}.")
     states = dense(at, -np.inf)
     early = at - needed < dense.past.times[0]
+    if frame.orbit.grid.field.varying and isinstance(solution, Trajectory):
+        # A simulation has only as much of its history as it reads, and the pairing needs no more.
+        early &= (at < solution.start) | (dense.past.times[0] > solution.start)
     if early.any():
         raise OutOfRangeError(
             f"The phase at t = {at[early][0]:g} needs the solution {needed:.6g} before that, but "
             f"it is known from t = {dense.past.times[0]:g}. Ask for later times, or simulate with "
             "dense=True."
         )
-    points, distances, remote, _ = locator(Histories(dense.past, at, states))
+    _check_levels(frame, dense, at)
+    points, distances, remote, _, angles = locator(Histories(dense.past, at, states))
     untrusted = frame.untrusted(points[:, 1:])
     points[untrusted], distances[untrusted] = np.nan, np.nan
+    angles[untrusted] = np.nan
+    theta = frozen(angles[:, 0] if angles.shape[1] == 1 else angles) if angles.shape[1] else None
     remote = remote & np.isfinite(distances)
     if remote.any():
         warn(
@@ -147,13 +186,29 @@ def track(frame: Frame, locator: Locator, solution: SolutionLike, times: ArrayLi
         amplitude=frozen(points[:, 1] if frame.modes == 1 else points[:, 1:]),
         distance=distances,
         valid=np.isfinite(points[:, 0]),
+        theta=theta,
     )
 
 
+def _check_levels(frame: Frame, dense: Dense, times: Array) -> None:
+    """Warn if a solution does not give the conserved quantities the cycle's values."""
+    if frame.orbit.conserved is None:
+        return
+    for time in times[:: max(1, times.size // _LEVEL_CHECKS)]:
+        before = dense.up_to(time)
+        departure = level_departure(frame.cycle, before.past, before.last)
+        if departure > _SAME_LEVEL:
+            warn(f"At t = {time:g} the solution {other_level(departure)}")
+            return
+
+
 def _dense_solution(
-    solution: SolutionLike, names: Sequence[str], needed: float
+    solution: SolutionLike, names: Sequence[str], needed: float, turns: Array
 ) -> tuple[Dense, Array]:
-    """A solution as a function, and those of its times that have `needed` of the past."""
+    """A solution as a function, and those of its times that have `needed` of the past.
+
+    Samples of a state that has one of the `turns` may be wrapped into that turn.
+    """
     if isinstance(solution, Trajectory):
         given = solution.system.model.state_names
         columns = checked_columns(given, names, "The trajectory")
@@ -165,6 +220,10 @@ def _dense_solution(
         return dense_output(solution).of_states(columns), solution.t
     if isinstance(solution, tuple | list) and len(solution) == 2:
         samples = Samples.checked(*solution, count=len(names))
+        values = np.array(samples.values)
+        for angle in np.flatnonzero(turns):
+            values[:, angle] = np.unwrap(values[:, angle], period=turns[angle])
+        samples = samples._replace(values=values)
         times = samples.times[samples.times >= samples.times[0] + needed]
         return _spline(samples), times if times.size else samples.times[-1:]
     raise ArgumentError(

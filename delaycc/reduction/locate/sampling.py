@@ -40,7 +40,7 @@ class Sampling:
 
     def of_manifold(self, frame: SlowManifold, phi: Array, amplitudes: Array) -> Array:
         """The samples (..., samples) of a frame's manifold, at φ (...) and R (..., m)."""
-        now = frame.manifold(phi, amplitudes)
+        now = frame.state(phi, amplitudes)
         if not self.panels:
             return now
         past = frame.state(phi[..., None], amplitudes[..., None, :], self.nodes)
@@ -53,7 +53,7 @@ class Sampling:
             width = NODES.size * histories.states.shape[1]
             for part in histories.batches(self._reach, self.panels, width):
                 past[part] = self._projected(histories[part]).reshape(past[part].shape)
-        return np.hstack([histories.states, past])
+        return np.hstack([histories.present, past])
 
     def _projected(self, histories: Histories) -> Array:
         """The samples of the past, with the shape (histories × panels, nodes, columns)."""

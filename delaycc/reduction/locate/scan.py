@@ -47,14 +47,20 @@ class Roots(NamedTuple):
 class Scan:
     """The pairing of a Floquet frame, at `phases` that cover [0, T] with both ends.
 
+    Where angles wind the manifold does not close, and they cover half a period more on each side.
     `unit` is a large amplitude. Times `metric`, the norm of a history's samples is a part of the
-    oscillation's size.
+    oscillation's size, which is `swing` for each state.
     """
 
     def __init__(self, pairing: Pairing, unit: float) -> None:
         frame = pairing.frame
         self.sampling = sampling = Sampling(pairing)
         self.phases = _scan_phases(pairing)
+        self._closed = frame.winding_rates is None
+        if not self._closed:
+            period = pairing.period
+            wider = np.add.outer(period * np.arange(-1, 2), self.phases[:-1]).ravel()
+            self.phases = wider[np.abs(wider - period / 2) < period]
         on_past = pairing.on_panels(self.phases, sampling.nodes, sampling.edges)
         phases, nodes, columns, rows = on_past.shape
         on_present = frame.response.terms(self.phases)[:, 0]
@@ -66,7 +72,7 @@ class Scan:
         corners = sampling.of_manifold(frame, self.phases[:, None], np.eye(rows)[:, 1:])
         self._plane = np.concatenate([corners[:, :1], corners[:, 1:] - corners[:, :1]], axis=1)
         self._offsets = np.einsum("pik,pk->pi", self._tensor, corners[:, 0])
-        swing = _half_ranges(pairing, self.phases, unit)
+        self.swing = swing = _half_ranges(pairing, self.phases, unit)
         self.metric = _metric(on_past[..., 0], swing, pairing.layout.scale, sampling)
 
     def from_cycle(self, samples: Array) -> Array:
@@ -78,15 +84,24 @@ class Scan:
         squares += (histories**2).sum(axis=1)
         return np.asarray(np.sqrt(np.maximum(squares, 0)))
 
-    def from_manifold(self, samples: Array, frame: SlowManifold, points: Array) -> Array:
-        """The distance of each history from its point (φ, R) on any frame's manifold."""
-        there = self.sampling.of_manifold(frame, points[:, 0], points[:, 1:])
-        return np.asarray(np.linalg.norm((samples - there) * self.metric, axis=1))
+    def from_manifold(
+        self, samples: Array, frame: SlowManifold, points: Array, known: Array | None = None
+    ) -> Array:
+        """The distance of each history from its point (φ, R) on any frame's manifold.
+
+        If each history is `known` only for some length of time, earlier panels are left out.
+        """
+        misses = samples - self.sampling.of_manifold(frame, points[:, 0], points[:, 1:])
+        if known is not None:
+            starts = self.sampling.edges[:-1].repeat(WEIGHTS.size * self.sampling.columns.size)
+            misses[:, frame.manifold.shape[0] :] *= starts >= -known[:, None]
+        return np.asarray(np.linalg.norm(misses * self.metric, axis=1))
 
     def roots(self, samples: Array) -> Roots:
         """All the roots of the orthogonality condition, roughly."""
         values = np.tensordot(samples, self._tensor, (1, 2)) - self._offsets
-        values[:, -1, 0] = values[:, 0, 0]
+        if self._closed:
+            values[:, -1, 0] = values[:, 0, 0]
         owners, points, slopes = self._sign_changes(values)
         near, weights = self._stencil(points[:, 0])
         plane = np.einsum("rj,rjik->rik", weights, self._plane[near])
@@ -103,7 +118,8 @@ class Scan:
         fine = subdivide(self.phases, np.full(self.phases.size - 1, pieces))
         near, weights = self._stencil(fine)
         condition = np.einsum("hfj,fj->hf", values[:, near, 0], weights)
-        condition[:, -1] = condition[:, 0]
+        if self._closed:
+            condition[:, -1] = condition[:, 0]
         owners, k = np.nonzero((condition[:, :-1] > 0) != (condition[:, 1:] > 0))
         left, right = (
             np.einsum("rj,rji->ri", weights[end], values[owners[:, None], near[end]])
@@ -141,6 +157,10 @@ def _half_ranges(pairing: Pairing, phases: Array, unit: float) -> Array:
     values, scale = pairing.frame.manifold.terms(phases), pairing.layout.scale
     moved = unit * np.abs(values[:, 1:]).max(axis=(0, 1), initial=0)
     swing = np.maximum(np.ptp(values[:, 0], axis=0) / 2, moved / 3)
+    if pairing.frame.winding_rates is not None:
+        swing = np.maximum(
+            swing, np.abs(pairing.frame.winding_rates) * pairing.period / (2 * np.pi)
+        )
     return np.where(swing < _AT_REST * scale, _NOMINAL_SWING * scale, swing)
 
 

@@ -20,8 +20,6 @@ _CONVERGED = 1e-8
 # A step is no longer than this, so that the iteration stays with the root that it is near.
 _LONGEST_STEP = 0.3
 _ITERATIONS = 40
-# A phase that is below 0 by less than this part of the period is 0, and not almost T.
-_ROUNDING = 1e-10
 # The scan cannot rank two roots whose |R| differ by a smaller factor than this.
 _CLOSE_CALL = 1.05
 # A root at quite another phase can have a small |R| by chance. One is left out if the history is
@@ -59,7 +57,7 @@ class Search(ABC):
 
     @abstractmethod
     def __call__(self, histories: Histories, samples: Array) -> Array:
-        """(φ, R) of each history, with the shape (histories, 1 + modes), or NaN."""
+        """The unwrapped (φ, R) of each history, with the shape (histories, 1 + modes), or NaN."""
 
     @abstractmethod
     def _step_sizes(self, steps: Array) -> Array:
@@ -70,7 +68,11 @@ class Search(ABC):
         """Which iterates are worth another step."""
 
     def _minus_identities(self, count: int) -> Array:
-        return np.tile(-np.eye(1 + self._modes), (count, 1, 1))
+        return np.tile(-np.eye(self._units.size), (count, 1, 1))
+
+    def _misses(self, histories: Histories, points: Array) -> Array:
+        """g for each history at its point."""
+        return self._pairing(histories, points[:, 0], points[:, 1:])
 
     def _solve(self, histories: Histories, starts: Array, inverses: Array) -> Array:
         """Broyden's method for each history, from inverse Jacobians in the search's units."""
@@ -82,27 +84,19 @@ class Search(ABC):
             if not active.size:
                 break
             here = points[active]
-            misses = self._pairing(histories[active], here[:, 0], here[:, 1:]) / self._units
+            misses = self._misses(histories[active], here) / self._units
             if iteration:
                 inverses = _broyden_update(inverses, steps, misses - before)
             steps = -np.einsum("pij,pj->pi", inverses, misses)
             steps /= np.maximum(self._step_sizes(steps) / _LONGEST_STEP, 1)[:, None]
             points[active] = here = here + steps * self._units
-            large = np.maximum(np.abs(here[:, 1:] / self._units[1:]).max(axis=1, initial=0), 1)
+            large = np.abs(here / self._units)[:, 1 : 1 + self._modes].max(axis=1, initial=1)
             done = np.maximum(np.abs(steps), np.abs(misses) / 100).max(axis=1) < _CONVERGED * large
             result[active[done]] = here[done]
             near = np.abs(here[:, 0] - starts[active, 0]) < self._pairing.period / 2
             go_on = ~done & near & self._within_reach(here)
             active, steps, before, inverses = (a[go_on] for a in (active, steps, misses, inverses))
-        return self._wrapped(result)
-
-    def _wrapped(self, points: Array) -> Array:
-        """The same points with φ in [0, T). With a negative multiplier, a turn flips R."""
-        period, twists = self._pairing.period, self._pairing.frame.coordinates.twists
-        turns = np.floor(points[:, 0] / period + _ROUNDING)
-        signs = np.where(np.nan_to_num(turns[:, None]) % 2, twists, 1)
-        phase = np.maximum(points[:, 0] - turns * period, 0)
-        return np.column_stack([phase, points[:, 1:] * signs])
+        return result
 
 
 def _broyden_update(inverses: Array, steps: Array, changes: Array) -> Array:

@@ -1,0 +1,71 @@
+"""The distance between the states of a reduction and those of the full equation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from delaycc.engine.arrays import Array
+from delaycc.reduction.locate.turns import Turns
+from delaycc.reduction.worth import LEAST_SWING
+from delaycc.stages.cycle import Cycle, solved_cycle
+from delaycc.stages.simulation import Trajectory, dense_output
+
+# A solution jumps where two of its pieces part by more than this share of a half range.
+_JUMP = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class StateMeasure:
+    """Errors in parts of each state's half range. An angle is taken in radians, modulo its turn."""
+
+    cycle: Cycle
+    turns: Turns
+
+    @classmethod
+    def of(cls, cycle: Cycle) -> StateMeasure:
+        return cls(cycle, Turns.of(solved_cycle(cycle).orbit))
+
+    def half_ranges(self, truth: Trajectory | None = None) -> Array:
+        """Each state's half range on the cycle, unless an input moves it far more than that."""
+        orbit = solved_cycle(self.cycle).orbit
+        swing = self.cycle.maximum - self.cycle.minimum
+        if truth is not None:
+            swing = np.maximum(swing, np.ptp(truth.x, axis=0) / 3)
+        sizes = np.maximum(swing / 2, LEAST_SWING * orbit.scale)
+        if orbit.winding is None:
+            return np.asarray(sizes)
+        # The range of a state that winds grows with the run, and would hide any error.
+        wobble = np.ptp(orbit.profile(orbit.profile.mesh.nodes), axis=0) / 2
+        radians = np.where(self.turns.each > 0, 0, wobble).clip(self.turns.units)
+        return np.where(orbit.winding != 0, radians, sizes)
+
+    def __call__(self, states: Array, truth: Trajectory, sizes: Array) -> Array:
+        """The error of the worst state at each of the truth's times, for `states` (times, n).
+
+        Where events make the solution jump, the error is the distance from its graph: a state that
+        jumps a little early is off by that time, in radians of the phase, and not by the jump.
+        """
+        errors = self._apart(states, truth.x, sizes)
+        if not self.cycle.system.model.events:
+            return errors
+        edges, rates, pieces = dense_output(truth).past
+        ends = np.vstack([pieces[1:, :, 0], dense_output(truth).last])
+        lengths = (np.diff(edges) * rates)[:, None] ** np.arange(pieces.shape[2])
+        starts = np.einsum("kij,kj->ki", pieces, lengths)
+        jumps = np.flatnonzero(self._apart(starts, ends, sizes) > _JUMP)
+        if not jumps.size:
+            return errors
+        times = edges[1:][jumps]
+        later = np.searchsorted(times, truth.t)
+        for k in np.clip([later - 1, later], 0, jumps.size - 1):
+            lag = np.abs(times[k] - truth.t) * 2 * np.pi / self.cycle.period
+            for side in (starts, ends):
+                beside = np.maximum(lag, self._apart(states, side[jumps[k]], sizes))
+                errors = np.minimum(errors, beside)
+        return errors
+
+    def _apart(self, first: Array, second: Array, sizes: Array) -> Array:
+        differences = first - second
+        return np.asarray((np.abs(differences - self.turns.nearest(differences)) / sizes).max(-1))
