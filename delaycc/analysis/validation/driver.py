@@ -25,8 +25,10 @@ from delaycc.model.histories.record import History
 from delaycc.model.symbols import t
 from delaycc.reduction.driver import ReductionLike, reduce
 from delaycc.reduction.equations.export import frequency_number
+from delaycc.reduction.locate.location import has_delayed_events
 from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.arguments import real, whole
+from delaycc.stages.cycle import Cycle
 from delaycc.stages.forcing import perturbation
 from delaycc.stages.simulation import simulate
 
@@ -40,6 +42,10 @@ _PERIODS = (20, 200)
 # The default input moves the solution about this part of the oscillation away from the cycle,
 # where the levels differ clearly, unless it would change the phase's rate by more than the second.
 _DEVIATION, _PHASE_RATE = 0.2, 0.2
+# A free run that is further from the cycle than this part of the oscillation has left it.
+_ON_CYCLE = 1e-5
+# On a cycle with jumps, an input is not too strong while this share of the times is located.
+_MOSTLY = 0.9
 
 
 def validate(
@@ -111,6 +117,8 @@ def validate(
     times = np.linspace(0, real(duration, "duration", 1e-300), _TIMES)
     floquet = _in_floquet_frame(reduced)
     measure = StateMeasure.of(cycle)
+    if has_delayed_events(frame_of(floquet)):
+        _require_no_waiting_event(cycle, phase, measure)
     if forcing is None:
         forcing = _moderate_sine(floquet, times, start, measure)
     # Naming every state says that each is meant as it is, so a doubt is raised only once.
@@ -156,6 +164,17 @@ def _in_floquet_frame(reduction: Reduction) -> Reduction:
         return reduce(reduction.cycle, reduction.modes or None)
 
 
+def _require_no_waiting_event(cycle: Cycle, phase: float, measure: StateMeasure) -> None:
+    """A history does not hold the events that wait, and without them a run leaves the cycle."""
+    times = np.linspace(0, 2 * cycle.period, _TIMES)
+    free = simulate(cycle, times, cycle.history(phase), rtol=RTOL)
+    if measure(cycle(phase + times), free, measure.half_ranges()).max() > _ON_CYCLE:
+        raise ArgumentError(
+            f"At the phase {phase:g} a delayed event is waiting, so a run cannot start on the "
+            "cycle there. Pass a phase= at which none is."
+        )
+
+
 def _moderate_sine(
     floquet: Reduction, times: Array, start: History, measure: StateMeasure
 ) -> dict[str, sp.Expr]:
@@ -175,11 +194,13 @@ def _moderate_sine(
         with contextlib.suppress(Breakdown), collected_warnings():
             run = simulate(cycle, times[::7], start, sine(strength), _ROUGH_RTOL)
             found = floquet.track(run)
-            if found.valid.all():
+            # Beside a jump, a few times have no location however weak the input is.
+            jumps = frame_of(floquet).orbit.itinerary is not None
+            if found.valid.mean() >= (_MOSTLY if jumps else 1):
                 angles = None if found.theta is None else found.theta.reshape(run.t.size, -1)
                 nearest = frame_of(floquet).at_rest(
-                    found.phase, np.zeros(floquet.modes), angles=angles
+                    np.nan_to_num(found.phase), np.zeros(floquet.modes), angles=angles
                 )
-                deviation = measure(nearest, run, measure.half_ranges(run)).max()
+                deviation = measure(nearest, run, measure.half_ranges(run))[found.valid].max()
         strength = min(strongest, strength * np.clip(_DEVIATION / deviation, 0.2, 10))
     return sine(strength)

@@ -7,13 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from delaycc.engine.arrays import Array
+from delaycc.reduction.locate.jumps import jump_times
 from delaycc.reduction.locate.turns import Turns
 from delaycc.reduction.worth import LEAST_SWING
 from delaycc.stages.cycle import Cycle, solved_cycle
 from delaycc.stages.simulation import Trajectory, dense_output
-
-# A solution jumps where two of its pieces part by more than this share of a half range.
-_JUMP = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,20 +48,15 @@ class StateMeasure:
         errors = self._apart(states, truth.x, sizes)
         if not self.cycle.system.model.events:
             return errors
-        edges, rates, pieces = dense_output(truth).past
-        ends = np.vstack([pieces[1:, :, 0], dense_output(truth).last])
-        lengths = (np.diff(edges) * rates)[:, None] ** np.arange(pieces.shape[2])
-        starts = np.einsum("kij,kj->ki", pieces, lengths)
-        jumps = np.flatnonzero(self._apart(starts, ends, sizes) > _JUMP)
-        if not jumps.size:
+        dense = dense_output(truth)
+        times, before, after = jump_times(dense.past, dense.last, sizes)
+        if not times.size:
             return errors
-        times = edges[1:][jumps]
         later = np.searchsorted(times, truth.t)
-        for k in np.clip([later - 1, later], 0, jumps.size - 1):
+        for k in np.clip([later - 1, later], 0, times.size - 1):
             lag = np.abs(times[k] - truth.t) * 2 * np.pi / self.cycle.period
-            for side in (starts, ends):
-                beside = np.maximum(lag, self._apart(states, side[jumps[k]], sizes))
-                errors = np.minimum(errors, beside)
+            for side in (before, after):
+                errors = np.minimum(errors, np.maximum(lag, self._apart(states, side[k], sizes)))
         return errors
 
     def _apart(self, first: Array, second: Array, sizes: Array) -> Array:

@@ -105,6 +105,11 @@ def locator_for(frame: Frame) -> Locator:
 def locate(frame: Frame, locator: Locator, history: HistoryLike) -> Location:
     system = frame.cycle.system
     given, field = as_history(system.model, history), field_of(system)
+    if has_delayed_events(frame):
+        raise ModelError(
+            "A history does not say which delayed events are waiting, so it cannot be located. "
+            'Simulate it and use track, or use dc.asymptotic_phase(..., method="direct").'
+        )
     if field.varying and given.span < _needed_past(frame):
         raise ModelError(
             f"The history goes back {given.span:g}, but on the cycle the model reads up to "
@@ -140,6 +145,11 @@ def locate(frame: Frame, locator: Locator, history: HistoryLike) -> Location:
     return Location(float(point[0]), amplitude, float(distances[0]), theta)
 
 
+def has_delayed_events(frame: Frame) -> bool:
+    events = frame.orbit.grid.field.events
+    return events is not None and bool(events.delayed.any())
+
+
 def _needed_past(frame: Frame) -> float:
     """How much of a solution must be known before a time, to locate it there."""
     field = frame.orbit.grid.field
@@ -169,6 +179,9 @@ def track(frame: Frame, locator: Locator, solution: SolutionLike, times: ArrayLi
     _check_levels(frame, dense, at)
     points, distances, remote, _, angles = locator(Histories(dense.past, at, states))
     untrusted = frame.untrusted(points[:, 1:])
+    if has_delayed_events(frame):
+        start = solution.start if isinstance(solution, Trajectory) else -np.inf
+        untrusted |= at - locator.reach < max(start, dense.past.times[0])
     points[untrusted], distances[untrusted] = np.nan, np.nan
     angles[untrusted] = np.nan
     theta = frozen(angles[:, 0] if angles.shape[1] == 1 else angles) if angles.shape[1] else None

@@ -18,8 +18,10 @@ from delaycc.engine.floquet.pairing import Histories, Pairing
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.series.manifold import SlowManifold
 from delaycc.engine.threads import one_blas_thread
+from delaycc.errors import ModelError
 from delaycc.reduction.frames.frame import Frame
 from delaycc.reduction.locate.alignment import Alignment, AngleSearch
+from delaycc.reduction.locate.jumps import JumpSearch
 from delaycc.reduction.locate.scan import Scan
 from delaycc.reduction.locate.searches import spurious_beyond
 from delaycc.reduction.locate.turns import Turns
@@ -54,12 +56,25 @@ class Locator:
     def __init__(self, frame: Frame, reach: float) -> None:
         solved, unit = solved_cycle(frame.cycle), frame.typical_amplitude
         self._frame = frame
+        jumps = frame.orbit.itinerary is not None
+        if jumps and frame.angles is not None:
+            raise ModelError(
+                "Locating a history is not supported on a cycle that has both jumps and a "
+                "continuous symmetry."
+            )
+        if jumps:
+            # The impulses read a little further back than the field, or much for a delayed event.
+            reach = np.inf
         secular = _secular_terms(frame, frame.kept[:1])
         self._pairing = floquet = Pairing(solved, frame, reach, unit, secular)
         if frame.floquet is not frame:
             floquet = Pairing(solved, frame.floquet, reach, unit, secular)
-        self._scan = Scan(floquet, unit)
-        self._search = frame.search(self._pairing, self._scan)
+        self._scan = Scan(floquet, unit, jumps)
+        self._search = (
+            JumpSearch(self._pairing, self._scan, unit, frame.orbit)
+            if jumps
+            else frame.search(self._pairing, self._scan)
+        )
         self.reach = self._pairing.reach
         self.turns = Turns.of(frame.orbit)
         self._alignment = None
@@ -106,11 +121,10 @@ class Locator:
             histories = self._alignment(histories)
         samples = self._scan.sampling.of_histories(histories)
         points = self._search(histories, samples)
-        if self._angle_search is None:
-            return points, samples
-        points = self._angle_search(histories, points)
-        seen = self._angle_search.seen_from(histories, np.nan_to_num(points))
-        return points, self._scan.sampling.of_histories(seen)
+        if self._angle_search is not None:
+            points = self._angle_search(histories, points)
+        seen = (self._angle_search or self._search).seen_from(histories, np.nan_to_num(points))
+        return points, samples if seen is histories else self._scan.sampling.of_histories(seen)
 
     def _wrapped(self, points: Array) -> Array:
         """The same points with φ in [0, T). With a negative multiplier, a turn flips R."""

@@ -25,9 +25,14 @@ _MOST_PANELS = 48
 
 
 class Sampling:
-    """The `edges` and `nodes` of equal panels over the past. `columns` are the delayed states."""
+    """The `edges` and `nodes` of equal panels over the past. `columns` are the delayed states.
 
-    def __init__(self, pairing: Pairing) -> None:
+    On a cycle that `jumps`, polynomials do not follow the manifold, and a history is read at the
+    nodes as the manifold is.
+    """
+
+    def __init__(self, pairing: Pairing, jumps: bool = False) -> None:
+        self.jumps = jumps
         frame, reach = pairing.frame, pairing.reach
         meshes = [f.function.mesh for f in (frame.manifold, frame.response)]
         spacing = min(float(np.quantile(mesh.widths, 0.25)) for mesh in meshes) / 2
@@ -49,7 +54,11 @@ class Sampling:
     def of_histories(self, histories: Histories) -> Array:
         """The samples of histories, with the shape (histories, samples)."""
         past = np.zeros((len(histories), self.nodes.size * self.columns.size))
-        if self.panels:
+        if self.jumps:
+            owners = np.arange(len(histories)).repeat(self.nodes.size)
+            values = histories.at(owners, np.tile(self.nodes, len(histories)))
+            past = values[:, self.columns].reshape(past.shape)
+        elif self.panels:
             width = NODES.size * histories.states.shape[1]
             for part in histories.batches(self._reach, self.panels, width):
                 past[part] = self._projected(histories[part]).reshape(past[part].shape)

@@ -52,9 +52,9 @@ class Scan:
     oscillation's size, which is `swing` for each state.
     """
 
-    def __init__(self, pairing: Pairing, unit: float) -> None:
+    def __init__(self, pairing: Pairing, unit: float, jumps: bool = False) -> None:
         frame = pairing.frame
-        self.sampling = sampling = Sampling(pairing)
+        self.sampling = sampling = Sampling(pairing, jumps)
         self.phases = _scan_phases(pairing)
         self._closed = frame.winding_rates is None
         if not self._closed:
@@ -77,12 +77,15 @@ class Scan:
 
     def from_cycle(self, samples: Array) -> Array:
         """The distance of each history from the nearest point of the cycle, roughly."""
+        return np.asarray(np.sqrt(np.maximum(self.squares_from_cycle(samples).min(axis=1), 0)))
+
+    def squares_from_cycle(self, samples: Array) -> Array:
+        """The squared distances from the cycle, with the shape (histories, phases)."""
         origin = self._plane[0, 0]
         histories = (samples - origin) * self.metric
         cycle = (self._plane[:, 0] - origin) * self.metric
-        squares = ((cycle**2).sum(axis=1) - 2 * histories @ cycle.T).min(axis=1)
-        squares += (histories**2).sum(axis=1)
-        return np.asarray(np.sqrt(np.maximum(squares, 0)))
+        squares = (cycle**2).sum(axis=1) - 2 * histories @ cycle.T
+        return np.asarray(squares + (histories**2).sum(axis=1, keepdims=True))
 
     def from_manifold(
         self, samples: Array, frame: SlowManifold, points: Array, known: Array | None = None
@@ -168,11 +171,13 @@ def _metric(on_past: Array, swing: Array, scale: Array, sampling: Sampling) -> A
     """The weight of each sample, from the phase's pairing of shape (phases, nodes, columns).
 
     Each part of the past counts as much as the equation reads of it, and the present as much as
-    the whole past.
+    the whole past. The impulses of jumps fall between the nodes, so with those all parts count.
     """
     columns = sampling.columns
     weights = np.tile(WEIGHTS, sampling.panels)
     sizes = np.abs(on_past).max(axis=0, initial=0) * scale[columns]
-    shares = np.maximum.accumulate(sizes.sum(axis=1) / weights) * weights
+    shares = weights
+    if not sampling.jumps:
+        shares = np.maximum.accumulate(sizes.sum(axis=1) / weights) * weights
     past = np.sqrt(shares / (shares.sum() + 1e-300))[:, None] / swing[columns]
     return np.concatenate([1 / swing, past.ravel()]) / math.sqrt(swing.size + columns.size)

@@ -50,6 +50,8 @@ def _allowed(roots: Roots, count: int) -> Array:
 class Search(ABC):
     """Finds roots in the frame of `pairing`. `unit` is a large amplitude."""
 
+    converged = _CONVERGED
+
     def __init__(self, pairing: Pairing, scan: Scan, unit: float) -> None:
         self._pairing, self._scan = pairing, scan
         self._modes = pairing.frame.modes
@@ -67,12 +69,16 @@ class Search(ABC):
     def _within_reach(self, points: Array) -> Array:
         """Which iterates are worth another step."""
 
+    def seen_from(self, histories: Histories, points: Array) -> Histories:
+        """The histories as the pairing takes them at some points."""
+        return histories
+
     def _minus_identities(self, count: int) -> Array:
         return np.tile(-np.eye(self._units.size), (count, 1, 1))
 
     def _misses(self, histories: Histories, points: Array) -> Array:
         """g for each history at its point."""
-        return self._pairing(histories, points[:, 0], points[:, 1:])
+        return self._pairing(self.seen_from(histories, points), points[:, 0], points[:, 1:])
 
     def _solve(self, histories: Histories, starts: Array, inverses: Array) -> Array:
         """Broyden's method for each history, from inverse Jacobians in the search's units."""
@@ -91,7 +97,8 @@ class Search(ABC):
             steps /= np.maximum(self._step_sizes(steps) / _LONGEST_STEP, 1)[:, None]
             points[active] = here = here + steps * self._units
             large = np.abs(here / self._units)[:, 1 : 1 + self._modes].max(axis=1, initial=1)
-            done = np.maximum(np.abs(steps), np.abs(misses) / 100).max(axis=1) < _CONVERGED * large
+            remaining = np.maximum(np.abs(steps), np.abs(misses) / 100).max(axis=1)
+            done = remaining < self.converged * large
             result[active[done]] = here[done]
             near = np.abs(here[:, 0] - starts[active, 0]) < self._pairing.period / 2
             go_on = ~done & near & self._within_reach(here)
