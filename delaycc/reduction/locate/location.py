@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import reprlib
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -17,6 +18,7 @@ from delaycc.errors import ArgumentError, ModelError, OutOfRangeError, warn
 from delaycc.model.arguments import HistoryLike
 from delaycc.model.histories.history import as_history
 from delaycc.model.histories.matching import checked_columns
+from delaycc.model.histories.record import History
 from delaycc.model.histories.sources import Samples
 from delaycc.model.splines import cubics_through
 from delaycc.reduction.frames.frame import Frame
@@ -25,7 +27,7 @@ from delaycc.reduction.locate.locator import Locator
 from delaycc.results import Result
 from delaycc.stages.arguments import real_array
 from delaycc.stages.runs import Dense, stored_history
-from delaycc.stages.simulation import Trajectory, dense_output
+from delaycc.stages.simulation import Trajectory, dense_output, simulate
 from delaycc.stages.system import field_of
 
 # This is a simulation's default, so that any history that one accepts can be located.
@@ -40,6 +42,9 @@ _LAG_MARGIN = 0.03
 _SAME_LEVEL = 1e-5
 # A solution's conserved quantities are checked at so many of its times.
 _LEVEL_CHECKS = 5
+# An error of the phase, in radians, is of first order if it is the first part of the history's
+# deviation. One below the second is within the accuracy of the search.
+_FIRST_ORDER, _LEAST_MISS = 0.2, 1e-5
 
 # A simulation, or samples (times, values) of a solution.
 SolutionLike: TypeAlias = Trajectory | tuple[ArrayLike, ArrayLike]
@@ -138,11 +143,35 @@ def locate(frame: Frame, locator: Locator, history: HistoryLike) -> Location:
             f"The located phase {cause}: the distance between them is {distances[0]:.2g} of the "
             f"oscillation's half range. {advice}"
         )
+    elif frame.orbit.itinerary is not None and frame.orbit.itinerary.resets and field.reach():
+        _check_resets(frame, locator, given, point, float(distances[0]))
     amplitude = float(point[1]) if frame.modes == 1 else frozen(point[1:])
     theta: float | Array | None = None
     if angles.size:
         theta = angles.item() if angles.size == 1 else frozen(angles[0])
     return Location(float(point[0]), amplitude, float(distances[0]), theta)
+
+
+def _check_resets(
+    frame: Frame, locator: Locator, history: History, point: Array, distance: float
+) -> None:
+    """Warn if the solution from a history does not bear out its located phase.
+
+    The pairing takes the time of a past reset from the state before it, which is right only for a
+    history that obeyed the events.
+    """
+    later = 2 * locator.reach
+    run = simulate(frame.cycle, [0, later], history)
+    found = locator(Histories(dense_output(run).past, run.t[-1:], run.x[-1:])).points[0, 0] - later
+    miss = abs(math.remainder(found - point[0], frame.period)) * 2 * math.pi / frame.period
+    deviation = distance + float(np.linalg.norm(point[1:])) / frame.amplitude_unit
+    if miss > max(_LEAST_MISS, _FIRST_ORDER * deviation):
+        warn(
+            f"The located phase is {point[0]:.6g}, but the solution from this history moves on as "
+            f"from {found % frame.period:.6g}: the history does not jump where its events would "
+            "have made it. Simulate it for a delay first, or use "
+            'dc.asymptotic_phase(..., method="direct").'
+        )
 
 
 def has_delayed_events(frame: Frame) -> bool:
