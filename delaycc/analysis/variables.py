@@ -4,18 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
 from delaycc import limits
-from delaycc.engine.arrays import Array, frozen
-from delaycc.engine.floquet.bilinear import BilinearForm
-from delaycc.engine.periodic.matching import Matcher
+from delaycc.analysis.fitted_phases import PhaseFit
+from delaycc.engine.arrays import Array, cached, frozen
 from delaycc.errors import ArgumentError, OutOfRangeError, warn
 from delaycc.reduction.frames.frame import Frame
-from delaycc.stages.cycle import profile_of, solved_cycle, trivial_mode
 
 # The amplitudes' range is checked this often. It is no whole number, so as to meet all phases.
 _CHECKS_PER_PERIOD = 2.618
@@ -214,23 +211,21 @@ class ModelStates(Variables):
         return self.frame.state(phi, amplitudes)
 
     def split(self, times: Array, at: Array, values: Array, start: Array) -> tuple[Array, Array]:
-        matcher = self._matcher()
+        matcher = self._fit.matcher
         rows = np.searchsorted(at, matcher.grid(float(times[-1])))
         count = max(1, _FITTED_AT_ONCE // (rows.size * values.shape[-1]))
         phases = [
-            matcher.phases(values[rows, i : i + count], start[i : i + count], times)
+            matcher.phases(self._fit.seen(values[rows, i : i + count]), start[i : i + count], times)
             for i in range(0, len(start), count)
         ]
         return np.column_stack(phases), values[np.searchsorted(at, times)]
 
     def _samples_per_period(self) -> float:
-        return self._matcher().samples
+        return self._fit.matcher.samples
 
     def _samples(self, end: float) -> Array:
-        return self._matcher().grid(end)
+        return self._fit.matcher.grid(end)
 
-    def _matcher(self) -> Matcher:
-        cycle = self.frame.cycle
-        form = BilinearForm(solved_cycle(cycle).equation)
-        weight = partial(form.weight, trivial_mode(cycle).adjoint)
-        return Matcher(profile_of(cycle), self.scale, weight)
+    @cached
+    def _fit(self) -> PhaseFit:
+        return PhaseFit(self.frame.cycle)
