@@ -15,8 +15,8 @@ from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.manifold import SlowManifold, read_manifold
 from delaycc.engine.series.monomials import monomials
 from delaycc.engine.series.smoothing import derivatives_of
-from delaycc.reduction.frames.isostable_series import ManifoldSeries
 from delaycc.reduction.frames.isostable_terms import TermSolver
+from delaycc.reduction.frames.manifold_series import ManifoldSeries
 from delaycc.stages.cycle import solved_cycle
 from delaycc.stages.spectrum import leading_modes
 from delaycc.stages.system import field_of

@@ -18,7 +18,7 @@ import numpy as np
 from delaycc.engine.arrays import Array
 from delaycc.engine.floquet.modes import Mode
 from delaycc.engine.periodic.generators import Generator
-from delaycc.engine.periodic.piecewise import stack
+from delaycc.engine.periodic.piecewise import Periodic, stack
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.monomials import monomials
 from delaycc.errors import ModelError
@@ -54,6 +54,12 @@ class Angles:
             elapsed = -phi if generator.matrix is None else sigma
             states = generator.flow(np.asarray(angles[..., k] + self.rates[k] * elapsed), states)
         return states
+
+
+def turned(generator: Generator, profile: Periodic) -> Periodic:
+    """G p, which is how a deviation p changes with the angle. It is 0 under a translation."""
+    matrix = np.zeros((profile.size,) * 2) if generator.matrix is None else generator.matrix
+    return profile.map(lambda series: series @ matrix.T)
 
 
 def angles_of(cycle: Cycle, amplitudes: int) -> Angles | None:

@@ -121,7 +121,7 @@ class FloquetFrame(Frame):
     @cached
     def phase_correction(self) -> Expansion:
         with one_blas_thread():
-            return phase_correction(self.orbit, self)
+            return phase_correction(self.orbit, self, self.kept[0].cluster.secular(0))
 
     @cached
     def coefficients(self) -> Mapping[str, float]:

@@ -15,10 +15,12 @@ from delaycc.engine.floquet.pairing import Pairing
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ConvergenceError, ModelError
+from delaycc.reduction.frames.angles import angles_of
 from delaycc.reduction.frames.floquet import PAPER_ORDER, floquet_frame
 from delaycc.reduction.frames.frame import Frame
-from delaycc.reduction.frames.isostable_series import IsostableSeries, ManifoldSeries
+from delaycc.reduction.frames.isostable_series import IsostableSeries
 from delaycc.reduction.frames.isostable_terms import Obstacle, TermSolver
+from delaycc.reduction.frames.manifold_series import ManifoldSeries
 from delaycc.reduction.frames.validity import (
     TRUSTED_RESIDUAL,
     Residual,
@@ -28,7 +30,7 @@ from delaycc.reduction.frames.validity import (
 )
 from delaycc.reduction.locate.scan import Scan
 from delaycc.reduction.locate.searches import NearestPointSearch, Search
-from delaycc.stages.cycle import Cycle, as_cycle, solved_cycle
+from delaycc.stages.cycle import Cycle, solved_cycle
 
 # The search for an order ends after this many in a row that do not lower the residual.
 _FRUITLESS_ORDERS = 5
@@ -132,13 +134,19 @@ def isostable_frame_meeting(goal: Goal, cycle: Cycle, kept: Sequence[Mode], high
 
 
 def _series(cycle: Cycle, kept: Sequence[Mode]) -> IsostableSeries:
-    solved = solved_cycle(as_cycle(cycle))
+    solved = solved_cycle(cycle)
     if solved.orbit.kinked:
         raise ModelError(
             "The cycle crosses a kink of the model (Abs, Max, Min or Piecewise), so it has no "
             'power series. Use frame="floquet", or smooth the kink.'
         )
-    return IsostableSeries(solved.orbit, solved.equation, kept)
+    if solved.equation.lags.turning_points.size:
+        raise ModelError(
+            "A delay grows faster than time on part of this cycle, so the time that it reads turns "
+            "back. The phase response has a square-root kink there, and its terms in the amplitude "
+            'are infinite, so there is no isostable frame. Use frame="floquet".'
+        )
+    return IsostableSeries(solved.orbit, solved.equation, kept, angles_of(cycle, len(kept) - 1))
 
 
 def _frame_up_to(order: int, series: IsostableSeries, cycle: Cycle, kept: Sequence[Mode]) -> Frame:
@@ -151,5 +159,12 @@ def _frame_up_to(order: int, series: IsostableSeries, cycle: Cycle, kept: Sequen
         )
     terms = series.truncated(series.order)
     return IsostableFrame(
-        terms.coordinates, terms.manifold, terms.response, cycle, tuple(kept), series.order
+        terms.coordinates,
+        terms.manifold,
+        terms.response,
+        cycle,
+        tuple(kept),
+        series.order,
+        winding_rates=terms.winding_rates,
+        angles=series.angles(series.order),
     )

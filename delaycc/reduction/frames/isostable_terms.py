@@ -77,8 +77,13 @@ class TermSolver:
         solve: Callable[[Mesh], list[list[Periodic]]],
         known: Sequence[list[Periodic]],
         scale: Array,
+        leading: int = 1,
     ) -> Mesh:
-        """Run `solve` on finer meshes until it is accurate, and add its terms to `known`."""
+        """Run `solve` on finer meshes until it is accurate, and add its terms to `known`.
+
+        Any series after the `leading` ones may end at its first term, as a linear quantity's
+        gradient does. So its terms are measured by the size that its first one suggests.
+        """
         found: list[list[Periodic]] = []
         first = np.log10([_size(earlier[0], scale) * scale for earlier in known])
         if np.abs(degree * np.log10(self._growth) + np.append(first, 0)).max() > _DECADES:
@@ -90,9 +95,11 @@ class TermSolver:
         def attempt(mesh: Mesh) -> tuple[Periodic, Array]:
             found[:] = solve(mesh)
             errors = np.zeros(mesh.widths.size)
-            for terms, earlier in zip(found, known, strict=True):
+            for row, (terms, earlier) in enumerate(zip(found, known, strict=True)):
                 tails, heights = np.array([term.tails() for term in terms]).swapaxes(0, 1) / scale
                 floor = _size(earlier[-1], scale) * self._growth
+                if row >= leading:
+                    floor = _size(earlier[0], scale) * self._growth**degree / _VANISHING
                 errors = np.maximum(
                     errors, tails.max(axis=(0, 2)) / max(heights.max(), _VANISHING * floor, 1e-300)
                 )

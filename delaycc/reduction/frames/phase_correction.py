@@ -4,10 +4,13 @@ Free of forcing, φ' = 1 + f(φ, R) + O(R³), where f is the quadratic part of q
 
     h(φ, R) = ∫ f(φ + s, exp(Λs) R) ds over s > 0,
 
-and in the coordinates c, each term of h solves hα' + (α·λ) hα = −fα.
+and in the coordinates c, each term of h solves hα' + (α·λ) hα = −fα. Where a quantity is
+conserved, the adjoint is Z − s · secular, and f loses the same integral of secular · F_nl.
 """
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +19,8 @@ from delaycc.engine.floquet.modes import plain
 from delaycc.engine.periodic.linear import ordinary_solver
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.orbits import Orbit
-from delaycc.engine.periodic.piecewise import Periodic, adapt, approximate
+from delaycc.engine.periodic.piecewise import Periodic, adapt, approximate, stack
+from delaycc.engine.series.coordinates import Coordinates
 from delaycc.engine.series.expansion import Expansion, in_real_coordinates
 from delaycc.engine.series.manifold import SlowManifold
 from delaycc.engine.series.monomials import monomials
@@ -33,11 +37,26 @@ from delaycc.reduction.frames.validity import directions, natural_amplitude
 _PROBE = 1e-3
 
 
-def phase_correction(orbit: Orbit, frame: SlowManifold) -> Expansion:
+def phase_correction(orbit: Orbit, frame: SlowManifold, secular: Periodic | None) -> Expansion:
     """h(φ, R), a scalar, for a Floquet frame that has an amplitude."""
-    coordinates = frame.coordinates
     basis = monomials(frame.modes, 2)
-    drift = _fitted(orbit, frame) if orbit.kinked else nonlinear_series(orbit, frame, 2)[0].function
+    drift = _drift(orbit, frame)
+    if secular is not None:
+        response = Expansion(frame.response.basis, secular, (1, secular.size))
+        lasting = replace(frame, response=response)
+        both = stack([drift, _integral(_drift(orbit, lasting), frame.coordinates)])
+        drift = both.map(lambda series: series[..., : len(basis)] - series[..., len(basis) :])
+    return Expansion(basis, _integral(drift, frame.coordinates), ())
+
+
+def _drift(orbit: Orbit, frame: SlowManifold) -> Periodic:
+    """The terms of f, for the first row of the frame's response."""
+    return _fitted(orbit, frame) if orbit.kinked else nonlinear_series(orbit, frame, 2)[0].function
+
+
+def _integral(drift: Periodic, coordinates: Coordinates) -> Periodic:
+    """The terms of h, for those of f."""
+    basis = monomials(coordinates.count, 2)
     # In reversed time the equations are damped, which is what Radau's method is good at.
     backward = drift.map(lambda series: series @ basis.substitution(coordinates.inverse)).reversed()
     rates = basis.exponents @ coordinates.rates
@@ -55,7 +74,7 @@ def phase_correction(orbit: Orbit, frame: SlowManifold) -> Expansion:
         tail, height = fitted.tails()
         return fitted, tail.max(axis=1) / (height.max() + 1e-300)
 
-    return Expansion(basis, adapt(backward.mesh, attempt, PRODUCT_TOLERANCE)[0].reversed(), ())
+    return adapt(backward.mesh, attempt, PRODUCT_TOLERANCE)[0].reversed()
 
 
 def _fitted(orbit: Orbit, frame: SlowManifold) -> Periodic:

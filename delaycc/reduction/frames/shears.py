@@ -18,7 +18,7 @@ from delaycc.engine.search.cycles import SolvedCycle
 from delaycc.engine.series.coordinates import Coordinates
 from delaycc.engine.series.expansion import Expansion, in_real_coordinates
 from delaycc.engine.series.monomials import monomials
-from delaycc.reduction.frames.angles import Angles
+from delaycc.reduction.frames.angles import Angles, turned
 from delaycc.reduction.frames.nonlinear import PRODUCT_TOLERANCE
 
 # A central difference in a rate takes this step over the longest lag, and errs by a sixth of its
@@ -73,10 +73,8 @@ class Shears:
         def paired(z: Periodic, rate: complex) -> Periodic:
             if generator is None:
                 return form.with_slope(z, profile, rate, right.rate, tolerance)
-            matrix = np.zeros((profile.size,) * 2) if generator.matrix is None else generator.matrix
-            turned = profile.map(lambda series: series @ matrix.T)
             height = np.abs(profile(profile.mesh.nodes) / equation.layout.scale).max()
-            return form.paired(z, turned, rate, right.rate, tolerance, height)
+            return form.paired(z, turned(generator, profile), rate, right.rate, tolerance, height)
 
         periodic = paired(left.adjoint, left.rate)
         secular = left.cluster.secular(left.member)
