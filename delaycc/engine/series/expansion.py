@@ -30,9 +30,24 @@ class Expansion:
         cls, coordinates: Coordinates, order: int, terms: Sequence[Periodic], rows: bool = False
     ) -> Expansion:
         """From a vector function for each monomial in c; with `rows`, for each equation too."""
+        shape = (1 + coordinates.count, terms[0].size) if rows else (terms[0].size,)
+        return cls.shaped(coordinates, order, terms, shape, rows)
+
+    @classmethod
+    def shaped(
+        cls,
+        coordinates: Coordinates,
+        order: int,
+        terms: Sequence[Periodic],
+        shape: tuple[int, ...],
+        rows: bool = False,
+    ) -> Expansion:
+        """From functions whose components run over the monomials in c, and then over a shape.
+
+        With `rows`, the first axis of that shape is the equation, for φ and then for each c.
+        """
         basis = monomials(coordinates.count, order)
         whole = stack(terms)
-        shape = (1 + coordinates.count, terms[0].size) if rows else (terms[0].size,)
         series = whole.series.reshape(*whole.series.shape[:2], len(basis), *shape)
         series = in_real_coordinates(coordinates, basis, series, 2, 3 if rows else None)
         return cls(basis, Periodic(whole.mesh, series.reshape(whole.series.shape)), shape)

@@ -18,7 +18,7 @@ NO_SERIES = (
 
 def has_jumps(cycle: Cycle) -> bool:
     """Whether the state or its rate jumps on the cycle."""
-    return getattr(solved_cycle(cycle).orbit, "itinerary", None) is not None
+    return solved_cycle(cycle).orbit.itinerary is not None
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,6 @@ from dataclasses import replace
 from delaycc.engine.floquet.modes import Mode
 from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.orbits import Orbit
-from delaycc.engine.periodic.piecewise import stack
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.manifold import SlowManifold
 from delaycc.engine.series.monomials import monomials
@@ -68,9 +67,7 @@ class IsostableSeries:
         if self._angles is None:
             return None
         coordinates, shape = self._coordinates, self._angles.response.shape
-        basis, first = monomials(coordinates.count, order), 1 + coordinates.count
+        count, first = len(monomials(coordinates.count, order)), 1 + coordinates.count
         rows = self._responses.terms[first : first + self._angles.count]
-        terms = Expansion.of(
-            coordinates, order, [stack([row[k] for row in rows]) for k in range(len(basis))]
-        )
-        return replace(self._angles, response=Expansion(basis, terms.function, shape))
+        terms = [row[k] for k in range(count) for row in rows]
+        return replace(self._angles, response=Expansion.shaped(coordinates, order, terms, shape))

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from delaycc.engine.arrays import Array
+from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.engine.series.expansion import Expansion
@@ -60,9 +61,17 @@ def nonlinear_series(orbit: Orbit, frame: SlowManifold, order: int) -> Expansion
         result: Array = (tail / (sizes[basis.degrees] + 1e-300)).max(axis=(1, 2))
         return result
 
-    mesh = frame.response.function.mesh
+    mesh = _common_period(frame)
     tolerance = max(PRODUCT_TOLERANCE, orbit.error)
     return Expansion(basis, approximate(values, mesh, tolerance, errors)[0], (rows,))
+
+
+def _common_period(frame: SlowManifold) -> Mesh:
+    """The mesh of the responses, over two periods if only the manifold has a twist."""
+    response = frame.response.function
+    if frame.manifold.function.period > 1.5 * response.period:
+        return response.doubled().mesh
+    return response.mesh
 
 
 def nonlinear_part(orbit: Orbit, frame: SlowManifold, phi: Array, amplitudes: Array) -> Array:

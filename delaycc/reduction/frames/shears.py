@@ -16,8 +16,7 @@ from delaycc.engine.periodic.generators import Generator
 from delaycc.engine.periodic.piecewise import Periodic, stack
 from delaycc.engine.search.cycles import SolvedCycle
 from delaycc.engine.series.coordinates import Coordinates
-from delaycc.engine.series.expansion import Expansion, in_real_coordinates
-from delaycc.engine.series.monomials import monomials
+from delaycc.engine.series.expansion import Expansion
 from delaycc.reduction.frames.angles import Angles, turned
 from delaycc.reduction.frames.nonlinear import PRODUCT_TOLERANCE
 
@@ -56,12 +55,8 @@ class Shears:
             for generator in columns
         ]
         shape = (len(rows),) if generators is None else (len(rows), len(columns))
-        whole = stack([linear[0].map(np.zeros_like)] * (len(rows) * len(columns)) + linear)
-        basis = monomials(self.coordinates.count, 1)
-        series = whole.series.reshape(*whole.series.shape[:2], len(basis), *shape)
-        row_axis = 3 if rows is self.kept else None
-        series = in_real_coordinates(self.coordinates, basis, series, 2, row_axis)
-        return Expansion(basis, Periodic(whole.mesh, series.reshape(whole.series.shape)), shape)
+        constant = [linear[0].map(np.zeros_like)] * (len(rows) * len(columns))
+        return Expansion.shaped(self.coordinates, 1, constant + linear, shape, rows is self.kept)
 
     def _pairing(self, left: Mode, right: Mode, generator: Generator | None) -> Periodic:
         """⟨z, ∂q/∂φ⟩, or with a generator ⟨z, G q⟩, for the adjoint of `left` and q of `right`."""
