@@ -31,6 +31,7 @@ from delaycc.errors import ArgumentError, LimitError, collected_warnings
 from delaycc.model.pickling import portable
 from delaycc.reduction.driver import reduce
 from delaycc.reduction.result import Reduction, frame_of
+from delaycc.stages.cycle import as_cycle
 
 _ORBIT_LEVELS: dict[str, type[OrbitLevel]] = {"reduced": ReducedLevel, "dde": FullLevel}
 LEVELS = (AveragedLevel.name, *_ORBIT_LEVELS)
@@ -72,6 +73,7 @@ class LockingProblem:
         wanted: StrengthOrder | None,
         chosen: bool = True,
     ) -> None:
+        as_cycle(reduction.cycle)
         self.reduction, self.wanted, self.chosen = reduction, wanted, chosen
         self.forced = Forced(frame_of(reduction), Waveform(reduction.cycle, waveform), locking)
         self.first_order = self.paper = Averaged.of(self.forced)

@@ -16,7 +16,7 @@ from delaycc.engine.branches.zeros import wrapped
 from delaycc.engine.floquet.monodromy import multipliers
 from delaycc.engine.periodic.breaks import edges_at
 from delaycc.engine.periodic.mesh import Mesh
-from delaycc.engine.periodic.newton import Newton, solve_orbit
+from delaycc.engine.periodic.newton import solve_orbit, tangent_at
 from delaycc.engine.periodic.orbits import Family, Orbit, Plane
 from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.engine.periodic.variational import equation_with_jumps, variational_equation
@@ -103,14 +103,14 @@ class Orbits:
         return Gap(float(chord @ first), math.sqrt(chord @ chord), float(first @ second))
 
     def multipliers_of(self, orbit: Orbit) -> Stability:
-        """The leading multipliers and all unstable ones, without a free orbit's trivial one."""
+        """The leading multipliers and all unstable ones, without those that must be 1."""
         if orbit.breaks is None:
             equation = variational_equation(orbit, max(self.tolerance, orbit.error))
         else:
             equation = equation_with_jumps(
                 orbit, np.maximum(orbit.scale, _LEAST_SCALE * self.scale)
             )
-        count = _LEADING
+        count = _LEADING + max(orbit.unit_multipliers - 1, 0)
         found = multipliers(equation, count)
         while found.values.size >= count and abs(found.values[-1]) > _CLEARLY_STABLE:
             count *= 2
@@ -120,8 +120,8 @@ class Orbits:
             # Endlessly many modes grow, and the trivial multiplier is lost among them.
             beyond = Stability.of_multipliers(values)
             return replace(beyond, unstable=beyond.unstable + 1)
-        if self.family.free:
-            values = np.delete(values, np.argmin(np.abs(values - 1)))
+        if orbit.unit_multipliers:
+            values = np.delete(values, np.argsort(np.abs(values - 1))[: orbit.unit_multipliers])
             # At a fold, rounding can make a complex pair of the two multipliers at 1.
             if np.count_nonzero(values.imag) % 2:
                 lone = np.argmin(np.abs(values - 1))
@@ -154,7 +154,7 @@ class Orbits:
 
     def _with_tangent(self, orbit: Orbit, plane: Plane, fitted: int) -> OrbitWithTangent:
         """The orbit with the unit tangent that points through the plane."""
-        profile, numbers = Newton(self.family, orbit.profile, orbit.numbers, plane).tangent()
+        profile, numbers = tangent_at(self.family, orbit, plane)
         profile = _of_period_one(profile)
         mesh = profile.mesh
         length = float(np.linalg.norm(self._vector(mesh, profile(mesh.nodes), numbers)))
