@@ -48,7 +48,7 @@ def apart(first, second, period):
 def test_located_phase_is_the_lasting_shift_to_second_order(name):
     reduction = reduced(name)
     period, states = reduction.period, reduction.system.model.state_names
-    push = 1e-4 * sp.sin(2 * sp.pi * t / period) * sp.Heaviside(period - t)
+    push = 1e-4 * (1 + sp.sin(2 * sp.pi * t / period)) * sp.Heaviside(period - t)
     forcing = dict(zip(states, (push, -push), strict=False))
     times = np.linspace(1, 2, 12) * period
     run = dc.simulate(reduction, times, reduction.cycle.history(0.3), forcing, rtol=1e-12)
