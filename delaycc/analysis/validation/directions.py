@@ -72,8 +72,8 @@ def _keeping_directions(cycle: Cycle, states: list[sp.Expr]) -> list[Direction]:
     held = solved_cycle(cycle).orbit.conserved
     if not isinstance(held, Quantities):
         return [{i: sp.S.One} for i in range(len(states))]
-    gradients, delays = _gradients(held, states)
-    free = [i for i in range(len(states)) if i not in delays]
+    gradients, held_fixed = _gradients(held, states)
+    free = [i for i in range(len(states)) if i not in held_fixed]
     gradients = gradients[:, free]
     somewhere = dict(zip(states, cycle(_GENERAL_PHASE * cycle.period), strict=True))
     numbers = np.array(gradients.subs(somewhere), dtype=float) * held.level.region.sizes[free]
@@ -112,7 +112,7 @@ def _gradients(held: Quantities, states: list[sp.Expr]) -> tuple[sp.Matrix, set[
     """
     terms, weights = held.laws.terms, held.laws.weights
     gradients = sp.zeros(held.count, len(states))
-    delays = set()
+    held_fixed = set()
     for row, term in np.argwhere(weights).tolist():
         kind, i, j = (int(one[term]) for one in (terms.kinds, terms.first, terms.second))
         weight = _simplified(float(weights[row, term]))
@@ -124,8 +124,8 @@ def _gradients(held: Quantities, states: list[sp.Expr]) -> tuple[sp.Matrix, set[
             gradients[row, i] += weight * states[j]
             gradients[row, j] += weight * states[i]
         else:
-            delays.add(i)
-    return gradients, delays
+            held_fixed.add(i)
+    return gradients, held_fixed
 
 
 def _simplified(weight: float) -> sp.Expr:
