@@ -8,7 +8,7 @@ from __future__ import annotations
 from delaycc.engine.floquet.extended_adjoint import scaled_modes, settled_multipliers
 from delaycc.engine.floquet.modes import Mode
 from delaycc.engine.threads import one_blas_thread
-from delaycc.errors import warn
+from delaycc.errors import ArgumentError, warn
 from delaycc.printing.tables import number
 from delaycc.stages.cycle import (
     SHORTFALL,
@@ -30,6 +30,11 @@ def extended_adjoint_modes(cycle: Cycle, count: int) -> tuple[list[Mode], str | 
     """At least `count` modes with no pair cut, or else fewer and the reason why."""
     solved = solved_cycle(cycle)
     equation, field = solved.equation, solved.orbit.grid.field
+    if equation.local is not None:
+        raise ArgumentError(
+            "The extended adjoint method cannot follow a state that falls by many decades, as one "
+            'does on this cycle. Use method="monodromy".'
+        )
     if not field.reach():
         count = min(count, field.size)
     tolerance = max(_TOLERANCE, linear_tolerance(cycle))

@@ -246,7 +246,7 @@ def _last_period(history: History, period: float, structure: Structure) -> Guess
     advance = values[-1] - values[0]
     advance[np.abs(advance) <= _CLOSES * scale] = 0
     wound = structure.winding(without(advance), advance) if advance.any() else None
-    return wound or structure.periodic(without(0 * advance))
+    return wound or structure.periodic(without(0 * advance), solution)
 
 
 def _repeating_stretches(
@@ -280,7 +280,7 @@ def _repeating_stretches(
         for stretch in stretches(speeds) if speeds.moving.any() else []:
             yield partial(_in_view, view, speeds, stretch)
     for stretch in stretches(seen):
-        yield partial(Structure.periodic, profile=seen.guess(stretch))
+        yield partial(Structure.periodic, profile=seen.guess(stretch), solution=seen.solution(stretch))
     closes = np.abs(seen.values[-1] - seen.values[0]) <= _CLOSES * np.ptp(seen.values, axis=0)
     if not simulated and np.isfinite(history.span) and closes.all():
         yield partial(_last_period, history, history.span)

@@ -175,7 +175,7 @@ def null_space(
         if borders is None and abs(np.trace(shift)) * mesh.period > count * CONFIRMED:
             # There is no mode at this rate, so the mesh is not refined for one.
             return profiles[0], np.zeros(mesh.widths.size)
-        errors = [profile.errors(equation.layout.scale) for profile in profiles]
+        errors = [equation.errors(profile) for profile in profiles]
         return profiles[0], np.max(errors, axis=0)
 
     start = equation.graded((profiles or rows)[0].mesh, tolerance)

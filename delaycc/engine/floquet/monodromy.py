@@ -86,7 +86,7 @@ def multipliers(equation: LinearDDE, count: int, tolerance: float = _RESOLVED) -
     def attempt(mesh: Mesh) -> tuple[Periodic, Array]:
         nonlocal floor
         latest = _without_aliases(_eigenpairs(equation.on(mesh), count, floor, memory), equation)
-        errors = _errors(latest, count, equation.layout.scale, tolerance)
+        errors = _errors(latest, count, equation.units(mesh), tolerance)
         if neutral and mesh.widths.size > 2 * start.widths.size + _SPARE_INTERVALS:
             sizes = np.abs(latest.values)
             rough = sizes[:count][errors.max(axis=1) > max(tolerance, _RESOLVED)]
@@ -111,7 +111,7 @@ def _errors(found: Multipliers, count: int, scale: Array, tolerance: float) -> A
             tail, height = Periodic.from_nodes(found.mesh, solution / scale, value).tails()
             # The left end is the right end over the multiplier, and so has the eigenvector's
             # rounding error, which no finer mesh would cure. Judge that interval without it.
-            inner = np.abs(_LAST_TERMS @ solution[:DEGREE]).max(axis=0) / scale
+            inner = np.abs(_LAST_TERMS @ (solution / scale)[:DEGREE]).max(axis=0)
             tail[0] = np.minimum(tail[0], inner)
             noise = max(1.0, _ROUNDING * abs(found.values[0] / value) / tolerance)
             error[:] = tail.max(axis=1) / height.max() / noise
@@ -135,7 +135,7 @@ def first_mesh(equation: LinearDDE, count: int = 0) -> Mesh:
     """The coefficients' mesh, split where one of `count` slow modes could turn too fast for it."""
     mesh, layout = equation.coefficients.mesh, equation.layout
     n = layout.scale.size
-    values = equation.at(mesh.edges[:-1] + mesh.widths / 2) * layout.ratios[:, None]
+    values = equation.at(mesh.middles) * layout.ratios[:, None]
     values[layout.orders > 0] = 0
     instant = equation.lags.longest < _INSTANT * mesh.widths.min()
     if n > _MANY_STATES:
@@ -206,7 +206,7 @@ def _eigenpairs(collocation: Collocation, count: int, floor: float, memory: floa
     order = order[np.abs(values[order]) >= max(least, SMALLEST_MULTIPLIER * np.abs(values).max())]
     parts = step(reading @ np.hstack([vectors[:, order].real, vectors[:, order].imag]))
     solutions = (parts[:, : order.size] + 1j * parts[:, order.size :]).T
-    solutions = solutions.reshape(order.size, *collocation.shape) * collocation.layout.scale
+    solutions = solutions.reshape(order.size, *collocation.shape) * collocation.units
     return Multipliers(values[order], solutions, collocation.mesh)
 
 
@@ -220,7 +220,7 @@ def _without_aliases(found: Multipliers, equation: LinearDDE) -> Multipliers:
     rates = np.zeros(found.values.size)
     for k, value in enumerate(found.values):
         solution = Periodic.from_nodes(
-            found.mesh, found.solutions[k] / equation.layout.scale, value
+            found.mesh, found.solutions[k] / equation.units(found.mesh), value
         )
         nodes = found.mesh.nodes - _INSIDE * found.mesh.widths.min()
         weights = found.mesh.weights * abs(value) ** (-2 * (nodes - nodes[0]) / equation.period)

@@ -111,7 +111,7 @@ def _trusted(equation: LinearDDE, found: Multipliers, index: int) -> bool:
     exact = np.abs(found.values - 1).min() < _EXACT and not equation.spacing
     if not (alone and exact and abs(value) > _TRUSTED * abs(found.values[0])):
         return False
-    solution = found.solutions[index] / equation.layout.scale
+    solution = found.solutions[index] / equation.units(found.mesh)
     tail, height = Periodic.from_nodes(found.mesh, solution, value).tails()
     return bool((tail.max(axis=1) <= _SHARP * height.max(axis=1)).all())
 

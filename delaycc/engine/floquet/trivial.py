@@ -109,7 +109,7 @@ def _sheared_adjoints(
     step = COMPLEX_STEP / equation.period
     slopes = [forward.slope(1j * step, p) for p in profiles]
     rows = [Periodic.from_nodes(forward.mesh, slope.real).reversed() for slope in slopes]
-    rows += [z.reversed().map(lambda series: series * scale**2) for z in gradients]
+    rows += [equation.in_squared_units(z).reversed() for z in gradients]
     corner = np.zeros((len(rows), len(rows)))
     curvatures = np.imag(slopes) / step
     values = [z(nodes) for z in gradients]
@@ -127,7 +127,7 @@ def _sheared_adjoints(
         solutions, border = solver(np.zeros_like(conditions[:count]), np.eye(len(rows))[:count])
         adjoints = [Periodic.from_nodes(mesh, solution) for solution in solutions]
         shear = border[:, count:]
-        return adjoints[0], np.max([z.errors(1 / scale) for z in adjoints], axis=0)
+        return adjoints[0], np.max([equation.adjoint.errors(z) for z in adjoints], axis=0)
 
     first = equation.adjoint.graded(rows[0].mesh, tolerance)
     _, error = adapt(first, attempt, tolerance, equation.adjoint.finest)

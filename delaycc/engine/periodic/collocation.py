@@ -48,11 +48,19 @@ class Collocation:
     unit and each equation is multiplied by half its interval, so that all entries are of one size.
 
     Entries that are not plain must be among the `terms`. `collocate` and `LinearDDE.on` see to it.
+    `local` holds factors (nodes, states) of the units, for states that pass through deep troughs.
     """
 
     def __init__(
-        self, mesh: Mesh, layout: Layout, values: Array, terms: Sequence[Terms] = ()
+        self,
+        mesh: Mesh,
+        layout: Layout,
+        values: Array,
+        terms: Sequence[Terms] = (),
+        local: Array | None = None,
     ) -> None:
+        self._local = local
+        self.units = layout.scale if local is None else layout.scale * local
         self.mesh, self.layout, self.values, self._terms = mesh, layout, values, terms
         self._delays = layout.fixed_lags if terms else layout.delays
         self._plain = np.ones(layout.rows.size, dtype=bool)
@@ -109,6 +117,9 @@ class Collocation:
         values = np.concatenate([fixed, (exponent * self._half).repeat(n), delayed.ravel(), *more])
         if twist < 0:
             values = np.where(places[2] & 1, -values, values)
+        if self._local is not None:
+            local = self._local.ravel()
+            values = values * (local[places[1]] / local[places[0]])
         return Entries(n, n * count, *places, values)
 
     def solver(
@@ -126,7 +137,7 @@ class Collocation:
         `columns` and `rows` have the shape (k, nodes, states). f and p have the shape (m, nodes,
         states), and g and c (m, k), for m problems at once.
         """
-        scale = self.layout.scale
+        scale = self.units
         size = self.shape[0] * self.shape[1]
         into = self._half[:, None] / scale
         if columns is None or rows is None:

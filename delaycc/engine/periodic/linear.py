@@ -10,6 +10,7 @@ from delaycc.engine.arrays import Array, cached
 from delaycc.engine.periodic.collocation import Collocation, ordinary_solver
 from delaycc.engine.periodic.lags import Lags
 from delaycc.engine.periodic.layout import Layout, growth
+from delaycc.engine.periodic.local_units import LocalUnits
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.periodic.terms import Panels, Projection, Reading, Terms
@@ -56,7 +57,7 @@ class LinearDDE:
     Exponents with a real part below `lowest_rate` have no meaning: see `Field.lowest_rate`.
     `spacing` is the widest panel of a distributed delay's quadrature, and 0 if there is none.
     Component j of `varying_lags` is the layout's varying lag number j. `moving_window` says that
-    some of those are the nodes of a quadrature.
+    some of those are the nodes of a quadrature. `local` scales the units through deep troughs.
     """
 
     layout: Layout
@@ -66,6 +67,7 @@ class LinearDDE:
     spacing: float = 0.0
     varying_lags: Periodic | None = None
     moving_window: bool = False
+    local: LocalUnits | None = None
 
     @property
     def period(self) -> float:
@@ -86,7 +88,26 @@ class LinearDDE:
     def shifted(self, origin: float) -> LinearDDE:
         """The same equation, with the time `origin` as its new zero."""
         lags = None if self.varying_lags is None else self.varying_lags.shifted(origin)
-        return replace(self, coefficients=self.coefficients.shifted(origin), varying_lags=lags)
+        local = None if self.local is None else self.local.shifted(origin)
+        coefficients = self.coefficients.shifted(origin)
+        return replace(self, coefficients=coefficients, varying_lags=lags, local=local)
+
+    def units(self, mesh: Mesh) -> Array:
+        """The unit of each state, in a shape that broadcasts to (nodes, states)."""
+        scale = self.layout.scale
+        return scale if self.local is None else scale * self.local(mesh.nodes)
+
+    def in_squared_units(self, function: Periodic) -> Periodic:
+        """An adjoint times the squares of the units, which gives it the units of a deviation."""
+        if self.local is None:
+            return function.map(lambda series: series * self.layout.scale**2)
+        mesh = function.mesh
+        return Periodic.from_nodes(mesh, function(mesh.nodes) * self.units(mesh) ** 2)
+
+    def errors(self, solution: Periodic) -> Array:
+        """The estimated error of a solution in each of its intervals."""
+        levelled = solution if self.local is None else self.local.levelled(solution)
+        return levelled.errors(self.layout.scale)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in self.__dict__.items() if name != "_last"}
@@ -98,7 +119,8 @@ class LinearDDE:
             nodes = mesh.inner_nodes if self.coefficients.jumps else mesh.nodes
             values = mesh.unrounded(self.at(nodes).T).T
             terms = [] if self.layout.all_plain else self._terms(mesh, values)
-            last = Collocation(mesh, self.layout, values, terms)
+            local = None if self.local is None else self.local(mesh.nodes)
+            last = Collocation(mesh, self.layout, values, terms, local)
             self.__dict__["_last"] = last if last.values.size < _CACHED_VALUES else None
         return last
 
@@ -178,7 +200,8 @@ class LinearDDE:
 
         If z solves −z' + λ z = Σe exp(−λ τe) Ae(t + τe)ᵀ z(t + τe), then z(−t) is a null vector of
         this equation's M(λ). Collocating it anew is accurate at every point, which transposing
-        the matrix of M(λ) is not. Use only `layout`, `period`, `finest`, `graded` and `on`.
+        the matrix of M(λ) is not. Use only `layout`, `period`, `finest`, `graded`, `errors`
+        and `on`.
         """
         forward = self.by_parts
         layout, shifts = adjoint_terms(forward.layout, forward.shifts)
@@ -186,7 +209,10 @@ class LinearDDE:
         # The derivative of a steep coefficient is a spike, which sampling could miss.
         projected = ~layout.plain | (np.arange(layout.rows.size) >= self.layout.rows.size)
         rest = self.lowest_rate, self.spacing
-        return _Adjoint(layout, coefficients, shifts, *rest, forward=forward, projected=projected)
+        local = None if self.local is None else self.local.of_adjoint()
+        return _Adjoint(
+            layout, coefficients, shifts, *rest, local=local, forward=forward, projected=projected
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

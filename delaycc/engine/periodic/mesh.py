@@ -113,6 +113,10 @@ class Mesh:
     def widths(self) -> Array:
         return self.edges[1:] - self.edges[:-1]
 
+    @property
+    def middles(self) -> Array:
+        return self.edges[:-1] + self.widths / 2
+
     @cached
     def points(self) -> Array:
         """Shape (intervals, DEGREE + 1), with both ends of each interval."""

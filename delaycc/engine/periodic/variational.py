@@ -12,6 +12,7 @@ from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.breaks import APART, BEFORE_JUMP
 from delaycc.engine.periodic.layout import Layout, layout_of, varying_lags
 from delaycc.engine.periodic.linear import LinearDDE
+from delaycc.engine.periodic.local_units import LocalUnits
 from delaycc.engine.periodic.mesh import DEGREE, DIFFERENCE, Mesh
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic, approximate
@@ -45,12 +46,17 @@ def variational_equation(orbit: Orbit, tolerance: float) -> LinearDDE:
     layout = layout_of(grid, orbit.scale)
     sizes = np.abs(entries(profile.mesh.nodes)).max(axis=0)
     layout = layout_of(grid, _balanced(layout, sizes, orbit))
+    local = LocalUnits.of(profile) if orbit.itinerary is None else None
 
     def errors(fitted: Periodic) -> Array:
         # An error in A acts through its integral, and one in a large A relative to A.
         tail, height = fitted.tails()
         spans = np.where(layout.orders, 1.0, fitted.mesh.widths[:, None])
-        reach = np.maximum(height, 1 / (spans * layout.ratios))
+        ratios = layout.ratios
+        if local is not None:
+            places = layout.rows, layout.columns, layout.fixed_lags
+            ratios = ratios * local.ratios(*places, fitted.mesh.middles)
+        reach = np.maximum(height, 1 / (spans * ratios))
         result: Array = (tail / reach).max(axis=1, initial=0)
         return result
 
@@ -67,7 +73,7 @@ def variational_equation(orbit: Orbit, tolerance: float) -> LinearDDE:
     coefficients, _ = approximate(entries, mesh, tolerance, errors)
     if slivers is not None:
         layout, coefficients = slivers.with_impulses(layout, coefficients)
-    return _equation(grid, layout, coefficients, lags)
+    return replace(_equation(grid, layout, coefficients, lags), local=local)
 
 
 def _equation(

@@ -182,7 +182,7 @@ class Search:
         if view is None:
             extinct = np.where(seen.moving, 0.0, _EXTINCT * self._run.integrator.peaks)
             profile = seen.guess(stretch, np.maximum(extinct, self._run.integrator.noise))
-            return self._structure.periodic(profile)
+            return self._structure.periodic(profile, seen.solution(stretch))
         guess = view.guess(seen, stretch)
         if guess is None:
             return None

@@ -23,6 +23,7 @@ class Guess:
     `field_at(rates)` is the field in the frame that rotates at those rates. `winding` is a shift
     that leaves it alone. With a `turn`, the motion along the generators is all that there is, and
     the period is the time that the first takes for that angle. `floor` is the `Family`'s.
+    `solution` maps times to the simulated states from which the profile was fitted, if it was.
     """
 
     profile: Periodic
@@ -33,6 +34,7 @@ class Guess:
     turn: float | None = None
     conserved: Conserved | None = None
     floor: Array | None = None
+    solution: Callable[[Array], Array] | None = None
 
     @classmethod
     def plain(cls, field: Field, profile: Periodic) -> Guess:

@@ -214,6 +214,10 @@ class Recurrences:
             found.append(Return(times[k], times[k + loops], loops, float(misses[k])))
         return [one for one in found if one.miss < _SHADOWED_MISS]
 
+    def solution(self, stretch: Return) -> Callable[[Array], Array]:
+        """The states as a function of the time since the start of a stretch."""
+        return lambda times: states_at(self.past, stretch.start + times)
+
     def guess(self, stretch: Return, noise: Array | float = 0.0) -> Periodic:
         """The stretch as a periodic function from t = 0. States below `noise` are set to zero."""
         period = stretch.end - stretch.start

@@ -18,9 +18,10 @@ from delaycc.engine.periodic.generators import Generator
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.orbits import LEAST_UNIT, Orbit, raised, state_units
 from delaycc.engine.periodic.piecewise import Periodic
-from delaycc.engine.search.cycles import NotIsolated, SolvedCycle, solve_guess
+from delaycc.engine.search.cycles import NotIsolated, SolvedCycle
 from delaycc.engine.search.guess import Guess
 from delaycc.engine.search.shifts import TURNS, Probe
+from delaycc.engine.search.troughs import solve_through_troughs
 from delaycc.errors import ConvergenceError, LimitError
 
 # Conserved quantities and translations make Newton's method fail, and are looked for when it does.
@@ -68,7 +69,7 @@ class Structure:
         `close` says that a failure is not likely to be the guess's fault.
         """
         try:
-            solved = solve_guess(guess, tolerance)
+            solved = solve_through_troughs(guess, tolerance)
         except (ConvergenceError, LimitError, NotIsolated):
             better = self._improved(guess, close)
             if better is None:
@@ -78,7 +79,7 @@ class Structure:
             better = self._improved(guess, close=False) if suspect else None
             if better is None:
                 return solved
-        return solve_guess(better, tolerance)
+        return solve_through_troughs(better, tolerance)
 
     def look(self, insist: bool = False) -> Structure:
         """From now on, look for conserved quantities and translations, if the model is small."""
@@ -91,7 +92,7 @@ class Structure:
             return None
         self.look(close)
         plain = guess.winding is None and not guess.generators
-        better = self.periodic(guess.profile) if plain else self.completed(guess)
+        better = self.periodic(guess.profile, guess.solution) if plain else self.completed(guess)
         found = better.conserved is not None or len(better.generators) > len(guess.generators)
         return better if found else None
 
@@ -139,11 +140,11 @@ class Structure:
                 held = None
         return replace(guess, conserved=held)
 
-    def periodic(self, profile: Periodic) -> Guess:
-        """The guess from a profile that closes."""
+    def periodic(self, profile: Periodic, solution: Callable[[Array], Array] | None = None) -> Guess:
+        """The guess from a profile that closes, and the `solution` that it was fitted to."""
         generators = tuple(map(Generator, self.translations(profile)))
         rates = np.zeros(len(generators))
-        return self.completed(Guess(profile, self._field_at, None, generators, rates))
+        return self.completed(Guess(profile, self._field_at, None, generators, rates, solution=solution))
 
     def winding(self, profile: Periodic, advance: Array) -> Guess | None:
         """The guess from a profile to which about `advance` is added in each period.
