@@ -280,7 +280,9 @@ def _repeating_stretches(
         for stretch in stretches(speeds) if speeds.moving.any() else []:
             yield partial(_in_view, view, speeds, stretch)
     for stretch in stretches(seen):
-        yield partial(Structure.periodic, profile=seen.guess(stretch), solution=seen.solution(stretch))
+        yield partial(
+            Structure.periodic, profile=seen.guess(stretch), solution=seen.solution(stretch)
+        )
     closes = np.abs(seen.values[-1] - seen.values[0]) <= _CLOSES * np.ptp(seen.values, axis=0)
     if not simulated and np.isfinite(history.span) and closes.all():
         yield partial(_last_period, history, history.span)

@@ -321,7 +321,7 @@ class PhaseResponse(Result):
     If the model conserves a quantity, the curve holds for kicks that keep it. Any other kick moves
     the solution to a cycle with another period, and has no lasting shift. The multiple of the
     quantity's gradient that could be added to the curve is chosen so that their product has the
-    mean 0, with each state in units of its range.
+    mean 0, with each state in units of its range, or of its value if it has a deep trough.
 
     Attributes
     ----------

@@ -66,9 +66,8 @@ def test_a_spiky_cycle_has_its_phase_response_and_no_amplitude():
         assert len(dc.floquet(cycle)) == 1
 
 
-def test_a_cycle_that_is_too_deep_for_its_variable_says_so():
-    with pytest.warns(dc.DelayccWarning, match="estimated error"):
-        cycle = dc.limit_cycle(HUTCHINSON.with_parameters(r=4))
+def test_a_deep_cycle_is_within_its_estimated_error():
+    cycle = dc.limit_cycle(HUTCHINSON.with_parameters(r=4))
     logarithm = dc.limit_cycle(Model({x: 4 - 4 * sp.exp(x(t - 1))}, history=0.5))
     assert cycle.period == pytest.approx(logarithm.period, rel=cycle.error)
 

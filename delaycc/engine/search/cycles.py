@@ -205,7 +205,9 @@ def solve_guess(guess: Guess, tolerance: float) -> SolvedCycle:
     if error > _TRIVIAL_ERROR:
         raise Diverged(
             "The cycle could not be resolved: its trivial multiplier is off by "
-            f"{error:.1g}. If a state comes very close to zero, write the model for its logarithm."
+            f"{error:.1g}. A state that comes very close to zero needs a guess from dc.simulate, "
+            "or none. Beside jumps, neutral terms, windows that move, angles or a symmetry, write "
+            "the model for its logarithm."
         )
     neutral = (np.abs(np.abs(solved.others) - 1) < _ON_UNIT_CIRCLE).all()
     if neutral and isinstance(orbit.conserved, Quantities) and orbit.conserved.is_energy(orbit):

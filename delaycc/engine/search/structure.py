@@ -140,11 +140,15 @@ class Structure:
                 held = None
         return replace(guess, conserved=held)
 
-    def periodic(self, profile: Periodic, solution: Callable[[Array], Array] | None = None) -> Guess:
+    def periodic(
+        self, profile: Periodic, solution: Callable[[Array], Array] | None = None
+    ) -> Guess:
         """The guess from a profile that closes, and the `solution` that it was fitted to."""
         generators = tuple(map(Generator, self.translations(profile)))
         rates = np.zeros(len(generators))
-        return self.completed(Guess(profile, self._field_at, None, generators, rates, solution=solution))
+        return self.completed(
+            Guess(profile, self._field_at, None, generators, rates, solution=solution)
+        )
 
     def winding(self, profile: Periodic, advance: Array) -> Guess | None:
         """The guess from a profile to which about `advance` is added in each period.

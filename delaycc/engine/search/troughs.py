@@ -102,7 +102,9 @@ class Troughs:
             drift = np.outer((times - start) / (end - start), last - first)
             return np.where(deep, _logged(solution(times), deep) - drift, guess.profile(times))
 
-        sampled = Periodic.from_points(guess.profile.mesh, closed(guess.profile.mesh.points.ravel()))
+        sampled = Periodic.from_points(
+            guess.profile.mesh, closed(guess.profile.mesh.points.ravel())
+        )
         if not np.isfinite(sampled.series).all():
             return None
         scale = state_units(sampled)

@@ -80,6 +80,9 @@ def _vanishing(
 ) -> Array:
     """Which of the n components of a function of these modes are zero, given their sizes."""
     solved = solved_cycle(cycle)
+    if solved.equation.local is not None:
+        # Beside a response that is huge in a deep trough, every other would pass for round-off.
+        return np.asarray(sizes == 0)
     scale, layout = solved.orbit.scale, solved.equation.layout
     has_unit = scale <= _LARGEST_UNIT * _measured(solved.orbit.profile)[0]
     # The product of a mode and its response has no unit, and is largest in a state that holds it.
