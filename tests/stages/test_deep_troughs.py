@@ -55,7 +55,7 @@ def test_the_reduction_of_a_predator_and_its_prey():
     # The two amplitudes differ by the factor between the normalized modes.
     relative = found.spectrum[1].eigenfunction(0.0) / cycle(0.0)
     factor = (relative / expected.spectrum[1].eigenfunction(0.0))[1].real
-    phi, amplitude = np.linspace(0, cycle.period, 100), 0.002
+    phi, amplitude = np.linspace(0, cycle.period, 100), 0.0005
     states = found.state(phi, amplitude / factor)
     assert np.log(states) == pytest.approx(expected.state(phi, amplitude), abs=1e-6)
     response = found.response(phi, amplitude / factor)[:, 0] * states

@@ -1,7 +1,7 @@
 """Cycles on which a positive state falls by many decades.
 
-Newton's method works on the logarithm of such a state. The cycle is then fitted in the state itself,
-on a mesh so fine that each value keeps its digits, and its linear problems get `LocalUnits`.
+Newton's method works on the logarithm of such a state. The cycle is then fitted in the state
+itself, on a mesh so fine that each value keeps its digits. Its linear problems get `LocalUnits`.
 """
 
 from __future__ import annotations
