@@ -12,6 +12,8 @@ from sympy.core.function import AppliedUndef
 from sympy.printing.str import StrPrinter
 
 from delaycc.errors import ArgumentError
+from delaycc.model.reads import Rate, is_fixed
+from delaycc.model.symbols import t
 from delaycc.model.tables import Lookup
 from delaycc.printing.printer import ordered_terms
 
@@ -27,6 +29,16 @@ class _Text(StrPrinter):  # type: ignore[misc]
 class _Source(_Text):
     def _print_Rational(self, expr: sp.Rational) -> str:
         return str(expr.p) if expr.q == 1 else f"Rational({expr.p}, {expr.q})"
+
+    def _print(self, expr: object, **settings: object) -> str:
+        # A neutral term prints itself with a prime, which is not Python.
+        if isinstance(expr, Rate):
+            (call,) = expr.args
+            if is_fixed(call):
+                return f"Derivative({self._print(call)}, t)"
+            present = self._print(call.func(t))
+            return f"Subs(Derivative({present}, t), t, {self._print(call.args[0])})"
+        return str(super()._print(expr, **settings))
 
     def _print_Add(self, expr: sp.Expr, order: object = None) -> str:
         if len(expr.args) > _LONGEST_SUM:
