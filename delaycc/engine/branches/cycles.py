@@ -25,6 +25,7 @@ from delaycc.engine.branches.continuation import CLOSED, FOLD, TOO_LONG, Gap, Li
 from delaycc.engine.branches.families import along_parameter, cycle_stability, trivial_error
 from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
 from delaycc.engine.branches.stability import BRANCH_POINT
+from delaycc.engine.branches.switched import SwitchedCycles
 from delaycc.engine.periodic.newton import solve_orbit
 from delaycc.engine.periodic.orbits import Orbit, state_units
 from delaycc.engine.periodic.piecewise import Periodic
@@ -102,6 +103,7 @@ class CycleTracer:
         self._value = value
         self._has_birth = True
         self._solved: dict[Orbit, SolvedCycle] = {}
+        self._jumps = first.as_orbit(tolerance).itinerary is not None
         units = np.append(np.maximum(first.family().units, np.abs(first.numbers)), self._unit)
         self._orbits = self._problem(_sizes(first.profile, first.floor), units)
 
@@ -109,7 +111,7 @@ class CycleTracer:
         """The points in order, and why the branch ends before and after them."""
         first = self._orbits
         start = first.start(self._first.profile, np.append(self._first.numbers, self._value))
-        self._has_birth = has_birth(start.solution.orbit)
+        self._has_birth = not self._jumps and has_birth(start.solution.orbit)
         ahead, last = self._half(start)
         if last == CLOSED:
             return self._cycle_points(ahead), (CLOSED, CLOSED)
@@ -154,7 +156,8 @@ class CycleTracer:
         family = along_parameter(self._guess_at, self._value, units)
         tolerance = self._tolerance * MARGIN
         stability = partial(cycle_stability, tolerance=tolerance)
-        return Orbits(family, scale, tolerance, stability=stability)
+        kind = SwitchedCycles if self._jumps else Orbits
+        return kind(family, scale, tolerance, stability=stability)
 
     def _guess_from(self, orbit: Orbit, value: float) -> Guess:
         """An orbit of the branch, as the guess for a cycle at this value."""

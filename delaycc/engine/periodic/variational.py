@@ -100,6 +100,8 @@ def _balanced(layout: Layout, sizes: Array, orbit: Orbit) -> Array:
     profile = orbit.profile
     scale = layout.scale.copy()
     resting = np.abs(profile.series).max(axis=(0, 1)) < _AT_REST * scale
+    if orbit.winding is not None:
+        resting &= orbit.winding == 0
     for generator in orbit.generators:
         if generator.matrix is not None:
             # A state that turns has the unit of its plane, even if it is 0 in the turning frame.

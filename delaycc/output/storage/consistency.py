@@ -13,13 +13,10 @@ from delaycc.engine.floquet.modes import Profiles, plain
 from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.misfit import mode_misfit, orbit_misfit
-from delaycc.engine.periodic.newton import solve_orbit
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.variational import variational_equation
 from delaycc.engine.search.cycles import MARGIN
-from delaycc.engine.search.guess import Guess
 from delaycc.engine.search.shifts import Probe
-from delaycc.errors import ConvergenceError
 from delaycc.output.storage.archive import Damaged
 from delaycc.stages.cycle import Cycle, orbit_of, stored_orbit
 
@@ -48,27 +45,8 @@ def require_cycle_fits(cycle: Cycle) -> None:
     """Refuse a loaded cycle that does not solve its model."""
     orbit = orbit_of(cycle)
     allowed = _CYCLE_MISFIT + _ERROR_FACTOR * cycle.error
-    misfit = orbit_misfit(orbit) if orbit.itinerary is None else _distance_to_solution(orbit, cycle)
-    if not (misfit <= allowed and _keeps_its_structure(cycle, orbit, allowed)):
+    if not (orbit_misfit(orbit) <= allowed and _keeps_its_structure(cycle, orbit, allowed)):
         raise Damaged("its cycle does not solve its model, so one of them was changed after saving")
-
-
-def _distance_to_solution(orbit: Orbit, cycle: Cycle) -> float:
-    """How far Newton's method moves a cycle with jumps, since no residual shows their times."""
-    guess = Guess.of(orbit, lambda _: orbit.grid.field)
-    try:
-        solved = solve_orbit(guess.family(), guess.profile, guess.numbers, cycle.tol)
-    except ConvergenceError:
-        return np.inf
-    # These do not depend on the origin of the phase.
-    spreads = [
-        np.sqrt(one.mesh.weights @ (one(one.mesh.nodes) - one.mean()) ** 2)
-        for one in (orbit.profile, solved.profile)
-    ]
-    changes = np.abs(spreads[1] - spreads[0])
-    if orbit.winding is None:
-        changes += np.abs(solved.profile.mean() - orbit.profile.mean())
-    return float(max((changes / orbit.scale).max(), abs(solved.profile.period / cycle.period - 1)))
 
 
 def _keeps_its_structure(cycle: Cycle, orbit: Orbit, allowed: float) -> bool:
