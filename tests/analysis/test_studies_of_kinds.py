@@ -112,3 +112,20 @@ def test_a_modulated_wave_is_born_from_a_rotating_one():
     assert branch.stable[1:].all()
     with pytest.raises(dc.ModelError, match="changes the symmetry"):
         dc.continue_cycle(cycle, "leak", (0, 1))
+
+
+def test_the_branch_and_the_sensitivity_of_a_relay():
+    cycle = dc.limit_cycle("relay")
+    branch = dc.continue_cycle(cycle, "tau", (0.9, 1.2), modes=0)
+    assert branch.ends == ("low", "high")
+    assert np.allclose(branch.period, 2 * np.log(2 * np.exp(branch.values) - 1), rtol=1e-9, atol=0)
+    assert dc.period_sensitivity(cycle)["tau"] == pytest.approx(4 / (2 - np.exp(-1)), rel=1e-7)
+
+
+def test_parameters_that_are_only_in_an_event():
+    model = dc.Model({x: 2 - x(t)}, {a: 1, r: 0}, [0], events=[dc.Event(x(t) > a, {x: r})])
+    slopes = dc.period_sensitivity(model)
+    assert np.allclose([slopes["a"], slopes["r"]], [1, -0.5], rtol=1e-7, atol=0)
+    branch = dc.continue_cycle(model, "a", (0.9, 1.2), modes=0)
+    assert branch.ends == ("low", "high")
+    assert np.allclose(branch.period, np.log(2 / (2 - branch.values)), rtol=1e-9, atol=0)

@@ -16,7 +16,7 @@ from delaycc.analysis.bifurcations.cycle_rows import Row, error_at, exponents_at
 from delaycc.analysis.progress import progress_bar
 from delaycc.engine.arrays import Array, cached, frozen
 from delaycc.engine.branches.births import CyclePoint
-from delaycc.engine.branches.continuation import CLOSED
+from delaycc.engine.branches.continuation import CLOSED, STALLED
 from delaycc.engine.branches.cycles import (
     HIGH,
     LONG_PERIOD,
@@ -25,6 +25,7 @@ from delaycc.engine.branches.cycles import (
     CycleTracer,
 )
 from delaycc.engine.branches.stability import HOPF, PERIOD_DOUBLING
+from delaycc.engine.search.cycles import SolvedCycle
 from delaycc.engine.search.guess import Guess
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import (
@@ -302,6 +303,12 @@ def _warn_of_shortfalls(
                 f"The branch stops at {name} = {point.parameter:.8g}, where the neutral terms "
                 "hardly damp rapid ripples any more. Once they amplify them, no cycle is stable."
             )
+        elif end == STALLED and _has_jumps(point):
+            warn(
+                f"The branch stops early ({end}) at {name} = {point.parameter:.8g}, with period "
+                f"{point.period:.6g}. The cycle may gain or lose a jump there, by grazing a "
+                "switch. Use dc.limit_cycle to find what lies beyond."
+            )
         elif end not in _PROPER_ENDS:
             warn(
                 f"The branch stops early ({end}) at {name} = {point.parameter:.8g}, with period "
@@ -312,6 +319,10 @@ def _warn_of_shortfalls(
     error = error_at(worst)
     if error > max(_INACCURATE, _SHORTFALL * tol):
         warn(f"The cycles' estimated error reaches {error:.1g}, at {name} = {worst.parameter:.8g}.")
+
+
+def _has_jumps(point: CyclePoint) -> bool:
+    return isinstance(point.solution, SolvedCycle) and point.solution.orbit.itinerary is not None
 
 
 def _coefficient_columns(rows: list[Row]) -> dict[str, Array]:
