@@ -106,6 +106,8 @@ def reduce(
         kept = [checked_adjoint(mode) for mode in found[: 1 + count]]
     with _stage("frame"):
         numbers, frame_notes = _build_frame(frame, stable, kept, highest, goal)
+        if has_jumps(stable) and (count or wanted is None):
+            frame_notes += _jump_notes(frame, highest)
 
     notes = [*mode_notes, *frame_notes, *_kink_notes(numbers)]
     for note in notes:
@@ -183,23 +185,28 @@ def _build_frame(
     name: str, cycle: Cycle, kept: Sequence[Mode], highest: int, goal: Goal | None
 ) -> tuple[Frame, list[str]]:
     """The frame that the user named, and notes on it. With no amplitude, all frames are one."""
-    if len(kept) > 1 and has_jumps(cycle):
-        by_default = name == "floquet" and highest == _DEFAULT_ORDER
-        if highest > 1 and not by_default:
-            raise ModelError(
-                f"A cycle with jumps has no terms beyond the first order, because {NO_SERIES}. Use "
-                "order=1, or replace each jump by a steep smooth function."
-            )
-        note = (
-            "The cycle has jumps, so the equations are those of the first order, with no "
-            f"nonlinear term: {NO_SERIES}."
-        )
-        return floquet_frame(cycle, kept, 1), [note] if by_default else []
+    if has_jumps(cycle):
+        return floquet_frame(cycle, kept, 1), []
     if name == "floquet" or len(kept) == 1:
         return floquet_frame(cycle, kept, highest), []
     if goal is None:
         return isostable_frame(cycle, kept, highest)
     return isostable_frame_meeting(goal, cycle, kept, highest), []
+
+
+def _jump_notes(frame: str, highest: int) -> list[str]:
+    """The note that the default order gives only the first. Any other higher order is refused."""
+    if highest == 1:
+        return []
+    if frame != "floquet" or highest != _DEFAULT_ORDER:
+        raise ModelError(
+            f"A cycle with jumps has no terms beyond the first order, because {NO_SERIES}. Use "
+            "order=1, or replace each jump by a steep smooth function."
+        )
+    return [
+        "The cycle has jumps, so the equations are those of the first order, with no nonlinear "
+        f"term: {NO_SERIES}."
+    ]
 
 
 def _kink_notes(frame: Frame) -> list[str]:

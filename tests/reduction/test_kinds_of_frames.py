@@ -215,6 +215,30 @@ def test_cycle_with_jumps_has_the_first_order():
             dc.reduce(cycle_of("reset"), **arguments)
 
 
+@pytest.mark.parametrize("R", [0.003, -0.003])
+def test_history_moves_a_reset_that_a_delay_reads(R):
+    events = [dc.Event(v(t) > 1, {v: 0})]
+    model = dc.Model({v: 1.5 - v(t) + 0.3 * v(t - 0.4)}, history=0, events=events)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", dc.DelayccWarning)
+        reduction = dc.reduce(model, order=1)
+    period = reduction.period
+    reset = dc.simulate(model, [period], reduction.cycle.history(0.0)).event_times[0]
+    run = dc.simulate(model, [5 * period], reduction.history(reset + 0.1, R))
+    # The history has the phase that it was made with, up to a term in R².
+    assert run.event_times[-1] == pytest.approx(5 * period - 0.1, abs=2e-4)
+
+
+def test_range_of_a_stiff_cycle_is_that_of_its_slow_part():
+    reduction = dc.reduce("gene_enzyme", frame="isostable", order=4)
+    R = reduction.amplitude_range[1] / 2
+    assert R > 0.3
+    times = np.linspace(0, 5, 50)
+    full = dc.simulate(reduction.system, times, reduction.history(0.0, R)).x
+    sizes = R * np.exp(reduction.spectrum.exponents[1].real * times)
+    assert (np.abs(full - reduction.state(times, sizes)) < 2e-3 * np.ptp(full, axis=0)).all()
+
+
 def test_delay_that_turns_back_has_no_isostable_frame():
     pull = 0.02 * x(t - 2 - 0.7 * x(t))
     model = dc.Model({x: y(t), y: 0.2 * (1 - x(t) ** 2) * y(t) - x(t) + pull}, history=[2, 0])

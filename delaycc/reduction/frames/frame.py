@@ -128,12 +128,15 @@ class Frame(SlowManifold):
         self, phi: Array, amplitudes: Array, sigma: Array | float = 0.0, angles: Array | None = None
     ) -> Array:
         """`state` as the user has it, at the angles (..., k). By default they are ωφ."""
-        states = self.state(phi, amplitudes, sigma)
+        states = self._shown_state(phi, amplitudes, sigma)
         if self.angles is None:
             return states
         if angles is None:
             angles = np.multiply.outer(phi, self.angles.rates)
         return self.angles.at_rest(states, phi, sigma, angles)
+
+    def _shown_state(self, phi: Array, amplitudes: Array, sigma: Array | float) -> Array:
+        return self.state(phi, amplitudes, sigma)
 
     @property
     def mode_error(self) -> float:
