@@ -249,6 +249,14 @@ def test_delay_that_turns_back_has_no_isostable_frame():
             dc.reduce(cycle, frame="isostable")
 
 
+@pytest.mark.parametrize("frame", ["floquet", "isostable"])
+def test_saved_wave_with_a_negative_multiplier_keeps_its_responses(frame, tmp_path):
+    reduction = reduced("twisted", frame=frame)
+    dc.save(reduction, tmp_path / "wave.dcc")
+    loaded = dc.load(tmp_path / "wave.dcc")
+    assert loaded.response(250.0, 0.01) == pytest.approx(reduction.response(250.0, 0.01))
+
+
 def test_theta_is_refused_where_there_is_none():
     with pytest.raises(dc.ArgumentError, match="modulated wave"):
         reduced("angle").state(0.0, theta=1.0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -158,6 +158,11 @@ def floquet_frame(cycle: Cycle, kept: Sequence[Mode], order: int) -> Frame:
     response = Expansion.of(coordinates, 0, [mode.adjoint for mode in kept], rows=True)
     linear = coordinates, manifold, response, cycle, tuple(kept)
     parts = frame_parts(cycle, coordinates.count)
+    if parts["angles"] is not None and (coordinates.twists < 0).any():
+        # All the functions of a frame have one period.
+        on_cycle = parts["angles"].response
+        doubled = replace(on_cycle, function=on_cycle.function.doubled())
+        parts["angles"] = replace(parts["angles"], response=doubled)
     if not coordinates.count:
         return Frame(*linear, order, **parts)
     if has_jumps(cycle):

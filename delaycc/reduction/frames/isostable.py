@@ -13,6 +13,7 @@ from delaycc.engine.arrays import cached
 from delaycc.engine.floquet.modes import Mode
 from delaycc.engine.floquet.pairing import Pairing
 from delaycc.engine.series.expansion import Expansion
+from delaycc.engine.series.response_forcing import turns_back
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ConvergenceError, ModelError
 from delaycc.reduction.frames.angles import angles_of
@@ -140,7 +141,7 @@ def _series(cycle: Cycle, kept: Sequence[Mode]) -> IsostableSeries:
             "The cycle crosses a kink of the model (Abs, Max, Min or Piecewise), so it has no "
             'power series. Use frame="floquet", or smooth the kink.'
         )
-    if solved.equation.lags.turning_points.size:
+    if turns_back(solved.equation):
         raise ModelError(
             "A delay grows faster than time on part of this cycle, so the time that it reads turns "
             "back. The phase response has a square-root kink there, and its terms in the amplitude "

@@ -20,8 +20,8 @@ from delaycc.engine.periodic.border import COMPLEX_STEP
 from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.engine.series.response_forcing import Products
 from delaycc.reduction.frames.angles import Angles, turned
-from delaycc.reduction.frames.response_forcing import Products
 
 
 @dataclass(frozen=True, eq=False)

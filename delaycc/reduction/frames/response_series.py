@@ -23,11 +23,11 @@ from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.series.monomials import monomials
+from delaycc.engine.series.response_forcing import Products, Samples
 from delaycc.reduction.frames.angles import Angles
 from delaycc.reduction.frames.isostable_terms import Obstacle, Term, TermSolver
 from delaycc.reduction.frames.manifold_series import ManifoldSeries
 from delaycc.reduction.frames.normalized import NormalizedTerms
-from delaycc.reduction.frames.response_forcing import Products, Samples
 
 # Two modes have one rate if they differ by less than this part of the slowest.
 _SAME_RATE = 1e-7

@@ -76,7 +76,7 @@ class Shears:
         if secular is None or conserved is None or not conserved.has_memory:
             return periodic
         # The adjoint also holds −s · secular, the derivative of exp(−rate · s) secular by the rate.
-        step = _RATE_STEP / equation.lags.longest.max()
+        step = _RATE_STEP / form.integrals()[-1][0]
         parts = stack([periodic, paired(secular, step), paired(secular, -step)])
         weights = np.array([[1], [0.5 / step], [-0.5 / step]])
         return parts.map(lambda series: series @ weights)

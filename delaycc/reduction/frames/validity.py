@@ -6,8 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from delaycc.engine.arrays import Array, subdivide, sum_into
+from delaycc.engine.arrays import Array, subdivide
 from delaycc.engine.grid import GridField
+from delaycc.engine.periodic.damping import fast_damping
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.manifold import SlowManifold
@@ -27,11 +28,6 @@ _NOISE = 1e-9
 _SLOWEST = 1e-3
 # A root with an imaginary part below this part of its size counts as real.
 _NEARLY_REAL = 0.1
-# A direction is fast if it relaxes at more than this rate over the period, ten times the cycle's
-# frequency. A cycle is stiff if at every phase some state relaxes so many times faster still.
-_FAST, _STIFF = 20 * np.pi, 100.0
-# A stiff cycle whose Jacobians have more numbers than this in all keeps the plain residual.
-_LARGEST_RELAXATION = 1_000_000
 
 
 def directions(modes: int) -> Array:
@@ -120,7 +116,7 @@ class Residual:
         reach = modes * natural_amplitude(frame) / period
         speed = np.where(speed < 0.1 * reach, 2 * np.pi * reach, speed)
         self._speed = np.maximum(speed, _SLOWEST * orbit.scale / period)
-        self._relaxed = _relaxation(orbit, phi)
+        self._damping = fast_damping(orbit, phi)
         self.batch = max(1, _BATCH // self._taps[:, 0].size)
 
     def __call__(self, amplitudes: Array) -> Array:
@@ -138,32 +134,11 @@ class Residual:
             for rates, terms in zip(self._linear @ amplitudes.T, self._by_amplitude, strict=True):
                 slopes += np.tensordot(here * rates[:, None], terms, (1, 1))
             misses = slopes - values.T.reshape(slopes.shape)
-            if self._relaxed is not None:
-                misses = np.einsum("pij,cpj->cpi", self._relaxed, misses)
+            if self._damping is not None:
+                misses = np.einsum("pij,cpj->cpi", self._damping, misses)
             misses = np.abs(misses) / self._speed
         worst: Array = np.nan_to_num(misses.max(axis=(1, 2)), nan=np.inf, posinf=np.inf)
         return worst
-
-
-def _relaxation(orbit: Orbit, phi: Array) -> Array | None:
-    """(1 − J/κ)⁻¹ of shape (phases, n, n) for a stiff cycle, with J the undelayed Jacobian.
-
-    A residual r in a direction that relaxes at the rate k moves the states by only r/k. This
-    matrix takes that into account where k is far above κ, and leaves slow directions alone.
-    """
-    grid, n = orbit.linear_grid, orbit.profile.size
-    rows, taps = grid.pattern
-    present = (grid.delays[taps] == 0) & (grid.orders[taps] == 0)
-    rows, columns = rows[present], grid.states[taps[present]]
-    if phi.size * n**2 > _LARGEST_RELAXATION:
-        return None
-    entries = orbit.jacobian(phi)[present] * orbit.profile.period / _FAST
-    if entries[rows == columns].min(axis=0, initial=0).max() > -_STIFF:
-        return None
-    jacobian = sum_into(rows * n + columns, entries, n * n).T.reshape(-1, n, n)
-    if np.linalg.eigvals(jacobian).real.max() > 0.5:
-        return None
-    return np.linalg.inv(np.eye(n) - jacobian)
 
 
 def residual_range(orbit: Orbit, frame: SlowManifold, tolerance: float) -> tuple[float, float]:

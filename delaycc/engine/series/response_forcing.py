@@ -13,21 +13,41 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from delaycc.engine.arrays import Array
 from delaycc.engine.floquet.bilinear import BilinearForm
+from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.layout import varying_lags
 from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.piecewise import Periodic
-from delaycc.engine.series.monomials import monomials
+from delaycc.engine.series.monomials import Monomials, monomials
 from delaycc.engine.series.smoothing import derivatives_of
-from delaycc.reduction.frames.manifold_series import ManifoldSeries
 
 # A derivative by the rate is a difference of the fourth order, with this step over the longest lag.
 _RATE_STEP = 5e-3
+
+
+def turns_back(equation: LinearDDE) -> bool:
+    """Whether s vanishes somewhere, so that the responses have no series."""
+    return bool(equation.lags.turning_points.size)
+
+
+class KnownManifold(Protocol):
+    """The terms up to `degree` of a manifold with so many `modes`, as a field reads them."""
+
+    grid: GridField
+    modes: int
+    degree: int
+
+    def taps(self, basis: Monomials, times: Array) -> Array: ...
+
+    def right_hand_side(
+        self, degree: int, times: Array, derivatives: bool
+    ) -> tuple[Array, Array]: ...
 
 
 class Samples:
@@ -37,7 +57,7 @@ class Samples:
     amplitudes, and `speeds` is their 1 − τ', with the shape (moving, points).
     """
 
-    def __init__(self, manifold: ManifoldSeries, equation: LinearDDE, backward: Mesh) -> None:
+    def __init__(self, manifold: KnownManifold, equation: LinearDDE, backward: Mesh) -> None:
         self.equation, self.backward = equation, backward
         self.mesh = Mesh(-backward.edges[::-1])
         self._times = times = self.mesh.points.ravel()
