@@ -13,6 +13,7 @@ from sympy.core.function import AppliedUndef
 from delaycc.engine.arrays import Array
 from delaycc.engine.floquet.modes import Mode
 from delaycc.engine.periodic.landmarks import fine_times
+from delaycc.engine.periodic.winding import unwound
 from delaycc.engine.symmetry.aligning import rotations_of
 from delaycc.errors import ArgumentError
 from delaycc.model.arguments import StateKey
@@ -23,7 +24,15 @@ from delaycc.reduction.driver import ReductionLike
 from delaycc.reduction.equations.zeros import vanishing_states
 from delaycc.reduction.result import ReducedTrajectory
 from delaycc.stages.arguments import real, whole
-from delaycc.stages.cycle import Cycle, CycleLike, any_cycle, profile_of, stored_orbit, trivial_mode
+from delaycc.stages.cycle import (
+    Cycle,
+    CycleLike,
+    any_cycle,
+    profile_of,
+    solved_cycle,
+    stored_orbit,
+    trivial_mode,
+)
 from delaycc.stages.simulation import Trajectory
 from delaycc.stages.spectrum import FloquetMode, Spectrum, floquet, modes_of_spectrum
 from delaycc.stages.system import System, field_of
@@ -55,6 +64,10 @@ class StatePlane:
         has_past = field.reach() or field.varying or len(system.states) == 1
         count = 1 if has_past or delay is not None else 2
         chosen = list(range(count)) if states is None else _indices(system, states)
+        stored = stored_orbit(cycle)
+        if states is None and not stored.free and stored.winding is not None:
+            # In a steady rotation only the angles move.
+            chosen = [int(np.argmax(stored.winding != 0))]
         if len(chosen) not in (1, 2):
             raise ArgumentError(f"A plane shows one state or two, not {len(chosen)}.")
         self.states = chosen[0], chosen[-1]
@@ -68,6 +81,8 @@ class StatePlane:
         lag = label(named[0]) if named else f"{self.delay:.4g}"
         past = f"($t$ − {lag})" if self.delay else "($t$)"
         self.labels = {"xlabel": f"{names[0]}($t$)", "ylabel": names[1] + past}
+        if rotations_of(stored):
+            self.labels["xlabel"] += ", in the frame that turns with the wave"
 
     def points(self, at: Callable[[float], Array]) -> tuple[Array, Array]:
         """The coordinates, from a function that gives the states at a time σ <= 0."""
@@ -184,7 +199,8 @@ def cycle(
     """The cycle in the plane (x(t), x(t − delay)), or in that of two states.
 
     A dot marks φ = 0, and an unstable cycle is dashed. With neither `states` nor `ax`, a delay
-    equation whose states differ in size gets one such plane for each of its first eight states.
+    equation whose states differ in size gets one such plane for each of its first eight states. A
+    modulated wave is drawn in the frame that turns with it, where it closes.
 
     Parameters
     ----------
@@ -227,7 +243,7 @@ def cycle(
 def _loop(ax: Axes, cycle: Cycle, plane: StatePlane, style: dict[str, Any]) -> None:
     phi = phases_for(cycle)
     phi = np.union1d(phi, (phi + plane.delay) % cycle.period)
-    x, y = plane.points(lambda sigma: cycle(phi + sigma))
+    x, y = plane.points(lambda sigma: unwound(stored_orbit(cycle), phi + sigma))
     dashed = not (cycle.stable or {"ls", "linestyle"} & style.keys())
     (line,) = ax.plot(x, y, "--" if dashed else "", **style)
     ax.plot(x[0], y[0], "o", color=line.get_color(), markersize=4)
@@ -243,6 +259,8 @@ def phases_for(cycle: Cycle) -> Array:
 
 def multipliers(spectrum: SpectrumLike, *, ax: Axes | None = None, **style: object) -> Axes:
     """The Floquet multipliers, with the unit circle.
+
+    A dotted circle shows where the multipliers of a neutral equation gather.
 
     Parameters
     ----------
@@ -264,10 +282,14 @@ def multipliers(spectrum: SpectrumLike, *, ax: Axes | None = None, **style: obje
     >>> ax = dc.plot.multipliers("gene")
     """
     source = getattr(spectrum, "spectrum", spectrum)
-    values = (source if isinstance(source, Spectrum) else floquet(source)).multipliers
+    found = source if isinstance(source, Spectrum) else floquet(source)
+    values = found.multipliers
     ax = axes(ax)
     circle = np.exp(1j * np.linspace(0, 2 * np.pi, _SMOOTH))
     ax.plot(circle.real, circle.imag, color="0.6", linewidth=0.8)
+    if field_of(found.system).neutral:
+        inner = solved_cycle(found.cycle).multipliers.essential * circle
+        ax.plot(inner.real, inner.imag, ":", color="0.6", linewidth=0.8)
     ax.axhline(0, color="0.85", linewidth=0.6, zorder=0)
     ax.axvline(0, color="0.85", linewidth=0.6, zorder=0)
     options: dict[str, Any] = style
@@ -301,8 +323,9 @@ def _against_phase(
     phi = phases_for(cycle)
     public = FloquetMode(found, stored_orbit(cycle))
     values = public.adjoint(phi) if adjoint else public.eigenfunction(phi)
-    # A turning frame mixes the states, so what vanishes in it need not vanish at rest.
-    if values.shape[1] > 1 and not rotations_of(stored_orbit(cycle)):
+    # A turning frame mixes the states, and a deep trough parts their sizes by many decades.
+    comparable = not rotations_of(stored_orbit(cycle)) and found.cluster.equation.local is None
+    if values.shape[1] > 1 and comparable:
         # Round-off would get a panel of its own, and look like a result there.
         values = np.where(vanishing_states(cycle, found, adjoint), 0, values)
     xlabel = label(fresh_name("phi", cycle.system.model.names))

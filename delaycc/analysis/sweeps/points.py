@@ -23,7 +23,7 @@ from delaycc.stages.cycle import Cycle, finished, profile_of, solved_cycle, stor
 from delaycc.stages.system import System, field_of
 
 OK = "ok"
-# A point has this many exponents beside the trivial one, or as many as it has modes if more.
+# A point has this many exponents beside the trivial ones, or as many as it has modes if more.
 EXPONENTS = 3
 # The last change of a cycle is carried on only if it is below this share of each state's unit, and
 # if the step in the parameters is within the second share of the last step.
@@ -88,7 +88,8 @@ def _cycle_record(cycle: Cycle) -> Record:
 
 def _reduction_record(cycle: Cycle, task: Task) -> Record:
     reduction = reduce(cycle, task.modes, order=task.order)
-    exponents = reduction.spectrum.exponents[1 : 1 + max(EXPONENTS, reduction.modes)]
+    first = reduction.spectrum.trivial
+    exponents = reduction.spectrum.exponents[first : first + max(EXPONENTS, reduction.modes)]
     return {
         "exponents": [[z.real, z.imag] for z in exponents.tolist()],
         "modes": reduction.modes,

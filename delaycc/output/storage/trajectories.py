@@ -117,4 +117,5 @@ def write_reduced_trajectory(trajectory: ReducedTrajectory) -> Record:
 
 def read_reduced_trajectory(entry: Entry) -> ReducedTrajectory:
     reduction = read_reduction(entry["reduction"])
-    return ReducedTrajectory(reduction, *_read_solution(entry, 1 + reduction.modes, 1))
+    phases = 1 + len(reduction.angles)
+    return ReducedTrajectory(reduction, *_read_solution(entry, phases + reduction.modes, phases))
