@@ -1,5 +1,6 @@
 """Both frames for each kind of cycle, against simulations of the full equation."""
 
+import pickle
 import warnings
 from functools import cache
 
@@ -210,6 +211,9 @@ def test_cycle_with_jumps_has_the_first_order():
     assert reduction.order == 1
     assert any("first order" in note for note in reduction.notes)
     assert response_errors("reset", reduction, 0.0).max() < 1e-3
+    state = reduction.state(0.3, 0.01)
+    history = pickle.loads(pickle.dumps(reduction.history(0.3, 0.01)))
+    assert dc.simulate(reduction.system, [0, 0.1], history).x[0] == pytest.approx(state)
     for arguments in ({"order": 2}, {"frame": "isostable"}):
         with pytest.raises(dc.ModelError, match="beyond the first order"):
             dc.reduce(cycle_of("reset"), **arguments)

@@ -11,18 +11,26 @@ import numpy as np
 from delaycc.engine.arrays import Array
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.series.manifold import SlowManifold
-from delaycc.engine.switched.saltation import Saltation
+from delaycc.engine.switched.itinerary import Cause
+from delaycc.engine.switched.saltation import Gradient, Saltation
 
 # The sides of a reset are read this part of the period from it, clear of the modes' ramps.
 _BESIDE = 1e-9
 
 
-class MovedResets(Saltation):
+class _Timing(Saltation):
+    """The part of the saltation that says how a deviation moves a jump in time."""
+
+    def postponement(self, cause: Cause) -> Gradient:
+        return self._postponement(cause)
+
+
+class MovedResets:
     """The resets of an orbit, on a manifold that is linear in its amplitudes."""
 
     def __init__(self, orbit: Orbit, frame: SlowManifold) -> None:
         assert orbit.itinerary is not None
-        super().__init__(orbit.grid, orbit.profile, orbit.winding, orbit.itinerary)
+        timing = _Timing(orbit.grid, orbit.profile, orbit.winding, orbit.itinerary)
         self._frame, self._period = frame, orbit.profile.period
         self._speed = frame.manifold.by_phase()
         # These are the time of each reset, and how much later a unit of each amplitude makes it.
@@ -31,7 +39,7 @@ class MovedResets(Saltation):
             causes = [cause for cause in jump.causes if cause.event is not None]
             if not causes:
                 continue
-            read = self._postponement(causes[0])
+            read = timing.postponement(causes[0])
             phi, ages = np.full(read.lags.size, jump.time), read.lags + _BESIDE * self._period
             on_cycle = frame.state(phi, np.zeros(frame.modes), -ages)
             modes = np.array([frame.state(phi, R, -ages) - on_cycle for R in np.eye(frame.modes)])
