@@ -24,6 +24,7 @@ XML_DEPTH = 1_000
 MATH_ELEMENTS = 20_000
 NAMED_FILES = 100
 SUBMODELS = 1_000
+STATEMENTS = 20_000
 LIBRARY_SECONDS = 60
 # A message does not write out a larger count, which may not even fit a double.
 _MOST_SHOWN = 1e18

@@ -15,6 +15,7 @@ from delaycc.model.readers.draft import Draft
 from delaycc.model.readers.python_file import read_python
 from delaycc.model.readers.python_source import read_source
 from delaycc.model.readers.sbml.reader import read_sbml
+from delaycc.model.readers.xpp.reader import read_xpp
 from delaycc.printing.names import suggestion
 
 Reader = Callable[[Path], Draft | Model]
@@ -25,6 +26,7 @@ READERS: dict[str, Reader] = {
     ".sbml": read_sbml,
     ".ant": read_antimony,
     ".antimony": read_antimony,
+    ".ode": read_xpp,
 }
 
 
