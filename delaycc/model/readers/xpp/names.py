@@ -4,10 +4,10 @@ import sympy as sp
 
 from delaycc.errors import ModelError
 from delaycc.model.readers.sbml.operators import number, rounded
-from delaycc.model.readers.xpp.statements import Declared, Listing
+from delaycc.model.readers.xpp.statements import Declared, Kind, Listing
 from delaycc.printing.names import suggestion
 
-CONSTANTS = ("par", "number", "derived")
+CONSTANTS: tuple[Kind, ...] = ("par", "number", "derived")
 
 
 class Names:
