@@ -139,12 +139,10 @@ def test_globals(file):
 
 
 def test_volterra_terms(file):
-    path = file(
-        "u(t)=sin(t)+.5*cos(t)-.5*t*exp(-t)-.5*exp(-t)+int{(t-t')*exp(t'-t)*u}\n"
-        "x'=1\ny'=int{t*x}\nz'=int{exp(-t^2)#x}"
-    )
-    found = final(path)
-    assert found("u") == np.sin(1)
+    path = file("u(t)=sin(t)+.5*cos(t)-.5*t*exp(-t)-.5*exp(-t)+int{(t-t')*exp(t'-t)*u}")
+    assert final(path)("u") == np.sin(1)
+    found = final(file("x'=1\ny'=int{t*x}\nz'=int{exp(-t^2)#x}\nw'=int[.5]{1#x}"))
+    assert found("w") == 8 / 15
     assert found("y") == 1 / 8
     assert found("z") == quad(lambda s: np.exp(-(s**2)) * (1 - s) ** 2 / 2, 0, 1)[0]
     assert dc.load_model(file("x'=-int{t*exp(-2*t)#x}")).is_autonomous
