@@ -81,3 +81,13 @@ def stuart_landau(frequency, gain=0.3, delay=1.0, phase=0.0, delayed=None):
         y: growth * y(t) + frequency * x(t) + sin * delayed(x) + cos * delayed(y),
     }
     return dc.Model(equations, history=[1, 0])
+
+
+def modulated():
+    """The intensity obeys Hutchinson's equation, and the field turns at the mean rate w + 1."""
+    x, y = dc.states("x y")
+    r, w, leak = sp.symbols("r w leak")
+    gain = r / 2 * (1 - x(t - 1) ** 2 - y(t - 1) ** 2)
+    speed = w + x(t) ** 2 + y(t) ** 2
+    equations = {x: gain * x(t) - speed * y(t) + leak, y: gain * y(t) + speed * x(t)}
+    return dc.Model(equations, {r: 1.8, w: 1.3, leak: 0}, [0.8, 0])

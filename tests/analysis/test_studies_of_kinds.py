@@ -7,6 +7,7 @@ from scipy.optimize import brentq
 
 import delaycc as dc
 from delaycc import t
+from tests.lasers import modulated
 
 x, y, z, lag = dc.states("x y z lag")
 s, a, r, w, k, leak = sp.symbols("s a r w k leak")
@@ -92,15 +93,6 @@ def test_the_sensitivity_to_a_varying_delay():
         for step in (1e-4, -1e-4)
     )
     assert dc.period_sensitivity(cycle)["c"] == pytest.approx((above - below) / 2e-4, rel=1e-5)
-
-
-def modulated():
-    """The intensity obeys Hutchinson's equation, and the field turns at the mean rate w + 1."""
-    intensity = x(t) ** 2 + y(t) ** 2
-    gain = r / 2 * (1 - x(t - 1) ** 2 - y(t - 1) ** 2)
-    speed = w + intensity
-    equations = {x: gain * x(t) - speed * y(t) + leak, y: gain * y(t) + speed * x(t)}
-    return dc.Model(equations, {r: 1.8, w: 1.3, leak: 0}, [0.8, 0])
 
 
 def test_a_modulated_wave_is_born_from_a_rotating_one():
