@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from delaycc.engine.floquet.modes import Mode
 from delaycc.reduction.worth import is_slow, is_worth_keeping, multiplier_size
-from delaycc.stages.cycle import Cycle, solved_cycle
+from delaycc.stages.cycle import Cycle, solved_cycle, stored_orbit
 
 
 @dataclass(frozen=True)
@@ -20,9 +20,14 @@ class Advice:
     @property
     def calls(self) -> list[str]:
         """Each call, followed by what it is for."""
-        locking = 'dc.entrain(model, waveform, strength_order="auto")'
-        if solved_cycle(self.cycle).orbit.kinked:
+        orbit = solved_cycle(self.cycle).orbit
+        if orbit.kinked:
             locking = 'dc.entrain(model, waveform).branches(strength, ratios, level="dde")'
+        elif orbit.grid.plain and stored_orbit(self.cycle).plain:
+            locking = 'dc.entrain(model, waveform, strength_order="auto")'
+        else:
+            # The series in the strength takes no other kind of cycle.
+            locking = "dc.entrain(model, waveform)"
         return [
             f"{locking} for locking",
             'dc.reduce(model, modes="auto") for timing under a weak input',

@@ -261,6 +261,11 @@ def test_saved_wave_with_a_negative_multiplier_keeps_its_responses(frame, tmp_pa
     assert loaded.response(250.0, 0.01) == pytest.approx(reduction.response(250.0, 0.01))
 
 
+def test_advice_names_no_series_in_the_strength_for_a_winding_angle():
+    with pytest.warns(dc.DelayccWarning, match=r"Use dc.entrain\(model, waveform\) for locking"):
+        dc.reduce("pll")
+
+
 def test_theta_is_refused_where_there_is_none():
     with pytest.raises(dc.ArgumentError, match="modulated wave"):
         reduced("angle").state(0.0, theta=1.0)
