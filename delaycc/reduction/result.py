@@ -266,7 +266,8 @@ class Reduction(Result):
         times : array_like
             The times at which the solution is wanted.
         initial : array_like or Location
-            (φ, R) at t = 0.
+            (φ, R) at t = 0. The angles θ of a modulated wave may follow all the amplitudes, and by
+            default are those of ``cycle(phi)``.
         forcing : mapping, optional
             The term that is added to each state's equation.
         form : {"nonlinear", "lowest", "phase"}
@@ -285,6 +286,8 @@ class Reduction(Result):
         OutOfRangeError
             If the solution runs into a pole of the equations, or runs away far outside the range of
             the isostable series.
+        ModelError
+            If the forcing changes a conserved quantity.
         """
         choice(form, "form", FORMS)
         at = output_times(times)
@@ -506,7 +509,7 @@ class ReducedTrajectory(Result):
     t : ndarray
         The times.
     x : ndarray
-        One row for each time. The columns are φ and then the amplitudes.
+        One row for each time. The columns are φ, the amplitudes, and any angles θ.
     """
 
     reduction: Reduction
@@ -537,17 +540,30 @@ class ReducedTrajectory(Result):
     @property
     def amplitude(self) -> Array:
         """R, with the shape (times,) for one mode, and otherwise (times, modes)."""
-        return self.x[:, 1] if self.x.shape[1] == 2 else self.x[:, 1:]
+        return self.x[:, 1] if self._first_angle == 2 else self.x[:, 1 : self._first_angle]
+
+    @property
+    def theta(self) -> Array | None:
+        """θ of a modulated wave, or None. With several angles, the last axis is the angle."""
+        if not self.reduction.angles:
+            return None
+        return self.x[:, -1] if len(self.reduction.angles) == 1 else self.x[:, self._first_angle :]
+
+    @property
+    def _first_angle(self) -> int:
+        return int(self.x.shape[1]) - len(self.reduction.angles)
 
     @cached
     def states(self) -> Array:
         """The model's states rebuilt from (φ, R), with the shape (times, n)."""
         amplitudes = np.zeros((self.t.size, self.reduction.modes))
-        amplitudes[:, : self.x.shape[1] - 1] = self.x[:, 1:]
-        return frozen(frame_of(self.reduction).state(self.phase, amplitudes))
+        first = self._first_angle
+        amplitudes[:, : first - 1] = self.x[:, 1:first]
+        frame = frame_of(self.reduction)
+        return frozen(frame.at_rest(self.phase, amplitudes, angles=self.x[:, first:]))
 
     def _summary(self) -> str:
-        names = ", ".join(self.reduction.variables[: self.x.shape[1]])
+        names = ", ".join(self.reduction.variables[: self._first_angle] + self.reduction.angles)
         return f"{names} at {self.t.size} times up to {self.t[-1]:g}"
 
 

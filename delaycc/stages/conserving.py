@@ -16,7 +16,7 @@ import sympy as sp
 from delaycc.engine.arrays import Array
 from delaycc.errors import ModelError
 from delaycc.model.symbols import t
-from delaycc.stages.cycle import Cycle, solved_cycle
+from delaycc.stages.cycle import Cycle, orbit_of, stored_orbit
 
 # The parts of z · f cancel to this share of their size, which allows for the cycle's error.
 _CANCELLED = 1e-7
@@ -30,9 +30,9 @@ def require_conserving(cycle: Cycle, terms: Sequence[sp.Expr], what: str = "forc
     `terms` has a canonical expression for each state. It may hold impulses, sampled data, and
     symbols and functions that are not the model's. `what` names it in the message.
     """
-    if all(term == 0 for term in terms):
+    if stored_orbit(cycle).level is None or all(term == 0 for term in terms):
         return
-    orbit, model = solved_cycle(cycle).orbit, cycle.system.model
+    orbit, model = orbit_of(cycle), cycle.system.model
     if orbit.conserved is None:
         return
     phases = np.tile(orbit.profile.mesh.nodes, _DRAWS)

@@ -76,7 +76,7 @@ class _Source:
             *([f"They are for the parameters {values}."] if values else []),
             export.note(),
         ]
-        if len(export.names) > 1:
+        if export.modes:
             self.notes.append(f"They hold for amplitudes in {frame.range_text}.")
         self.notes += notes
 

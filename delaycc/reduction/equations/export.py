@@ -24,9 +24,13 @@ from delaycc.reduction.equations.fourier_series import (
     digits_for,
     rounded,
 )
-from delaycc.reduction.equations.structure import FORMS, Structure, Writer
+from delaycc.reduction.equations.pieces import Pieces
+from delaycc.reduction.equations.structure import FORMS, Structure, Writer, variable_names
+from delaycc.reduction.frames.first_order import has_jumps
 from delaycc.reduction.frames.frame import Frame
 from delaycc.stages.arguments import choice, real
+from delaycc.stages.conserving import require_conserving
+from delaycc.stages.cycle import stored_orbit
 from delaycc.stages.forcing import perturbation
 from delaycc.stages.system import field_of
 
@@ -117,13 +121,15 @@ class Export:
         self.tolerance = max(tolerance, FULL_ACCURACY)
         self.amplitude = amplitude
         self.number = partial(rounded, digits=min(15, digits_for(self.tolerance) + 2))
-        self.names = frame.variables[:1] if form == "phase" else frame.variables
+        self.names = variable_names(frame, form)
+        self.modes = 0 if form == "phase" else frame.modes
+        self._pieces: dict[str, Pieces] = {}
         self._written = SeriesBook(amplitude, self.tolerance)
         self._has_nonlinear_term = frame.has_nonlinear_term and form == "nonlinear"
 
     @cached
     def _target(self) -> nonlinear_term.Target:
-        return nonlinear_term.Target(self.frame, self.amplitude, self.tolerance)
+        return nonlinear_term.Target.of(self.frame, self.amplitude, self.tolerance)
 
     @cached
     def _polynomial(self) -> nonlinear_term.Approximation | None:
@@ -140,9 +146,10 @@ class Export:
         """The shortest way to write F_nl that meets the tolerance.
 
         It comes three times or more in the equations. If it can be named, it is shortest written
-        out in full. If not, or with a long Gauss sum in it, a series in R is.
+        out in full. If not, or with a long Gauss sum or a moving lag in it, a series in R is.
         """
-        if can_be_named and not field_of(self.frame.cycle.system).distributed:
+        field = field_of(self.frame.cycle.system)
+        if can_be_named and not (field.distributed or field.varying):
             return nonlinear_term.in_full(self._target)
         return (
             nonlinear_term.as_power_series(self._target)
@@ -157,12 +164,17 @@ class Export:
     def write_series(
         self, name: str, function: Expansion, phase: sp.Expr, amplitudes: Sequence[sp.Expr]
     ) -> sp.Expr:
-        """A `Writer` of Fourier series."""
+        """A `Writer` of Fourier series, or of polynomials in pieces on a cycle with jumps."""
+        if has_jumps(self.frame.cycle):
+            if name not in self._pieces:
+                self._pieces[name] = Pieces.of(function, self.amplitude, self.tolerance)
+                self._written.include(self._pieces[name].error, {})
+            return self._pieces[name].write(phase, amplitudes)
         series = self.series(name, function)
         return series.write(frequency_number(series.frequency) * phase, amplitudes)
 
     def structure(self, writer: Writer, variables: Sequence[sp.Expr]) -> Structure:
-        return Structure(self.frame, writer, variables, self.number)
+        return Structure(self.frame, writer, variables, self.number, angles=True)
 
     def with_values(self, expression: sp.Expr) -> sp.Expr:
         """The expression with the model's parameters as numbers."""
@@ -222,10 +234,13 @@ class Export:
                 f"{self.tolerance:g}: they are too sharp for a Fourier series, or for a polynomial "
                 "up to this amplitude. reduction.simulate uses neither, and keeps full accuracy."
             )
+        span = f", for amplitudes up to {self.amplitude:.3g}" if self.modes else ""
+        text = f"Truncation error: at most {self.error:.1e} of each function's largest value{span}."
         if self._written.is_empty:
-            return "Nothing is truncated."
-        span = f", for amplitudes up to {self.amplitude:.3g}" if len(self.names) > 1 else ""
-        return f"Truncation error: at most {self.error:.1e} of each function's largest value{span}."
+            text = "Nothing is truncated."
+        if self.forcing is None and stored_orbit(self.frame.cycle).level is not None:
+            text += " The equations hold only for a forcing that keeps the conserved quantities."
+        return text
 
     def equations(self) -> Equations:
         variables = [sp.Function(name)(t) for name in self.names]
@@ -247,10 +262,13 @@ class Export:
             name: str, function: Expansion, phase: sp.Expr, amplitudes: Sequence[sp.Expr]
         ) -> sp.Expr:
             if name not in functions:
-                series = self.series(name, function)
                 arguments = variables[: 1 + len(amplitudes)]
-                angle = omega * variables[0] / round(base / series.frequency)
-                body = series.write(angle, arguments[1:])
+                if has_jumps(self.frame.cycle):
+                    body = self.write_series(name, function, variables[0], arguments[1:])
+                else:
+                    series = self.series(name, function)
+                    angle = omega * variables[0] / round(base / series.frequency)
+                    body = series.write(angle, arguments[1:])
                 label = _claim(name, taken)
                 functions[name] = sp.Function(label) if body != 0 else lambda *_: sp.S.Zero
                 if body != 0:
@@ -261,13 +279,15 @@ class Export:
             if term == 0:
                 return term
             label = _claim(name, taken)
-            call = sp.Function(label)(*variables)
+            call = sp.Function(label)(*variables[: 1 + self.modes])
             definitions.append(sp.Eq(call, self.with_values(term), evaluate=False))
             return call
 
         rhs = self.right_hand_sides(write, variables, alias)
         constants = [sp.Eq(omega, frequency_number(base), evaluate=False)]
-        return Named(variables, rhs, constants if definitions else [], definitions)
+        return Named(
+            variables, rhs, constants if any(d.has(omega) for d in definitions) else [], definitions
+        )
 
     def readable(self) -> list[sp.Eq]:
         """The equations in named functions, and then their definitions."""
@@ -289,6 +309,7 @@ def export_of(
 ) -> Export:
     """The export for a user's arguments, with a default for the amplitude."""
     terms = None if forcing is None else perturbation(frame.model, forcing)
+    require_conserving(frame.cycle, terms or ())
     low, high = frame.amplitude_range
     halvings = 0
     if amplitude is None:

@@ -144,7 +144,7 @@ class SeriesBook:
 
     @property
     def is_empty(self) -> bool:
-        return not self._written
+        return not (self._written or self._other_errors)
 
     @property
     def error(self) -> float:

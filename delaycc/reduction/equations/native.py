@@ -13,8 +13,9 @@ from delaycc.engine.periodic.mesh import DEGREE
 from delaycc.engine.series.expansion import Expansion
 from delaycc.model.symbols import t
 from delaycc.model.tables import Table, lookup
-from delaycc.reduction.equations.structure import Structure
+from delaycc.reduction.equations.structure import Structure, variable_names
 from delaycc.reduction.frames.frame import Frame
+from delaycc.stages.conserving import require_conserving
 
 # Row k holds the Legendre polynomial of degree k in powers. The coefficients of a resolved
 # function fall faster than these grow, so no digits are lost.
@@ -36,17 +37,27 @@ def write_tables(
     return sp.Add(*terms)
 
 
-def native_structure(frame: Frame, variables: Sequence[sp.Expr]) -> Structure:
-    """The equations in `variables` = (φ, R), at full accuracy, for native code."""
-    return Structure(frame, write_tables, variables, tabulate=True)
+def native_structure(frame: Frame, variables: Sequence[sp.Expr], angles: bool = False) -> Structure:
+    """The equations in `variables` = (φ, R), or with `angles` (φ, R, θ), at full accuracy."""
+    return Structure(frame, write_tables, variables, tabulate=True, angles=angles)
 
 
 def reduced_code(
-    frame: Frame, forcing: Sequence[sp.Expr], form: str = "nonlinear", drift: bool = True
+    frame: Frame,
+    forcing: Sequence[sp.Expr],
+    form: str = "nonlinear",
+    drift: bool = True,
+    angles: bool = False,
 ) -> FieldCode:
-    """The equations under a canonical forcing, as a field in (φ, R) that is not yet bound."""
-    names = frame.variables[:1] if form == "phase" else frame.variables
+    """The equations under a canonical forcing, as a field in (φ, R) that is not yet bound.
+
+    With `angles`, those of a modulated wave follow.
+    """
+    require_conserving(frame.cycle, forcing)
+    names = variable_names(frame, form)
+    if not angles:
+        names = names[: len(names) - len(frame.angle_variables)]
     states = tuple(map(sp.Function, names))
-    structure = native_structure(frame, [state(t) for state in states])
+    structure = native_structure(frame, [state(t) for state in states], angles)
     forcing = [structure.on_manifold(term) for term in forcing]
     return lowered(states, tuple(structure.right_hand_sides(forcing, form, drift=drift)))

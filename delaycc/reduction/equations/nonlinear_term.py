@@ -1,6 +1,7 @@
 """Three ways to write F_nl in exported equations. Each gives its result with its measured error.
 
-What they approximate is the projection f(φ, R) = response(φ) @ F_nl(φ, R), of shape (1 + modes,).
+What they approximate is the projection f(φ, R) = response(φ) @ F_nl(φ, R), with a row for each
+of the variables (φ, R, θ).
 """
 
 from __future__ import annotations
@@ -12,12 +13,12 @@ import numpy as np
 
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.periodic.landmarks import fine_times
-from delaycc.engine.periodic.piecewise import Periodic, approximate
+from delaycc.engine.periodic.piecewise import Periodic, approximate, stack
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.monomials import monomials
 from delaycc.errors import ConvergenceError, LimitError
 from delaycc.reduction.equations.fourier_series import FULL_ACCURACY, FourierSeries
-from delaycc.reduction.equations.structure import manifold_part
+from delaycc.reduction.equations.past import manifold_part
 from delaycc.reduction.equations.zeros import round_off
 from delaycc.reduction.frames.frame import Frame
 from delaycc.reduction.frames.nonlinear import nonlinear_parts, nonlinear_series, polynomial_fit
@@ -44,6 +45,21 @@ class Target:
     amplitude: float
     tolerance: float
 
+    @classmethod
+    def of(cls, frame: Frame, amplitude: float, tolerance: float) -> Target:
+        """The target in a copy of the frame whose response has the rows of its angles too."""
+        if frame.angles is not None:
+            parts = [frame.response.function, frame.angles.response.function]
+            longest = max(part.period for part in parts)
+            parts = [part.doubled() if 1.5 * part.period < longest else part for part in parts]
+            shape = frame.response.shape[0] + frame.angles.count, frame.response.shape[1]
+            frame = replace(frame, response=Expansion(frame.response.basis, stack(parts), shape))
+        return cls(frame, amplitude, tolerance)
+
+    @property
+    def rows(self) -> int:
+        return self.frame.response.shape[0]
+
     @cached
     def phases(self) -> Array:
         return fine_times(self.frame.response.function)[::2]
@@ -60,7 +76,10 @@ class Target:
     @cached
     def _natural(self) -> Array:
         """A large value of each row: one that changes its variable wholly within a period."""
-        return np.append(1, np.full(self.frame.modes, self.amplitude / self.frame.period))
+        changes = np.ones(self.rows)
+        changes[0] = self.frame.period
+        changes[1 : 1 + self.frame.modes] = self.amplitude
+        return changes / self.frame.period
 
     @cached
     def vanishing_rows(self) -> Array:
@@ -70,7 +89,7 @@ class Target:
         return result
 
     def error_of_values(self, values: Array) -> float:
-        """The relative error of values on the rim, of shape (points, phases, 1 + modes)."""
+        """The relative error of values on the rim, of shape (points, phases, rows)."""
         # A row that is zero has no size of its own, so its error is measured by the natural one.
         floor = np.where(self.vanishing_rows, 1, _NOISE) * self._natural
         size = np.abs(self._exact).max(axis=(0, 1)) + floor
@@ -104,7 +123,7 @@ class Approximation:
             return self.manifold
         tolerance = max(target.tolerance - self.error, self.error)
         found = {}
-        for row in range(1 + target.frame.modes):
+        for row in range(target.rows):
             function = self.expansion[row]
             if target.vanishing_rows[row]:
                 function = replace(function, function=function.function.map(np.zeros_like))
@@ -143,7 +162,7 @@ def as_fitted_polynomial(target: Target) -> Approximation | None:
     points = _fitting_points(modes, degrees[-1])
     amplitudes = target.amplitude * points
     samples = _sampled(target, amplitudes)
-    series = samples.series.reshape(*samples.series.shape[:2], len(points), 1 + modes)
+    series = samples.series.reshape(*samples.series.shape[:2], len(points), target.rows)
     exact = samples(target.phases).reshape(target.phases.size, len(points), -1)
     sizes = np.abs(exact).max(axis=(0, 1)) + 1e-300
     fits = []
@@ -151,7 +170,7 @@ def as_fitted_polynomial(target: Target) -> Approximation | None:
         basis = monomials(modes, degree)
         terms = polynomial_fit(basis, points, target.amplitude) @ series
         function = Periodic(samples.mesh, terms.reshape(*terms.shape[:2], -1))
-        fit = Expansion(basis, function, (1 + modes,))
+        fit = Expansion(basis, function, (target.rows,))
         misses = np.abs(fit(target.phases[:, None], amplitudes) - exact).max(axis=(0, 1))
         fits.append(Approximation(fit, max(float((misses / sizes).max()), target.error_of(fit))))
         if fits[-1].error <= target.tolerance / 2:
@@ -177,7 +196,7 @@ def _sampled(target: Target, amplitudes: Array) -> Periodic:
         return nonlinear_parts(frame.orbit, frame, phi, amplitudes).swapaxes(0, 1)
 
     def errors(fitted: Periodic) -> Array:
-        tail, height = (a.reshape(len(a), -1, 1 + frame.modes).max(axis=1) for a in fitted.tails())
+        tail, height = (a.reshape(len(a), -1, target.rows).max(axis=1) for a in fitted.tails())
         return np.asarray((tail / (height.max(axis=0) + 1e-300)).max(axis=1))
 
     return approximate(values, frame.response.function.mesh, target.tolerance / 20, errors)[0]

@@ -9,8 +9,8 @@ from delaycc.printing.typesetting import typeset_name
 from delaycc.reduction.frames.frame import Frame
 
 # These have a component for each state.
-_VECTORS = ("X", "Y", "Z", "I", "F", "G")
-_OTHERS = ("a", "b", "f", "T", "omega", "lambda", "Lambda")
+_VECTORS = ("X", "Y", "Z", "I", "F", "G", "Q", "U", "V", "A", "K")
+_OTHERS = ("a", "b", "c", "d", "f", "T", "omega", "Omega", "lambda", "Lambda")
 
 
 class Notation:

@@ -13,6 +13,7 @@ from itertools import islice
 import numpy as np
 import sympy as sp
 
+from delaycc.engine.arrays import Array
 from delaycc.engine.series.expansion import Expansion
 from delaycc.printing.latex import display, escape_text, latex, paragraph, rows_of
 from delaycc.printing.typesetting import typeset_name
@@ -20,6 +21,7 @@ from delaycc.reduction.equations.export import Export, frequency_number
 from delaycc.reduction.equations.fourier_series import FourierSeries, rounded
 from delaycc.reduction.equations.fourier_table import FourierRow, FourierTable
 from delaycc.reduction.equations.notation import Notation
+from delaycc.reduction.equations.symmetry import product
 
 # Definitions get this many rows. With the equations, the text and a preamble, that is under 30.
 _MOST_ROWS = 10
@@ -29,12 +31,23 @@ _PERIOD_DIGITS = 10
 _MEANINGS = {
     "Z": "the response of the phase",
     "I": "the response of {amplitude}",
+    "Q": "the response of the second phase",
     "G": "the forcing",
     "F": "the nonlinear part of the model about its cycle",
     "f": "the nonlinear part of the model, projected on the responses",
     "X": "the cycle",
     "Y": "the deviation from the cycle",
+    "U": "the derivative of the cycle",
+    "V": "the rate at which the deviation changes without forcing",
+    "A": "the second derivative of the cycle",
 }
+# The functions of the states, in the order of the table.
+_OF_STATES = "XYUVA"
+
+
+def _continued(row: str, rest: str) -> list[str]:
+    """A row of an equation, and a second one for any further terms."""
+    return [row, rf"&\quad {rest}"] if rest else [row]
 
 
 class ShortForm:
@@ -45,14 +58,15 @@ class ShortForm:
         self._frame = export.frame
         self._notation = Notation(export.frame)
         self._variables = [sp.Symbol(name) for name in export.names]
-        self._modes = len(export.names) - 1
+        self._modes = export.modes
+        self._angles = [typeset_name(name) for name in export.frame.angle_variables]
         # Each function that is not zero has its series, under the name that `Structure` gives it.
         self._series: dict[str, FourierSeries] = {}
         self._nonlinear: list[sp.Eq] = []
         export.right_hand_sides(self._write, self._variables, self._alias)
         forcing = self._forcing()
         self._letters = {name.partition("_")[0] for name in self._series}
-        if self._letters & {"Z", "I"} and (forcing or export.forcing is None):
+        if self._letters & {"Z", "I", "Q"} and (forcing or export.forcing is None):
             self._letters.add("G")
         if self._nonlinear:
             self._letters.add("F")
@@ -115,7 +129,7 @@ class ShortForm:
         names = sorted(self._series, key=self._place)
         return FourierTable(
             tuple(row for name in names for row in self._rows(name)),
-            tuple(self._export.names),
+            tuple(self._export.names[: 1 + self._modes]),
             self._frequency,
             tuple(self._deferred),
             self._export.amplitude,
@@ -123,11 +137,11 @@ class ShortForm:
         )
 
     def _place(self, name: str) -> tuple[int, int]:
-        """A function's place in the table. Only X and Y are not met in the order of the states."""
+        """A function's place in the table. Those of the states may be met in any order."""
         letter, _, subscript = name.partition("_")
-        is_of_state = letter in "XY" and subscript
+        is_of_state = letter in _OF_STATES and subscript
         state = self._frame.model.state_names.index(subscript) if is_of_state else 0
-        return "ZIabfXY".index(letter), state
+        return f"ZIQabcdf{_OF_STATES}".index(letter), state
 
     def _rows(self, name: str) -> Iterator[FourierRow]:
         series, function = self._series[name], self._notation.name(name)
@@ -148,7 +162,7 @@ class ShortForm:
             limits.insert(0, f"The equations hold for amplitudes in {span}.")
         parts = [
             display(self._equations()),
-            paragraph(" ".join([self._numbers(), *self._legend()])),
+            paragraph(" ".join([self._numbers(), *self._legend(), *self._symmetries()])),
             display(list(rows_of(self._shown))),
             paragraph(" ".join([*self._directions(), *map(escape_text, limits)])),
         ]
@@ -174,20 +188,84 @@ class ShortForm:
         """The terms by which F_nl and the forcing move one variable."""
         terms = [self._call(projection)] if "f" in self._letters else []
         inputs = [self._notation.latex(letter) for letter in "FG" if letter in self._letters]
+        if "G" in self._letters and self._turns:
+            exponent = " - ".join(
+                f"{self._angles[k]} {self._of_angle('K', k)}" for k in self._turns
+            )
+            inputs[-1] = f"e^{{-{exponent}}} {inputs[-1]}"
         if inputs and response[0] in self._letters:
             product = r" \cdot " if len(self._frame.model.states) > 1 else r"\, "
             total = inputs[0] if len(inputs) == 1 else f"({' + '.join(inputs)})"
             terms.append(self._call(response) + product + total)
         return terms
 
+    @property
+    def _turns(self) -> dict[int, Array]:
+        """The matrix of each angle that is a rotation."""
+        generators = self._frame.angles.generators if self._frame.angles else ()
+        return {k: one.matrix for k, one in enumerate(generators) if one.matrix is not None}
+
+    def _index(self, angle: int) -> list[str]:
+        return [str(angle + 1)] if len(self._angles) > 1 else []
+
+    def _of_angle(self, letter: str, k: int) -> str:
+        return self._notation.latex("_".join([letter, *self._index(k)]))
+
+    def _spins(self, row: int | str) -> str:
+        """The terms by which a change in the speed of the angles moves one variable."""
+        if "d" not in self._letters:
+            return ""
+        return "".join(
+            f" - {self._call('d_' + ','.join([str(row), *self._index(k)]))} "
+            rf"\left(\frac{{d {angle}}}{{d t}} - {self._of_angle('Omega', k)}\right)"
+            for k, angle in enumerate(self._angles)
+        )
+
+    def _angle_equations(self, speed: str) -> list[str]:
+        rows = []
+        for k, angle in enumerate(self._angles):
+            place = 1 + self._modes + k
+            terms = self._push(f"f_{place}", "_".join(["Q", *self._index(k)]))
+            row = (
+                rf"\frac{{d {angle}}}{{d t}} &= {' + '.join([self._of_angle('Omega', k), *terms])}"
+            )
+            if "c" in self._letters:
+                row += (
+                    rf" - {self._call('_'.join(['c', *self._index(k)]))} \left({speed} - 1\right)"
+                )
+            rows += _continued(row, self._spins(place))
+        return rows
+
+    def _symmetries(self) -> list[str]:
+        """The rates of the angles, and how they turn the states."""
+        if self._frame.angles is None:
+            return []
+        rates = [
+            f"${self._of_angle('Omega', k)} = {latex(rounded(rate, _PERIOD_DIGITS))}$"
+            for k, rate in enumerate(self._frame.angles.rates.tolist())
+        ]
+        sentences = [f"Without forcing, the wave moves along its symmetry at {', '.join(rates)}."]
+        states = [sp.Symbol(name) for name in self._frame.model.state_names]
+        for k, matrix in self._turns.items():
+            turning = np.flatnonzero(matrix.any(axis=0) | matrix.any(axis=1))
+            before = ", ".join(latex(states[i]) for i in turning)
+            after = ", ".join(latex(product(matrix[i], states.__getitem__)) for i in turning)
+            sentences.append(
+                f"The matrix ${self._of_angle('K', k)}$ takes $({before})$ to $({after})$, and any "
+                "other state to 0."
+            )
+        return sentences
+
     def _equations(self) -> list[str]:
         speed = rf"\frac{{d {typeset_name(self._export.names[0])}}}{{d t}}"
         slip = self._push("f_0", "Z")
+        if slip:
+            slip[-1] += self._spins(0)
         if slip and "a" in self._letters:
             slip = [rf"\frac{{{' + '.join(slip)}}}{{1 + {self._call('a')}}}"]
         rows = [f"{speed} &= {' + '.join(['1', *slip])}"]
         if not self._modes:
-            return rows
+            return rows + self._angle_equations(speed)
         if self._modes == 1:
             terms = [f"{self._notation.latex('lambda')} {self._amplitude()}"]
             terms += self._push("f_1", "I")
@@ -198,7 +276,8 @@ class ShortForm:
         if slip and "b" in self._letters:
             shear = self._call("b" if self._modes == 1 else "b_j")
             row += rf" - {shear} \left({speed} - 1\right)"
-        return [*rows, row]
+        rows += _continued(row, self._spins(1 if self._modes == 1 else "j"))
+        return rows + self._angle_equations(speed)
 
     def _numbers(self) -> str:
         letter = self._notation.latex
@@ -225,7 +304,7 @@ class ShortForm:
             if name in self._letters
         ]
         sentences = ["; ".join(meanings) + "."] if meanings else []
-        shears = [f"${letter(name)}$" for name in "ab" if name in self._letters]
+        shears = [f"${letter(name)}$" for name in "abcd" if name in self._letters]
         if shears:
             sentences.append(
                 f"The turning of the modes along the cycle gives {' and '.join(shears)}."

@@ -11,77 +11,29 @@ from typing import cast
 
 import numpy as np
 import sympy as sp
-from sympy.core.function import AppliedUndef
 
-from delaycc.codegen.derivation.symbolic import derivative
-from delaycc.codegen.fields import lowered
-from delaycc.engine.arrays import Array
-from delaycc.engine.grid import GridField
-from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.engine.series.expansion import Expansion
-from delaycc.model.model import Model
-from delaycc.model.reads import is_window, reads_of
-from delaycc.model.symbols import t
-from delaycc.model.values import evaluate
+from delaycc.errors import ModelError
+from delaycc.reduction.equations.past import Past
+from delaycc.reduction.equations.past import Writer as Writer
+from delaycc.reduction.equations.symmetry import exact, in_turning_frame
+from delaycc.reduction.frames.angles import Angles
 from delaycc.reduction.frames.frame import Frame
 
 FORMS = ("nonlinear", "lowest", "phase")
-# A writer takes the name of a scalar function, that function, the phase and the amplitudes.
-Writer = Callable[[str, Expansion, sp.Expr, Sequence[sp.Expr]], sp.Expr]
-# A node is left out if it has this share of a kernel's weight, even after the modes' growth.
-_NEGLIGIBLE_NODE = 1e-14
-# A distributed delay is tabulated to this relative error, which is about that of the modes.
-_WINDOW_TOLERANCE = 1e-11
-# The terms of F_nl that matter grow into the past at up to this many times a mode's rate.
-_FASTEST_GROWTH = 3
 
 
-def manifold_part(model: Model, frame: Frame, state: int, deviation: bool) -> tuple[str, Expansion]:
-    """The name and the function of one state's cycle X, or of its deviation Y from that."""
-    suffix = "" if len(model.states) == 1 else f"_{model.state_names[state]}"
-    if deviation:
-        return "Y" + suffix, frame.manifold[state].degrees(1, frame.manifold.basis.order)
-    return "X" + suffix, frame.manifold[state].degrees(0, 0)
-
-
-def _is_linear(window: sp.Integral) -> bool:
-    """Whether the integrand is linear in the states, with weights that do not change in time."""
-    marks = {call: sp.Dummy() for call in window.function.atoms(AppliedUndef)}
-    marked = window.function.xreplace(marks)
-    slopes = derivative(window.function, lambda call: sp.Dummy())
-    return bool(
-        marked.is_polynomial(*marks.values()) and not marked.has(t) and not slopes.has(AppliedUndef)
-    )
-
-
-def _window_on(frame: Frame, grid: GridField) -> Expansion:
-    """The grid's one output, which is linear in the states, as a function of (φ, R)."""
-    manifold = frame.manifold
-    basis = manifold.basis
-
-    def values(phi: Array) -> Array:
-        taps = frame.taps(grid, phi)
-        if basis.order:
-            return np.asarray(grid.series(basis, phi, taps)[0][0].T)
-        return np.asarray(grid.values(phi, taps[:, 0]).T)
-
-    def errors(fitted: Periodic) -> Array:
-        tail, height = fitted.tails()
-        # A term that cancels is measured by the others of its degree.
-        sizes = height.max(axis=0)
-        sizes = np.array([sizes[basis.degrees == degree].max() for degree in basis.degrees])
-        return np.asarray((tail / (sizes + 1e-300)).max(axis=1))
-
-    function = approximate(values, manifold.function.mesh, _WINDOW_TOLERANCE, errors)[0]
-    return Expansion(basis, function, ())
+def variable_names(frame: Frame, form: str) -> tuple[str, ...]:
+    """The unknowns of one form of the equations: φ, any amplitudes, and any angles."""
+    return (frame.variables[:1] if form == "phase" else frame.variables) + frame.angle_variables
 
 
 class Structure:
     """Builds the right-hand sides for the `variables` that it is given: φ, and then the amplitudes.
 
-    `number` turns a float into SymPy's, at the precision wanted. A quadrature stands in for a
-    distributed delay. With `tabulate`, one that is linear in the states is instead one more
-    function of (φ, R), which is far cheaper to evaluate.
+    With `angles`, the variables end in the frame's angles θ. Without, those are left out, and
+    nothing may depend on them. `number` turns a float into SymPy's, at the precision wanted, and
+    `tabulate` is as for `Past`.
     """
 
     def __init__(
@@ -91,115 +43,98 @@ class Structure:
         variables: Sequence[sp.Expr],
         number: Callable[[float], sp.Expr] = sp.Float,
         tabulate: bool = False,
+        angles: bool = False,
     ) -> None:
-        self._frame, self._writer, self._number = frame, writer, number
-        self._model = frame.model
-        self._spacing = 2 * float(np.mean(frame.manifold.function.mesh.widths))
-        self.phase, *self.amplitudes = variables
-        self._index = {state: i for i, state in enumerate(frame.model.states)}
-        self._tabulate = tabulate
-        self._windows: dict[sp.Expr, Expansion] = {}
+        self._frame, self._writer, self._model = frame, writer, frame.model
+        self._size = len(variables)
+        self._left_out = [] if angles else [sp.Dummy() for _ in frame.angle_variables]
+        everything = [*variables, *self._left_out]
+        first_angle = len(everything) - len(frame.angle_variables)
+        self.phase, *self.amplitudes = everything[:first_angle]
+        self._angles = everything[first_angle:]
+        self._past = Past(frame, writer, self.phase, self.amplitudes, number, tabulate)
 
     def _suffix(self, state: int) -> str:
-        return "" if len(self._index) == 1 else f"_{self._model.state_names[state]}"
+        return "" if len(self._model.states) == 1 else f"_{self._model.state_names[state]}"
 
     def _row(self, row: int) -> str:
         return "" if self._frame.coordinates.count == 1 else f"_{row}"
 
-    def _read(self, call: sp.Expr, deviation: bool) -> sp.Expr:
-        """The cycle's part of x(t − d) or of a tabulated window, or the rest of it."""
-        if deviation and not self.amplitudes:
-            return sp.S.Zero
-        if call in self._windows:
-            window = self._windows[call]
-            part = window.degrees(1, window.basis.order) if deviation else window.degrees(0, 0)
-            return self._writer("W", part, self.phase, self.amplitudes if deviation else [])
-        state = self._index[call.func]
-        sigma = evaluate(call.args[0] - t, self._model.parameters)
-        amplitudes = self.amplitudes if deviation else []
-        if sigma and deviation:
-            amplitudes = self._times(self._frame.coordinates.flow(sigma))
-        phase = self.phase + sp.Float(sigma) if sigma else self.phase
-        return self._writer(
-            *manifold_part(self._model, self._frame, state, deviation), phase, amplitudes
-        )
+    def _angle(self, k: int) -> str:
+        return "" if len(self._angles) == 1 else f"_{k + 1}"
 
-    def _times(self, matrix: Array) -> list[sp.Expr]:
-        """matrix @ R."""
-        return [
-            sp.Add(*(self._number(v) * r for v, r in zip(row, self.amplitudes, strict=True) if v))
-            for row in matrix.tolist()
-        ]
-
-    def _without_windows(self, expression: sp.Expr) -> sp.Expr:
-        """The expression with a Gauss sum in place of each window that is not tabulated."""
-        sums = {}
-        for integral in filter(is_window, expression.atoms(sp.Integral) - self._windows.keys()):
-            field = lowered(self._model.states, (integral,)).bind(self._model.parameters)
-            grid = GridField(field, self._spacing)
-            if self._tabulate and _is_linear(integral):
-                self._windows[integral] = _window_on(self._frame, grid)
-                continue
-            rate = _FASTEST_GROWTH * self._frame.coordinates.rates.real.min(initial=0)
-            rule = field.windows[0].on_grid(self._spacing, 0)
-            terms = [
-                weight * integral.function.xreplace({integral.variables[0]: sp.Float(node)})
-                for node, weight in rule.weighty_nodes(rate, _NEGLIGIBLE_NODE)
-            ]
-            sums[integral] = sp.Add(*terms)
-        return expression.xreplace(sums)
-
-    def _calls(self, expression: sp.Expr) -> list[sp.Expr]:
-        calls = [r for r in reads_of(expression) if r.func in self._index or r in self._windows]
-        return sorted(calls, key=sp.default_sort_key)
+    def _closed(self, expression: sp.Expr) -> sp.Expr:
+        """The expression, unless it needs an angle that is not among the variables."""
+        if self._left_out and expression.has(*self._left_out):
+            raise ModelError(
+                "This input depends on the second phase of a modulated wave, which this analysis "
+                "does not follow. Use reduction.simulate or reduction.equations, which do."
+            )
+        return expression
 
     def on_manifold(self, expression: sp.Expr) -> sp.Expr:
-        """A canonical expression with each state replaced by its value at (φ, R)."""
-        expression = self._without_windows(expression)
-        values = {c: self._read(c, False) + self._read(c, True) for c in self._calls(expression)}
-        return expression.xreplace(values)
-
-    def _nonlinear_term(self, rhs: sp.Expr) -> sp.Expr:
-        """F_nl = N(X0 + Y) − N(X0) − L Y, for the terms of N that are not linear.
-
-        L is the derivation's linearization. As in native code, a jump adds nothing to it.
-        """
-        total = []
-        for term in sp.Add.make_args(self._without_windows(rhs)):
-            calls = self._calls(term)
-            marks = {call: sp.Dummy() for call in calls}
-            linear = derivative(term, marks.__getitem__)
-            if linear.has(AppliedUndef):
-                cycle = {call: self._read(call, False) for call in calls}
-                change = {marks[call]: self._read(call, True) for call in calls}
-                linear = linear.replace(sp.DiracDelta, lambda *_: sp.S.Zero)
-                total.append(self.on_manifold(term) - (term + linear).xreplace(cycle | change))
-        return sp.Add(*total)
+        """A canonical expression with each state replaced by its value at (φ, R, θ)."""
+        return self._closed(self._past.at(expression, self._angles))
 
     def _responsive_states(self) -> list[int]:
-        """The states on which a push moves the phase or an amplitude."""
-        series = self._frame.response.function.series.reshape(-1, len(self._index))
-        return [int(state) for state in np.flatnonzero(series.any(axis=0))]
+        """The states on which a push moves the phase, an amplitude or an angle."""
+        frame = self._frame
+        responses = [frame.response, *([frame.angles.response] if frame.angles else [])]
+        series = [one.function.series.reshape(-1, len(self._model.states)) for one in responses]
+        return [int(state) for state in np.flatnonzero(np.vstack(series).any(axis=0))]
 
     def response(self, row: int, terms: Sequence[sp.Expr], order: int | None = None) -> sp.Expr:
         """Row `row` of the response, up to a degree in R, times a vector of expressions."""
-        response = self._frame.response
+        name = "I" + self._row(row) if row else "Z"
+        return self._product(name, self._frame.response[row], terms, order)
+
+    def _product(
+        self, name: str, response: Expansion, terms: Sequence[sp.Expr], order: int | None
+    ) -> sp.Expr:
         products = []
         for state, term in enumerate(terms):
             if term != 0:
-                name = ("I" + self._row(row) if row else "Z") + self._suffix(state)
-                function = response[row, state]
+                function = response[state]
                 if order is not None:
                     function = function.degrees(0, order)
-                amplitudes = self.amplitudes if function.basis.order else []
-                products.append(self._writer(name, function, self.phase, amplitudes) * term)
+                products.append(self._write(name + self._suffix(state), function) * term)
         return sp.Add(*products)
+
+    def _write(self, name: str, function: Expansion) -> sp.Expr:
+        amplitudes = self.amplitudes if function.basis.order else []
+        return self._writer(name, function, self.phase, amplitudes)
 
     def shear(self, row: int) -> sp.Expr:
         """Row `row` of the shear of a frame that has a pole: a for the phase, and otherwise b."""
         name = "b" + self._row(row) if row else "a"
-        function = cast(Expansion, self._frame.shear)[row]
-        return self._writer(name, function, self.phase, self.amplitudes)
+        return self._write(name, cast(Expansion, self._frame.shear)[row])
+
+    def _solved(self, pushes: list[sp.Expr]) -> list[sp.Expr]:
+        """The rates (v, R' − ΛR, w) that the pushes cause, by the equations in `frames.angles`."""
+        first, angles = 1 + len(self.amplitudes), self._frame.angles
+        shear = [self.shear(row) for row in range(first)]
+        if angles is not None and angles.shear is not None:
+            shear += [
+                self._write("c" + self._angle(k), angles.shear[k]) for k in range(angles.count)
+            ]
+        columns = {0: shear}
+        if angles is not None and angles.spin is not None:
+            columns |= {first + k: self._spin(angles, k) for k in range(angles.count)}
+        matrix = [[int(i == j) + column[i] for j, column in columns.items()] for i in columns]
+        speeds = dict(zip(columns, _cramer(matrix, [pushes[i] for i in columns]), strict=True))
+        return [
+            speeds[row]
+            if row in speeds
+            else push - sp.Add(*(column[row] * speeds[j] for j, column in columns.items()))
+            for row, push in enumerate(pushes)
+        ]
+
+    def _spin(self, angles: Angles, k: int) -> list[sp.Expr]:
+        """The factor of the angle k's change of speed in each equation."""
+        spin, self_spin = cast(Expansion, angles.spin), cast(Expansion, angles.self_spin)
+        functions = [spin[row, k] for row in range(1 + len(self.amplitudes))]
+        functions += [self_spin[row, k] for row in range(angles.count)]
+        return [self._write(f"d_{row}{self._angle(k)}", f) for row, f in enumerate(functions)]
 
     def right_hand_sides(
         self,
@@ -209,30 +144,49 @@ class Structure:
         drift: bool = True,
         alias: Callable[[str, sp.Expr], sp.Expr] = lambda name, term: term,
     ) -> list[sp.Expr]:
-        """The equations for φ and R, under a forcing that is already on the manifold.
+        """The equations of the variables, under a forcing that is already on the manifold.
 
         In the Floquet frame F_nl is written out in full, unless its projection is given as the
         series `nonlinear`; `alias` may put a name in its place. Without `drift`, only the part due
         to the forcing is returned.
         """
-        rows = range(1 + len(self.amplitudes))
+        frame, angles = self._frame, self._frame.angles
         is_whole = form == "nonlinear"
-        has_nonlinear_term = self._frame.has_nonlinear_term and is_whole and drift
+        order = None if is_whole else 0
+        has_nonlinear_term = frame.has_nonlinear_term and is_whole and drift
+        forcing = in_turning_frame(self._past.rotations, self._angles, forcing)
         if has_nonlinear_term and nonlinear is None:
-            forcing = list(forcing)
             for i in self._responsive_states():
-                term = self._nonlinear_term(self._model.rhs[i])
+                term = self._past.nonlinear_term(self._model.rhs[i])
                 forcing[i] += alias("F" + self._suffix(i), term)
-        pushes = [self.response(row, forcing, None if is_whole else 0) for row in rows]
+        pushes = [self.response(row, forcing, order) for row in range(1 + len(self.amplitudes))]
+        free = [sp.S.One, *(self._past.times(frame.coordinates.linear) if self.amplitudes else [])]
+        if angles is not None:
+            for k, rate in enumerate(angles.rates.tolist()):
+                pushes.append(
+                    self._product("Q" + self._angle(k), angles.response[k], forcing, order)
+                )
+                free.append(exact(rate))
         if has_nonlinear_term and nonlinear is not None:
-            for row in rows:
+            for row in range(len(pushes)):
                 pushes[row] += self._writer(f"f_{row}", nonlinear[row], self.phase, self.amplitudes)
-        if self._frame.has_pole and is_whole:
-            shear = [self.shear(row) for row in rows]
-            slip = pushes[0] / (1 + shear[0])
-            pushes = [slip, *(pushes[row] - shear[row] * slip for row in rows[1:])]
-        if not drift:
-            return pushes
-        linear = self._frame.coordinates.linear
-        free = [sp.S.One, *(self._times(linear) if self.amplitudes else [])]
-        return [a + b for a, b in zip(free, pushes, strict=True)]
+        if frame.has_pole and is_whole:
+            pushes = self._solved(pushes)
+        if drift:
+            pushes = [a + b for a, b in zip(free, pushes, strict=True)]
+        return [self._closed(push) for push in pushes[: self._size]]
+
+
+def _cramer(matrix: list[list[sp.Expr]], right: list[sp.Expr]) -> list[sp.Expr]:
+    """The solution of a small linear system, with no pole but those of its determinant."""
+    size = len(right)
+    if size == 1:
+        return [right[0] / matrix[0][0]]
+    # SymPy would multiply out the entries, so it sees only marks for them.
+    marks = sp.Matrix(size, size, lambda *_: sp.Dummy())
+    entries = {marks[i, j]: matrix[i][j] for i in range(size) for j in range(size)}
+    cofactors, determinant = marks.adjugate(), marks.det().xreplace(entries)
+    return [
+        sp.Add(*(cofactors[i, j].xreplace(entries) * right[j] for j in range(size))) / determinant
+        for i in range(size)
+    ]
