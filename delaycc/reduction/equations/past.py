@@ -20,7 +20,8 @@ from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.symmetry.rotation import Rotation
 from delaycc.errors import ModelError
 from delaycc.model.model import Model
-from delaycc.model.reads import Rate, delay_of, is_fixed, is_window, reads_of
+from delaycc.model.reads import Rate, is_fixed, is_window, reads_of
+from delaycc.model.symbols import t
 from delaycc.model.values import evaluate
 from delaycc.reduction.equations import windows
 from delaycc.reduction.equations.symmetry import Vector, exact, moved, product, rotated
@@ -122,7 +123,7 @@ class Past:
             if is_fixed(read):
                 sigma, shift = self._offset(read, lambda time: time), sp.S.Zero
             else:
-                sigma, shift = self._linearized(-delay_of(read))
+                sigma, shift = self._linearized(_since_now(read))
             values[read] = self._read(read, sigma, False, None)
             values[mark] = self._read(read, sigma, True, None)
             if shift != 0:
@@ -155,8 +156,8 @@ class Past:
         if read in self._windows:
             return sp.S.Zero
         if not is_fixed(read):
-            return value(-delay_of(read))
-        sigma = -evaluate(delay_of(read), self._frame.model.parameters)
+            return value(_since_now(read))
+        sigma = evaluate(_since_now(read), self._frame.model.parameters)
         return sp.Float(sigma) if sigma else sp.S.Zero
 
     def _read(
@@ -226,6 +227,11 @@ class Past:
                 amplitude = sp.cos(angle) * amplitude + sp.sin(angle) * self._amplitudes[partner]
             amplitudes.append(sp.exp(self._number(rate.real) * sigma) * amplitude)
         return amplitudes
+
+
+def _since_now(read: sp.Expr) -> sp.Expr:
+    """σ as a canonical expression, for a read at the time t + σ."""
+    return _inside(read)[0].args[0] - t
 
 
 def _inside(read: sp.Expr) -> tuple[sp.Expr, int]:

@@ -101,8 +101,10 @@ def _longest_lag(frame: Frame, window: sp.Integral) -> float:
         grid = _grid(frame, *ends, longest=frame.orbit.grid.field.reach())
         nodes = frame.manifold.function.mesh.nodes
         phi = np.add.outer(frame.period * np.arange(_PERIODS_SEEN), nodes).ravel()
-        lags = np.abs(grid.values(phi, frame.taps_at(grid, phi, np.zeros(frame.modes)))).max(axis=0)
-        early, late = (float(half.max()) for half in np.split(lags, 2))
+        farthest = np.abs(grid.values(phi, frame.taps_at(grid, phi, np.zeros(frame.modes)))).max(
+            axis=0
+        )
+        early, late = (float(half.max()) for half in np.split(farthest, 2))
         if late <= _GROWING * early:
             return max(early, late)
     raise ModelError(
