@@ -16,7 +16,7 @@ from delaycc.reduction.frames.frame import Frame
 from delaycc.reduction.modes import automatic_modes
 from delaycc.reduction.result import Reduction
 from delaycc.stages.arguments import real, whole
-from delaycc.stages.cycle import Cycle, as_cycle, solved_cycle
+from delaycc.stages.cycle import Cycle, any_cycle, solved_cycle
 
 DEFAULT_TOLERANCE = 1e-3
 # With a larger estimated error than this, a series of a given order gets a warning.
@@ -69,7 +69,39 @@ def reduction_for(source: ReductionLike, wanted: StrengthOrder | None) -> Reduct
     source = getattr(source, "reduction", source)
     if isinstance(source, Reduction):
         return source
-    return reduce(source) if wanted is None else invariant_reduction(as_cycle(source))
+    if wanted is None:
+        return reduce(source)
+    cycle = any_cycle(source)
+    require_series(cycle)
+    return invariant_reduction(cycle)
+
+
+def series_obstacle(cycle: Cycle) -> str:
+    """Why a cycle has no series in the strength, as a sentence, or else an empty string."""
+    orbit = solved_cycle(cycle).orbit
+    if orbit.itinerary is not None:
+        return (
+            "An input moves the jumps of this cycle, so there is no power series in its strength."
+        )
+    kinds = {
+        "a continuous symmetry": bool(orbit.generators),
+        "an angle that winds": orbit.winding is not None,
+        "a conserved quantity": orbit.conserved is not None,
+        "a delay that varies": orbit.grid.field.varying,
+        "a neutral term": orbit.grid.field.neutral,
+    }
+    for kind, present in kinds.items():
+        if present:
+            return f"strength_order is not supported for a cycle with {kind}."
+    return ""
+
+
+def require_series(cycle: Cycle) -> None:
+    obstacle = series_obstacle(cycle)
+    if obstacle:
+        raise ModelError(
+            f'{obstacle} Leave strength_order out, and use level="dde" for more digits.'
+        )
 
 
 def invariant_reduction(cycle: Cycle, highest: int = limits.ORDER) -> Reduction:
@@ -107,6 +139,7 @@ class SeriesSource:
         kinked: bool,
         lowest: int = 1,
     ) -> None:
+        require_series(frame.cycle)
         self._frame, self._drive, self._bandwidth = frame, drive, bandwidth
         self.wanted, self._lowest = wanted, lowest
         self.kinked = kinked or frame.orbit.kinked

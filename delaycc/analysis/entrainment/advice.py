@@ -27,6 +27,8 @@ def recommendation(
 ) -> str:
     """A sentence that names a call whose answers agree with `truths`, or says that none did."""
     problem = origin.problem
+    if not problem.has_series:
+        return "No other reduction was tried, since strength_order is not supported here."
     if work(problem, len(questions)) > _AFFORDABLE * MOST_WORK:
         return "No other reduction was tried, since that would take too much work."
     for phase_only in False, True:

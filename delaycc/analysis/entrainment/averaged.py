@@ -113,15 +113,13 @@ class Averaged:
         return math.inf
 
     def solution(
-        self,
-        reduction: Reduction,
-        locking: tuple[int, int],
-        point: Array,
-        ratio: float,
-        strength: float,
+        self, reduction: Reduction, forced: Forced, point: Array, ratio: float, strength: float
     ) -> Equilibrium:
         """The locked solution at an equilibrium (ψ, R)."""
-        return Equilibrium(reduction, locking, ratio, point)
+        rates = forced.rates(lambda times: np.tile(point, (times.size, 1)), strength, ratio)
+        return Equilibrium(
+            reduction, forced.locking, ratio, point, copies=forced.copies, rates=rates
+        )
 
     def denominator(self, amplitudes: Array) -> Array:
         """The paper's 1 + a0 R, for R of shape (..., modes)."""

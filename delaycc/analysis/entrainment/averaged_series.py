@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from delaycc.analysis.entrainment.averaged import Averaged
+from delaycc.analysis.entrainment.forced import Forced
 from delaycc.analysis.entrainment.solutions import SlavedEquilibrium
 from delaycc.engine.arrays import Array
 from delaycc.engine.averaging.series import DrivenSeries
@@ -80,15 +81,17 @@ class AveragedSeries(Averaged):
         return _REACH * float(self._at_tip(strength).sum(axis=0) @ sizes)
 
     def solution(
-        self,
-        reduction: Reduction,
-        locking: tuple[int, int],
-        point: Array,
-        ratio: float,
-        strength: float,
+        self, reduction: Reduction, forced: Forced, point: Array, ratio: float, strength: float
     ) -> SlavedEquilibrium:
-        series = self.series.truncated(self.order)
-        return SlavedEquilibrium(reduction, locking, ratio, point, series, strength)
+        fields = (
+            reduction,
+            forced.locking,
+            ratio,
+            point,
+            self.series.truncated(self.order),
+            strength,
+        )
+        return SlavedEquilibrium(*fields, copies=forced.copies, rates=np.empty(0))
 
     def error(self, points: Array, units: Array, strength: float) -> float:
         """How far the next terms would move some points of a branch, as a part of its width.

@@ -42,7 +42,12 @@ def averaged_force(
         terms, sizes = _mean_terms(frame, waveform, basis, phi, step, turns)
         sizes = (sizes * weights).max(axis=(1, 2))
         error = sizes[phases // 4 :].max() / (sizes.max() + 1e-300)
-        if error <= _RESOLVED or phases >= _MOST_PHASES // (4 if waveform.reads_state else 1):
+        most = _MOST_PHASES // (4 if waveform.reads_state else 1)
+        if _is_integrated(frame, waveform):
+            # Nothing aliases, so only the terms that are left out count.
+            error = (np.abs(terms[len(terms) // 2 :]) * weights).max() / (sizes.max() + 1e-300)
+            most = _MOST_PHASES // 2
+        if error <= _RESOLVED or phases >= most:
             break
         phases *= 2
     if kinked and basis.order:
@@ -68,7 +73,12 @@ def _mean_terms(
     known = frame.response.terms(phi)[..., waveform.forced][:, : len(basis)]
     response = np.zeros((len(basis), phi.size, *known.shape[2:]))
     response[: known.shape[1]] = known.swapaxes(0, 1)
-    spectrum = harmonics(response, 1)
+    if _is_integrated(frame, waveform):
+        spectrum = np.zeros((phi.size // 2, len(basis), *known.shape[2:]), dtype=complex)
+        exact = _response_harmonics(frame, phi.size // 2, phi[1] * phi.size)
+        spectrum[:, : known.shape[1]] = exact[:, : len(basis)][..., waveform.forced]
+    else:
+        spectrum = harmonics(response, 1)
     taps = frame.taps(waveform.grid, phi, basis) if waveform.reads_state else None
     mesh = waveform.mesh
     waves = turns * np.arange(len(spectrum[::step]))[:, None]
@@ -84,6 +94,32 @@ def _mean_terms(
             terms += np.einsum("kapr,kp->kar", products[::step], moments)
             sizes = sizes + np.abs(products).mean(axis=2) * 2 * half / TURN
     return terms, sizes
+
+
+def _is_integrated(frame: Frame, waveform: Waveform) -> bool:
+    """Whether the responses may be too rough for samples, and their own harmonics suffice."""
+    cycle = frame.orbit
+    return not waveform.reads_state and (cycle.itinerary is not None or cycle.grid.field.varying)
+
+
+def _response_harmonics(frame: Frame, count: int, span: float) -> Array:
+    """The responses' first harmonics over `span`, as (count, monomials, 1 + modes, n).
+
+    They are integrated on the responses' mesh, so that jumps cost no accuracy.
+    """
+    function = frame.response.function
+    mesh, repeats = function.mesh, round(span / function.period)
+    points = np.linalg.solve(TO_LEGENDRE, function.series)
+    waves = -np.arange(math.ceil(count / repeats))[:, None]
+    factor = TURN / mesh.period
+    found = sum(
+        wave_weights(waves, factor * left, factor * width / 2) @ values
+        for left, width, values in zip(mesh.edges, mesh.widths, points, strict=False)
+    )
+    terms = np.zeros((count, function.size), dtype=complex)
+    terms[::repeats] = 2 * found
+    terms[0] /= 2
+    return terms.reshape(count, *frame.response.terms(np.zeros(1)).shape[1:])
 
 
 def wave_weights(waves: Array, left: float, half: float) -> Array:

@@ -52,16 +52,19 @@ class Match(NamedTuple):
 def distance(state: Solution, orbit: Solution) -> float:
     """max |state(t + shift) − orbit(t)| over time and components, in the orbit's half ranges.
 
-    The shift is the best whole number of periods of the force.
+    The shift is the best whole number of periods of the force. Whole turns and rotations do not
+    count, and the half range of an angle that winds is at least a radian.
     """
     beats = orbit.locking[1]
     count = _SAMPLES * math.ceil(max(orbit.locking) / beats)
     fractions = np.arange(count * beats) / (count * beats)
-    ours, theirs = state(fractions * state.period), orbit(fractions * orbit.period)
-    half_range = np.maximum(np.ptp(theirs, axis=0) / 2, _LEAST_RANGE * orbit.frame.orbit.scale)
+    ours, theirs = (one.periodic(fractions * one.period) for one in (state, orbit))
+    copies = orbit.copies
+    swing = np.maximum(np.ptp(theirs, axis=0), copies.least_swing)
+    half_range = np.maximum(swing / 2, _LEAST_RANGE * orbit.frame.orbit.scale)
+    shifted = (copies.delayed(ours, k * count, orbit.locking[0]) for k in range(beats))
     return min(
-        float((np.abs(np.roll(ours, k * count, axis=0) - theirs) / half_range).max())
-        for k in range(beats)
+        float((np.abs(copies.nearest(one, theirs) - theirs) / half_range).max()) for one in shifted
     )
 
 

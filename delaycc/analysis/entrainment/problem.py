@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from delaycc.analysis.entrainment.admission import require_supported
 from delaycc.analysis.entrainment.averaged import Averaged
 from delaycc.analysis.entrainment.averaged_series import AveragedSeries
 from delaycc.analysis.entrainment.caveats import Caveats
@@ -25,13 +26,14 @@ from delaycc.analysis.strength_order import (
     SeriesSource,
     StrengthOrder,
     invariant_reduction,
+    require_series,
+    series_obstacle,
 )
 from delaycc.engine.arrays import cached
-from delaycc.errors import ArgumentError, LimitError, collected_warnings
+from delaycc.errors import ArgumentError, LimitError, ModelError, collected_warnings
 from delaycc.model.pickling import portable
 from delaycc.reduction.driver import reduce
 from delaycc.reduction.result import Reduction, frame_of
-from delaycc.stages.cycle import as_cycle
 
 _ORBIT_LEVELS: dict[str, type[OrbitLevel]] = {"reduced": ReducedLevel, "dde": FullLevel}
 LEVELS = (AveragedLevel.name, *_ORBIT_LEVELS)
@@ -73,7 +75,7 @@ class LockingProblem:
         wanted: StrengthOrder | None,
         chosen: bool = True,
     ) -> None:
-        as_cycle(reduction.cycle)
+        require_supported(frame_of(reduction))
         self.reduction, self.wanted, self.chosen = reduction, wanted, chosen
         self.forced = Forced(frame_of(reduction), Waveform(reduction.cycle, waveform), locking)
         self.first_order = self.paper = Averaged.of(self.forced)
@@ -87,6 +89,12 @@ class LockingProblem:
         self.overrides = {name: float(value) for name, value in overrides.items()}
         self._source: SeriesSource | None = None
         if wanted:
+            require_series(reduction.cycle)
+            if not self.has_series:
+                raise ModelError(
+                    "strength_order is not supported for a force that modulates a delay, or reads "
+                    'one that varies or a derivative. Leave it out, and use level="dde".'
+                )
             drive, bandwidth = periodic_force(self.forced)
             lowest = self.lowest_order
             kinked = self.forced.waveform.kinked
@@ -104,6 +112,11 @@ class LockingProblem:
     def replaceable(self) -> bool:
         """Whether the user asked for no equations in particular, so any right answer serves."""
         return not (self.chosen or self.wanted or self.overrides)
+
+    @property
+    def has_series(self) -> bool:
+        """Whether a `strength_order` is supported for this cycle and this force."""
+        return self.forced.waveform.grid.plain and not series_obstacle(self.reduction.cycle)
 
     @cached
     def orbit_size(self) -> int:

@@ -26,7 +26,7 @@ from delaycc.analysis.entrainment.questions import BranchesOver, StatesAt
 from delaycc.analysis.entrainment.states import LockedStates, Origin
 from delaycc.analysis.entrainment.tongue import Tongue, of_range, tongue_of
 from delaycc.analysis.entrainment.waveform import WaveformLike
-from delaycc.analysis.strength_order import checked_order, reduction_for
+from delaycc.analysis.strength_order import checked_order, invariant_reduction, reduction_for
 from delaycc.engine.arrays import Array
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError
@@ -39,6 +39,7 @@ from delaycc.reduction.locate.location import Location
 from delaycc.reduction.result import Reduction
 from delaycc.results import Result
 from delaycc.stages.arguments import choice, output_times, real, real_array
+from delaycc.stages.cycle import any_cycle, solved_cycle
 
 # Near a fold, a locked state moves a thousand times more than the equations do.
 EXPORT_TOLERANCE = 1e-6
@@ -491,7 +492,8 @@ def entrain(
     Raises
     ------
     ModelError
-        If the waveform is not periodic in theta, or not finite.
+        If the waveform is not periodic in theta or not finite, or if it changes a conserved
+        quantity or breaks the symmetry of a modulated wave.
 
     Examples
     --------
@@ -505,7 +507,13 @@ def entrain(
     """
     checked_locking(locking)
     chosen = isinstance(getattr(reduction, "reduction", reduction), Reduction)
-    reduction = reduction_for(reduction, checked_order(strength_order, tol))
+    wanted = checked_order(strength_order, tol)
+    if not chosen and not wanted:
+        reduction = any_cycle(reduction)
+        if solved_cycle(reduction).orbit.trivial > 1:
+            # Only on an invariant manifold does the angle of a modulated wave drop out.
+            reduction = invariant_reduction(reduction)
+    reduction = reduction_for(reduction, wanted)
     return Entrainment(
         reduction, waveform, locking, strength_order=strength_order, tol=tol, chosen=chosen
     )

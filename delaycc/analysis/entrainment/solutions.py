@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
+from delaycc.analysis.entrainment.copies import Copies
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.averaging.series import DrivenSeries
-from delaycc.engine.periodic.landmarks import extrema
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.piecewise import Periodic, approximate
+from delaycc.engine.symmetry.aligning import torus_ranges
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ConvergenceError, OutOfRangeError, collected_warnings
 from delaycc.model.histories.record import History
 from delaycc.reduction.frames.frame import Frame
 from delaycc.reduction.result import Reduction, frame_of
+from delaycc.stages.stored_orbit import StoredOrbit
 
 # States that are rebuilt from (φ, R) are fitted to this part of their swing, to find the extrema.
 _REBUILT = 1e-9
@@ -30,15 +32,40 @@ _NEAR, _STRAY = 0.2, 10
 
 @dataclass(frozen=True, eq=False)
 class Solution(ABC):
-    """A solution with `locking[0]` cycles in `locking[1]` periods of a force at `ratio`."""
+    """A solution with `locking[0]` cycles in `locking[1]` periods of a force at `ratio`.
+
+    A modulated wave turns at the `rates`.
+    """
 
     reduction: Reduction
     locking: tuple[int, int]
     ratio: float
+    copies: Copies = field(kw_only=True)
+    rates: Array = field(kw_only=True)
 
     @abstractmethod
+    def periodic(self, times: Array) -> Array:
+        """The model's state without its winding and its rotation, as (*times.shape, n)."""
+
     def __call__(self, times: Array) -> Array:
         """The model's state, with the shape (*times.shape, n)."""
+        states = self.periodic(times)
+        if self.copies.winds:
+            states = states + np.multiply.outer(
+                times * self.speed / self.frame.period, self.copies.slip
+            )
+        for rotation, rate in zip(self.copies.rotations, self.rates, strict=True):
+            states = rotation.flow(rate * times, states)
+        return states
+
+    def _on_manifold(self, slow: Array, times: Array) -> Array:
+        """`periodic`, where (ψ, R) is `slow`."""
+        frame, psi = self.frame, slow[..., 0]
+        states = frame.manifold(psi + self.speed * times, slow[..., 1:])
+        if frame.winding_rates is None:
+            return states
+        result: Array = states + np.multiply.outer(psi, frame.winding_rates)
+        return result
 
     @abstractmethod
     def _mean(self) -> Array:
@@ -69,11 +96,23 @@ class Solution(ABC):
     def profile(self) -> Periodic:
         """The model's states as a periodic function."""
         scale = self.frame.orbit.scale
-        return approximate(self, self._mesh(), _REBUILT, lambda fitted: fitted.errors(scale))[0]
+        return approximate(
+            self.periodic, self._mesh(), _REBUILT, lambda fitted: fitted.errors(scale)
+        )[0]
 
     @cached
     def extrema(self) -> tuple[Array, Array]:
-        return extrema(self.profile)
+        """Those of a state that winds are over the period from t = 0."""
+        cycle, winding = self.frame.orbit, None
+        generators = cycle.generators[: self.rates.size]
+        if cycle.winding is not None:
+            winding = self.locking[0] * self.copies.slip
+            for generator, rate in zip(generators, self.rates, strict=True):
+                if generator.matrix is None:
+                    winding = winding + rate * self.period * generator.offset
+        return torus_ranges(
+            StoredOrbit(self.profile, cycle.scale, 0.0, 0.0, winding, generators, self.rates)
+        )
 
     def _mesh(self) -> Mesh:
         return Mesh(np.linspace(0, self.period, 5))
@@ -85,8 +124,8 @@ class Equilibrium(Solution):
 
     point: Array
 
-    def __call__(self, times: Array) -> Array:
-        return self.frame.state(self.point[0] + self.speed * times, self.point[1:])
+    def periodic(self, times: Array) -> Array:
+        return self._on_manifold(self.point, times)
 
     def _mean(self) -> Array:
         return self.point
@@ -99,7 +138,7 @@ class SlavedEquilibrium(Equilibrium):
     series: DrivenSeries
     strength: float
 
-    def __call__(self, times: Array) -> Array:
+    def periodic(self, times: Array) -> Array:
         return self.profile(times)
 
     @cached
@@ -115,9 +154,8 @@ class ReducedOrbit(Solution):
 
     path: Periodic
 
-    def __call__(self, times: Array) -> Array:
-        slow = self.path(times)
-        return self.frame.state(slow[..., 0] + self.speed * times, slow[..., 1:])
+    def periodic(self, times: Array) -> Array:
+        return self._on_manifold(self.path(times), times)
 
     def _mean(self) -> Array:
         return self.path.mean()
@@ -132,7 +170,7 @@ class FullOrbit(Solution):
 
     path: Periodic
 
-    def __call__(self, times: Array) -> Array:
+    def periodic(self, times: Array) -> Array:
         return self.path(times)
 
     @cached
@@ -140,7 +178,7 @@ class FullOrbit(Solution):
         return self.path
 
     def _past(self, time: float, sigma: Array) -> Array:
-        return self.path(time + sigma)
+        return self(time + sigma)
 
     def _mean(self) -> Array:
         frame, cycles = self.frame, self.locking[0]

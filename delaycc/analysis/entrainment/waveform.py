@@ -3,30 +3,34 @@
 from __future__ import annotations
 
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from delaycc.analysis.entrainment.admission import require_modulable, require_symmetry
 from delaycc.codegen.derivation.symbolic import derivative
 from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array, cached
-from delaycc.engine.grid import GridField
+from delaycc.engine.grid import GridField, with_reach
 from delaycc.engine.periodic.landmarks import fine_times
 from delaycc.engine.periodic.mesh import DEGREE, Mesh
+from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic, adapt
 from delaycc.engine.roots import changes
-from delaycc.engine.search.cycles import jumps
+from delaycc.engine.search.cycles import orbit_jumps
 from delaycc.errors import DelayccError, ModelError
 from delaycc.model.arguments import ExpressionLike
-from delaycc.model.model import Model
-from delaycc.model.reads import reads_of
+from delaycc.model.model import Model, states_of
+from delaycc.model.reads import Rate, reads_of
 from delaycc.model.symbols import fresh_name, t, theta
 from delaycc.model.tables import Lookup
 from delaycc.model.values import as_expression
+from delaycc.stages.conserving import require_conserving
 from delaycc.stages.cycle import Cycle, solved_cycle
+from delaycc.stages.symmetry import turning_force
 
 # A 2π-periodic expression in theta for each forced state or modulated parameter.
 WaveformLike: TypeAlias = Mapping[Any, ExpressionLike]
@@ -57,7 +61,8 @@ class Waveform:
     """`terms` is the force on each state, in the symbols `angle` and `strength`.
 
     `linear` is its derivative by the strength at 0, which is what the averaged equations use. A
-    modulated parameter p becomes p + strength · waveform.
+    modulated parameter p becomes p + strength · waveform. For a modulated wave, `linear` is in the
+    frame that turns with the cycle, and `terms` is not.
     """
 
     def __init__(self, cycle: Cycle, given: WaveformLike) -> None:
@@ -68,10 +73,10 @@ class Waveform:
         )
         self.given = _by_name(model, given)
         renamed = {name: self._renamed(name, value) for name, value in self.given.items()}
-        pushes = {name: e for name, e in renamed.items() if name in model.state_names}
+        pushes = {name: e for name, e in renamed.items() if _is_state(model, name)}
         self.linear = model.perturbation(pushes, [self.angle])
         self.terms = tuple(self.strength * term for term in self.linear)
-        modulated = {model.parameter(k): e for k, e in renamed.items() if k not in pushes}
+        modulated = _by_parameter(model, {k: e for k, e in renamed.items() if k not in pushes})
         if modulated:
             self._modulate(modulated)
         if not any(term.has(self.angle) for term in self.linear):
@@ -79,10 +84,26 @@ class Waveform:
                 "The force does not vary, so there is nothing to lock to. Give a periodic function "
                 f"of dc.theta, {_EXAMPLE.format(model.state_names[0])}."
             )
+        require_symmetry(model, self._orbit, self.terms)
+        self.linear = self.turned(self.linear)
         self.forced = [i for i, term in enumerate(self.linear) if term != 0]
         self.reads_state = any(term.has(AppliedUndef) for term in self.linear)
         self.grid = self._on_grid([self.linear[i] for i in self.forced])
         self._require_periodic()
+        self._require_periodic_in_angles()
+        require_conserving(cycle, self.linear, "force")
+
+    def turned(
+        self, terms: Sequence[sp.Expr], rates: Sequence[sp.Expr] | None = None
+    ) -> tuple[sp.Expr, ...]:
+        """A force in the frame that turns at a rate for each rotation: by default, the cycle's."""
+        cycle = self._orbit
+        turning = [k for k, one in enumerate(cycle.generators) if one.matrix is not None]
+        if rates is None:
+            rates = [sp.Float(cycle.rates[k]) for k in turning]
+        for k, rate in zip(turning, rates, strict=True):
+            terms = turning_force(self.model, terms, cycle.generators[k], rate)
+        return tuple(terms)
 
     def _renamed(self, name: str, value: sp.Expr) -> sp.Expr:
         """In a waveform `theta` is always the force's angle, even if the model has a theta."""
@@ -101,27 +122,35 @@ class Waveform:
         angles = [symbol for symbol in value.free_symbols if symbol.name == theta.name]
         if angles and any(read.has(*angles) for read in reads):
             raise ModelError(
-                f"A delay in the waveform of {name} depends on theta. Delays must be constant."
+                f"A delay in the waveform of {name} depends on theta. Delays must be constant in "
+                "theta there. To modulate a delay, make its parameter a key of the waveform."
             )
         return value.xreplace(dict.fromkeys(angles, self.angle))
 
     def _modulate(self, modulated: Mapping[sp.Symbol, sp.Expr]) -> None:
         model, size = self.model, sp.Function(self.strength.name)(t)
-        inside = set().union(*(read.free_symbols for rhs in model.rhs for read in reads_of(rhs)))
+        require_modulable(model, self._orbit, modulated)
+        # The changes are made canonical as a force on some state that takes one.
+        thresholds = states_of(model).thresholds
+        carrier = [name for name in model.state_names if name not in thresholds][-1]
+
+        def motion(read: sp.Expr) -> sp.Expr:
+            """How a read changes with the strength. It moves along the past if its time does."""
+            if read == size:
+                return sp.S.One
+            if not (isinstance(read, AppliedUndef) and read.has(size)):
+                return sp.S.Zero
+            return Rate(read) * derivative(read.args[0], motion)
+
         moved = {}
         for parameter, change in modulated.items():
-            if parameter in inside:
-                raise ModelError(
-                    f"{parameter} is part of a delay or of a distributed delay, and those must be "
-                    "constant in time. Modulate another parameter, or force a state."
-                )
-            canonical = model.perturbation({model.states[-1]: change}, [self.angle])[-1]
+            canonical = model.perturbation({carrier: change}, [self.angle])[model.index(carrier)]
             moved[parameter] = parameter + size * canonical
         terms, linear = list(self.terms), list(self.linear)
         for i, rhs in enumerate(model.rhs):
             affected = sp.Add(*(term for term in sp.Add.make_args(rhs) if term.has(*moved)))
             changed = affected.xreplace(moved)
-            slope = derivative(changed, lambda read: sp.Integer(int(read == size)))
+            slope = derivative(changed, motion)
             terms[i] += changed.xreplace({size: self.strength}) - affected
             linear[i] += slope.xreplace({size: sp.S.Zero})
         self.terms, self.linear = tuple(terms), tuple(linear)
@@ -132,12 +161,20 @@ class Waveform:
             self.model.states, tuple(e.xreplace({self.angle: angle}) for e in expressions)
         )
         spacing = 2 * float(np.mean(self._orbit.profile.mesh.widths))
-        return GridField(code.bind({**self.model.parameters, self.angle: at}), spacing)
+        field = code.bind({**self.model.parameters, self.angle: at})
+        return GridField(with_reach(field, self._orbit.profile, self._orbit.winding), spacing)
 
-    def _on_cycle(self, grid: GridField, angles: Array, switches: bool = False) -> Array:
+    def _phases(self, count: int) -> Array:
+        return (np.arange(count) + 0.3) * self._orbit.profile.period / count
+
+    def _on_cycle(
+        self, grid: GridField, angles: Array, switches: bool = False, phases: Array | None = None
+    ) -> Array:
         """The grid's outputs or switches, with the shape (rows, phases, angles)."""
-        cycle, count = self._orbit.profile, _PHASES if self.reads_state else 1
-        taps = grid.taps(cycle, (np.arange(count) + 0.3) * cycle.period / count)
+        if phases is None:
+            phases = self._phases(_PHASES if self.reads_state else 1)
+        count = phases.size
+        taps = grid.taps(self._orbit.profile, phases, self._orbit.winding)
         evaluate = grid.switches if switches else grid.values
         values = evaluate(np.tile(angles, count), taps.repeat(angles.size, axis=1))
         return values.reshape(-1, count, angles.size)
@@ -170,6 +207,19 @@ class Waveform:
                 f"The waveform {reprlib.repr(str(self.given))} is not periodic in theta with the "
                 "period 2*pi. Use whole multiples of theta, as in sin(2*theta), or write "
                 "Mod(theta, 2*pi) for theta. The argument `ratio` sets the frequency."
+            )
+
+    def _require_periodic_in_angles(self) -> None:
+        if self._orbit.winding is None or not self.reads_state:
+            return
+        first, later = (
+            self._on_cycle(self.grid, self._test_angles, phases=self._phases(_PHASES) + shift)
+            for shift in (0, self._orbit.profile.period)
+        )
+        if (np.abs(later - first) > _PERIODIC * np.abs(first).max((1, 2), keepdims=True)).any():
+            raise ModelError(
+                "The force reads an angle that winds, and is not the same after a turn of the "
+                "cycle, so no state can repeat. Read the angle through its sine or cosine."
             )
 
     @cached
@@ -220,20 +270,22 @@ class Waveform:
 
     @cached
     def kinked(self) -> bool:
-        """Whether the cycle crosses a switch of the force. One at which it jumps is refused."""
+        """Whether the cycle crosses a switch of the force. Only a cycle with jumps takes a jump."""
         if not (self.reads_state and self.grid.field.function.switches):
             return False
-        cycle, crossed = self._orbit.profile, False
+        cycle, winding = self._orbit.profile, self._orbit.winding
+        crossed = False
         times = fine_times(cycle)
         for angle in self.mesh.points[:, [3, 8, 13]].ravel()[:: 1 + self.mesh.widths.size // 8]:
             grid = self._on_grid([self.linear[i] for i in self.forced], self.angle, angle)
-            if jumps(grid, cycle):
+            along = Orbit(grid, cycle, self._orbit.scale, np.inf, np.empty(0), winding)
+            if self._orbit.itinerary is None and orbit_jumps(along):
                 raise ModelError(
                     "The force jumps as a function of the state, on the cycle, so locked states "
                     "have no linearization. Replace that jump with a steep sigmoid, such as tanh. "
                     "Jumps in theta alone are fine."
                 )
-            sides = grid.switches(times, grid.taps(cycle, times)) > 0
+            sides = grid.switches(times, grid.taps(cycle, times, winding)) > 0
             crossed |= bool((sides != sides[:, :1]).any())
         return crossed
 
@@ -252,6 +304,41 @@ def _not_finite(angle: float) -> ModelError:
     )
 
 
+def _is_state(model: Model, name: str) -> bool:
+    return name in model.state_names or bool(states_of(model).complex_positions(name))
+
+
+def _by_parameter(model: Model, changes: Mapping[str, sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
+    """The change of each real parameter. A complex one has two."""
+    result: dict[sp.Symbol, sp.Expr] = {}
+    for name, change in changes.items():
+        parts = {name: change}
+        if name in model.complex_parts:
+            real, imaginary = model.complex_parts[name]
+            parts = {real: sp.re(change, evaluate=False), imaginary: sp.im(change, evaluate=False)}
+        for part, value in parts.items():
+            parameter = model.parameter(part)
+            result[parameter] = result.get(parameter, sp.S.Zero) + value
+    return result
+
+
+def _name_of(model: Model, key: Any) -> str:
+    """The name of a state or a parameter, which may be complex."""
+    positions = states_of(model).complex_positions(key)
+    for name, (real, _) in model.complex_parts.items():
+        if positions and real == model.state_names[positions[0]]:
+            return name
+        if str(key) == name and real not in model.quantities:
+            return name
+    try:
+        return model.state_names[model.index(key)]
+    except DelayccError as not_a_state:
+        try:
+            return str(model.parameter(key).name)
+        except DelayccError as not_a_parameter:
+            raise ModelError(f"In the waveform: {not_a_state} {not_a_parameter}") from None
+
+
 def _by_name(model: Model, given: WaveformLike) -> dict[str, sp.Expr]:
     """The waveform of each state or parameter, by its name."""
     if not isinstance(given, Mapping) or not given:
@@ -261,13 +348,7 @@ def _by_name(model: Model, given: WaveformLike) -> dict[str, sp.Expr]:
         )
     result: dict[str, sp.Expr] = {}
     for key, value in given.items():
-        try:
-            name = model.state_names[model.index(key)]
-        except DelayccError as not_a_state:
-            try:
-                name = model.parameter(key).name
-            except DelayccError as not_a_parameter:
-                raise ModelError(f"In the waveform: {not_a_state} {not_a_parameter}") from None
+        name = _name_of(model, key)
         if name in result:
             raise ModelError(f"The waveform gives {name} twice. Write one expression for it.")
         result[name] = as_expression(value, f"The waveform of {name}")

@@ -97,8 +97,8 @@ class AveragedLevel(Level):
         return [replace(point, solution=Zero(values, zero.tangent * self._twists, zero.jacobian))]
 
     def solution(self, point: Point[Zero], ratio: float) -> Equilibrium:
-        slow, locking = point.solution.values[:-1], self.forced.locking
-        return self.equations.solution(self.reduction, locking, slow, ratio, self.strength)
+        slow = point.solution.values[:-1]
+        return self.equations.solution(self.reduction, self.forced, slow, ratio, self.strength)
 
     def solve(self, near: Equilibrium, ratio: float) -> Point[Zero]:
         return self.problem.start(np.append(near.point, ratio))

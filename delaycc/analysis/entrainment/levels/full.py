@@ -6,17 +6,18 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from delaycc.analysis.entrainment.levels import transients
 from delaycc.analysis.entrainment.levels.level import SUPPRESSED
-from delaycc.analysis.entrainment.levels.orbits import OrbitLevel
+from delaycc.analysis.entrainment.levels.orbits import OrbitLevel, with_profiles
 from delaycc.analysis.entrainment.solutions import FullOrbit, Solution
 from delaycc.analysis.entrainment.waveform import TURN
 from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import Array, cached
-from delaycc.engine.branches.continuation import Limits, Point, between
+from delaycc.engine.branches.continuation import Gap, Limits, Point, between
 from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
 from delaycc.engine.periodic.orbits import state_units
 from delaycc.engine.periodic.piecewise import Periodic
@@ -36,15 +37,23 @@ _REMEMBERED = 8
 _REPEATS = 1e-4
 # An orbit is sampled this many times in each cycle, to count its cycles.
 _SAMPLES = 128
+# Neighbours on a branch are at one angle already. An orbit is turned only if that cuts its distance
+# to this part.
+_MUCH_NEARER = 0.5
 
 
 class FullLevel(OrbitLevel):
-    """The unknowns are the model's own states."""
+    """The unknowns are the model's own states, and the rates at which a modulated wave turns."""
 
     name = "dde"
 
     def solution(self, point: Point[OrbitWithTangent], ratio: float) -> FullOrbit:
-        return FullOrbit(self.reduction, self.forced.locking, ratio, point.solution.orbit.profile)
+        orbit, forced = point.solution.orbit, self.forced
+        fields = self.reduction, forced.locking, ratio, orbit.profile
+        return FullOrbit(*fields, copies=forced.copies, rates=orbit.rates)
+
+    def numbers(self, ratio: float) -> Array:
+        return np.append(self.forced.copies.rates, ratio)
 
     @property
     def _code(self) -> FieldCode:
@@ -52,16 +61,56 @@ class FullLevel(OrbitLevel):
 
     def _problem(self, plain: Orbits) -> Orbits:
         """A shift along the cycle by a radian of ψ has the length 1, as at the other levels."""
-        cycle = self.frame.orbit
-        mesh, scale = cycle.profile.mesh, state_units(cycle.profile)
-        speed = np.sqrt(mesh.weights @ ((cycle.slope(mesh.nodes) / scale) ** 2).sum(axis=1))
-        if plain.family.breaks is not None and self.field_at(np.ones(1))[0].distributed:
+        cycle, copies, family = self.frame.orbit, self.forced.copies, plain.family
+        mesh = cycle.profile.mesh
+        scale = np.maximum(state_units(cycle.profile), copies.least_swing)
+        if cycle.winding is not None or cycle.generators:
+            # A state that only winds or turns has no swing from which to take its unit.
+            scale = np.maximum(scale, copies.scale)
+            rate_units = np.full(copies.rates.size, TURN / self.frame.period)
+            family = replace(
+                family,
+                units=np.append(rate_units, family.units),
+                floor=cycle.scale,
+                winding=self.turns * copies.slip if copies.winds else None,
+                generators=cycle.generators[: copies.rates.size],
+            )
+            plain = replace(plain, periods=copies.periods)
+        if (conserved := cycle.conserved) is not None:
+            family = replace(family, conserved=lambda _: conserved)
+        velocity = (cycle.slope(mesh.nodes) - copies.drift) / scale
+        speed = np.sqrt(mesh.weights @ (velocity**2).sum(axis=1))
+        if family.breaks is not None and self.field_at(self.numbers(1))[0].distributed:
             plain = replace(plain, tolerance=_KINKED_TOLERANCE)
-        return replace(plain, scale=scale * speed * self.forced.spacing / TURN)
+        return replace(plain, family=family, scale=scale * speed * self.forced.spacing / TURN)
 
     def _guess(self, slow: Array, fractions: Array) -> Array:
         phi = slow[0] + self.turns * self.frame.period * fractions
-        return self.frame.state(phi, slow[1:])
+        shift = self.forced.copies.slip * slow[0] / self.frame.period
+        result: Array = self.frame.manifold(phi, slow[1:]) + shift
+        return result
+
+    def gap(self, start: Point[OrbitWithTangent], end: Point[OrbitWithTangent]) -> Gap:
+        """A modulated wave comes round a loop of the branch at another angle, as the same state."""
+        gap = super().gap(start, end)
+        if not self.forced.copies.rotations:
+            return gap
+        images = [self._turned_to(image, start) for image in (end, *self.images(end))]
+        turned = min((self.problem.gap(start, one) for one in images), key=lambda g: g.distance)
+        return turned if turned.distance < _MUCH_NEARER * gap.distance else gap
+
+    def _turned_to(
+        self, point: Point[OrbitWithTangent], other: Point[OrbitWithTangent]
+    ) -> Point[OrbitWithTangent]:
+        copies, fractions = self.forced.copies, np.arange(_SAMPLES) / _SAMPLES
+        profile, tangent = point.solution.orbit.profile, point.solution.profile
+        values, reference = (
+            one(fractions * one.period) for one in (profile, other.solution.orbit.profile)
+        )
+        for rotation, angle in zip(copies.rotations, copies.angles(values, reference), strict=True):
+            profile = rotation.turned(angle, profile)
+            tangent = tangent.map(partial(rotation.rotate, angle))
+        return with_profiles(point, profile, tangent)
 
     def limits(self) -> Limits[OrbitWithTangent]:
         return {
@@ -71,6 +120,8 @@ class FullLevel(OrbitLevel):
 
     def _size(self, point: Point[OrbitWithTangent]) -> float:
         """The orbit's standard deviation, as a part of the cycle's."""
+        if self.forced.copies.winds:
+            return 1.0
         cycle, profile = self.frame.orbit, point.solution.orbit.profile
         spreads = []
         for function in profile, cycle.profile:
@@ -80,7 +131,7 @@ class FullLevel(OrbitLevel):
 
     def orbit_near(self, state: Solution) -> Point[OrbitWithTangent] | None:
         """The orbit that Newton's method finds from a state of any level, at the same ratio."""
-        return self._orbit_from(lambda fractions: state(fractions * state.period), state.ratio)
+        return self._orbit_from(_by_fractions(state), state.ratio)
 
     def orbit_across(
         self, state: Solution, behind: Solution, ahead: Solution
@@ -89,13 +140,17 @@ class FullLevel(OrbitLevel):
 
         The ratio is left free, so it is found at a fold too.
         """
-        guess = self._fitted(lambda fractions: state(fractions * state.period))
+        guess = self._fitted(_by_fractions(state))
         fractions = guess.mesh.points
-        chord = ahead(fractions * ahead.period) - behind(fractions * behind.period)
-        direction = Periodic.from_points(guess.mesh, chord), np.zeros(1)
+        chord = _by_fractions(ahead)(fractions) - _by_fractions(behind)(fractions)
+        if self.forced.copies.winds:
+            # The ends of a loop are a whole turn apart.
+            chord = chord - self.forced.copies.turns.nearest(chord.mean(axis=(0, 1)))
+        numbers = self.numbers(state.ratio)
+        direction = Periodic.from_points(guess.mesh, chord), np.zeros_like(numbers)
         try:
             with np.errstate(all="ignore"):
-                return self.problem.start(guess, np.array([state.ratio]), direction)
+                return self.problem.start(guess, numbers, direction)
         except (ConvergenceError, LimitError):
             return None
 
@@ -105,7 +160,7 @@ class FullLevel(OrbitLevel):
         try:
             # A poor guess can leave the domain of the model's functions.
             with np.errstate(all="ignore"):
-                point = self.problem.start(self._fitted(guess), np.array([ratio]))
+                point = self.problem.start(self._fitted(guess), self.numbers(ratio))
         except (ConvergenceError, LimitError):
             return None
         return None if self._other_locking(point.solution.orbit.profile) else point
@@ -138,7 +193,7 @@ class FullLevel(OrbitLevel):
             close = near[0] + shares * (near[1] - near[0])
             places = [(low + high) / 2, *spread.tolist(), *close.tolist()]
         for ratio, start in zip(places, itertools.cycle(transients.STARTS)):
-            field, period = self.field_at(np.array([ratio]))
+            field, period = self.field_at(self.numbers(ratio))
             end = transients.settled(self.forced, field, period, start)
             if end is not None:
                 yield ratio, end
@@ -148,8 +203,10 @@ class FullLevel(OrbitLevel):
         profile, count = point.solution.orbit.profile, _SAMPLES * self.beats
         fractions = np.arange(count) / count
         values, orbit = end(fractions), profile(fractions * profile.period)
-        gaps = (np.abs(np.roll(values, k * _SAMPLES, axis=0) - orbit) for k in range(self.beats))
-        return any((gap < _SAME_END * self.frame.orbit.scale).all() for gap in gaps)
+        copies = self.forced.copies
+        shifted = (copies.delayed(values, k * _SAMPLES, self.turns) for k in range(self.beats))
+        gaps = (np.abs(copies.nearest(one, orbit) - orbit) for one in shifted)
+        return any((gap < _SAME_END * copies.scale).all() for gap in gaps)
 
     def _other_locking(self, profile: Periodic) -> bool:
         """Whether an orbit is locked in another way than n:m, though it has the same period.
@@ -157,6 +214,9 @@ class FullLevel(OrbitLevel):
         It may repeat after fewer periods of the force. Or it may be more like another number of
         rounds of the cycle: near the ratio 1/2, an orbit of two cycles has the force's period too.
         """
+        if self.forced.copies.winds:
+            # The winding counts the cycles.
+            return False
         cycle = self.frame.orbit
         turns = round(profile.period / self.frame.period)
         count = _SAMPLES * self.beats * math.ceil(max(turns, self.turns) / self.beats)
@@ -181,3 +241,7 @@ class FullLevel(OrbitLevel):
             return float(np.fft.irfft(np.append(0, products)).max())
 
         return likeness(turns) > likeness(self.turns)
+
+
+def _by_fractions(state: Solution) -> Callable[[Array], Array]:
+    return lambda fractions: state.periodic(fractions * state.period)

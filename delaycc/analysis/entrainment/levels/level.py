@@ -154,7 +154,9 @@ class Level(ABC):
         return with_slack(excess, _SUPPRESSED_SLACK)
 
     def size(self, amplitudes: Array) -> float:
-        """That size, for the manifold at constant amplitudes."""
+        """That size, for the manifold at constant amplitudes. An angle's turns never shrink."""
+        if self.forced.copies.winds:
+            return 1.0
         powers, covariances = self.frame.manifold.basis.at(amplitudes), self._covariances
         return float(np.sqrt(max(powers @ covariances @ powers, 0) / covariances[0, 0]))
 

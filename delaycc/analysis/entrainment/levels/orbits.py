@@ -20,7 +20,7 @@ from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
 from delaycc.engine.field import Field
 from delaycc.engine.periodic.breaks import with_echoes
 from delaycc.engine.periodic.mesh import Mesh
-from delaycc.engine.periodic.orbits import Family
+from delaycc.engine.periodic.orbits import Family, raised
 from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.errors import ConvergenceError, LimitError
 
@@ -76,9 +76,14 @@ class OrbitLevel(Level):
     def _guess(self, slow: Array, fractions: Array) -> Array:
         """The orbit of constant (ψ, R), at fractions of its period."""
 
+    def numbers(self, ratio: float) -> Array:
+        """A guess at the family's numbers, of which the ratio is the last."""
+        return np.array([ratio])
+
     def field_at(self, numbers: Array) -> tuple[Field, float]:
-        waveform, ratio = self.forced.waveform, float(numbers[0])
+        waveform, ratio = self.forced.waveform, float(numbers[-1])
         values = {**self._parameters, waveform.strength: self.strength, waveform.ratio: ratio}
+        values |= self.forced.rate_parameters(numbers[:-1])
         return self._code.bind(values), self.beats * self.frame.period / max(ratio, 1e-300)
 
     @cached
@@ -91,7 +96,7 @@ class OrbitLevel(Level):
         return with_echoes(jumps, *self.field_at(numbers))
 
     def solve(self, near: ReducedOrbit | FullOrbit, ratio: float) -> Point[OrbitWithTangent]:
-        return self.problem.start(near.path, np.array([ratio]))
+        return self.problem.start(near.path, self.numbers(ratio))
 
     def advance(self, point: Point[OrbitWithTangent], step: float) -> Point[OrbitWithTangent]:
         """Newton's method can leap to a far part of the branch. It then starts from half way."""
@@ -148,11 +153,12 @@ class OrbitLevel(Level):
         self, start: Array, tangent: Array, ramp: list[OrbitLevel]
     ) -> list[Point[OrbitWithTangent]]:
         """The orbit across the averaged tangent from (ψ, R, ratio), with the ratio left free."""
-        slow, numbers = start[:-1], start[-1:]
+        slow, numbers = start[:-1], self.numbers(start[-1])
         nudge = _NUDGE * tangent[:-1] * self.guide.problem.units[:-1]
         profile = self._fitted(lambda fractions: self._guess(slow, fractions))
         ahead, behind = (self._guess(slow + s, profile.mesh.points) for s in (nudge, -nudge))
-        direction = Periodic.from_points(profile.mesh, (ahead - behind) / (2 * _NUDGE)), np.zeros(1)
+        along = Periodic.from_points(profile.mesh, (ahead - behind) / (2 * _NUDGE))
+        direction = along, np.zeros_like(numbers)
         try:
             for level in ramp:
                 point = level.problem.start(profile, numbers, direction)
@@ -166,13 +172,6 @@ class OrbitLevel(Level):
         intervals = max(2 * self.turns, self.beats)
         mesh, scale = Mesh(np.linspace(0, 1, intervals + 1)), self.problem.scale
         return approximate(function, mesh, _GUESS_TOLERANCE, lambda fitted: fitted.errors(scale))[0]
-
-
-def raised(profile: Periodic, offset: Array | float) -> Periodic:
-    """The function plus a constant."""
-    series = profile.series.copy()
-    series[:, 0] += offset
-    return Periodic(profile.mesh, series)
 
 
 def with_profiles(

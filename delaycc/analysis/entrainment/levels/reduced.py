@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from delaycc.analysis.entrainment.levels.level import POLE, RANGE, SUPPRESSED, with_slack
-from delaycc.analysis.entrainment.levels.orbits import OrbitLevel, raised, with_profiles
+from delaycc.analysis.entrainment.levels.orbits import OrbitLevel, with_profiles
 from delaycc.analysis.entrainment.solutions import ReducedOrbit
 from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import Array, cached
@@ -16,7 +16,7 @@ from delaycc.engine.branches.continuation import Limits, Point, between
 from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
 from delaycc.engine.branches.stability import Stability
 from delaycc.engine.periodic.landmarks import fine_times
-from delaycc.engine.periodic.orbits import Orbit
+from delaycc.engine.periodic.orbits import Orbit, raised
 from delaycc.engine.periodic.variational import propagator
 
 # A branch ends where the frame's denominator falls to this, somewhere along the orbit.
@@ -35,7 +35,11 @@ class ReducedLevel(OrbitLevel):
 
     def solution(self, point: Point[OrbitWithTangent], ratio: float) -> ReducedOrbit:
         path = point.solution.orbit.profile
-        return ReducedOrbit(self.reduction, self.forced.locking, ratio, path)
+        forced = self.forced
+        rates = forced.rates(path, self.strength, ratio)
+        return ReducedOrbit(
+            self.reduction, forced.locking, ratio, path, copies=forced.copies, rates=rates
+        )
 
     def _counts(self) -> tuple[int, int]:
         turns, beats = self.forced.locking

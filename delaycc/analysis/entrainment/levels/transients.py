@@ -51,6 +51,14 @@ def settled(
     frame, beats = forced.frame, forced.locking[1]
     stride = period * max(2, math.ceil(_CYCLES / _LOOKS * frame.period / period))
     fractions = np.linspace(0, 1, 17)
+    copies = forced.copies
+    ramp = copies.slip * forced.locking[0] / period + copies.drift
+
+    def unwound(times: Array) -> Array:
+        states = states_at(integrator.past, times.ravel()).reshape(*times.shape, -1)
+        result: Array = states - np.multiply.outer(times, ramp)
+        return result
+
     try:
         past, state, _ = stored_history(_history(forced, start), field, _RTOL)
         integrator = Integrator(
@@ -68,32 +76,46 @@ def settled(
                 if integrator.count("steps") >= _MOST_STEPS:
                     return None
             last = end - period * fractions
-            steps = states_at(integrator.past, last) - states_at(integrator.past, last - period)
-            change = np.abs(steps / frame.orbit.scale).max()
+            now, before = unwound(last), unwound(last - period)
+            # A modulated wave turns at another rate under the force than the frame does.
+            angles = copies.angles(before, now)
+            for rotation, angle in zip(copies.rotations, angles, strict=True):
+                before = rotation.flow(angle, before)
+            change = np.abs((now - before) / copies.scale).max()
             if change < _STILL:
                 break
     except (ConvergenceError, LimitError):
         return None
 
     def last_period(shares: Array) -> Array:
-        times = end - period * (1 - shares)
-        return states_at(integrator.past, times.ravel()).reshape(*times.shape, -1)
+        states = unwound(end - period * (1 - shares))
+        for rotation, angle in zip(copies.rotations, angles, strict=True):
+            states = rotation.flow(-angle * shares, states)
+        return states
 
     return last_period if change < _SETTLED else None
 
 
 def _history(forced: Forced, start: Start) -> History:
-    """A state that is positive on the cycle is stretched in its logarithm, and stays positive."""
-    cycle = forced.frame.orbit.profile
-    positive = (cycle(cycle.mesh.nodes) > 0).all(axis=0)
+    """A state that is positive on the cycle is stretched in its logarithm, and stays positive.
+
+    Nothing is stretched where that would change a conserved quantity, or pass over an event.
+    """
+    orbit = forced.frame.orbit
+    cycle = orbit.profile
+    positive = (cycle(cycle.mesh.nodes) > 0).all(axis=0) & (forced.copies.least_swing == 0)
     mean = cycle.mean()
+    size = start.size if orbit.conserved is None and orbit.grid.field.events is None else 1.0
 
     def stretched(sigma: Array) -> Array:
-        values = cycle(start.phase * forced.spacing + sigma)
-        result: Array = mean + start.size * (values - mean)
-        if start.size > 1:
+        phi = start.phase * forced.spacing + sigma
+        values = cycle(phi)
+        result: Array = mean + size * (values - mean)
+        if size > 1:
             factors = np.abs(values[:, positive]) / mean[positive]
-            result[:, positive] = mean[positive] * factors**start.size
+            result[:, positive] = mean[positive] * factors**size
+        if orbit.winding is not None:
+            result += np.multiply.outer(phi / cycle.period, orbit.winding)
         return result
 
     return History(stretched)
