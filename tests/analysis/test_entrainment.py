@@ -219,7 +219,7 @@ def test_results_can_be_pickled():
         ({x: sp.DiracDelta(sine)}, "impulse"),
         ({x: x(t - 2 - sine)}, "Delays must be constant"),
         ({x: sp.Heaviside(x(t)) * sine}, "jumps as a function of the state"),
-        ({"tau": sine}, "part of a delay"),
+        ({x: x(t - 2 - sine) * sine}, "make its parameter a key"),
         ({"y": sine}, "In the waveform"),
         ({x: sine, "x": sine}, "twice"),
         (sine, "maps a state or a parameter"),
