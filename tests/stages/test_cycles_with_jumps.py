@@ -22,6 +22,15 @@ MODELS = {
     ),
     "varying delay": dc.Model({x: -x(t) - sp.sign(x(t - 1 - 0.2 * x(t)))}, history=0.5),
     "winding angle": dc.Model({theta: 1.5 - 0.5 * sp.sign(sp.sin(theta(t - 1)))}, history=0.1),
+    "sawtooth": dc.Model({theta: 2 - 0.4 * sp.Mod(theta(t - 0.5), 2 * sp.pi) / sp.pi}, history=0.1),
+    "exponential spike": dc.Model(
+        {
+            v: (20 * sp.exp((v(t) + 50) / 2) - 10 * (v(t) + 70) - w(t) + 500) / 200,
+            w: (2 * (v(t) + 70) - w(t)) / 30,
+        },
+        history=[-70, 0],
+        events=[dc.Event(v(t) > -30, {v: -58, w: w(t) + 60})],
+    ),
     "delay of many periods": dc.Model({v: 1.5 - v(t) + 0.1 * v(t - 2.6)}, history=0, events=[FIRE]),
     "first state jumps up": dc.Model(
         {s: -2 * s(t), v: 1.5 - v(t) - 0.5 * s(t - 1.7)},
@@ -81,6 +90,14 @@ def test_the_slowest_multiplier_is_the_ratio_of_successive_intervals():
     cycle = dc.limit_cycle(model)
     excess = np.diff(spikes) - cycle.period
     assert dc.floquet(cycle, 2).multipliers[1] == pytest.approx(excess[3] / excess[2], rel=1e-3)
+
+
+def test_deviations_that_a_reset_erases_give_no_multipliers():
+    # Only the last spike's time and the synapse are remembered, so the return map has two modes.
+    model = MODELS["delayed synapse"].with_parameters(tau=1.34)
+    with pytest.warns(dc.DelayccWarning, match="of the 6 Floquet exponents"):
+        multipliers = dc.floquet(model, 6).multipliers
+    assert (np.abs(multipliers) > 1e-10).sum() == 2
 
 
 def test_a_delayed_event_has_its_closed_form():

@@ -145,7 +145,7 @@ class Orbit:
     @cached
     def itinerary(self) -> Itinerary | None:
         """Its jumps, if a switch that depends on the state or an event causes any."""
-        return itinerary_of(self.grid, self.profile, self.winding)
+        return itinerary_of(self.grid, self.profile, self.taps)
 
     @cached
     def kinked(self) -> bool:
@@ -159,9 +159,13 @@ class Orbit:
         sides = grid.switches(times, grid.taps(self.profile, times, self.winding)) > 0
         return bool((sides != sides[:, :1]).any())
 
+    def taps(self, times: Array) -> Array:
+        """What the field reads of the orbit, with the shape (taps, times)."""
+        return self.grid.taps(self.profile, times, self.winding)
+
     def slope(self, times: Array) -> Array:
         """x' at `times`, from the right-hand side, with the shape (times, states)."""
-        return self.grid.values(times, self.grid.taps(self.profile, times, self.winding)).T
+        return self.grid.values(times, self.taps(times)).T
 
 
 @dataclass(frozen=True, eq=False)

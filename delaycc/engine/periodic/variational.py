@@ -35,7 +35,7 @@ def variational_equation(orbit: Orbit, tolerance: float) -> LinearDDE:
     profile = orbit.profile
 
     def entries(times: Array) -> Array:
-        values = across_jumps(orbit, lambda at: orbit.jacobian(at).T, times)
+        values = across_jumps(orbit, lambda at: orbit.jacobian(at).T, times, ahead=1)
         if not np.isfinite(values).all():
             raise ConvergenceError(
                 "The derivative of the right-hand side is infinite or NaN on the cycle, as that of "

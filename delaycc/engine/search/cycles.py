@@ -11,7 +11,7 @@ from delaycc import limits
 from delaycc.engine.arrays import Array
 from delaycc.engine.conserved.quantities import Quantities
 from delaycc.engine.field import Field
-from delaycc.engine.floquet.monodromy import Multipliers
+from delaycc.engine.floquet.monodromy import Multipliers, multipliers
 from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.landmarks import fine_times
 from delaycc.engine.periodic.linear import LinearDDE
@@ -49,6 +49,8 @@ _WEAK = 1e-3
 # Jumps often leave only a few multipliers that are not 0, and the rest show as noise that no mesh
 # resolves. So the solutions are resolved only this far, and polishing does the rest.
 _ROUGH_SOLUTIONS = 1e-3
+# This relative change of the coefficients is some times larger than the error of their slivers.
+_DISTURBANCE = 1e-9
 # Before a cycle is refused for a double multiplier, it is solved again to this tolerance.
 _CLOSEST = 1e-13
 # A simulated period is good to about the first of these. A double multiplier at 1 splits by the
@@ -121,6 +123,8 @@ class SolvedCycle:
             return cls(orbit, equation, cycle_multipliers(orbit, equation, count, **options))
 
         solved = attempt(orbit)
+        if orbit.itinerary is not None:
+            return replace(solved, multipliers=_without_noise(solved, count))
         for _ in range(_MOST_QUADRATURES - 1):
             before = solved.multipliers
             if before.sure >= count or not before.doubtful:
@@ -169,6 +173,21 @@ class SolvedCycle:
             origin = on_lattice(origin, self.orbit.profile.period)
         found = replace(self.multipliers, mesh=Mesh(self.multipliers.mesh.edges - origin))
         return SolvedCycle(self.orbit.shifted(origin), self.equation.shifted(origin), found)
+
+
+def _without_noise(solved: SolvedCycle, count: int) -> Multipliers:
+    """The multipliers of a cycle with jumps, down to the first that the slivers' error could cause.
+
+    Jumps can erase deviations, which gives a Jordan block at 0. An error splits that by a root of
+    its size, and a larger error splits it differently.
+    """
+    found, equation = solved.multipliers, solved.equation
+    noise = np.random.default_rng(0).standard_normal(equation.coefficients.size)
+    disturbed = equation.coefficients.map(lambda series: series * (1 + _DISTURBANCE * noise))
+    others = multipliers(replace(equation, coefficients=disturbed), count + 2, _ROUGH_SOLUTIONS)
+    moves = np.abs(found.values[:, None] - others.values).min(axis=1, initial=np.inf)
+    kept = np.logical_and.accumulate(moves < _SAME_MULTIPLIER * np.abs(found.values))
+    return replace(found, values=found.values[kept], solutions=found.solutions[kept])
 
 
 def _doubtful_was_spurious(coarse: Multipliers, fine: Multipliers) -> bool:

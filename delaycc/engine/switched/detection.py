@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -43,26 +43,31 @@ _MOST_CAUSES = 2000
 
 
 def itinerary_of(
-    grid: GridField, profile: Periodic, winding: Array | None = None
+    grid: GridField, profile: Periodic, taps: Callable[[Array], Array]
 ) -> Itinerary | None:
-    """The jumps of a field along a profile, or None if only time or nothing makes it jump."""
+    """The jumps of a field along a profile, or None if only time or nothing makes it jump.
+
+    `taps(times)` is what the field reads of the profile, with any winding.
+    """
     field = grid.field
     if field.events is None and not (field.function.switches and field.function.jumps().any()):
         return None
     switched = SwitchedField(grid)
     if field.events is None and not switched.switches.pattern[0].size:
         return None
-    return _Detection(switched, profile, winding).itinerary()
+    return _Detection(switched, profile, taps).itinerary()
 
 
 class _Detection:
     """Finds the crossings on one profile, and follows each to the jumps that it causes."""
 
-    def __init__(self, switched: SwitchedField, profile: Periodic, winding: Array | None) -> None:
+    def __init__(
+        self, switched: SwitchedField, profile: Periodic, taps: Callable[[Array], Array]
+    ) -> None:
         self._switched = switched
         self._field = switched.field
         self._profile = profile
-        self._winding = winding
+        self._taps = taps
         self._period = profile.period
         self._beside = _BESIDE * profile.period
         self._crossings: list[Crossing] = []
@@ -78,9 +83,6 @@ class _Detection:
             return None
         self._require_supported(resets)
         return Itinerary(tuple(self._crossings), self._jumps(held), self._waits)
-
-    def _taps(self, times: Array) -> Array:
-        return self._switched.grid.taps(self._profile, times, self._winding)
 
     def _along(self, grid: GridField, times: Array) -> Array:
         return grid.values(times, self._taps(times))
@@ -285,13 +287,14 @@ class _Detection:
             else:
                 groups.append([k])
         firsts = times[[group[0] for group in groups]]
-        middles = (firsts + np.append(firsts[1:], firsts[0] + self._period)) / 2
-        sides = np.zeros((held.size, firsts.size))
-        if held.any():
-            sides[held] = np.where(self._along(self._switched.switches, middles)[held] > 0, 1, -1)
+        # Where an angle winds, a switch such as that of Mod need not repeat with the period.
+        around = np.concatenate([firsts[-1:] - self._period, firsts, firsts[:1] + self._period])
+        middles = (around[:-1] + around[1:]) / 2
+        sides = self._switched.sides(held, middles, self._taps(middles))
         jumps = []
-        for group, time, side in zip(groups, firsts.tolist(), sides.T, strict=True):
-            causes = tuple(self._causes[k] for k in group)
+        for k, (group, time) in enumerate(zip(groups, firsts.tolist(), strict=True)):
+            causes = tuple(self._causes[j] for j in group)
             resets = any(cause.event is not None for cause in causes)
-            jumps.append(Jump(time, self._nearest_reset(time) if resets else time, causes, side))
+            reset_time = self._nearest_reset(time) if resets else time
+            jumps.append(Jump(time, reset_time, causes, sides[k], sides[k + 1]))
         return tuple(jumps)

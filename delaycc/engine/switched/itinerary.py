@@ -62,7 +62,7 @@ class Cause:
 
 @dataclass(frozen=True, eq=False)
 class Jump:
-    """The causes that act at one `time`, and the side of each switch from then to the next jump.
+    """The causes that act at one `time`, and the side of each switch `before` and `after` it.
 
     A side is 1 or −1, or 0 for a switch at which the field is continuous or which only time moves.
     `reset_time` is where the profile that was examined has the reset. It differs from `time` on a
@@ -72,7 +72,8 @@ class Jump:
     time: float
     reset_time: float
     causes: tuple[Cause, ...]
-    sides: Array
+    before: Array
+    after: Array
 
     @property
     def events(self) -> list[int]:
@@ -120,6 +121,13 @@ class SwitchedField:
     def events(self) -> GridField:
         assert self.field.events is not None
         return self.with_function(self.field.events.function)
+
+    def sides(self, held: Array, times: Array, taps: Array) -> Array:
+        """The side of each `held` switch, and 0 for the others, of shape (times, switches)."""
+        if not held.any():
+            return np.zeros((times.size, held.size))
+        result: Array = np.where(self.switches.values(times, taps).T > 0, 1.0, -1.0) * held
+        return result
 
     def waits(self, times: Array, taps: Array) -> Array:
         """The delay of each event, which is the same at all times."""

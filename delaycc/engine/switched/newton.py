@@ -79,6 +79,10 @@ class SwitchedNewton(Newton):
             plane = Plane(plane.profile, np.append(plane.numbers, np.zeros(crossings.size)))
         start = Periodic.from_nodes(mesh, self._sampled)
         super().__init__(wider, start, np.append(numbers, crossings), plane)
+        around = np.array([self._start, *self._knots, self._start + 1])
+        middles = (around[:-1] + around[1:]) / 2 * first_period
+        held = itinerary.jumps[0].after != 0
+        self._sides = SwitchedField(self.grid).sides(held, middles, self.orbit.taps(middles))
 
     @property
     def displacement(self) -> float:
@@ -152,7 +156,7 @@ class SwitchedNewton(Newton):
 
     def _ramps(self, mesh: Mesh) -> Array:
         """The interval of each reset's ramp, on a mesh of period 1 with the jumps at the knots."""
-        return np.searchsorted(mesh.edges, self._knots[self._resets] + 1.5 * RAMP) - 1
+        return np.asarray(np.searchsorted(mesh.edges, self._knots[self._resets] + 1.5 * RAMP) - 1)
 
     def _first_values(self) -> Array:
         return self._sampled
@@ -204,8 +208,7 @@ class SwitchedNewton(Newton):
     def _stretches(self) -> list[tuple[slice, Array]]:
         """The nodes between each jump and the next, with the sides of the switches there."""
         cuts = [0, *DEGREE * np.searchsorted(self._unit.edges, self._knots - RAMP / 2), None]
-        jumps = self._jumps[-1:] + self._jumps
-        return [(slice(cuts[k], cuts[k + 1]), jump.sides) for k, jump in enumerate(jumps)]
+        return [(slice(cuts[k], cuts[k + 1]), sides) for k, sides in enumerate(self._sides)]
 
     def _assignments(self, trial: Orbit) -> list[tuple[slice, int, int, float]]:
         """The nodes of a ramp, a state, the output that gives its new value, and that one's age."""
@@ -215,7 +218,7 @@ class SwitchedNewton(Newton):
         for ramp, jump in zip(self._ramps(self._unit).tolist(), resets, strict=True):
             assert events is not None
             nodes = slice(ramp * DEGREE, (ramp + 1) * DEGREE)
-            waits = SwitchedField(trial.grid).waits(np.zeros(1), _taps(trial, np.zeros(1)))
+            waits = SwitchedField(trial.grid).waits(np.zeros(1), trial.taps(np.zeros(1)))
             for j in np.flatnonzero(np.isin(events.owners, jump.events)).tolist():
                 age = 0.0 if events.late_values[events.owners[j]] else waits[events.owners[j]]
                 found.append((nodes, int(events.targets[j]), events.values.start + j, float(age)))
@@ -224,13 +227,13 @@ class SwitchedNewton(Newton):
     def _slopes(self, trial: Orbit) -> Array:
         switched, profile = SwitchedField(trial.grid), trial.profile
         times = profile.mesh.nodes
-        taps = _taps(trial, times)
+        taps = trial.taps(times)
         slopes = np.empty(self._values.shape[::-1])
         for nodes, sides in self._stretches():
             slopes[:, nodes] = switched.held(sides).values(times[nodes], taps[:, nodes])
         for nodes, state, output, age in self._assignments(trial):
             before = profile.mesh.edges[nodes.start // DEGREE - 1, None]
-            value = switched.events.values(before - age, _taps(trial, before - age))[output, 0]
+            value = switched.events.values(before - age, trial.taps(before - age))[output, 0]
             slopes[state, nodes] = (value - trial.unwound(before)[0, state]) / (
                 RAMP * profile.period
             )
@@ -241,13 +244,13 @@ class SwitchedNewton(Newton):
         times = self._crossings * trial.profile.period
         # A switch that time moves is crossed just after the edge, so the node there sees one side.
         later = times + BEFORE_JUMP * trial.profile.period
-        switches = SwitchedField(trial.grid).switches.values(later, _taps(trial, times))
+        switches = SwitchedField(trial.grid).switches.values(later, trial.taps(times))
         return residual, np.append(switches[self._switches, np.arange(times.size)], excess)
 
     def _linearized(self, orbit: Orbit) -> tuple[Array, Collocation, Array]:
         self._crossings = self.numbers[self._count :]
         switched, mesh = SwitchedField(orbit.grid), orbit.profile.mesh
-        taps = _taps(orbit, mesh.nodes)
+        taps = orbit.taps(mesh.nodes)
         parts = [
             switched.held(sides).derivatives(mesh.nodes[nodes], taps[:, nodes])[1]
             for nodes, sides in self._stretches()
@@ -262,7 +265,7 @@ class SwitchedNewton(Newton):
         for row, switch, time in zip(
             rows, self._switches, self._crossings * mesh.period, strict=True
         ):
-            slope = gradient(switched.switches, switch, time, _taps(orbit, np.array([time])))
+            slope = gradient(switched.switches, switch, time, orbit.taps(np.array([time])))
             nodes, weights = mesh.stencil(time - slope.lags)
             places = nodes % mesh.nodes.size, slope.states[:, None]
             np.add.at(row, places, weights * slope.sizes[:, None])
@@ -276,18 +279,16 @@ class SwitchedNewton(Newton):
         rows, columns, lags, values = [layout.rows], [layout.columns], [layout.delays], [entries]
         for nodes, state, output, age in self._assignments(orbit):
             time = mesh.edges[nodes.start // DEGREE - 1] - age
-            slope = gradient(events, output, time, _taps(orbit, np.array([time])))
+            slope = gradient(events, output, time, orbit.taps(np.array([time])))
             rows.append(np.full(slope.sizes.size + 1, state))
             columns.append(np.append(slope.states, state))
             lags.append(np.append(slope.lags + age, 0.0) + 3 * width)
             values.append(np.zeros((rows[-1].size, mesh.nodes.size)))
             values[-1][:, nodes] = np.append(slope.sizes, -1.0)[:, None] / width
-        wider = Layout(*map(np.concatenate, (rows, columns, lags)), self.scale)
+        wider = Layout(
+            np.concatenate(rows), np.concatenate(columns), np.concatenate(lags), self.scale
+        )
         return Collocation(mesh, wider, np.vstack(values))
-
-
-def _taps(orbit: Orbit, times: Array) -> Array:
-    return orbit.grid.taps(orbit.profile, times, orbit.winding)
 
 
 def _leading_crossings(itinerary: Itinerary) -> list[int]:

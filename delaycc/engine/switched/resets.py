@@ -30,7 +30,7 @@ class MovedResets:
 
     def __init__(self, orbit: Orbit, frame: SlowManifold) -> None:
         assert orbit.itinerary is not None
-        timing = _Timing(orbit.grid, orbit.profile, orbit.winding, orbit.itinerary)
+        timing = _Timing(orbit, orbit.itinerary)
         self._frame, self._period = frame, orbit.profile.period
         self._speed = frame.manifold.by_phase()
         # These are the time of each reset, and how much later a unit of each amplitude makes it.

@@ -17,7 +17,7 @@ import numpy as np
 from delaycc.engine.arrays import Array
 from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.mesh import DIFFERENCE, POINTS
-from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.switched.itinerary import (
     RAMP,
     TOGETHER,
@@ -79,14 +79,12 @@ def gradient(grid: GridField, output: int, time: float, taps: Array) -> Gradient
 class Saltation:
     """The impulses of the deviations from one solved orbit."""
 
-    def __init__(
-        self, grid: GridField, profile: Periodic, winding: Array | None, itinerary: Itinerary
-    ) -> None:
-        self._switched = SwitchedField(grid)
-        self._profile = profile
-        self._winding = winding
+    def __init__(self, orbit: Orbit, itinerary: Itinerary) -> None:
+        self._switched = SwitchedField(orbit.grid)
+        self._orbit = orbit
+        self._profile = orbit.profile
         self._itinerary = itinerary
-        self._beside = _BESIDE * profile.period
+        self._beside = _BESIDE * orbit.profile.period
         self._waits = itinerary.waits
 
     def impulses(self, early: float) -> list[Impulse]:
@@ -95,10 +93,9 @@ class Saltation:
         They allow for the present deviation being read a short time too `early`.
         """
         sizes: dict[tuple[float, int, int, float], float] = defaultdict(float)
-        jumps = self._itinerary.jumps
-        for earlier, jump in zip(jumps[-1:] + jumps[:-1], jumps, strict=True):
-            changes = self._changes(jump, earlier.sides)
-            for row, change in changes + self._drifts(changes, jump.time, earlier.sides, early):
+        for jump in self._itinerary.jumps:
+            changes = self._changes(jump)
+            for row, change in changes + self._drifts(changes, jump.time, jump.before, early):
                 for column, lag, size in zip(*(part.tolist() for part in change), strict=True):
                     sizes[jump.time, row, column, lag] += size
         return [Impulse(*place, size) for place, size in sizes.items() if size]
@@ -117,7 +114,7 @@ class Saltation:
         ]
 
     def _taps(self, time: float | Array) -> Array:
-        return self._switched.grid.taps(self._profile, np.atleast_1d(time), self._winding)
+        return self._orbit.taps(np.atleast_1d(time))
 
     def _rate(self, grid: GridField, output: int, time: float) -> tuple[float, float]:
         """An output's derivative along the orbit just before `time`, and its size a bit earlier."""
@@ -141,8 +138,8 @@ class Saltation:
         slope = gradient(switches, crossing.switch, before, self._taps(before))
         return slope.scaled(-1 / rate, cause.offset(self._switched.field.fixed.lags, self._waits))
 
-    def _changes(self, jump: Jump, sides: Array) -> list[tuple[int, Gradient]]:
-        """Each state that jumps, with one term of y⁺ − y⁻. `sides` are those before the jump."""
+    def _changes(self, jump: Jump) -> list[tuple[int, Gradient]]:
+        """Each state that jumps, with one term of y⁺ − y⁻."""
         groups: list[tuple[Gradient, list[Cause]]] = []
         for cause in jump.causes:
             shift = self._postponement(cause)
@@ -151,11 +148,11 @@ class Saltation:
                 groups.append((shift, [cause]))
             else:
                 known[1].append(cause)
-        before = self._slope(jump.time - self._beside, sides)
-        steps = [self._slope(jump.time + self._beside, jump.sides) - before]
+        before = self._slope(jump.time - self._beside, jump.before)
+        steps = [self._slope(jump.time + self._beside, jump.after) - before]
         if len(groups) > 1:
             whole = steps[0]
-            steps = [self._slope_after(jump, sides, causes) - before for _, causes in groups]
+            steps = [self._slope_after(jump, causes) - before for _, causes in groups]
             if (np.abs(sum(steps) - whole) > _AGREE * (np.abs(before) + np.abs(whole))).any():
                 raise NoLinearization(
                     "two of its jumps fall at one time, and the outcome depends on their order."
@@ -172,22 +169,24 @@ class Saltation:
         taps = self._taps(time) if taps is None else taps
         return self._switched.held(sides).values(np.array([time]), taps)[:, 0]
 
-    def _slope_after(self, jump: Jump, sides: Array, causes: list[Cause]) -> Array:
+    def _slope_after(self, jump: Jump, causes: list[Cause]) -> Array:
         """The slope just after a jump, if only some of its causes had acted."""
         grid, events = self._switched.grid, self._switched.field.events
         time = jump.time - self._beside
         taps, later = self._taps(time), self._taps(jump.time + self._beside)
         lags = grid.lags(np.array([time]), taps)[:, 0]
         changed = np.zeros(lags.size, dtype=bool)
-        sides = sides.copy()
+        sides = jump.before.copy()
         for cause in causes:
             crossing = self._itinerary.crossings[cause.crossing]
             if cause.event is None and not cause.lags:
-                sides[crossing.switch] = jump.sides[crossing.switch]
+                sides[crossing.switch] = jump.after[crossing.switch]
                 continue
             assert events is not None
-            resets = [c for j in self._itinerary.jumps for c in j.causes if c.event is not None]
-            executed = [c.event for c in resets if c.crossing == cause.crossing]
+            kin = [
+                c for j in self._itinerary.jumps for c in j.causes if c.crossing == cause.crossing
+            ]
+            executed = [c.event for c in kin if c.event is not None]
             lag = 0.0 if cause.event is not None else lags[cause.lags[-1]]
             targets = events.targets[np.isin(events.owners, executed)]
             changed |= (lags == lag) & np.isin(grid.states, targets)
@@ -198,7 +197,7 @@ class Saltation:
             moved = np.isin(
                 np.arange(sides.size), switches.pattern[0][changed[switches.pattern[1]]]
             )
-            sides = np.where(moved, jump.sides, sides)
+            sides = np.where(moved, jump.after, sides)
         return self._slope(time, sides, mixed)
 
     def _reset(

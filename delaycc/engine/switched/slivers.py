@@ -43,20 +43,26 @@ def on_lattice(time: float, period: float) -> float:
     return round(time / step) * step
 
 
-def across_jumps(orbit: Orbit, function: Callable[[Array], Array], times: Array) -> Array:
-    """A function along an orbit, with times first, made to ramp across each jump in its sliver."""
+def across_jumps(
+    orbit: Orbit, function: Callable[[Array], Array], times: Array, ahead: int = 0
+) -> Array:
+    """A function along an orbit, with times first, made to ramp across each jump in a sliver.
+
+    That is the jump's own sliver, or the one that is so many `ahead` of it.
+    """
     values = function(times)
     if orbit.itinerary is None:
         return values
     period = orbit.profile.period
     width = _power_of_two(period, _WIDTH_EXPONENT)
     for time in orbit.itinerary.times:
-        shares = ((times - time + period / 2) % period - period / 2) / width + 0.5
-        near = np.flatnonzero(np.abs(shares - 0.5) < 1.25)
+        since = (times - time + period / 2) % period - period / 2
+        shares = since / width + 0.5 + ahead
+        near = np.flatnonzero((shares > 0) & (since < width / 2))
         if near.size:
-            before, after = function(time + width * np.array([-1.5, 1.5]))
+            before, after = function(time + width * np.array([-0.5 - ahead, 0.5]))
             # The ramp is flat at both ends, so it does not matter that they are rounded.
-            share = np.clip(shares[near], 0, 1)
+            share = np.minimum(shares[near], 1)
             values[near] = before + np.multiply.outer(share**2 * (3 - 2 * share), after - before)
     return values
 
@@ -68,8 +74,10 @@ class Slivers:
         self._orbit = orbit
         self._period = orbit.profile.period
         self._width = width = _power_of_two(self._period, _WIDTH_EXPONENT)
-        saltation = Saltation(orbit.grid, orbit.profile, orbit.winding, itinerary)
-        self._impulses = saltation.impulses(early=2 * width)
+        saltation = Saltation(orbit, itinerary)
+        # An impulse reads the deviation 1.5 slivers before its own begins. The coefficients ramp to
+        # their new values in the last of those, so the old ones act for only one sliver in between.
+        self._impulses = saltation.impulses(early=width)
         # A deviation jumps in the sliver about a jump. Those beside it shield it from rounding.
         jumps = {time: self._within(time - width / 2) for time in itinerary.times.tolist()}
         starts = [start + k * width for start in jumps.values() for k in (-2, -1, 0, 1)]
