@@ -81,3 +81,22 @@ def test_a_deep_cycle_is_saved_pickled_and_followed(tmp_path):
     assert followed.period == pytest.approx(expected.period, rel=1e-9)
     with pytest.raises(dc.ArgumentError, match="many decades"):
         dc.floquet(cycle, 1, method="adjoint")
+
+
+def test_a_pulsing_laser_is_entrained_as_its_logarithm_is():
+    z = sp.Function("z")
+
+    def entrained(intensity, factor, start):
+        gain = 7.5 - y(t) - y(t) * intensity(t) + 0.05 * intensity(t - 20)
+        loss = 5.8 - z(t) - 1.8 * z(t) * intensity(t)
+        rates = {x: factor * (y(t) - z(t) - 1), y: 0.003 * gain, z: 0.003 * loss}
+        reduction = dc.reduce(*cycles(Model(rates, history=[start, 7, 5])), modes=0)
+        return dc.entrain(reduction, {x: factor * sp.cos(dc.theta)}, strength_order=1)
+
+    plain, logged = entrained(x, x(t), 1), entrained(lambda time: sp.exp(x(time)), 1, 0)
+    with pytest.warns(dc.DelayccWarning, match="not checked.*many decades"):
+        found = sorted(state.phase for state in plain.locked_states(1e-3, 1))
+    expected = sorted(state.phase for state in logged.locked_states(1e-3, 1, check=False))
+    assert found == pytest.approx(expected, rel=1e-6)
+    with pytest.raises(dc.ArgumentError, match="many decades"):
+        plain.locked_states(1e-3, 1, level="dde")

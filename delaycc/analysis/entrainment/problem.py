@@ -30,10 +30,12 @@ from delaycc.analysis.strength_order import (
     series_obstacle,
 )
 from delaycc.engine.arrays import cached
+from delaycc.engine.periodic.local_units import deep_states
 from delaycc.errors import ArgumentError, LimitError, ModelError, collected_warnings
 from delaycc.model.pickling import portable
 from delaycc.reduction.driver import reduce
 from delaycc.reduction.result import Reduction, frame_of
+from delaycc.stages.cycle import profile_of
 
 _ORBIT_LEVELS: dict[str, type[OrbitLevel]] = {"reduced": ReducedLevel, "dde": FullLevel}
 LEVELS = (AveragedLevel.name, *_ORBIT_LEVELS)
@@ -41,6 +43,11 @@ LEVELS = (AveragedLevel.name, *_ORBIT_LEVELS)
 _FARTHEST_RATIO = 100.0
 # A tongue that is narrower than this is lost in the rounding of the ratio.
 _NARROWEST = 1e-10
+
+IN_TROUGHS = (
+    "a state of the cycle falls by many decades, so the full equation's forced orbits need the "
+    "model to be written for its logarithm"
+)
 # Orbits are followed at least this part of the natural ratio to either side of it.
 _LEAST_REACH = 1 / 16
 # The branches of this many levels are kept, so that other ratios cost only a cut.
@@ -227,8 +234,15 @@ class LockingProblem:
             return self.first_order
         return self.equations(strength)
 
+    @property
+    def has_troughs(self) -> bool:
+        """Whether a state of the cycle falls by many decades."""
+        return bool(deep_states(profile_of(self.reduction.cycle)).any())
+
     def level(self, name: str, strength: float, ratios: tuple[float, float]) -> Level:
         """The level whose branches are followed well beyond the tongue and beyond `ratios`."""
+        if name == FullLevel.name and self.has_troughs:
+            raise ArgumentError(f'level="dde" is not supported here: {IN_TROUGHS}.')
         equations = self._guiding(strength) if name in _ORBIT_LEVELS else self.equations(strength)
         width = equations.width(strength) / self.forced.natural
         if not strength or 0 < width < _NARROWEST:

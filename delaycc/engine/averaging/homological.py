@@ -59,7 +59,8 @@ class Homological:
             for k in range(len(basis))
         ]
 
-        collocation = Collocation(mesh, equation.layout, equation.at(mesh.nodes))
+        local = None if equation.local is None else equation.local(mesh.nodes)
+        collocation = Collocation(mesh, equation.layout, equation.at(mesh.nodes), local=local)
         rows = np.array([self._form.weight(mode.adjoint, mesh.nodes, mode.rate) for mode in kept])
         self._solvers: list[Solve] = []
         for rate in decay.tolist():
