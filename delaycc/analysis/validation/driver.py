@@ -28,6 +28,7 @@ from delaycc.reduction.equations.export import frequency_number
 from delaycc.reduction.locate.location import has_delayed_events
 from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.arguments import real, whole
+from delaycc.stages.conserving import require_conserving
 from delaycc.stages.cycle import Cycle
 from delaycc.stages.forcing import perturbation
 from delaycc.stages.simulation import simulate
@@ -98,6 +99,8 @@ def validate(
     ------
     ArgumentError
         If `strength_orders` or `period` is given for a forcing that is not periodic.
+    ModelError
+        If the forcing changes a conserved quantity.
 
     Examples
     --------
@@ -123,6 +126,7 @@ def validate(
         forcing = _moderate_sine(floquet, times, start, measure)
     # Naming every state says that each is meant as it is, so a doubt is raised only once.
     terms = dict(zip(model.state_names, perturbation(model, forcing), strict=True))
+    require_conserving(cycle, list(terms.values()))
     inputs = {name: term for name, term in terms.items() if term != 0}
     periodic = None
     if in_strength or period is not None or (orders is None and strength_orders is None):
