@@ -11,6 +11,7 @@ import sympy as sp
 
 from delaycc import limits
 from delaycc.analysis.phases import relaxation_periods
+from delaycc.analysis.strength_order import require_series, series_obstacle
 from delaycc.analysis.validation.directions import responsive_direction
 from delaycc.analysis.validation.measure import StateMeasure
 from delaycc.analysis.validation.periodic_input import periodic_input
@@ -100,7 +101,8 @@ def validate(
     ArgumentError
         If `strength_orders` or `period` is given for a forcing that is not periodic.
     ModelError
-        If the forcing changes a conserved quantity.
+        If the forcing changes a conserved quantity, or if `strength_orders` or `period` is given
+        for a cycle that has no series in the strength.
 
     Examples
     --------
@@ -129,7 +131,10 @@ def validate(
     require_conserving(cycle, list(terms.values()))
     inputs = {name: term for name, term in terms.items() if term != 0}
     periodic = None
-    if in_strength or period is not None or (orders is None and strength_orders is None):
+    if in_strength or period is not None:
+        require_series(cycle)
+    by_default = orders is None and strength_orders is None and not series_obstacle(cycle)
+    if in_strength or period is not None or by_default:
         periodic = periodic_input(cycle, terms, period, required=bool(in_strength))
     truth = simulate(cycle, times, start, terms, RTOL)
 
@@ -140,6 +145,9 @@ def validate(
         levels.append(trial.level(name_of(floquet), floquet, located))
         if wanted is None:
             wanted = {2, 4, 8} if floquet.modes == 1 else {2, 4}
+            if frame_of(floquet).orbit.itinerary is not None:
+                # A cycle with jumps has no terms beyond the first order.
+                wanted = set()
         if frame_of(reduced).series_range is not None:
             wanted.add(reduced.order)
         levels += [trial.isostable(reduced, floquet.modes, order) for order in sorted(wanted)]

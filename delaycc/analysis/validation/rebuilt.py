@@ -11,6 +11,7 @@ from delaycc.engine.arrays import Array
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.errors import OutOfRangeError
 from delaycc.reduction.frames.frame import Frame
+from delaycc.stages.system import field_of
 
 # (ψ, R) are followed back at most this many periods, and held constant before that.
 _LONGEST_PAST = 10
@@ -32,9 +33,8 @@ class Rebuilt:
         self, frame: Frame, equations: AveragedSeries, ratio: float, start: Array, end: float
     ) -> None:
         self._series = equations.series.truncated(equations.order)
-        self._winding_rates = frame.winding_rates
         self._speed = ratio / equations.natural
-        reach = frame.orbit.grid.field.reach()
+        reach = field_of(frame.cycle.system).reach()
         self.past = min(reach + frame.period / 2, _LONGEST_PAST * frame.period)
         self._before = _flow(frame, equations, ratio, start, -self.past)
         self._after = _flow(frame, equations, ratio, start, end)
@@ -53,14 +53,10 @@ class Rebuilt:
     def _states(self, times: Array) -> Array:
         before = self._before(np.clip(times, -self.past, 0))
         slow = np.where(times < 0, before, self._after(np.maximum(times, 0))).T
-        phases = slow[:, 0] + self._speed * times
-        terms = self._terms(phases).reshape(times.size, *self._shape)
+        terms = self._terms(slow[:, 0] + self._speed * times).reshape(times.size, *self._shape)
         waves = np.exp(2j * np.pi / self._series.span * slow[:, :1] * np.arange(self._shape[0]))
         powers = self._series.amplitudes.at(slow[:, 1:])
-        states: Array = np.einsum("thna,th,ta->tn", terms, waves, powers).real
-        if self._winding_rates is not None:
-            states += np.outer(phases, self._winding_rates)
-        return states
+        return np.asarray(np.einsum("thna,th,ta->tn", terms, waves, powers).real)
 
 
 def _flow(

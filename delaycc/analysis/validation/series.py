@@ -15,7 +15,7 @@ from delaycc.analysis.validation.rebuilt import Rebuilt
 from delaycc.analysis.validation.result import Cost, ValidationLevel, call_of
 from delaycc.analysis.validation.trial import RTOL, Trial, differences
 from delaycc.engine.arrays import Array, frozen
-from delaycc.errors import DelayccError, ModelError, OutOfRangeError, collected_warnings
+from delaycc.errors import DelayccError, OutOfRangeError, collected_warnings
 from delaycc.model.histories.record import History
 from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.simulation import Trajectory, simulate
@@ -40,17 +40,9 @@ class SeriesTrial:
 
     def levels(self, orders: set[int] | None) -> list[ValidationLevel]:
         """One level for each order, with the amplitudes that modes="auto" keeps."""
-        times = self.trial.truth.t
-        try:
-            if self.floquet.angles:
-                raise ModelError(
-                    "Validating the averaged equations is not supported for a modulated wave."
-                )
-            with collected_warnings():
-                reduction = invariant_reduction(self.floquet.cycle, _AMPLITUDE_ORDER)
-        except DelayccError as error:
-            return [ValidationLevel.failed(_name(k), times, error) for k in sorted(orders or ())]
-        frame = frame_of(reduction)
+        with collected_warnings():
+            reduction = invariant_reduction(self.floquet.cycle, _AMPLITUDE_ORDER)
+        frame, times = frame_of(reduction), self.trial.truth.t
         if not orders:
             orders = _KEPT_ORDERS if frame.modes else _SLAVED_ORDERS
             if frame.orbit.kinked or self.periodic.kinked:
