@@ -257,3 +257,14 @@ def test_a_threshold_delay_keeps_its_threshold():
     for time, lag in zip(run.t, run[y], strict=True):
         times = np.linspace(time - lag, time, 20_001)
         assert simpson(1 + run(times)[:, 0] ** 2, x=times) == pytest.approx(3, abs=1e-7)
+
+
+@pytest.mark.parametrize("read", ["window", "pantograph"])
+def test_a_vanishing_delay_beside_a_slope_that_cancels_at_the_start(read):
+    clock, memory, drift = dc.states("clock memory drift")
+    lag = sp.Symbol("lag")
+    past = sp.Integral(clock(t - lag), (lag, 0, t)) if read == "window" else 2 * clock(t / 2)
+    slope = sp.sin(t) + 0.5 * sp.cos(t) - 0.5 * sp.exp(-t)
+    run = dc.simulate(dc.Model({clock: 1, memory: past, drift: slope}, history=0), [0, 1])
+    exact = 1 - np.cos(1) + np.sin(1) / 2 - (1 - np.exp(-1)) / 2
+    assert run.x[-1] == pytest.approx([1, 1 / 6 if read == "window" else 1 / 2, exact], abs=1e-7)

@@ -66,6 +66,9 @@ _SHORTEST_STEP = 1e-290
 _MOST_ATTEMPTS = 1000
 # A time below this share of an ordinary step, or of the whole run, is next to none.
 _INSTANT = 1e-6
+# A delay that vanishes sets no time scale, so this share of the run is taken. A far shorter step
+# would meet the rounding of a slope that starts at zero, and never get past it.
+_WITHOUT_DELAY = 1e-3
 
 # The first step is this share of the quickest time scale in sight, but need not be below a delay.
 _FIRST_SHARE = 0.01
@@ -121,7 +124,8 @@ def first_step(state: Array, slope: Array, time: float, end: float, shortest_del
     span = end - time
     scale = 1.0
     if span < ENDLESS:
-        scale = min(span, max((1 / _FIRST_SHARE) * shortest_delay, _INSTANT * span))
+        least = _INSTANT if shortest_delay else _WITHOUT_DELAY
+        scale = min(span, max((1 / _FIRST_SHARE) * shortest_delay, least * span))
     for i in range(state.size):
         if state[i] != 0 and abs(slope[i]) * scale > abs(state[i]):
             scale = max(abs(state[i] / slope[i]), _MOST_FIRST_CUT * scale)

@@ -11,18 +11,10 @@ import numpy as np
 from delaycc.engine.arrays import Array
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.series.manifold import SlowManifold
-from delaycc.engine.switched.itinerary import Cause
-from delaycc.engine.switched.saltation import Gradient, Saltation
+from delaycc.engine.switched.saltation import Saltation
 
 # The sides of a reset are read this part of the period from it, clear of the modes' ramps.
 _BESIDE = 1e-9
-
-
-class _Timing(Saltation):
-    """The part of the saltation that says how a deviation moves a jump in time."""
-
-    def postponement(self, cause: Cause) -> Gradient:
-        return self._postponement(cause)
 
 
 class MovedResets:
@@ -30,7 +22,7 @@ class MovedResets:
 
     def __init__(self, orbit: Orbit, frame: SlowManifold) -> None:
         assert orbit.itinerary is not None
-        timing = _Timing(orbit, orbit.itinerary)
+        timing = Saltation(orbit, orbit.itinerary)
         self._frame, self._period = frame, orbit.profile.period
         self._speed = frame.manifold.by_phase()
         # These are the time of each reset, and how much later a unit of each amplitude makes it.

@@ -127,7 +127,7 @@ class Saltation:
         rates = DIFFERENCE @ (values - values[-1]) * 2 / width
         return float(rates[-1]), float(np.abs(rates).max())
 
-    def _postponement(self, cause: Cause) -> Gradient:
+    def postponement(self, cause: Cause) -> Gradient:
         """δ, with its lags counted from the time of the jump."""
         crossing = self._itinerary.crossings[cause.crossing]
         switches = self._switched.switches
@@ -142,7 +142,7 @@ class Saltation:
         """Each state that jumps, with one term of y⁺ − y⁻."""
         groups: list[tuple[Gradient, list[Cause]]] = []
         for cause in jump.causes:
-            shift = self._postponement(cause)
+            shift = self.postponement(cause)
             known = next((group for group in groups if group[0].equals(shift)), None)
             if known is None:
                 groups.append((shift, [cause]))
