@@ -28,10 +28,6 @@ def require_supported(frame: Frame) -> None:
             "angle acts back on the phase. Pass the model itself, or reduce it with "
             'frame="isostable" or modes=0.'
         )
-    if frame.orbit.itinerary is not None:
-        raise ModelError(
-            "Entrainment is not supported for a cycle with jumps. Use dc.simulate with a forcing."
-        )
 
 
 def require_modulable(model: Model, cycle: Orbit, parameters: Collection[sp.Symbol]) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from delaycc.analysis.entrainment.solutions import Solution
+from delaycc.analysis.entrainment.solutions import Solution, has_resets
 
 Intervals = Sequence[tuple[float, float]]
 
@@ -53,7 +53,9 @@ def distance(state: Solution, orbit: Solution) -> float:
     """max |state(t + shift) − orbit(t)| over time and components, in the orbit's half ranges.
 
     The shift is the best whole number of periods of the force. Whole turns and rotations do not
-    count, and the half range of an angle that winds is at least a radian.
+    count, and the half range of an angle that winds is at least a radian. Where states jump,
+    any error in timing would give their whole range. So π/2 times the mean over time stands for the
+    maximum there, which for a sine wave is the same.
     """
     beats = orbit.locking[1]
     count = _SAMPLES * math.ceil(max(orbit.locking) / beats)
@@ -63,9 +65,10 @@ def distance(state: Solution, orbit: Solution) -> float:
     swing = np.maximum(np.ptp(theirs, axis=0), copies.least_swing)
     half_range = np.maximum(swing / 2, _LEAST_RANGE * orbit.frame.orbit.scale)
     shifted = (copies.delayed(ours, k * count, orbit.locking[0]) for k in range(beats))
-    return min(
-        float((np.abs(copies.nearest(one, theirs) - theirs) / half_range).max()) for one in shifted
-    )
+    gaps = (np.abs(copies.nearest(one, theirs) - theirs) / half_range for one in shifted)
+    if has_resets(orbit.frame):
+        return min(math.pi / 2 * float(gap.mean(axis=0).max()) for gap in gaps)
+    return min(float(gap.max()) for gap in gaps)
 
 
 def matches(states: Sequence[Candidate], orbits: Sequence[Candidate]) -> list[Match]:

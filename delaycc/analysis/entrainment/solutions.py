@@ -13,6 +13,7 @@ from delaycc.engine.arrays import Array, cached
 from delaycc.engine.averaging.series import DrivenSeries
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.piecewise import Periodic, approximate
+from delaycc.engine.switched.fitting import fit_across_jumps
 from delaycc.engine.symmetry.aligning import torus_ranges
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ConvergenceError, OutOfRangeError, collected_warnings
@@ -23,11 +24,18 @@ from delaycc.stages.stored_orbit import StoredOrbit
 
 # States that are rebuilt from (φ, R) are fitted to this part of their swing, to find the extrema.
 _REBUILT = 1e-9
+# Beside a reset they are read a little way off, which leaves fewer digits.
+_BETWEEN_RESETS = 1e-6
 # An orbit of the full equation is located this many times in each cycle, for its mean (ψ, R).
 _LOCATIONS = 12
 # A location is a root on another part of the cycle if it is this far off, as a part of the cycle's
 # size, and also this many times as far as is usual along the orbit.
 _NEAR, _STRAY = 0.2, 10
+
+
+def has_resets(frame: Frame) -> bool:
+    """Whether the states themselves jump on the cycle."""
+    return frame.orbit.itinerary is not None and frame.orbit.itinerary.resets
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +104,14 @@ class Solution(ABC):
     def profile(self) -> Periodic:
         """The model's states as a periodic function."""
         scale = self.frame.orbit.scale
+        if has_resets(self.frame):
+            fitted = fit_across_jumps(
+                lambda shares: self.periodic(shares * self.period),
+                self.locking[0],
+                scale,
+                _BETWEEN_RESETS,
+            )
+            return fitted.retimed(fitted.mesh.edges[0] * self.period, self.period)
         return approximate(
             self.periodic, self._mesh(), _REBUILT, lambda fitted: fitted.errors(scale)
         )[0]

@@ -214,10 +214,15 @@ class Family:
 
 @dataclass(frozen=True, eq=False)
 class Plane:
-    """Continuation's condition mean(profile · (x − guess)) + numbers · (c − guess's c) = 0."""
+    """Continuation's condition mean(profile · (x − guess)) + numbers · (c − guess's c) = 0.
+
+    On an orbit with jumps, both may be 0. The condition is then that the `crossing`, which is a
+    switch and a fraction of the period, is one at which that switch passes zero.
+    """
 
     profile: Periodic
     numbers: Array
+    crossing: tuple[int, float] | None = None
 
 
 def in_fixed_frame(

@@ -75,14 +75,23 @@ class SwitchedNewton(Newton):
             problem=lambda numbers: family.problem(numbers[:count]),
             units=np.append(family.units, np.full(crossings.size, _CROSSING_UNIT)),
         )
+        moved = np.zeros(crossings.size)
         if plane is not None:
-            plane = Plane(plane.profile, np.append(plane.numbers, np.zeros(crossings.size)))
+            weights = np.zeros(crossings.size)
+            if plane.crossing is not None:
+                switch, fraction = plane.crossing
+                misses = (fraction - crossings + 0.5) % 1 - 0.5
+                held = int(np.where(np.equal(self._switches, switch), np.abs(misses), 1).argmin())
+                weights[held] = 1
+                moved[held] = misses[held]
+            plane = Plane(plane.profile, np.append(plane.numbers, weights))
         start = Periodic.from_nodes(mesh, self._sampled)
         super().__init__(wider, start, np.append(numbers, crossings), plane)
         around = np.array([self._start, *self._knots, self._start + 1])
         middles = (around[:-1] + around[1:]) / 2 * first_period
         held = itinerary.jumps[0].after != 0
         self._sides = SwitchedField(self.grid).sides(held, middles, self.orbit.taps(middles))
+        self._first_numbers = np.append(numbers, crossings + moved)
 
     @property
     def displacement(self) -> float:

@@ -12,15 +12,17 @@ import numpy as np
 
 from delaycc.analysis.entrainment.levels import transients
 from delaycc.analysis.entrainment.levels.level import SUPPRESSED
-from delaycc.analysis.entrainment.levels.orbits import OrbitLevel, with_profiles
-from delaycc.analysis.entrainment.solutions import FullOrbit, Solution
+from delaycc.analysis.entrainment.levels.orbits import GUESS_TOLERANCE, OrbitLevel, with_profiles
+from delaycc.analysis.entrainment.solutions import FullOrbit, Solution, has_resets
 from delaycc.analysis.entrainment.waveform import TURN
 from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.branches.continuation import Gap, Limits, Point, between
+from delaycc.engine.branches.crossings import CrossingOrbits
 from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
 from delaycc.engine.periodic.orbits import state_units
 from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.engine.switched.fitting import fit_across_jumps
 from delaycc.errors import ConvergenceError, LimitError
 
 # If a jump puts kinks into a distributed delay, its quadrature converges slowly, and an orbit is
@@ -82,7 +84,22 @@ class FullLevel(OrbitLevel):
         speed = np.sqrt(mesh.weights @ (velocity**2).sum(axis=1))
         if family.breaks is not None and self.field_at(self.numbers(1))[0].distributed:
             plain = replace(plain, tolerance=_KINKED_TOLERANCE)
-        return replace(plain, family=family, scale=scale * speed * self.forced.spacing / TURN)
+        scale = scale * speed * self.forced.spacing / TURN
+        if cycle.itinerary is not None:
+            return CrossingOrbits(
+                family, scale, plain.tolerance, radians=TURN * self.turns * self.beats
+            )
+        return replace(plain, family=family, scale=scale)
+
+    def advance(self, point: Point[OrbitWithTangent], step: float) -> Point[OrbitWithTangent]:
+        if isinstance(self.problem, CrossingOrbits):
+            return self.problem.advance(point, step)
+        return super().advance(point, step)
+
+    def _fitted(self, function: Callable[[Array], Array]) -> Periodic:
+        if has_resets(self.frame):
+            return fit_across_jumps(function, self.turns, self.forced.copies.scale, GUESS_TOLERANCE)
+        return super()._fitted(function)
 
     def _guess(self, slow: Array, fractions: Array) -> Array:
         phi = slow[0] + self.turns * self.frame.period * fractions
@@ -206,6 +223,8 @@ class FullLevel(OrbitLevel):
         copies = self.forced.copies
         shifted = (copies.delayed(values, k * _SAMPLES, self.turns) for k in range(self.beats))
         gaps = (np.abs(copies.nearest(one, orbit) - orbit) for one in shifted)
+        if has_resets(self.frame):
+            return any((gap.mean(axis=0) < _SAME_END / 2 * copies.scale).all() for gap in gaps)
         return any((gap < _SAME_END * copies.scale).all() for gap in gaps)
 
     def _other_locking(self, profile: Periodic) -> bool:

@@ -37,7 +37,7 @@ _RAMP_PHASES = (0.1, 0.6, 0.35, 0.85)
 # The direction of a branch is a difference of guesses that lie this many units to either side.
 _NUDGE = 1e-3
 # A guess is fitted to this part of its swing, which is well within the reach of Newton's method.
-_GUESS_TOLERANCE = 1e-4
+GUESS_TOLERANCE = 1e-4
 # A step that ends this many times its length away has leapt to another part of the branch.
 _LEAP = 2.0
 
@@ -171,7 +171,7 @@ class OrbitLevel(Level):
         """A guess of period 1, on a mesh that starts to resolve the cycle and the force."""
         intervals = max(2 * self.turns, self.beats)
         mesh, scale = Mesh(np.linspace(0, 1, intervals + 1)), self.problem.scale
-        return approximate(function, mesh, _GUESS_TOLERANCE, lambda fitted: fitted.errors(scale))[0]
+        return approximate(function, mesh, GUESS_TOLERANCE, lambda fitted: fitted.errors(scale))[0]
 
 
 def with_profiles(
