@@ -18,6 +18,7 @@ from delaycc.engine.branches.stability import Stability
 from delaycc.engine.periodic.landmarks import fine_times
 from delaycc.engine.periodic.orbits import Orbit, raised
 from delaycc.engine.periodic.variational import propagator
+from delaycc.errors import ModelError
 
 # A branch ends where the frame's denominator falls to this, somewhere along the orbit.
 _NEAR_POLE = 0.05
@@ -55,6 +56,11 @@ class ReducedLevel(OrbitLevel):
         return self.forced.reduced_code
 
     def _problem(self, plain: Orbits) -> Orbits:
+        if self.frame.orbit.itinerary is not None:
+            raise ModelError(
+                'level="reduced" is not supported for a cycle with jumps, whose responses jump '
+                'too. Use level="averaged" or level="dde".'
+            )
         turn = self.frame.period * np.eye(1 + self.frame.modes)[0]
         scale = self.guide.problem.units[:-1]
         return replace(
