@@ -96,7 +96,7 @@ def locate_birth(
         mean = orbit.profile.mean()
         state = mean + share * (mean - before.orbit.profile.mean())
         rest = replace(orbit, profile=constant(state, period), numbers=numbers)
-        birth = CyclePoint(value, period, HOPF, torus_ranges(rest), np.empty(0))
+        birth = CyclePoint(value, period, HOPF, np.array(torus_ranges(rest)), np.empty(0))
     else:
         guess = Hopf(value, period, orbit.profile.mean())
         hopf = locate_hopf(
