@@ -70,7 +70,7 @@ def test_declarations(file):
         ("x1(0)=1-t", 1, 2.5),
         ("x1(0)=5\ninit x1=2", 2, 7),
         ("init x1=2\nx1(0)=5", 5, 10),
-        ("x[1..1](0)=6/2\ninit x1=7", 3, 3),
+        ("x[1..1](0)=6/2+t\ninit x1=7", 3, 3),
     ],
 )
 def test_starts_and_pasts(file, lines, start, end):
@@ -167,7 +167,8 @@ def test_volterra_terms(file):
         ("y'=shift(x,x)", "shift that varies"),
         ("y[1..2]'=[j/2]", "index"),
         ("y'=9^9^9^9^9", "not a finite"),
-        ("table w ../w.tab\ny'=w(x)", "leads outside"),
+        ("table w ../w.tab", "leads outside"),
+        ("table w % 3 0 2 w(t)", "calls itself"),
         ("#include /w.inc", "own folder"),
         ("hello world", "not a keyword"),
     ],

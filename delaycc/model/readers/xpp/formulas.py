@@ -177,14 +177,16 @@ class Formulas:
         self._calling.append(key)
         with entry.line.blamed():
             if entry.kind == "table":
-                result = self._table(entry)(values[0])
+                result = self.table(entry)(values[0])
             else:
                 arguments = dict(zip(entry.arguments, values, strict=True))
                 result = self._build(entry.formula, scope._replace(arguments=arguments))
         self._calling.pop()
         return result
 
-    def _table(self, entry: Declared) -> Profile:
+    def table(self, entry: Declared) -> Profile:
+        """The function that a table gives. It is read once."""
+
         def value(formula: Tree, point: sp.Expr) -> sp.Expr:
             expr = self(formula, entry.line, point)
             if point == t and calls_in(expr):

@@ -22,12 +22,12 @@ _INCLUDE = re.compile(r"#include\s+(.+)")
 class Line:
     """A statement and its place, such as "Line 3". The members of an array share `warned`.
 
-    `index` is j in a member of a one-line array. Only the first line of comments is `is_title`.
+    `in_array` marks a member of a one-line array, and `is_title` the comment that opens the file.
     """
 
     text: str
     where: str
-    index: int | None = None
+    in_array: bool = False
     is_title: bool = False
     warned: set[str] = field(default_factory=set)
 
@@ -148,7 +148,7 @@ def _array(line: Line) -> Iterator[Line]:
         return
     text = f"{line.text[: span.start()]}[j]{line.text[span.end() :]}"
     for j in _indices(span):
-        yield replace(line, text=_indexed(text, j), index=j)
+        yield replace(line, text=_indexed(text, j), in_array=True)
 
 
 def _block(opening: Line, block: list[Line]) -> Iterator[Line]:

@@ -26,6 +26,9 @@ def read_xpp(path: Path) -> Draft:
     switched = [entry.name for entry in listing.of_kind("par") if entry.name.lower() in assigned]
     names.switched.update(switched)
     definitions = _derived(listing, formulas)
+    for entry in listing.of_kind("table"):
+        with entry.line.blamed():
+            formulas.table(entry)
     definitions |= _fixed(listing, formulas)
     definitions |= _outputs(listing, formulas, definitions)
     require_expandable(definitions)

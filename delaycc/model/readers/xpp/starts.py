@@ -32,8 +32,8 @@ def starts_and_pasts(listing: Listing, formulas: Formulas) -> tuple[Values, Valu
                 line.warn(start.key, f"{entry.name} starts where its integral equation says.")
             elif entry.kind != "state":
                 raise ModelError(f"{entry.name} has no differential equation, and so no start.")
-            elif start.formula is not None and line.index is not None:
-                arrays[entry.name] = _formula(start, formulas, sp.Integer(line.index))
+            elif start.formula is not None and line.in_array:
+                arrays[entry.name] = _formula(start, formulas, formulas.start)
             else:
                 last[entry.name] = start
                 if start.formula is not None:

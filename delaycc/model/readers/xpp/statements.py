@@ -121,7 +121,7 @@ def value_of(name: str, text: str, line: Line) -> float:
     value = leading_number(text)
     if text and not _LEADING_NUMBER.fullmatch(text):
         line.warn(
-            name.rstrip("0123456789") if line.index is not None else name,
+            name.rstrip("0123456789") if line.in_array else name,
             f"{name}={text[:40]} gives {value:g}, as in XPPAUT, which reads only a leading number "
             "here. Write the number, or a derived parameter as in !a=1/2.",
         )
