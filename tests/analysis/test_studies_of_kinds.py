@@ -121,3 +121,13 @@ def test_parameters_that_are_only_in_an_event():
     branch = dc.continue_cycle(model, "a", (0.9, 1.2), modes=0)
     assert branch.ends == ("low", "high")
     assert np.allclose(branch.period, np.log(2 / (2 - branch.values)), rtol=1e-9, atol=0)
+
+
+def test_a_neutral_branch_stops_before_its_ripples_grow():
+    # The period is 4 for every a, and the multipliers gather at the radius a.
+    echo = x(t - 4).diff(t) + 2 * sp.tanh(x(t - 5))
+    model = dc.Model({x: -2 * sp.tanh(x(t - 1)) + a * echo}, {a: 0.5}, [0.5])
+    with pytest.warns(dc.DelayccWarning, match="rapid ripples"):
+        branch = dc.continue_cycle(model, "a", (0.5, 1.5), modes=0)
+    assert branch.ends == ("low", "neutral ripples")
+    assert 0.9 < branch.values[-1] < 1
