@@ -114,3 +114,17 @@ def test_the_state_error_is_about_a_shift_of_the_phase_in_radians(name, turn):
     for radians in (0.03, -0.03):
         states = cycle(times + radians * cycle.period / (2 * np.pi)) + turn
         assert 0.01 < measure(states, truth, measure.half_ranges(truth)).max() < 0.06
+
+
+@pytest.mark.parametrize("name", ["epidemic", "radius", "slipping"])
+def test_default_input_of_a_validation_is_followed(name):
+    reduction = reduced(name)
+    validation = dc.validate(reduction, duration=3 * reduction.period, orders=[])
+    errors = validation.errors
+    assert 1e-6 < errors["floquet"]["state"] < 0.2
+    assert errors["floquet"]["amplitude"] < errors["phase only"]["amplitude"]
+
+
+def test_validation_refuses_a_force_that_changes_a_conserved_quantity():
+    with pytest.raises(dc.ModelError, match="changes a conserved quantity"):
+        dc.validate(reduced("epidemic"), {"s": 1e-3 * sp.sin(t)}, orders=[])

@@ -17,7 +17,7 @@ from delaycc.analysis.validation.measure import StateMeasure
 from delaycc.analysis.validation.periodic_input import periodic_input
 from delaycc.analysis.validation.result import ACCURATE, PHASE_ONLY, Validation, name_of
 from delaycc.analysis.validation.series import SeriesTrial
-from delaycc.analysis.validation.trial import RTOL, Trial
+from delaycc.analysis.validation.trial import RTOL, Trial, in_isostable_frame
 from delaycc.engine.arrays import Array
 from delaycc.engine.integrate.integrator import Breakdown
 from delaycc.errors import ArgumentError, collected_warnings
@@ -48,6 +48,8 @@ _DEVIATION, _PHASE_RATE = 0.2, 0.2
 _ON_CYCLE = 1e-5
 # On a cycle with jumps, an input is not too strong while this share of the times is located.
 _MOSTLY = 0.9
+# The default input fills no more than this part of the range of an isostable series.
+_OF_RANGE = 0.6
 
 
 def validate(
@@ -124,8 +126,17 @@ def validate(
     measure = StateMeasure.of(cycle)
     if has_delayed_events(frame_of(floquet)):
         _require_no_waiting_event(cycle, phase, measure)
+    series = {
+        order: in_isostable_frame(reduced, floquet.modes, order)
+        for order in _isostable_orders(reduced, floquet, wanted)
+    }
     if forcing is None:
-        forcing = _moderate_sine(floquet, times, start, measure)
+        # Where these are the only series to compare, the input keeps within their range.
+        only = series.values() if series_obstacle(cycle) else ()
+        ends = [
+            abs(end) for one in only if isinstance(one, Reduction) for end in one.amplitude_range
+        ]
+        forcing = _moderate_sine(floquet, times, start, measure, min(ends, default=math.inf))
     # Naming every state says that each is meant as it is, so a doubt is raised only once.
     terms = dict(zip(model.state_names, perturbation(model, forcing), strict=True))
     require_conserving(cycle, list(terms.values()))
@@ -143,14 +154,7 @@ def validate(
     levels = [trial.level(PHASE_ONLY, floquet, located, "phase")]
     if floquet.modes:
         levels.append(trial.level(name_of(floquet), floquet, located))
-        if wanted is None:
-            wanted = {2, 4, 8} if floquet.modes == 1 else {2, 4}
-            if frame_of(floquet).orbit.itinerary is not None:
-                # A cycle with jumps has no terms beyond the first order.
-                wanted = set()
-        if frame_of(reduced).series_range is not None:
-            wanted.add(reduced.order)
-        levels += [trial.isostable(reduced, floquet.modes, order) for order in sorted(wanted)]
+        levels += [trial.isostable(order, built) for order, built in series.items()]
     if periodic:
         levels += SeriesTrial(trial, floquet, periodic).levels(in_strength)
     return Validation(reduced, inputs, truth, truth.t, tuple(levels), tol)
@@ -164,6 +168,20 @@ def _checked_orders(orders: Iterable[int] | None, name: str, limit: int) -> set[
     wanted = {whole(order, "An order", 1) for order in orders}
     limits.require(max(wanted, default=0), limit, "orders of the series", "Ask for lower ones.")
     return wanted
+
+
+def _isostable_orders(reduced: Reduction, floquet: Reduction, wanted: set[int] | None) -> list[int]:
+    """Those that are wanted or else the default ones, and that of the reduction itself."""
+    if not floquet.modes:
+        return []
+    if wanted is None:
+        wanted = {2, 4, 8} if floquet.modes == 1 else {2, 4}
+        # A cycle with jumps has no terms beyond the first order.
+        if frame_of(floquet).orbit.itinerary is not None:
+            wanted = set()
+    if frame_of(reduced).series_range is not None:
+        wanted = wanted | {reduced.order}
+    return sorted(wanted)
 
 
 def _in_floquet_frame(reduction: Reduction) -> Reduction:
@@ -188,9 +206,12 @@ def _require_no_waiting_event(cycle: Cycle, phase: float, measure: StateMeasure)
 
 
 def _moderate_sine(
-    floquet: Reduction, times: Array, start: History, measure: StateMeasure
+    floquet: Reduction, times: Array, start: History, measure: StateMeasure, limit: float
 ) -> dict[str, sp.Expr]:
-    """A sine at the cycle's frequency, in the first direction to which the phase responds."""
+    """A sine at the cycle's frequency, in the first direction to which the phase responds.
+
+    It keeps the amplitudes well below the `limit`.
+    """
     cycle, names = floquet.cycle, floquet.system.model.state_names
     direction, response = responsive_direction(floquet, measure.half_ranges())
     wave = sp.sin(frequency_number(2 * np.pi / cycle.period) * t)
@@ -214,5 +235,8 @@ def _moderate_sine(
                     np.nan_to_num(found.phase), np.zeros(floquet.modes), angles=angles
                 )
                 deviation = measure(nearest, run, measure.half_ranges(run))[found.valid].max()
+                if floquet.modes:
+                    largest = np.nanmax(np.abs(found.amplitude))
+                    deviation = max(deviation, _DEVIATION * largest / (_OF_RANGE * limit))
         strength = min(strongest, strength * np.clip(_DEVIATION / deviation, 0.2, 10))
     return sine(strength)

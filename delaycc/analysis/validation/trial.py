@@ -34,6 +34,18 @@ def differences(
     return slip, np.linalg.norm(missed, axis=1)
 
 
+def in_isostable_frame(reduction: Reduction, modes: int, order: int) -> Reduction | DelayccError:
+    """The reduction of the same cycle to an order, or the reason that there is none."""
+    if name_of(reduction) == f"isostable, order {order}":
+        return reduction
+    try:
+        with collected_warnings():
+            other = reduce(reduction.cycle, modes, "isostable", order)
+    except DelayccError as error:
+        return error
+    return ArgumentError(other.notes[-1]) if other.order < order else other
+
+
 @dataclass(frozen=True)
 class Trial:
     """The full equation's solution under a forcing from a phase, to hold reductions against."""
@@ -48,18 +60,13 @@ class Trial:
         sizes = self.measure.half_ranges(self.truth)
         return frozen(self.measure(states, self.truth if truth is None else truth, sizes))
 
-    def isostable(self, reduction: Reduction, modes: int, order: int) -> ValidationLevel:
+    def isostable(self, order: int, built: Reduction | DelayccError) -> ValidationLevel:
+        """The errors of what `in_isostable_frame` gave for an order."""
         name = f"isostable, order {order}"
         try:
-            with collected_warnings():
-                other = (
-                    reduction
-                    if name == name_of(reduction)
-                    else reduce(reduction.cycle, modes, "isostable", order)
-                )
-            if other.order < order:
-                raise ArgumentError(other.notes[-1])
-            return self.level(name, other)
+            if isinstance(built, DelayccError):
+                raise built
+            return self.level(name, built)
         except DelayccError as error:
             return ValidationLevel.failed(name, self.truth.t, error)
 
