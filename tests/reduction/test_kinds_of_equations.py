@@ -122,6 +122,12 @@ def test_the_exported_module_follows_the_simulation(kind):
     assert module["state"](*found.y) == pytest.approx(run.states, abs=1e-6)
 
 
+def test_a_nested_delay_is_exported_as_a_polynomial_in_the_amplitude():
+    equations = reduced("nested").equations({})
+    assert equations.error < 2e-3
+    assert not any(wave.has(equations.variables[1]) for wave in equations[0].atoms(sp.sin, sp.cos))
+
+
 def test_the_angle_may_be_given_or_located():
     reduction = reduced("modulated")
     history = reduction.history(PHASE, 0.001, theta=2.0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import sympy as sp
@@ -151,25 +151,29 @@ class Export:
         field = field_of(self.frame.cycle.system)
         if can_be_named and not (field.distributed or field.varying):
             return nonlinear_term.in_full(self._target)
-        return (
-            nonlinear_term.as_power_series(self._target)
-            or self._polynomial
-            or nonlinear_term.in_full(self._target)
-        )
+        short = nonlinear_term.as_power_series(self._target) or self._polynomial
+        can_be_whole = can_be_named and not field.distributed
+        if short is None or (can_be_whole and short.error > self.tolerance):
+            return nonlinear_term.in_full(self._target)
+        return short
 
     def series(self, name: str, function: Expansion) -> FourierSeries:
         """The Fourier series of a named function, which from now on counts in `error`."""
         return self._written.series(name, function)
+
+    def _in_pieces(self, name: str, function: Expansion) -> Pieces:
+        if name not in self._pieces:
+            self._pieces[name] = Pieces.of(function, self.amplitude, self.tolerance)
+            self._written.include(self._pieces[name].error, {})
+        return self._pieces[name]
 
     def write_series(
         self, name: str, function: Expansion, phase: sp.Expr, amplitudes: Sequence[sp.Expr]
     ) -> sp.Expr:
         """A `Writer` of Fourier series, or of polynomials in pieces on a cycle with jumps."""
         if has_jumps(self.frame.cycle):
-            if name not in self._pieces:
-                self._pieces[name] = Pieces.of(function, self.amplitude, self.tolerance)
-                self._written.include(self._pieces[name].error, {})
-            return self._pieces[name].write(phase, amplitudes)
+            pieces = self._in_pieces(name, function)
+            return pieces.write(pieces.wrapped(phase), amplitudes)
         series = self.series(name, function)
         return series.write(frequency_number(series.frequency) * phase, amplitudes)
 
@@ -256,7 +260,13 @@ class Export:
         omega = sp.Symbol(fresh_name("omega", taken))
         base = 2 * np.pi / self.frame.period
         functions: dict[str, Callable[..., sp.Expr]] = {}
-        definitions = []
+        definitions: list[sp.Eq] = []
+
+        @cache
+        def wrapped(formula: sp.Expr) -> sp.Expr:
+            call = sp.Function(_claim("psi", taken))(variables[0])
+            definitions.append(sp.Eq(call, formula, evaluate=False))
+            return call
 
         def write(
             name: str, function: Expansion, phase: sp.Expr, amplitudes: Sequence[sp.Expr]
@@ -264,7 +274,8 @@ class Export:
             if name not in functions:
                 arguments = variables[: 1 + len(amplitudes)]
                 if has_jumps(self.frame.cycle):
-                    body = self.write_series(name, function, variables[0], arguments[1:])
+                    pieces = self._in_pieces(name, function)
+                    body = pieces.write(wrapped(pieces.wrapped(variables[0])), arguments[1:])
                 else:
                     series = self.series(name, function)
                     angle = omega * variables[0] / round(base / series.frequency)

@@ -153,10 +153,11 @@ def as_power_series(target: Target) -> Approximation | None:
 def as_fitted_polynomial(target: Target) -> Approximation | None:
     """A polynomial in R by least squares, which reaches beyond a Taylor series.
 
-    It is made only where the Gauss sum of a distributed delay is too long to write out.
+    It is made only where F_nl may be too long to write out: with the Gauss sum of a distributed
+    delay, or with a lag that moves, which puts a series inside each term of another.
     """
     grid, modes = target.frame.orbit.grid, target.frame.modes
-    if not (grid.field.distributed and grid.states.size > _MOST_READS):
+    if not (grid.field.varying or (grid.field.distributed and grid.states.size > _MOST_READS)):
         return None
     degrees = [d for d in _FITTED_DEGREES if d == 3 or len(monomials(modes, d)) <= _MOST_TERMS]
     points = _fitting_points(modes, degrees[-1])

@@ -81,10 +81,14 @@ class Pieces:
         terms, errors = zip(*fits, strict=True)
         return cls(function.basis, edges[cuts], terms, digits, float(max(errors) / size))
 
-    def write(self, phase: sp.Expr, amplitudes: Sequence[sp.Expr]) -> sp.Expr:
-        """The function of the phase, which need not be wrapped."""
+    def wrapped(self, phase: sp.Expr) -> sp.Expr:
+        """The phase less the whole periods that take it beyond the edges."""
         start, period = self.edges[0], self.edges[-1] - self.edges[0]
         turns = sp.floor((phase - _edge(start)) / _edge(period), evaluate=False)
+        return phase - _edge(period) * turns
+
+    def write(self, phase: sp.Expr, amplitudes: Sequence[sp.Expr]) -> sp.Expr:
+        """The function of a phase that is `wrapped`."""
         wrapped = sp.Dummy()
         monomials = [sp.Mul(*map(sp.Pow, amplitudes, power)) for power in self.basis.powers]
         pieces = []
@@ -97,7 +101,7 @@ class Pieces:
                 )
             )
             pieces.append((value, wrapped < _edge(high) if high < self.edges[-1] else sp.true))
-        return sp.Piecewise(*pieces).xreplace({wrapped: phase - _edge(period) * turns})
+        return sp.Piecewise(*pieces).xreplace({wrapped: phase})
 
 
 def _edge(value: float) -> sp.Expr:
