@@ -10,7 +10,7 @@ import sympy as sp
 import delaycc as dc
 from delaycc import t, theta
 
-x, y, u, v, E, lag = dc.states("x y u v E lag")
+x, u, v, E, lag = dc.states("x u v E lag")
 tau, level = sp.symbols("tau level")
 sine = sp.sin(theta)
 
@@ -18,19 +18,20 @@ PENDULUM = dc.Model({x: v(t), v: 0.4 - 0.2 * v(t) - 0.5 * sp.sin(x(t - 0.3))}, h
 ROTOR = dc.Model({x: 1 + 0.3 * sp.sin(x(t - 1) - x(t))}, history=0)
 DELAYED = dc.Model({x: -sp.tanh(2 * x(t - tau))}, {tau: 1}, history=0.3)
 NEURON = dc.Model({v: 1.5 - v(t)}, {level: 1}, history=0, events=[dc.Event(v(t) > level, {v: 0})])
+GAIN = 1 - u(t) ** 2 - v(t) ** 2
+CLOCK = {u: GAIN * u(t) - v(t), v: GAIN * v(t) + u(t)}
 WAVE = dc.Model(
-    {
-        E: (1 + 0.3 * u(t) - abs(E(t)) ** 2 + sp.I * (1.7 + 0.4 * v(t))) * E(t) + 0.2 * E(t - 0.5),
-        u: v(t),
-        v: (1 - u(t) ** 2) * v(t) - u(t) + 0.1 * abs(E(t)) ** 2,
-    },
+    {E: (1 + 0.2 * u(t) - abs(E(t)) ** 2 + 1.7 * sp.I) * E(t) + 0.1 * E(t - 0.5), **CLOCK},
     history={E: 1, u: 1, v: 0},
+)
+POLAR = dc.Model(
+    {x: 1.7 + 0.4 * u(t) ** 2 + 0.2 * sp.sin(x(t - 1) - x(t)), **CLOCK}, history=[0, 1, 0]
 )
 # The model, the waveform, the locking and the strength.
 KINDS = {
     "angle": (PENDULUM, {v: sp.sin(theta - 2 * x(t))}, (1, 2), 0.004),
     "two turns": (PENDULUM, {v: sp.sin(2 * theta)}, (2, 1), 0.04),
-    "conserved": ("epidemic", {"S": sine, "I": -sine}, (1, 1), 5e-4),
+    "conserved": ("epidemic", {"s": sine, "i": -sine}, (1, 1), 5e-4),
     "varying": (
         dc.Model({x: -sp.tanh(2 * x(t - 1 - 0.2 * x(t)))}, history=0.3),
         {x: sine},
@@ -41,7 +42,8 @@ KINDS = {
     "modulated delay": (DELAYED, {tau: sine}, (1, 2), 0.02),
     "relay": (dc.Model({x: -x(t) - sp.sign(x(t - 1))}, history=0.5), {x: sine}, (1, 1), 0.03),
     "reset": (NEURON, {v: sine}, (1, 1), 0.05),
-    "modulated wave": (WAVE, {v: sine}, (1, 1), 0.03),
+    "polar wave": (POLAR, {v: sine}, (1, 1), 0.02),
+    "modulated wave": (WAVE, {v: sine}, (1, 1), 0.02),
 }
 
 
@@ -106,7 +108,7 @@ def test_complex_state_takes_a_complex_waveform():
 @pytest.mark.parametrize(
     ("model", "waveform", "options", "message"),
     [
-        ("epidemic", {"S": sine}, {}, "conserve"),
+        ("epidemic", {"s": sine}, {}, "conserve"),
         (PENDULUM, {v: x(t) * sine}, {}, "angle that winds"),
         (PENDULUM, {v: sine}, {"strength_order": 2}, "not supported for a cycle with an angle"),
         (ROTOR, {x: sine}, {}, "cannot lock"),
