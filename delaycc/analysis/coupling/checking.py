@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
+from delaycc.analysis.coupling.kinds import full_obstacle
 from delaycc.analysis.coupling.levels import AVERAGED, FULL, REDUCED, Levels
 from delaycc.analysis.coupling.orbits import jumps_on_cycle
 from delaycc.analysis.coupling.questions import LEAST_GROWTH, Question
@@ -127,6 +128,8 @@ def _work(question: Question[A], levels: Levels) -> float:
 
 def _obstacle(question: Question[A], levels: Levels) -> str:
     """Why the check cannot be made, as a clause. It is empty if the check can."""
+    if obstacle := full_obstacle(levels.interaction.frame):
+        return obstacle
     if jumps_on_cycle(levels.interaction.frame, levels.terms):
         return "the coupling jumps on the cycle, so that a locked state has no linearization"
     if (

@@ -9,8 +9,10 @@ import sympy as sp
 
 from delaycc import limits
 from delaycc.analysis.coupling.graphs import Graph
+from delaycc.analysis.coupling.kinds import unit_events
 from delaycc.analysis.coupling.terms import Terms
 from delaycc.analysis.coupling.units import Functions, Unit, full_unit
+from delaycc.errors import ModelError
 from delaycc.model.model import Model
 from delaycc.model.symbols import fresh_name, t
 from delaycc.reduction.equations.export import Equations, differential_equations
@@ -73,10 +75,17 @@ def _sides(unit: Unit, terms: Terms, graph: Graph) -> dict[sp.FunctionClass, sp.
 
 
 def full_model(terms: Terms, graph: Graph) -> Model:
-    return Model(_sides(full_unit(terms.model), terms, graph), terms.values)
+    unit = full_unit(terms.model)
+    events = []
+    for i, variables in enumerate(unit_variables(terms, graph, terms.model.state_names)):
+        changes = {symbol: sp.Float(values[i]) for symbol, values in graph.varied.items()}
+        events += unit_events(terms.model, variables, changes)
+    return Model(_sides(unit, terms, graph), terms.values, events=events)
 
 
 def network_equations(unit: Unit, terms: Terms, graph: Graph, accuracy: Accuracy) -> Equations:
+    if unit.has_events:
+        raise ModelError("These equations would leave out the units' events. Use network.model.")
     sides = _sides(unit, terms, graph)
     values = {symbol: written_number(value) for symbol, value in terms.values.items()}
     numeric = [side.xreplace(values) for side in sides.values()]

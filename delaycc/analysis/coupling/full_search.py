@@ -5,11 +5,13 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from delaycc.analysis.coupling.graphs import Graph
+from delaycc.analysis.coupling.kinds import wrapped, wrapped_profile, wrapped_scale
 from delaycc.analysis.coupling.orbit_levels import FullLevel
 from delaycc.analysis.coupling.orbits import Motif, pair_profile
 from delaycc.analysis.coupling.pairs import (
@@ -54,15 +56,16 @@ def distance(states: Callable[[Array], Array], orbit: Orbit) -> float:
     `states` takes parts of a period to the shape (times, 2n). It is shifted in time to fit best,
     and its units are exchanged if that fits better.
     """
-    profile = orbit.profile
-    matcher = Matcher(profile, orbit.scale)
+    profile, scale = wrapped_profile(orbit), wrapped_scale(orbit.scale, orbit.winding)
+    matcher = Matcher(profile, scale)
     shares = np.arange(_COMPARED) / _COMPARED
     coarse, fine = states(np.arange(matcher.samples) / matcher.samples), states(shares)
     errors = []
-    for roll in 0, profile.size // 2:
-        shift = matcher.shifts(np.roll(coarse, roll, axis=1))
-        change = np.roll(fine, roll, axis=1) - profile(shares * profile.period + shift)
-        errors.append(np.abs(2 * change / orbit.scale).max())
+    for roll in 0, orbit.profile.size // 2:
+        shift = matcher.shifts(wrapped(np.roll(coarse, roll, axis=1), orbit.winding))
+        seen = wrapped(np.roll(fine, roll, axis=1), orbit.winding)
+        change = seen - profile(shares * profile.period + shift)
+        errors.append(np.abs(2 * change / scale).max())
     return float(min(errors))
 
 
@@ -134,21 +137,25 @@ def _simulated_ends(level: FullLevel, strength: float, known: list[Orbit]) -> It
         except DelayccError:
             # A run that blows up ends in no locked state.
             continue
-        guess = _last_period(times, states.reshape(times.size, -1), level.pair.scale)
-        if guess is not None and _is_new(guess.retimed(0.0, 1.0), known):
+        guess = _last_period(times, states.reshape(times.size, -1), level.pair)
+        if guess is not None and _is_new(partial(level.pair.model_states, guess), known):
             yield guess
 
 
-def _last_period(times: Array, values: Array, scale: Array) -> Periodic | None:
+def _last_period(times: Array, values: Array, pair: Motif) -> Periodic | None:
     """The end of a run (times, 2n) as a periodic function, if it oscillates and nearly repeats."""
     from scipy.interpolate import CubicSpline
 
-    last = values[-_SAMPLES:] / scale
+    seen = wrapped(values, pair.winding) / wrapped_scale(pair.scale, pair.winding)
+    last = seen[-_SAMPLES:]
     swing = np.ptp(last, axis=0).max()
     offsets = np.arange(round(_SHORTEST * _SAMPLES), len(values) - _SAMPLES)
-    misses = [np.abs(values[-_SAMPLES - k : -k] / scale - last).max() for k in offsets]
+    misses = [np.abs(seen[-_SAMPLES - k : -k] - last).max() for k in offsets]
     if swing < _DEAD or min(misses) > _RECURRENT * swing:
         return None
     period = times[-1] - times[-1 - offsets[np.argmin(misses)]]
     mesh = Mesh(np.linspace(0, period, 1 + _SAMPLES // 32))
-    return Periodic.from_nodes(mesh, CubicSpline(times, values)(times[-1] - period + mesh.nodes))
+    states = CubicSpline(times, values)(times[-1] - period + mesh.nodes)
+    if pair.winding is not None:
+        states -= np.outer(mesh.nodes / period, pair.winding)
+    return Periodic.from_nodes(mesh, states)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
+from delaycc.analysis.coupling.kinds import GENERIC_DIFFERENCES, side_by_side
 from delaycc.analysis.coupling.terms import Terms
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.grid import GridField
@@ -94,24 +95,39 @@ class Interaction:
             warn(
                 f"The interaction function has an estimated error of {error:.1g}, because the "
                 "coupling jumps or is very steep on the cycle. Smooth it for more accuracy."
+                if self.frame.orbit.itinerary is None
+                else f"The interaction function has an estimated error of {error:.1g}, because the "
+                'cycle has jumps. The answers at level="dde" do not depend on it.'
             )
         series = series[: 1 + np.flatnonzero(np.abs(series) > _ROUNDING * size).max(initial=0)]
         mesh = Mesh(np.linspace(0, self.period, 4 + series.size))
         return from_harmonics(series[:, None], mesh), error
 
+    def _pair_taps(self, phi: Array, lead: float) -> Array:
+        """What the coupling reads of free units at the phases φ and φ + lead."""
+        orbit = self.frame.orbit
+        winding = None if orbit.winding is None else np.tile(orbit.winding, 2)
+        return self.grid.taps(side_by_side(orbit, lead), phi, winding)
+
     def _sample(self, grid: GridField, shifts: int, points: int) -> tuple[Array, float, float]:
         """H at equal steps, its change without every other point, and the integrand's size."""
         phi = np.arange(points) * self.period / points
         response = self.frame.kick_response(phi, np.zeros(self.frame.modes))[:, 0].T
-        taps = self.frame.taps(grid, phi)[:, 0]
+        orbit = self.frame.orbit
+        # Unless its lags are fixed, a shift of the sender is no rotation of its samples.
+        rolled = orbit.winding is None and not (grid.field.varying or grid.field.neutral)
+        taps = self.frame.taps(grid, phi)[:, 0] if rolled else np.empty(0)
         of_sender = grid.states >= len(self.terms.model.states)
         halves = np.empty((shifts, 2))
         size = 0.0
         for k in range(shifts):
+            if not rolled:
+                taps = self._pair_taps(phi, k * self.period / shifts)
             values = grid.values(phi, taps) * response
             halves[k] = values.sum(axis=0).reshape(-1, 2).mean(axis=0)
             size = max(size, float(np.abs(values).sum(axis=0).mean()))
-            taps[of_sender] = np.roll(taps[of_sender], -(points // shifts), axis=1)
+            if rolled:
+                taps[of_sender] = np.roll(taps[of_sender], -(points // shifts), axis=1)
         if not np.isfinite(halves).all():
             raise ModelError(
                 "The coupling is NaN or infinite at some phase difference. Look for a division by "
@@ -129,7 +145,13 @@ class Interaction:
     @cached
     def delay(self) -> float:
         """How far back the coupling reads."""
-        return self.terms.field.reach(_DELAY_TAIL)
+        reach = self.terms.field.reach(_DELAY_TAIL)
+        if self.terms.field.varying:
+            phi = self.frame.orbit.profile.mesh.nodes
+            for share in GENERIC_DIFFERENCES:
+                lags = self.grid.lags(phi, self._pair_taps(phi, share * self.period))
+                reach = max(reach, float(lags[self.grid.varying].max()))
+        return reach
 
     @cached
     def psi(self) -> sp.Symbol:

@@ -11,6 +11,7 @@ from delaycc.analysis.coupling.averaged_network import HIGHEST_ORDER, AveragedNe
 from delaycc.analysis.coupling.branches import PairBranch, PairTracer, Sweep
 from delaycc.analysis.coupling.graphs import Graph
 from delaycc.analysis.coupling.interaction import Interaction
+from delaycc.analysis.coupling.kinds import full_obstacle, reduced_obstacle, require_couplable
 from delaycc.analysis.coupling.level import Level, PairLevel
 from delaycc.analysis.coupling.orbit_levels import FullLevel, OrbitLevel, ReducedLevel
 from delaycc.analysis.coupling.orbits import refuse_jumps
@@ -21,14 +22,35 @@ from delaycc.analysis.coupling.terms import CouplingLike, Terms
 from delaycc.analysis.defaults import Default
 from delaycc.analysis.strength_order import StrengthOrder
 from delaycc.engine.arrays import Array
-from delaycc.errors import ArgumentError, warn
+from delaycc.errors import ArgumentError, ModelError, warn
 from delaycc.model.arguments import ParameterValues
 from delaycc.model.pickling import portable
 from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.arguments import choice
+from delaycc.stages.cycle import Cycle, solved_cycle
 
 AVERAGED, REDUCED, FULL = "averaged", "reduced", "dde"
 DEFAULT_LEVEL = Default(REDUCED)
+
+
+def require_series(cycle: Cycle, terms: Terms) -> None:
+    """Refuse the kinds of cycle and of coupling that have no series in the strength."""
+    orbit = solved_cycle(cycle).orbit
+    fields = orbit.grid.field, terms.field
+    kinds = {
+        "a continuous symmetry": bool(orbit.generators),
+        "an angle that winds": orbit.winding is not None,
+        "a conserved quantity": orbit.conserved is not None,
+        "a delay that varies": any(field.varying for field in fields),
+        "a neutral term": any(field.neutral for field in fields),
+        "jumps or events": orbit.itinerary is not None or bool(terms.model.events),
+    }
+    for kind, present in kinds.items():
+        if present:
+            raise ModelError(
+                f"strength_order is not supported for coupled units with {kind}. Leave it out, and "
+                'use level="dde" where the coupling is strong.'
+            )
 
 
 class FirstOrderLevel(AveragedLevel, PairLevel):
@@ -51,6 +73,9 @@ class Levels:
     ) -> None:
         self.reduction, self.wanted = reduction, wanted
         self.terms = Terms.of(reduction.system.model, coupling, parameters)
+        require_couplable(frame_of(reduction), self.terms)
+        if wanted is not None:
+            require_series(reduction.cycle, self.terms)
         self.interaction = Interaction(frame_of(reduction), self.terms)
         self.full = FullLevel(self.interaction)
         self._orbits: dict[str, OrbitLevel] = {
@@ -70,7 +95,12 @@ class Levels:
     def name(self, level: str) -> str:
         """The level that the argument `level` stands for."""
         if isinstance(level, Default):
-            return AVERAGED if self.wanted else str(level)
+            frame = self.interaction.frame
+            if self.wanted:
+                return AVERAGED
+            if str(level) == REDUCED and reduced_obstacle(frame, self.terms):
+                return AVERAGED if full_obstacle(frame) else FULL
+            return str(level)
         return choice(level, "level", (AVERAGED, *self._orbits))
 
     def of_pair(self, name: str, strength: float) -> PairLevel:

@@ -8,6 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from delaycc.analysis.coupling.interaction import Interaction
+from delaycc.analysis.coupling.kinds import (
+    ConservedByEach,
+    full_obstacle,
+    reduced_obstacle,
+    with_winding,
+    wrapped,
+    wrapped_profile,
+    wrapped_scale,
+)
 from delaycc.analysis.coupling.orbits import SMALLEST_MULTIPLIER, Motif, free_units
 from delaycc.analysis.coupling.units import Unit, full_unit, reduced_unit
 from delaycc.analysis.variables import ModelStates, PhasesAndAmplitudes
@@ -19,8 +28,8 @@ from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.search.cycles import LEADING
+from delaycc.errors import ModelError
 from delaycc.reduction.frames.frame import Frame
-from delaycc.stages.cycle import profile_of
 
 # Why a branch of orbits ends.
 OUT_OF_RANGE = "the limit of the reduced equations' amplitudes"
@@ -40,6 +49,14 @@ class ReducedMotif(Motif):
 
     variables_of = PhasesAndAmplitudes
     unit_of = staticmethod(reduced_unit)
+
+    @staticmethod
+    def require_supported(interaction: Interaction) -> None:
+        if obstacle := reduced_obstacle(interaction.frame, interaction.terms):
+            raise ModelError(
+                f'level="reduced" is not supported for these coupled units, because {obstacle}. '
+                "Leave the level out."
+            )
 
     def __init__(self, interaction: Interaction, count: int) -> None:
         super().__init__(interaction, count)
@@ -94,6 +111,22 @@ class FullMotif(Motif):
     variables_of = ModelStates
 
     @staticmethod
+    def require_supported(interaction: Interaction) -> None:
+        if obstacle := full_obstacle(interaction.frame):
+            raise ModelError(
+                f'Locked states at level="dde" are not supported here, because {obstacle}. Use '
+                'level="averaged", or simulate network.model.'
+            )
+
+    def __init__(self, interaction: Interaction, count: int) -> None:
+        super().__init__(interaction, count)
+        free = self.frame.orbit
+        if free.winding is not None:
+            self.winding = np.tile(free.winding, count)
+        if free.conserved is not None:
+            self.conserved = ConservedByEach(free, free.conserved, count)
+
+    @staticmethod
     def unit_of(frame: Frame) -> Unit:
         return full_unit(frame.model)
 
@@ -104,19 +137,23 @@ class FullMotif(Motif):
         return self.frame.orbit
 
     def lead(self, profile: Periodic) -> float:
-        matcher = Matcher(profile_of(self.frame.cycle), self.frame.orbit.scale)
-        values = profile(np.arange(matcher.samples) * profile.period / matcher.samples)
-        first, second = matcher.shifts(np.array(np.split(values, 2, axis=1)))
+        free = self.frame.orbit
+        matcher = Matcher(wrapped_profile(free), wrapped_scale(free.scale, free.winding))
+        values = self.model_states(profile, np.arange(matcher.samples) / matcher.samples)
+        first, second = matcher.shifts(wrapped(np.array(np.split(values, 2, axis=1)), free.winding))
         return float(second - first)
 
     def model_states(self, profile: Periodic, shares: Array) -> Array:
-        return profile(shares * profile.period)
+        return with_winding(profile, self.winding, shares)
 
     def margin(self, orbit: Orbit) -> float:
         return 1.0
 
     def branch_limit(self) -> tuple[str, Callable[[Orbit], float]]:
         def spare_swing(orbit: Orbit) -> float:
+            # An angle that winds cannot come to rest along a branch.
+            if self.winding is not None:
+                return 1.0
             swings = np.ptp(orbit.profile(orbit.profile.mesh.nodes), axis=0) / self.scale
             return float(swings.max()) - _DEAD_SWING
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from typing import ClassVar
 
-from delaycc.analysis.coupling.export import Accuracy, network_equations
+from delaycc.analysis.coupling.export import Accuracy, full_model, network_equations
 from delaycc.analysis.coupling.graphs import Graph
 from delaycc.analysis.coupling.interaction import Interaction
 from delaycc.analysis.coupling.level import InitialValueProblem, PairLevel
@@ -15,8 +15,10 @@ from delaycc.analysis.coupling.pairs import Candidate, locked_orbits, orbit_cand
 from delaycc.analysis.coupling.synchrony import InPhase, InPhaseOrbit
 from delaycc.analysis.coupling.units import Unit, full_unit, written_unit
 from delaycc.analysis.coupling.wiring import wired_field
+from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array, cached
-from delaycc.errors import warn
+from delaycc.engine.field import Field
+from delaycc.errors import ModelError, warn
 from delaycc.model.histories.record import History
 from delaycc.reduction.equations.export import Equations
 from delaycc.stages.runs import stored_history
@@ -39,6 +41,9 @@ class OrbitLevel(PairLevel):
     def _written_unit(self, tol: float, amplitude: float | None) -> tuple[Unit, Accuracy]:
         """A unit for people to read, and how accurate it is."""
 
+    def _field(self, graph: Graph) -> Field:
+        return wired_field(self.motif.unit_of(self.frame), self.interaction.terms, graph)
+
     @cached
     def _single(self) -> Motif:
         return self.motif(self.interaction, 1)
@@ -54,6 +59,12 @@ class OrbitLevel(PairLevel):
         return [orbit_candidate(self.pair, orbit) for orbit in orbits]
 
     def in_phase(self, total: float) -> InPhase:
+        if self.frame.orbit.itinerary is not None:
+            raise ModelError(
+                "The stability of synchrony is not supported for units with jumps or events, where "
+                "it may depend on the order in which they jump. Simulate the network from nearly "
+                'equal phases at level="dde".'
+            )
         return InPhaseOrbit(self._single, total)
 
     def problem(
@@ -66,7 +77,7 @@ class OrbitLevel(PairLevel):
             return self.variables.at_point(phases + sigma[:, None], earlier).reshape(sigma.size, -1)
 
         self.variables.require_valid(phases, amplitudes)
-        field = wired_field(self.motif.unit_of(self.frame), self.interaction.terms, graph)
+        field = self._field(graph)
         past, state, _ = stored_history(History(history), field, rtol)
         return InitialValueProblem(field, past, state, self.frame.period / _STEPS_PER_PERIOD)
 
@@ -80,6 +91,9 @@ class ReducedLevel(OrbitLevel):
 
     motif = ReducedMotif
 
+    def check_network(self, graph: Graph) -> None:
+        self.motif.require_supported(self.interaction)
+
     def _written_unit(self, tol: float, amplitude: float | None) -> tuple[Unit, Accuracy]:
         unit, export = written_unit(self.frame, tol, amplitude)
         return unit, (export.error, export.amplitude, export.note())
@@ -89,6 +103,15 @@ class FullLevel(OrbitLevel):
     """The delay equation itself."""
 
     motif = FullMotif
+
+    def _field(self, graph: Graph) -> Field:
+        terms = self.interaction.terms
+        # The loop over the edges locates no events or jumps, so such units make one model.
+        jumps = terms.model.events or self.frame.orbit.itinerary is not None
+        if not (jumps or terms.field.varying or terms.field.neutral):
+            return super()._field(graph)
+        model = full_model(terms, graph)
+        return lowered(model.states, model.rhs, model.events).bind(model.parameters)
 
     def _written_unit(self, tol: float, amplitude: float | None) -> tuple[Unit, Accuracy]:
         return full_unit(self.frame.model), (0.0, 0.0, "Nothing is truncated.")

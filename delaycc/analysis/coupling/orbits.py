@@ -13,6 +13,7 @@ import numpy as np
 import sympy as sp
 
 from delaycc.analysis.coupling.interaction import Interaction
+from delaycc.analysis.coupling.kinds import GENERIC_DIFFERENCES
 from delaycc.analysis.coupling.terms import Terms
 from delaycc.analysis.coupling.units import Unit
 from delaycc.analysis.variables import Variables
@@ -22,9 +23,9 @@ from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.newton import solve_orbit
-from delaycc.engine.periodic.orbits import Family, Orbit, Plane
-from delaycc.engine.periodic.piecewise import Periodic, approximate
-from delaycc.engine.search.cycles import jumps
+from delaycc.engine.periodic.orbits import Conserved, Family, Orbit, Plane
+from delaycc.engine.periodic.piecewise import Periodic, approximate, stack
+from delaycc.engine.search.cycles import orbit_jumps
 from delaycc.errors import ConvergenceError, ModelError, NoCycleError, OutOfRangeError
 from delaycc.reduction.frames.frame import Frame
 from delaycc.stages.cycle import profile_of
@@ -45,8 +46,6 @@ _SLIP_PER_STEP = 0.3
 _SHORTEST_STEP = 1e-3
 # Parts of the whole strength that are this close differ by rounding.
 _ROUNDING = 1e-9
-# Jumps are sought at these phase differences, as parts of the period. They have no symmetry.
-_GENERIC_DIFFERENCES = (0.11, 0.37, 0.71)
 
 
 class Motif(ABC):
@@ -59,6 +58,7 @@ class Motif(ABC):
     variables_of: ClassVar[type[Variables]]
 
     def __init__(self, interaction: Interaction, count: int) -> None:
+        self.require_supported(interaction)
         self.interaction = interaction
         self.frame = interaction.frame
         self.terms = interaction.terms
@@ -68,7 +68,13 @@ class Motif(ABC):
         self.turns = 1
         self.signs = np.ones(len(self.unit.variables))
         self.winding: Array | None = None
+        self.conserved: Conserved | None = None
         refuse_jumps(self.frame, self.terms)
+
+    @staticmethod
+    @abstractmethod
+    def require_supported(interaction: Interaction) -> None:
+        """Refuse a kind of cycle or of coupling whose orbits these equations do not give."""
 
     @staticmethod
     @abstractmethod
@@ -114,13 +120,17 @@ class Motif(ABC):
         units = range(self.count)
         variables = [variable for k in units for variable in self.unit.copy(k)]
         sides = [side * (1 + k * _DETUNING) for k in units for side in self.sides(k, units[-1] - k)]
-        return lowered(tuple(variables), tuple(sides))
+        events = [event for k in units for event in self.unit.events(self.unit.copy(k))]
+        return lowered(tuple(variables), tuple(sides), tuple(events))
 
     def field(self, changes: Mapping[sp.Symbol, float]) -> Field:
         return self._code.bind({**self.terms.values, _DETUNING: 0.0, **changes})
 
     def family(self, family: Family) -> Family:
         """The family with its winding, and with sizes for variables that may well be constant."""
+        conserved = self.conserved
+        if conserved is not None:
+            family = replace(family, floor=self.scale, conserved=conserved.on)
         if self.winding is None:
             return family
         return replace(family, floor=self.scale, winding=self.winding)
@@ -201,6 +211,9 @@ def free_units(frame: Frame, phases: Sequence[float]) -> Periodic:
     cycle = profile_of(frame.cycle)
     scale = np.tile(frame.orbit.scale, len(phases))
 
+    if frame.orbit.winding is not None or frame.orbit.itinerary is not None:
+        return stack([frame.orbit.shifted(phase).profile for phase in phases])
+
     def states(times: Array) -> Array:
         return np.hstack([cycle(times + phase) for phase in phases])
 
@@ -210,7 +223,17 @@ def free_units(frame: Frame, phases: Sequence[float]) -> Periodic:
 def pair_profile(frame: Frame, states: Callable[[Array], Array], period: float) -> Periodic:
     """A guess for a full pair's orbit, from its states at parts of this period."""
     mesh = profile_of(frame.cycle).retimed(0.0, period).mesh
-    return Periodic.from_nodes(mesh, states(mesh.nodes / period))
+    values = states(mesh.nodes / period)
+    if frame.orbit.winding is not None:
+        values = values - np.outer(mesh.nodes / period, np.tile(frame.orbit.winding, 2))
+    return Periodic.from_nodes(mesh, values)
+
+
+def _free_pair(frame: Frame, grid: GridField, share: float) -> Orbit:
+    """Free units a part of the period apart, as an orbit of the coupling's `grid`."""
+    winding = None if frame.orbit.winding is None else np.tile(frame.orbit.winding, 2)
+    profile = free_units(frame, [0, share * frame.period])
+    return Orbit(grid, profile, np.ones(profile.size), np.inf, np.empty(0), winding)
 
 
 def jumps_on_cycle(frame: Frame, terms: Terms) -> bool:
@@ -218,9 +241,7 @@ def jumps_on_cycle(frame: Frame, terms: Terms) -> bool:
     if not terms.field.function.switches:
         return False
     grid = GridField(terms.field, frame.period / 4)
-    return any(
-        jumps(grid, free_units(frame, [0, share * frame.period])) for share in _GENERIC_DIFFERENCES
-    )
+    return any(orbit_jumps(_free_pair(frame, grid, share)) for share in GENERIC_DIFFERENCES)
 
 
 def crosses_switch(frame: Frame, terms: Terms) -> bool:
@@ -230,7 +251,7 @@ def crosses_switch(frame: Frame, terms: Terms) -> bool:
     grid = GridField(terms.field, frame.period / 4)
     return any(
         replace(frame.orbit, grid=grid, profile=free_units(frame, [0, share * frame.period])).kinked
-        for share in (*_GENERIC_DIFFERENCES, 0.5)
+        for share in (*GENERIC_DIFFERENCES, 0.5)
     )
 
 

@@ -19,7 +19,7 @@ from delaycc.analysis.coupling.graphs import (
     GraphLike,
     UnitParameters,
 )
-from delaycc.analysis.coupling.levels import DEFAULT_LEVEL, Levels
+from delaycc.analysis.coupling.levels import DEFAULT_LEVEL, Levels, require_series
 from delaycc.analysis.coupling.network import Network, NetworkTrajectory
 from delaycc.analysis.coupling.pair_branches import PairBranches
 from delaycc.analysis.coupling.pair_export import written_equations
@@ -32,7 +32,7 @@ from delaycc.analysis.coupling.questions import (
     Question,
     StatesQuestion,
 )
-from delaycc.analysis.coupling.terms import CouplingLike
+from delaycc.analysis.coupling.terms import CouplingLike, Terms
 from delaycc.analysis.defaults import Default
 from delaycc.analysis.paths import OfReduction
 from delaycc.analysis.strength_order import checked_order
@@ -48,7 +48,7 @@ from delaycc.reduction.driver import ReductionLike, as_reduction
 from delaycc.reduction.equations.export import EXPORT_TOLERANCE, Equations
 from delaycc.reduction.result import Reduction
 from delaycc.stages.arguments import real, real_array, whole
-from delaycc.stages.cycle import as_cycle
+from delaycc.stages.cycle import any_cycle
 
 if TYPE_CHECKING:
     pass
@@ -93,7 +93,9 @@ def couple(
     Raises
     ------
     ModelError
-        If a term has an unknown name or depends on t itself, or none reads the neighbour.
+        If a term has an unknown name or depends on t itself, or none reads the neighbour. Also if
+        the terms change a conserved quantity, are not periodic in an angle that winds, or depend
+        on the angle of a modulated wave.
     ArgumentError
         If `strength_order` is given with amplitudes in the Floquet frame.
 
@@ -108,7 +110,9 @@ def couple(
     if isinstance(reduction, Coupling):
         chosen = reduction._chosen
     if checked_order(strength_order, tol) and not isinstance(source, Reduction):
-        reduced = series_reduction(as_cycle(source))
+        cycle = any_cycle(source)
+        require_series(cycle, Terms.of(cycle.system.model, coupling, parameters))
+        reduced = series_reduction(cycle)
     else:
         reduced = as_reduction(source)
     return Coupling(

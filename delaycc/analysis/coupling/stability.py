@@ -29,11 +29,15 @@ def linearized(orbit: Orbit) -> LinearDDE:
 def turn_multipliers(motif: Motif, equation: LinearDDE, count: int, trivial: bool) -> Array:
     """The leading multipliers of one turn, and all that are unstable.
 
-    If `trivial`, the equation has the multiplier 1 of a shift in time, which is left out.
+    If `trivial`, the equation has the multiplier 1 of a shift in time, which is left out. So
+    is that of each conserved quantity.
     """
-    wanted = motif.worth_resolving(equation, count + int(trivial))
+    at_one = int(trivial)
+    if motif.conserved is not None:
+        at_one += motif.conserved.count * equation.layout.scale.size // motif.scale.size
+    wanted = motif.worth_resolving(equation, count + at_one)
     found = multipliers(equation, wanted)
-    while trivial and found.values.size > wanted and abs(found.values[wanted]) > _NEARLY_UNSTABLE:
+    while at_one and found.values.size > wanted and abs(found.values[wanted]) > _NEARLY_UNSTABLE:
         wanted += 2
         found = multipliers(equation, wanted)
     values = np.array(found.values, dtype=complex)
@@ -50,8 +54,11 @@ def turn_multipliers(motif: Motif, equation: LinearDDE, count: int, trivial: boo
             root = values[k] ** 0.5
             overlap = np.vdot(root * signs * profile(times), profile(times + equation.period / 2))
             values[k] = root if overlap.real > 0 else -root
-    if trivial:
-        values = np.delete(values, np.argmin(np.abs(values - 1)))
+    # The multipliers of a neutral equation gather at a circle, which stands for those not listed.
+    if found.essential and (values.size < wanted or found.essential >= 1):
+        values = np.append(values, found.essential)
+    if at_one:
+        values = np.delete(values, np.argsort(np.abs(values - 1))[:at_one])
         # At a fold, rounding can make a complex pair of the two multipliers at 1.
         if np.count_nonzero(values.imag) % 2:
             lone = np.argmin(np.abs(values - 1))

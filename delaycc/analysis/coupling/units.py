@@ -13,7 +13,9 @@ from typing import TypeAlias
 
 import sympy as sp
 
+from delaycc.analysis.coupling.kinds import unit_events
 from delaycc.analysis.coupling.terms import other, renamed
+from delaycc.model.events import Event
 from delaycc.model.model import Model
 from delaycc.model.symbols import t
 from delaycc.reduction.equations.export import Export, export_of
@@ -35,6 +37,11 @@ class Unit:
     variables: Functions
     outputs: tuple[sp.Expr, ...]
     driven: Callable[[Sequence[sp.Expr]], Sequence[sp.Expr]]
+    has_events: bool = False
+
+    def events(self, variables: Functions) -> list[Event]:
+        """The events of the unit that has these variables."""
+        return unit_events(self.model, variables) if self.has_events else []
 
     def copy(self, tag: object) -> Functions:
         """The variables of one more unit, for native code, where names are never seen."""
@@ -76,7 +83,11 @@ class Unit:
 def full_unit(model: Model) -> Unit:
     """The delay equation."""
     present = tuple(state(t) for state in model.states)
-    return Unit(model, model.states, present, lambda inputs: list(map(sp.Add, model.rhs, inputs)))
+
+    def driven(inputs: Sequence[sp.Expr]) -> list[sp.Expr]:
+        return list(map(sp.Add, model.rhs, inputs))
+
+    return Unit(model, model.states, present, driven, bool(model.events))
 
 
 def reduced_unit(frame: Frame) -> Unit:

@@ -20,7 +20,7 @@ from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
 from delaycc.engine.integrate.integrator import Integrator
-from delaycc.errors import warn
+from delaycc.errors import ModelError, warn
 from delaycc.model.histories.record import History
 from delaycc.model.symbols import t
 from delaycc.model.tables import Lookup, lookup
@@ -91,7 +91,10 @@ def _full_flow(frame: Frame) -> _Flow:
     profile = profile_of(frame.cycle)
     field = field_of(frame.cycle.system)
     names = frame.model.state_names
-    return _Flow(field, names, profile, profile.derivative(), frame.orbit.scale, lambda _, g: g)
+    orbit = frame.orbit
+    if orbit.winding is None:
+        return _Flow(field, names, profile, profile.derivative(), orbit.scale, lambda _, g: g)
+    return _Flow(field, names, orbit.unwound, orbit.slope, orbit.scale, lambda _, g: g)
 
 
 def _reduced_flow(frame: Frame) -> _Flow:
@@ -114,7 +117,7 @@ def cycle_response(frame: Frame, phi: Array) -> Array:
 def settling_time(cycle: Cycle) -> float:
     """How long a solution from near the cycle takes to be on it."""
     slowest = np.abs(solved_cycle(cycle).others).max(initial=_FAST_MULTIPLIER)
-    memory = field_of(cycle.system).reach(_KERNEL_TAIL)
+    memory = solved_cycle(cycle).orbit.grid.field.reach(_KERNEL_TAIL)
     return float(cycle.period * _DECAY / -np.log(slowest) + memory)
 
 
@@ -158,6 +161,20 @@ def _mean_curvature(frame: Frame, sources: Sources, flow: _Flow) -> float:
 
 def frequency_shift(frame: Frame, sources: Sources) -> float:
     """The mean of φ' − 1 of the noisy delay equation, to second order in the noise."""
+    orbit = frame.orbit
+    kinds = {
+        "jumps or events": orbit.itinerary is not None or bool(frame.model.events),
+        "a continuous symmetry": bool(orbit.generators),
+        "a neutral term": orbit.grid.field.neutral,
+        "a delay that varies": orbit.grid.field.varying,
+        "a nonlinear conserved quantity": not getattr(orbit.conserved, "linear", True),
+    }
+    for kind, present in kinds.items():
+        if present:
+            raise ModelError(
+                'The shift of the mean frequency, which paths at level="reduced" need too, is not '
+                f"supported for a cycle with {kind}. The phase diffusion is."
+            )
     drift = on_cycle(frame.cycle, [sources.drift])
     direct = mean_of(
         lambda phi: (cycle_response(frame, phi)[:, :1] * drift(phi)).sum(axis=2),

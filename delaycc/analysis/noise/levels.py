@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 import sympy as sp
 
+from delaycc.analysis.fitted_phases import PhaseFit
 from delaycc.analysis.noise import drift
 from delaycc.analysis.noise.sources import Sources
 from delaycc.analysis.variables import ModelStates, PhasesAndAmplitudes, Variables
@@ -15,10 +16,8 @@ from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.field import Field
 from delaycc.engine.integrate.stochastic import Loss, Sampler
-from delaycc.engine.periodic.matching import Matcher
 from delaycc.errors import DelayccError
 from delaycc.reduction.frames.frame import Frame
-from delaycc.stages.cycle import profile_of
 from delaycc.stages.system import field_of
 
 # The frequency of the steps' noiseless cycle is measured over this many periods.
@@ -88,20 +87,21 @@ class FullLevel(Level):
         model = self.frame.model
         sides = list(map(sp.Add, model.rhs, self.sources.drift))
         sides += [term for vector in self.sources.vectors for term in vector]
-        field = lowered(model.states, tuple(sides)).bind(model.parameters)
+        field = lowered(model.states, tuple(sides), model.events).bind(model.parameters)
         return Sampler(field, self.variables.names, history, step)
 
     def clock_rate(self, step: float) -> float:
         cycle = self.frame.cycle
-        matcher = Matcher(profile_of(cycle), self.variables.scale)
+        fit = PhaseFit(cycle, weighted=False)
+        matcher = fit.matcher
         turn = np.arange(matcher.samples) * cycle.period / matcher.samples
         timed = _TIMED_PERIODS * cycle.period
         times = drift.settling_time(cycle) + np.append(turn, turn + timed)
-        sampler = Sampler(field_of(cycle.system), self.variables.names, profile_of(cycle), step)
+        sampler = Sampler(field_of(cycle.system), self.variables.names, cycle, step)
         values, loss = sampler.path(times, np.random.default_rng(0))
         if loss is not None:
             raise loss.error
-        first, last = matcher.shifts(values.reshape(2, turn.size, -1))
+        first, last = matcher.shifts(fit.seen(values.reshape(2, turn.size, -1)))
         return 1 + math.remainder(last - first, cycle.period) / timed
 
     def batches(self, paths: int, times: Array, at: Array) -> tuple[int, int]:

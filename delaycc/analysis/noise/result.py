@@ -14,17 +14,17 @@ from numpy.typing import ArrayLike
 from delaycc.analysis.noise.drift import cycle_response
 from delaycc.analysis.noise.levels import FullLevel, Level, ReducedLevel
 from delaycc.analysis.noise.simulation import default_step, simulate_paths
-from delaycc.analysis.noise.sources import NoiseLike, Sources, mean_of, on_cycle
+from delaycc.analysis.noise.sources import NoiseLike, Sources, mean_of, on_cycle, require_stationary
 from delaycc.analysis.paths import OfReduction, Paths
 from delaycc.engine.arrays import Array, cached, frozen
-from delaycc.errors import ArgumentError, NoCycleError
+from delaycc.errors import ArgumentError, ModelError, NoCycleError
 from delaycc.model.pickling import portable
 from delaycc.reduction.driver import ReductionLike, as_reduction
 from delaycc.reduction.equations.trajectory import initial_point
 from delaycc.reduction.locate.location import Location
 from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.arguments import choice, output_times, real, whole
-from delaycc.stages.cycle import Cycle, as_cycle, profile_of
+from delaycc.stages.cycle import Cycle, any_cycle, profile_of
 from delaycc.stages.spectrum import phase_response
 
 
@@ -57,6 +57,12 @@ class Noise(OfReduction):
         self, reduction: Reduction, terms: NoiseLike, calculus: str = "ito", shared: bool = False
     ) -> None:
         sources = Sources.of(reduction.system.model, terms, calculus, shared)
+        conserved = frame_of(reduction).orbit.conserved
+        if calculus == "ito" and conserved is not None and not getattr(conserved, "linear", False):
+            raise ModelError(
+                "In Itô's reading, noise changes a conserved quantity that is not linear in the "
+                'states, even if it is tangent to its level. Use calculus="stratonovich".'
+            )
         full = FullLevel(frame_of(reduction), sources)
         self._set(
             reduction=reduction,
@@ -231,6 +237,7 @@ def saved_noise(
 
 
 def _diffusion(cycle: Cycle, sources: Sources) -> float:
+    require_stationary(cycle, sources)
     response = phase_response(cycle)
     vectors = on_cycle(cycle, sources.vectors)
 
@@ -266,6 +273,7 @@ def noise(
     ------
     ModelError
         If a strength has an unknown name, depends on t itself, or is not finite on the cycle.
+        Also if the noise changes a conserved quantity, or breaks a symmetry of the cycle.
 
     Examples
     --------
@@ -300,7 +308,7 @@ def phase_diffusion(
     >>> round(phase_diffusion("cubic", {"x": 0.1}), 8)
     0.00925856
     """
-    cycle = as_cycle(reduction)
+    cycle = any_cycle(reduction)
     if not cycle.stable:
         raise NoCycleError(
             "This cycle is unstable, so noisy solutions leave it and its phase does not diffuse. "

@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from delaycc.analysis.invariance import differ, reads_angle
 from delaycc.codegen.derivation.symbolic import derivative
 from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array, cached
@@ -20,10 +21,12 @@ from delaycc.errors import ArgumentError, ModelError
 from delaycc.model.arguments import ExpressionLike
 from delaycc.model.canonical import TIME
 from delaycc.model.model import Model, canonical_terms, states_of
-from delaycc.model.reads import is_present, is_window
+from delaycc.model.reads import Rate, is_present, is_window
 from delaycc.model.symbols import t
+from delaycc.model.written import split
 from delaycc.stages.arguments import choice
-from delaycc.stages.cycle import Cycle, profile_of
+from delaycc.stages.conserving import require_conserving
+from delaycc.stages.cycle import Cycle, profile_of, solved_cycle
 
 # The factor on dW in the equation of each noisy state.
 NoiseLike: TypeAlias = Mapping[Any, ExpressionLike]
@@ -53,9 +56,16 @@ class Sources:
             raise ModelError(
                 f"Noise is a mapping from state to its strength, such as {{{names[0]}: 0.01}}."
             )
-        forms = canonical_terms(
-            model, states_of(model).by_position(noise, "The noise"), "the noise on"
-        )
+        states = states_of(model)
+        given = states.by_position(split(states, noise), "The noise")
+        forms = canonical_terms(model, given, "the noise on")
+        for key, strength in noise.items():
+            parts = split(states, {key: strength}).values()
+            if not shared and sum(part != 0 for part in parts) > 1:
+                raise ModelError(
+                    f"The noise on {key} has a real and an imaginary part. Use shared=True if they "
+                    "have one Wiener process, or give a strength for each part of the state."
+                )
         # This warns of a term on a state whose equation is of higher order.
         model.perturbation(dict.fromkeys(noise, 0))
         for k, form in forms.items():
@@ -108,15 +118,49 @@ class Sources:
         return slope
 
 
+def require_stationary(cycle: Cycle, sources: Sources) -> None:
+    """Refuse noise that leaves the cycle's level, or is not the same in each of its periods."""
+    orbit, model = solved_cycle(cycle).orbit, sources.model
+    terms = [term for vector in sources.vectors for term in vector]
+    if any(term.has(Rate) for term in terms):
+        raise ModelError("The noise reads a delayed derivative, which a noisy path does not have.")
+    for vector in sources.vectors:
+        require_conserving(cycle, vector, "noise")
+    phi = orbit.profile.mesh.nodes
+    if orbit.generators:
+        vectors = on_cycle(cycle, sources.vectors)(phi)
+        covariance = vectors.swapaxes(1, 2) @ vectors
+        turning = [g.matrix @ covariance for g in orbit.generators if g.matrix is not None]
+        # A rotation G keeps the covariance C if GC + CGᵀ = 0.
+        if any(differ(change, -change.swapaxes(1, 2)) for change in turning) or reads_angle(
+            orbit, terms, [model.states], dict(model.parameters)
+        ):
+            raise ModelError(
+                "This cycle turns along a symmetry, and noise that depends on its angle is not "
+                "supported. Give the two parts of a rotating state equal strengths, which read "
+                "only what the symmetry leaves alone."
+            )
+    elif orbit.winding is not None:
+        values = on_cycle(cycle, sources.vectors)
+        if differ(values(phi), values(phi + cycle.period)):
+            raise ModelError(
+                "The noise changes when an angle gains a whole turn, so it has no stationary "
+                "effect. Make its strength periodic in the angle."
+            )
+
+
 def on_cycle(cycle: Cycle, rows: Sequence[Sequence[sp.Expr]]) -> Callable[[Array], Array]:
     """Vectors of expressions as a function of the phase, with the shape (phases, rows, n)."""
     model = cycle.system.model
     profile = profile_of(cycle)
+    winding = solved_cycle(cycle).orbit.winding
     code = lowered(model.states, tuple(term for row in rows for term in row))
     grid = GridField(code.bind(model.parameters), float(np.mean(profile.mesh.widths)))
 
     def values(phi: Array) -> Array:
-        result = grid.values(phi, grid.taps(profile, phi)).T.reshape(phi.size, len(rows), -1)
+        result = grid.values(phi, grid.taps(profile, phi, winding)).T.reshape(
+            phi.size, len(rows), -1
+        )
         if not np.isfinite(result).all():
             raise ModelError(
                 "The noise is NaN or infinite on the cycle. Look for a division by zero, or a root "
