@@ -53,6 +53,12 @@ class AveragedLevel(Level):
         self.variables = Phases(interaction.frame)
 
     def check_strength(self, strength: float) -> None:
+        if self.interaction.frame.orbit.itinerary is not None:
+            warn(
+                "The cycle has jumps, so H may have a corner where the units jump together. The "
+                "exponent of a state there is a mean of the two sides, and may depend on the order "
+                'of the jumps. Compare with a simulation at level="dde".'
+            )
         delay = self.interaction.delay
         slip = abs(strength) * self.interaction.rate * delay
         if slip > _SMALL_SLIP:

@@ -97,7 +97,7 @@ class Interaction:
                 "coupling jumps or is very steep on the cycle. Smooth it for more accuracy."
                 if self.frame.orbit.itinerary is None
                 else f"The interaction function has an estimated error of {error:.1g}, because the "
-                'cycle has jumps. The answers at level="dde" do not depend on it.'
+                'cycle has jumps. A simulation at level="dde" does not depend on it.'
             )
         series = series[: 1 + np.flatnonzero(np.abs(series) > _ROUNDING * size).max(initial=0)]
         mesh = Mesh(np.linspace(0, self.period, 4 + series.size))
@@ -107,7 +107,7 @@ class Interaction:
         """What the coupling reads of free units at the phases φ and φ + lead."""
         orbit = self.frame.orbit
         winding = None if orbit.winding is None else np.tile(orbit.winding, 2)
-        return self.grid.taps(side_by_side(orbit, lead), phi, winding)
+        return self.grid.taps(side_by_side(orbit, [0, lead]), phi, winding)
 
     def _sample(self, grid: GridField, shifts: int, points: int) -> tuple[Array, float, float]:
         """H at equal steps, its change without every other point, and the integrand's size."""

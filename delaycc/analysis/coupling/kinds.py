@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.local_units import deep_states
+from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.orbits import Conserved, Orbit, raised
 from delaycc.engine.periodic.piecewise import Periodic, stack
 from delaycc.errors import ModelError
@@ -25,6 +27,8 @@ from delaycc.stages.conserving import require_conserving
 GENERIC_DIFFERENCES = (0.11, 0.37, 0.71)
 # The cosine of an angle that winds is fitted on a mesh that is finer by this factor.
 _FINER = 4
+# Edges of two units' meshes are merged if they are closer than this part of the least interval.
+_NARROWEST = 0.05
 
 
 def require_couplable(frame: Frame, terms: Terms) -> None:
@@ -57,7 +61,7 @@ def _is_periodic(orbit: Orbit, terms: Terms) -> bool:
     grid = GridField(terms.field, orbit.grid.spacing)
     times, winding = orbit.profile.mesh.nodes, np.tile(orbit.winding, 2)
     for share in GENERIC_DIFFERENCES:
-        pair = side_by_side(orbit, share * orbit.profile.period)
+        pair = side_by_side(orbit, [0, share * orbit.profile.period])
         turns = [np.kron(counts, orbit.winding) for counts in ((0, 0), (1, 0), (0, 1))]
         plain, *turned = (
             grid.values(times, grid.taps(raised(pair, turn), times, winding)) for turn in turns
@@ -67,9 +71,21 @@ def _is_periodic(orbit: Orbit, terms: Terms) -> bool:
     return True
 
 
-def side_by_side(orbit: Orbit, lead: float) -> Periodic:
-    """The profile of two free units, of which the second leads by a phase."""
-    return stack([orbit.profile, orbit.shifted(lead).profile])
+def side_by_side(orbit: Orbit, phases: Sequence[float]) -> Periodic:
+    """The profile of free units that have these phases at t = 0."""
+    if orbit.itinerary is not None:
+        # Each jump keeps its edge.
+        return stack([orbit.shifted(phase).profile for phase in phases])
+    period = orbit.profile.period
+    edges = np.sort(np.subtract.outer(orbit.profile.mesh.edges, phases).ravel() % period)
+    edges = np.append(edges, period)
+    least = _NARROWEST * orbit.profile.mesh.widths.min()
+    mesh = Mesh(
+        np.concatenate([[0], edges[:-1][(np.diff(edges) > least) & (edges[:-1] > least)], [period]])
+    )
+    times = mesh.points.ravel()
+    ramp = 0.0 if orbit.winding is None else np.outer(times / period, orbit.winding)
+    return Periodic.from_points(mesh, np.hstack([orbit.unwound(times + p) - ramp for p in phases]))
 
 
 def reduced_obstacle(frame: Frame, terms: Terms) -> str:
@@ -87,6 +103,8 @@ def full_obstacle(frame: Frame) -> str:
     """Why the full pair's orbits cannot be solved for, as a clause. It is empty if they can."""
     if frame.orbit.generators:
         return "each unit turns along a symmetry at a rate of its own"
+    if frame.orbit.itinerary is not None:
+        return "the orbits of a pair with jumps or events are not solved for"
     if frame.orbit.winding is None and deep_states(frame.orbit.profile).any():
         return "a state falls by too many decades (write the model for its logarithm)"
     return ""

@@ -18,7 +18,7 @@ from delaycc.analysis.coupling.wiring import wired_field
 from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.field import Field
-from delaycc.errors import ModelError, warn
+from delaycc.errors import warn
 from delaycc.model.histories.record import History
 from delaycc.reduction.equations.export import Equations
 from delaycc.stages.runs import stored_history
@@ -59,12 +59,6 @@ class OrbitLevel(PairLevel):
         return [orbit_candidate(self.pair, orbit) for orbit in orbits]
 
     def in_phase(self, total: float) -> InPhase:
-        if self.frame.orbit.itinerary is not None:
-            raise ModelError(
-                "The stability of synchrony is not supported for units with jumps or events, where "
-                "it may depend on the order in which they jump. Simulate the network from nearly "
-                'equal phases at level="dde".'
-            )
         return InPhaseOrbit(self._single, total)
 
     def problem(

@@ -13,7 +13,7 @@ import numpy as np
 import sympy as sp
 
 from delaycc.analysis.coupling.interaction import Interaction
-from delaycc.analysis.coupling.kinds import GENERIC_DIFFERENCES
+from delaycc.analysis.coupling.kinds import GENERIC_DIFFERENCES, side_by_side
 from delaycc.analysis.coupling.terms import Terms
 from delaycc.analysis.coupling.units import Unit
 from delaycc.analysis.variables import Variables
@@ -24,7 +24,7 @@ from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.newton import solve_orbit
 from delaycc.engine.periodic.orbits import Conserved, Family, Orbit, Plane
-from delaycc.engine.periodic.piecewise import Periodic, approximate, stack
+from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.engine.search.cycles import orbit_jumps
 from delaycc.errors import ConvergenceError, ModelError, NoCycleError, OutOfRangeError
 from delaycc.reduction.frames.frame import Frame
@@ -212,7 +212,7 @@ def free_units(frame: Frame, phases: Sequence[float]) -> Periodic:
     scale = np.tile(frame.orbit.scale, len(phases))
 
     if frame.orbit.winding is not None or frame.orbit.itinerary is not None:
-        return stack([frame.orbit.shifted(phase).profile for phase in phases])
+        return side_by_side(frame.orbit, phases)
 
     def states(times: Array) -> Array:
         return np.hstack([cycle(times + phase) for phase in phases])
