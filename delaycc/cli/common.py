@@ -62,8 +62,8 @@ def model_and_draft_from(arguments: argparse.Namespace) -> tuple[Model, Draft | 
         model, draft = model_and_draft(arguments.model)
     settings = [split(item, "--set tau=1.2") for item in arguments.set]
     if draft is not None:
-        # A definition that is set becomes a parameter.
-        held = {n: expression_from(text, model) for n, text in settings if n in draft.definitions}
+        # A definition that is set becomes a parameter, and so does a state that only events change.
+        held = {n: expression_from(text, model) for n, text in settings if n in draft.holdable()}
         if held:
             draft = draft.holding(held)
             model = draft.model(model.name)

@@ -53,14 +53,21 @@ def free_running(model: Model) -> Model:
 
 
 def time_sources(model: Model) -> list[str]:
-    """The definitions through which time enters the equations."""
+    """The definitions, and the states that only events change, through which time enters."""
     used = nodes_of(*_expressions(model))
-    formulas = draft_of(model).definitions
-    return [
+    draft = draft_of(model)
+    definitions = [
         name
-        for name, formula in formulas.items()
+        for name, formula in draft.definitions.items()
         if formula in _timed(formula) and model.quantities[name] in used
     ]
+    on_schedule = {
+        str(key)
+        for event in model.events
+        if not _timed(*expressions_of(event)).isdisjoint(expressions_of(event))
+        for key in event.assignments
+    }
+    return definitions + [name for name in draft.holdable() if name in on_schedule]
 
 
 def forcing_period(model: Model) -> float | None:

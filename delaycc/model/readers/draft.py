@@ -47,17 +47,36 @@ class Draft:
             description=self.description,
         )
 
+    def holdable(self) -> list[str]:
+        """What can be held fixed: the definitions, and the states that only events change."""
+        if not isinstance(self.history, dict):
+            return list(self.definitions)
+        assigned = {str(key) for event in self.events for key in event.assignments}
+        stepped = [name for name, rate in self.equations.items() if rate == 0 and name in assigned]
+        return [*self.definitions, *stepped]
+
     def holding(self, values: Mapping[str, sp.Expr]) -> "Draft":
-        """The draft in which some of the definitions are parameters with these values."""
+        """The draft in which some of the `holdable` names are parameters with these values."""
 
         def written(expr: sp.Basic) -> sp.Basic:
             held = {call: sp.Symbol(call.name) for call in calls_in(expr) if call.name in values}
             return replaced(expr, held | {Rate(call): sp.S.Zero for call in held})
 
-        kept = {name: expr for name, expr in self.definitions.items() if name not in values}
-        return replace(self, definitions=kept, parameters={**self.parameters, **values}).mapped(
-            written
-        )
+        def rest(table: Mapping[Any, Any]) -> dict[Any, Any]:
+            return {key: entry for key, entry in table.items() if str(key) not in values}
+
+        return replace(
+            self,
+            equations=rest(self.equations),
+            parameters={**self.parameters, **values},
+            history=rest(self.history) if isinstance(self.history, dict) else self.history,
+            definitions=rest(self.definitions),
+            events=tuple(
+                replace(event, assignments=rest(event.assignments))
+                for event in self.events
+                if rest(event.assignments)
+            ),
+        ).mapped(written)
 
     def mapped(self, change: Callable[[Any], Any]) -> "Draft":
         """The draft with `change` applied to its equations, definitions and events."""
