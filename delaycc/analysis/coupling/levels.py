@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from delaycc.analysis import strength_order
 from delaycc.analysis.coupling.averaged import AveragedLevel
 from delaycc.analysis.coupling.averaged_network import HIGHEST_ORDER, AveragedNetwork
 from delaycc.analysis.coupling.branches import PairBranch, PairTracer, Sweep
@@ -27,7 +28,7 @@ from delaycc.model.arguments import ParameterValues
 from delaycc.model.pickling import portable
 from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.arguments import choice
-from delaycc.stages.cycle import Cycle, solved_cycle
+from delaycc.stages.cycle import Cycle
 
 AVERAGED, REDUCED, FULL = "averaged", "reduced", "dde"
 DEFAULT_LEVEL = Default(REDUCED)
@@ -35,22 +36,12 @@ DEFAULT_LEVEL = Default(REDUCED)
 
 def require_series(cycle: Cycle, terms: Terms) -> None:
     """Refuse the kinds of cycle and of coupling that have no series in the strength."""
-    orbit = solved_cycle(cycle).orbit
-    fields = orbit.grid.field, terms.field
-    kinds = {
-        "a continuous symmetry": bool(orbit.generators),
-        "an angle that winds": orbit.winding is not None,
-        "a conserved quantity": orbit.conserved is not None,
-        "a delay that varies": any(field.varying for field in fields),
-        "a neutral term": any(field.neutral for field in fields),
-        "jumps or events": orbit.itinerary is not None or bool(terms.model.events),
-    }
-    for kind, present in kinds.items():
-        if present:
-            raise ModelError(
-                f"strength_order is not supported for coupled units with {kind}. Leave it out, and "
-                'use level="dde" where the coupling is strong.'
-            )
+    strength_order.require_series(cycle)
+    if terms.field.varying or terms.field.neutral or terms.model.events:
+        raise ModelError(
+            "strength_order is not supported for coupled units with a delay that varies, a neutral "
+            'term or events. Leave it out, and use level="dde" where the coupling is strong.'
+        )
 
 
 class FirstOrderLevel(AveragedLevel, PairLevel):

@@ -72,4 +72,5 @@ class Copies:
 
     def delayed(self, values: Array, samples: int, cycles: int) -> Array:
         """The periodic part of an orbit of so many cycles, delayed by some of its samples."""
-        return np.roll(values, samples, axis=0) - self.slip * cycles * samples / len(values)
+        rolled: Array = np.roll(values, samples, axis=0)
+        return np.asarray(rolled - self.slip * cycles * samples / len(values))

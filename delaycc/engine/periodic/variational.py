@@ -22,6 +22,8 @@ from delaycc.errors import ConvergenceError
 
 # A state rests at zero if it stays below this share of its unit all along the cycle.
 _AT_REST = 1e-6
+# An entry that moves a state by less than this many units in a period is only round-off.
+_ROUND_OFF_ENTRY = 1e-13
 # Coefficients are fitted no more closely than this, which is the error that slivers leave.
 _CLOSEST_FIT = 1e-10
 
@@ -106,8 +108,9 @@ def _balanced(layout: Layout, sizes: Array, orbit: Orbit) -> Array:
         if generator.matrix is not None:
             # A state that turns has the unit of its plane, even if it is 0 in the turning frame.
             resting &= ~generator.matrix.any(axis=1)
+    felt = sizes * layout.ratios * profile.period > _ROUND_OFF_ENTRY
     for _ in range(int(resting.sum())):
-        acts = resting[layout.columns] & ~resting[layout.rows] & (sizes > 0)
+        acts = resting[layout.columns] & ~resting[layout.rows] & felt
         if not acts.any():
             break
         units = np.full(scale.size, np.inf)
