@@ -140,3 +140,19 @@ def test_a_relay_beside_a_distributed_delay_is_refused():
     mean = sp.Integral(x(t - lag), (lag, 0.5, 1.5))
     with pytest.raises(dc.NoCycleError, match="beside a distributed delay"):
         dc.limit_cycle(dc.Model({x: -x(t) - sp.sign(mean)}, history=0.5))
+
+
+def test_a_history_beside_a_switch_gets_no_phase_from_another_part_of_the_cycle():
+    model = dc.Model({x: v(t), v: -x(t) - 0.3 * v(t) - sp.sign(x(t - 1))}, history=[0.5, 0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", dc.DelayccWarning)
+        reduction = dc.reduce(model)
+        period = reduction.cycle.period
+        force = {x: 0.18 * sp.sin(2 * np.pi * t / period)}
+        run = dc.simulate(model, [0, 116.029], history=reduction.cycle, forcing=force)
+        times = np.linspace(0, 116.029, 600)[190:215]
+        phases = reduction.track(run, times).phase
+    found = np.isfinite(phases)
+    slips = np.diff(phases[found] - times[found])
+    assert found.sum() >= 23
+    assert np.abs((slips + period / 2) % period - period / 2).max() < 0.05 * period

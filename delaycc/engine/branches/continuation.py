@@ -7,6 +7,7 @@ parameter. The problems are in `zeros`, `orbits` and `cycles`.
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -31,6 +32,8 @@ _PARAMETER_ERROR = 1e-9
 _FLAT = 1e-12
 # Special points are located to this arclength. The secant method needs far fewer tries than this.
 _LOCATED = 1e-10
+# A corrector that fails near a special point is tried again at these distances from there.
+_DETOURS = (10 * _LOCATED, 1e3 * _LOCATED, 1e5 * _LOCATED)
 _MOST_SECANTS = 40
 # A test that keeps this share of its size where it changes sign has jumped, and has no zero.
 _VANISHED = 1e-3
@@ -181,12 +184,7 @@ def locate(
         step = (a * at_b - b * at_a) / (at_b - at_a)
         if least == 0 or (abs(step - b) <= _LOCATED and abs(at_b) == least):
             break
-        try:
-            point = problem.advance(start, step)
-        except ConvergenceError:
-            # Exactly at a branch point the corrector is singular, so move a little inward.
-            step += _LOCATED * math.copysign(10, a + b - 2 * step)
-            point = problem.advance(start, step)
+        step, point = _advance_near(problem, start, step, math.copysign(1, a + b - 2 * step))
         value = test(point)
         if abs(value) <= least:
             best, least = point, abs(value)
@@ -199,6 +197,17 @@ def locate(
         if abs(b - a) <= _LOCATED:
             break
     return best
+
+
+def _advance_near(
+    problem: Problem[S], start: Point[S], step: float, inward: float
+) -> tuple[float, Point[S]]:
+    """A step and its point. Close to a branch point the corrector is singular, so move inward."""
+    for detour in (0, *_DETOURS[:-1]):
+        with contextlib.suppress(ConvergenceError):
+            return step + inward * detour, problem.advance(start, step + inward * detour)
+    step += inward * _DETOURS[-1]
+    return step, problem.advance(start, step)
 
 
 def _follow(

@@ -114,9 +114,10 @@ class Diagnosis:
             )
         if not np.isnan(found.root):
             place += f", whose leading characteristic root is {root}"
+        change = "A longer delay or a" if self._field.reach() or self._field.varying else "A"
         return NoCycleError(
             f"There is no cycle from this history: the solution decays to the equilibrium {place}"
-            ". A longer delay or a stronger feedback may start an oscillation; if a cycle "
+            f". {change} stronger feedback may start an oscillation; if a cycle "
             "coexists with the equilibrium, try a history further from it."
         )
 

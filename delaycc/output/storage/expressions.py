@@ -53,6 +53,7 @@ OPERATIONS: dict[str, tuple[Any, int, float]] = {
 }
 CONSTANTS = {
     "pi": sp.pi,
+    "imaginary_unit": sp.I,
     "e": sp.E,
     "euler_gamma": sp.EulerGamma,
     "golden_ratio": sp.GoldenRatio,

@@ -21,7 +21,7 @@ from delaycc.engine.floquet.pairing import Histories, Pairing
 from delaycc.engine.integrate.past import Past, states_at
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.reduction.locate.scan import Scan
-from delaycc.reduction.locate.searches import Search
+from delaycc.reduction.locate.searches import Search, spurious_beyond
 
 # A state jumps if it changes at once by more than this part of its half range.
 _LEAST_JUMP = 1e-6
@@ -29,6 +29,9 @@ _LEAST_JUMP = 1e-6
 _BESIDE = 1e-8
 # A jump of a history is the cycle's if it is within this part of the period of it.
 _SAME_JUMP = 0.1
+# The frame is of first order, so a root further than this part of the period from where the history
+# is near the cycle has a large amplitude that only mimics the history.
+_FARTHEST_ROOT = 0.15
 # So many of the phases at which a history is locally nearest to the cycle are tried.
 _STARTS = 3
 
@@ -101,6 +104,7 @@ class JumpSearch(Search):
         squares = scan.squares_from_cycle(samples)
         padded = np.pad(squares, ((0, 0), (1, 1)), constant_values=np.inf)
         dips = np.where((squares <= padded[:, :-2]) & (squares < padded[:, 2:]), squares, np.inf)
+        dips[dips > spurious_beyond(scan.from_cycle(samples))[:, None] ** 2] = np.inf
         best = np.full((len(histories), 1 + self._modes), np.nan)
         least = np.full(len(histories), np.inf)
         for places in np.argsort(dips, axis=1)[:, :_STARTS].T:
@@ -113,7 +117,8 @@ class JumpSearch(Search):
             points = np.nan_to_num(found)
             seen = scan.sampling.of_histories(self.seen_from(histories[tried], points))
             distances = scan.from_manifold(seen, self._pairing.frame, points)
-            better = np.isfinite(found[:, 0]) & (distances < least[tried])
+            near = np.abs(found[:, 0] - starts[:, 0]) < _FARTHEST_ROOT * self._pairing.period
+            better = near & (distances < least[tried])
             best[tried[better]] = found[better]
             least[tried[better]] = distances[better]
         return best
