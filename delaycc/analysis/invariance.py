@@ -46,7 +46,7 @@ def reads_angle(
     moved = turned_states(orbit)
     for generator in orbit.generators:
         moved = moved | (generator.offset != 0)
-    functions = {states[k] for states in units for k in np.flatnonzero(moved)}
+    functions = {states[k] for states in units for k in np.flatnonzero(moved).tolist()}
     calls = sorted(whole.atoms(AppliedUndef), key=str)
     if not any(call.func in functions for call in calls):
         return False

@@ -128,3 +128,13 @@ def test_level_of_a_threshold_is_not_modulated():
     equations = {x: -sp.tanh(2.5 * x(t - lag(t))), lag: sp.Eq(distance, level)}
     with pytest.raises(dc.ModelError, match="part of a threshold delay"):
         entrained(dc.Model(equations, {level: 1}, history={x: 0.3}), {level: sine})
+
+
+def test_an_entrainment_with_a_complex_waveform_is_saved(tmp_path):
+    field, angle = dc.states("field"), sp.Symbol("theta")
+    model = dc.Model({field: (1 + sp.I - sp.Abs(field(t)) ** 2) * field(t)}, history=0.5)
+    entrainment = dc.entrain(dc.reduce(model, modes=0), {field: sp.exp(sp.I * angle)})
+    dc.save(entrainment, tmp_path / "injection.dcc")
+    # By Adler's equation, it locks where the detuning is below the strength.
+    tongue = dc.load(tmp_path / "injection.dcc").tongue([0.01], (0.95, 1.05), check=False)
+    assert np.ravel(tongue.locked) == pytest.approx([0.99, 1.01], abs=2e-4)

@@ -73,8 +73,8 @@ class FourierSeries:
         terms = terms[: 1 + (_HARMONICS_OF_A_JUMP if readable else _MOST_HARMONICS)]
         terms = _shortened(terms, size, weights, tolerance)
         frequency = 2 * np.pi / period
-        waves = np.exp(1j * frequency * np.outer(phi, np.arange(len(terms))))
-        error = np.abs(((waves @ terms).real * weights - exact) @ rays.T).max() / size
+        values = np.polynomial.polynomial.polyval(np.exp(1j * frequency * phi), terms).T
+        error = np.abs((values.real * weights - exact) @ rays.T).max() / size
         return cls(basis, frequency, terms, digits_for(tolerance), float(error))
 
     def like(self, function: Expansion) -> Array:
