@@ -9,6 +9,7 @@ import numpy as np
 from delaycc.engine.arrays import Array
 from delaycc.engine.floquet.bilinear import BilinearForm
 from delaycc.engine.periodic.matching import Matcher
+from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.errors import ModelError
 from delaycc.reduction.locate.turns import Turns
@@ -27,7 +28,7 @@ class PhaseFit:
 
     def __init__(self, cycle: Cycle, weighted: bool = True) -> None:
         solved = solved_cycle(cycle)
-        self._orbit = orbit = solved.orbit
+        orbit = solved.orbit
         if orbit.trivial > 1:
             raise ModelError(
                 "Fitting a phase to the full equation's states is not supported for a cycle with "
@@ -46,7 +47,7 @@ class PhaseFit:
         # The weight of a cycle with jumps has impulses, which no samples follow.
         if weighted and orbit.itinerary is None:
             weight = partial(
-                self._weight, BilinearForm(solved.equation), trivial_mode(cycle).adjoint
+                self._weight, orbit, BilinearForm(solved.equation), trivial_mode(cycle).adjoint
             )
         self.matcher = Matcher(profile, scale, weight)
 
@@ -59,10 +60,10 @@ class PhaseFit:
         seen[..., self._angles] = np.cos(angles)
         return seen
 
-    def _weight(self, form: BilinearForm, adjoint: Periodic, times: Array) -> Array:
+    def _weight(self, orbit: Orbit, form: BilinearForm, adjoint: Periodic, times: Array) -> Array:
         weight = np.array(form.weight(adjoint, times))
         radians = self._radians[self._angles]
-        angles = self._orbit.unwound(times)[:, self._angles] / radians
+        angles = orbit.unwound(times)[:, self._angles] / radians
         on_angles = weight[:, self._angles] * radians
         weight[:, self._angles] = -on_angles * np.sin(angles)
         return np.hstack([weight, on_angles * np.cos(angles)])

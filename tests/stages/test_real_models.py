@@ -182,6 +182,6 @@ def test_a_constant_guess_with_a_period():
 
 def test_a_refusal_crosses_between_processes():
     with pytest.raises(dc.NoCycleError) as caught:
-        dc.limit_cycle(Model({x: -x(t) - sp.sign(x(t - 1))}, history=0.5))
+        dc.limit_cycle(Model({x: -x(t) - sp.sign(x(t - 1)) + x(t - 1).diff(t) / 9}, history=0.5))
     copy = pickle.loads(pickle.dumps(caught.value))
     assert (type(copy), str(copy)) == (caught.type, str(caught.value))

@@ -149,8 +149,8 @@ class Interaction:
         if self.terms.field.varying:
             phi = self.frame.orbit.profile.mesh.nodes
             for share in GENERIC_DIFFERENCES:
-                lags = self.grid.lags(phi, self._pair_taps(phi, share * self.period))
-                reach = max(reach, float(lags[self.grid.varying].max()))
+                _, longest = self.grid.lag_bounds(phi, self._pair_taps(phi, share * self.period))
+                reach = max(reach, float(longest.max()))
         return reach
 
     @cached

@@ -33,7 +33,10 @@ _FLAT = 1e-12
 # Special points are located to this arclength. The secant method needs far fewer tries than this.
 _LOCATED = 1e-10
 # A corrector that fails near a special point is tried again at these distances from there.
-_DETOURS = (10 * _LOCATED, 1e3 * _LOCATED, 1e5 * _LOCATED)
+_DETOURS = (1e-7, 1e-5)
+# If the test has fallen to this share of its size there, no nearer point is sought. Rounding would
+# carry it off along the other branch.
+_NEAR_ENOUGH = 1e-4
 _MOST_SECANTS = 40
 # A test that keeps this share of its size where it changes sign has jumped, and has no zero.
 _VANISHED = 1e-3
@@ -179,13 +182,17 @@ def locate(
     """Where `test` changes sign between neighbours, by the Anderson-Björck secant method."""
     a, b = 0.0, problem.gap(start, end).along
     at_a, at_b = test(start), test(end)
+    size = max(abs(at_a), abs(at_b))
     best, least = (start, abs(at_a)) if abs(at_a) < abs(at_b) else (end, abs(at_b))
     for _ in range(_MOST_SECANTS):
         step = (a * at_b - b * at_a) / (at_b - at_a)
         if least == 0 or (abs(step - b) <= _LOCATED and abs(at_b) == least):
             break
+        wanted = step
         step, point = _advance_near(problem, start, step, math.copysign(1, a + b - 2 * step))
         value = test(point)
+        if step != wanted and abs(value) <= _NEAR_ENOUGH * size:
+            return point
         if abs(value) <= least:
             best, least = point, abs(value)
         if value * at_b < 0:
