@@ -19,7 +19,7 @@ from delaycc.engine.search.cycles import MARGIN, SolvedCycle
 from delaycc.engine.symmetry.aligning import torus_ranges
 from delaycc.engine.symmetry.rigid import Roots
 from delaycc.engine.threads import one_blas_thread
-from delaycc.errors import ArgumentError, ConvergenceError, ModelError, NoCycleError, warn
+from delaycc.errors import ArgumentError, ConvergenceError, NoCycleError, warn
 from delaycc.model.arguments import HistoryLike
 from delaycc.model.clocks import free_running
 from delaycc.model.histories.record import History
@@ -31,7 +31,7 @@ from delaycc.stages.origins import OriginLike as OriginLike
 from delaycc.stages.origins import with_origin
 from delaycc.stages.stored_orbit import StoredOrbit as StoredOrbit
 from delaycc.stages.symmetry import rotation_rate, turning_field
-from delaycc.stages.system import HasSystem, System, SystemLike, as_system, field_of
+from delaycc.stages.system import HasSystem, System, SystemLike, as_system
 
 DEFAULT_TOLERANCE = 1e-10
 # An error this many times its tolerance gets a warning.
@@ -260,26 +260,6 @@ def any_cycle(source: CycleLike) -> Cycle:
     """The cycle of a later result, or the one found from an earlier."""
     source = getattr(source, "cycle", source)
     return source if isinstance(source, Cycle) else limit_cycle(source)
-
-
-def as_cycle(source: CycleLike) -> Cycle:
-    """The same, for a calculation that takes only plain cycles with fixed delays."""
-    cycle = any_cycle(source)
-    field, stored = field_of(cycle.system), cycle._stored
-    kinds = {
-        "a continuous symmetry": bool(stored.generators),
-        "an angle that winds": stored.winding is not None,
-        "a conserved quantity": stored.level is not None,
-        "a delay that varies": field.varying,
-        "a neutral term": field.neutral,
-    }
-    for kind, present in kinds.items():
-        if present:
-            raise ModelError(
-                f"This calculation is not available for a cycle with {kind}. Its Floquet modes and "
-                "its phase response are."
-            )
-    return cycle
 
 
 @one_blas_thread()

@@ -302,13 +302,8 @@ def _repeats(orbit: Orbit) -> int:
     return 1
 
 
-def jumps(grid: GridField, profile: Periodic) -> bool:
-    """Whether the right-hand side is discontinuous at a switch that the profile crosses."""
-    return orbit_jumps(Orbit(grid, profile, np.ones(profile.size), np.inf, np.empty(0)))
-
-
 def orbit_jumps(orbit: Orbit) -> bool:
-    """The same for an orbit, which may wind."""
+    """Whether the right-hand side is discontinuous at a switch that the orbit crosses."""
     grid, profile = orbit.grid, orbit.profile
     if not grid.field.function.switches:
         return False
