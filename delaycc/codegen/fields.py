@@ -9,8 +9,10 @@ import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from delaycc.codegen.angles import Angle, angles_of
 from delaycc.codegen.program import Code, Program
 from delaycc.codegen.reads import ComputedCode, Parameters, WindowCode, call_of
+from delaycc.engine.arrays import Array
 from delaycc.engine.events import Events
 from delaycc.engine.field import Field
 from delaycc.engine.reads.fixed import FixedDelays
@@ -68,6 +70,22 @@ class FieldCode:
         # A network has thousands of reads at a few delays, and each delay is evaluated once.
         self._delays = {lag: k for k, lag in enumerate(dict.fromkeys(self.lags))}
         self._which = np.array([self._delays[lag] for lag in self.lags])
+        self._angles = self._states_read_as_angles()
+
+    def _states_read_as_angles(self) -> set[Angle]:
+        """The angles of the field and of its integrands. The place of each is that of its state."""
+        states = [self._index.get(read.func, -1) for read in self.inputs]
+        codes = [(self.code, states)]
+        for read in self.reads:
+            if isinstance(read, WindowCode):
+                fixed = [states[place] for place in read.fixed.tolist()]
+                codes.append((read.integrand, [-1, *fixed, *read.sliding.tolist()]))
+        return {
+            Angle(sources[place], frequency)
+            for code, sources in codes
+            for place, frequency in angles_of(code.tape, code.slots)
+            if sources[place] >= 0
+        }
 
     def _place(self, read: sp.Expr) -> int:
         if read not in self._places:
@@ -106,7 +124,16 @@ class FieldCode:
             reads.append(DelayedSlopes(places, self.slope_states, lags[places]))
         reads += [read.bind(parameters) for read in self.reads]
         events = None if self.events is None else self.events.bind(parameters)
-        return Field(len(self._index), Program(self.code, parameters), tuple(reads), events)
+        function = Program(self.code, parameters)
+        return Field(len(self._index), function, tuple(reads), events, self._turns(parameters))
+
+    def _turns(self, parameters: Parameters) -> Array | None:
+        if not self._angles:
+            return None
+        turns = np.full(len(self._index), np.inf)
+        for angle in self._angles:
+            turns[angle.place] = min(turns[angle.place], angle.turn(parameters))
+        return turns
 
 
 @lru_cache(maxsize=64)

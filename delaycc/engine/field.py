@@ -26,13 +26,15 @@ class Field:
     """x' = function(t, u), where the `reads` fill the inputs u from the past of x.
 
     The first read holds the fixed delays, and the first `size` inputs are the present state. Each
-    later read needs only inputs that those before it fill.
+    later read needs only inputs that those before it fill. If it reads some states as angles,
+    `turns` has the size of a turn for each state, which is infinite for the others.
     """
 
     size: int
     function: Function
     reads: tuple[Read, ...]
     events: Events | None = None
+    turns: Array | None = None
 
     @property
     def fixed(self) -> FixedDelays:
@@ -89,7 +91,7 @@ class Field:
         events = self.events
         if events is not None:
             events = replace(events, function=events.function.on_sides(sides))
-        return Field(self.size, self.function.on_sides(sides), reads, events)
+        return replace(self, function=self.function.on_sides(sides), reads=reads, events=events)
 
     @property
     def distributed(self) -> bool:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import TypeAlias
 
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike
 
 from delaycc.engine.arrays import Array, cached, frozen
@@ -16,13 +17,14 @@ from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.search.cycles import MARGIN, SolvedCycle
+from delaycc.engine.switched.waiting import waiting_on
 from delaycc.engine.symmetry.aligning import torus_ranges
 from delaycc.engine.symmetry.rigid import Roots
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, ConvergenceError, NoCycleError, warn
 from delaycc.model.arguments import HistoryLike
 from delaycc.model.clocks import free_running
-from delaycc.model.histories.record import History
+from delaycc.model.histories.record import History, Unfinished
 from delaycc.printing.tables import html_table
 from delaycc.results import Result
 from delaycc.stages import guesses
@@ -179,8 +181,12 @@ class Cycle(Result):
         History
             A history for `simulate`.
         """
-        function = partial(_from_phase, self._stored, real(phi, "phi"))
-        return History(function, states=self.system.model.state_names)
+        model, phase = self.system.model, real(phi, "phi")
+        unfinished = None
+        if any(not sp.S(event.delay).is_zero for event in model.events):
+            unfinished = Unfinished(model.events, waiting_on(self._solved.orbit, phase))
+        function = partial(_from_phase, self._stored, phase)
+        return History(function, states=model.state_names, unfinished=unfinished)
 
     def __history__(self) -> History:
         return self.history()

@@ -22,7 +22,7 @@ from delaycc.engine.integrate.lowering import window_tail
 from delaycc.engine.integrate.past import TERMS, Past, states_at
 from delaycc.engine.integrate.stepper import STRETCH
 from delaycc.engine.integrate.store import OpenPast
-from delaycc.errors import ArgumentError, LimitError, ModelError, OutOfRangeError
+from delaycc.errors import ArgumentError, LimitError, ModelError, OutOfRangeError, warn
 from delaycc.model.histories.record import History
 from delaycc.stages.arguments import real, real_array
 
@@ -244,6 +244,8 @@ def run(
         values[done:][at_end] = integrator.state
     else:
         values[done:] = integrator.state
+    if integrator.lost_trough:
+        warn(integrator.lost_trough)
     edges, rates, pieces = integrator.past
     if pieces.nbytes <= _LARGEST_COPY:
         pieces = pieces.copy()

@@ -106,6 +106,19 @@ def test_a_delayed_event_has_its_closed_form():
     assert cycle.period == pytest.approx(math.log((1.5 + 0.2 * math.exp(0.5)) / 0.5), abs=1e-10)
 
 
+@pytest.mark.parametrize("delay", [0.5, 3.1])
+@pytest.mark.parametrize("late", [True, False])
+def test_a_run_from_any_phase_stays_on_a_cycle_whose_events_wait(delay, late):
+    synapse = dc.Event(v(t) > 1, {w: w(t) / 2 + 0.2}, delay=delay, late_values=late)
+    cycle = dc.limit_cycle(
+        dc.Model({v: 1.5 - v(t) - w(t), w: -w(t)}, history=0, events=[FIRE, synapse])
+    )
+    times = np.array([0.731, 2.377, 5.113]) * cycle.period
+    for phase in np.arange(-1, 9) / 7 * cycle.period:
+        run = dc.simulate(cycle, times, cycle.history(phase))
+        assert run.x == pytest.approx(cycle(phase + times), abs=1e-7)
+
+
 def test_an_event_may_reset_a_state_that_its_condition_does_not_read():
     # The cell halves its mass each time that the clock passes a threshold.
     clock = {x: -x(t) + 2 * x(t - 2) / (1 + x(t - 2) ** 6)}

@@ -28,6 +28,8 @@ from delaycc.engine.integrate.dop853_relax import relax_tolerance
 from delaycc.engine.integrate.dop853_step import (
     CLEAR,
     CROSSED,
+    DEEPEST_TROUGH,
+    LOST,
     NEGATIVE,
     POSITIVE,
     Work,
@@ -75,6 +77,9 @@ _MOST_STALLED = 8
 _DIVERGED_ERROR = 100.0
 # Locating a switch takes about this many evaluations of the field.
 _LOCATING_COST = 60
+# A state that grows out of a trough passes between these shares of its peak. One that is kicked or
+# switched on does not.
+_GROWN_AGAIN, _STILL_TINY = 1e-150, 1e-100
 
 
 class Dop853:
@@ -316,6 +321,15 @@ def _solve(
 
 
 @inlined
+def _follow_trough(work: Work, clock: Record, i: int, share: float) -> None:
+    """Note if a state, now at this `share` of its peak, grows again from digits that were lost."""
+    if share < DEEPEST_TROUGH:
+        work.signs[i] |= LOST
+    elif work.signs[i] & LOST and share > _GROWN_AGAIN:
+        clock.regrown = i + 1
+
+
+@inlined
 def _commit(past: Past, work: Work, clock: Record, time: float, level: float) -> None:
     """Move to the end of the step, at `time`, where there is a discontinuity of this `level`."""
     clock.time = time
@@ -325,7 +339,10 @@ def _commit(past: Past, work: Work, clock: Record, time: float, level: float) ->
     past.times[clock.pieces] = time
     for i in range(work.state.size):
         work.state[i] = work.end_state[i]
-        work.peaks[i] = max(work.peaks[i], abs(work.state[i]))
+        size = abs(work.state[i])
+        work.peaks[i] = max(work.peaks[i], size)
+        if 0 < size < _STILL_TINY * work.peaks[i]:
+            _follow_trough(work, clock, i, size / work.peaks[i])
         if work.state[i] > 0:
             work.signs[i] |= POSITIVE
         elif work.state[i] < 0:

@@ -31,7 +31,7 @@ from delaycc.engine.integrate.tableau import (
 from delaycc.engine.native import helper, inlined
 
 # These are the bits of `Work.signs`.
-POSITIVE, NEGATIVE, NOISY = 1, 2, 4
+POSITIVE, NEGATIVE, NOISY, LOST = 1, 2, 4, 8
 # These are the verdicts of `check_switches`.
 CLEAR, CROSSED, UNSURE = range(3)
 
@@ -48,7 +48,9 @@ _LEAST_ERROR = 1e-30
 # A step barely changes a state if it moves it by less than this share of its size.
 _SMALL_CHANGE = 0.03
 # Below this share of its peak, even a state of one sign counts as zero.
-_DEEPEST_TROUGH = 1e-200
+DEEPEST_TROUGH = 1e-200
+# An angle that has wound far cannot be followed more closely than this share of its value.
+_VALUE_ROUNDING = 4 * EPSILON
 # In a step below the first share of |t|, the rounding of the stages' times shows in the slopes.
 # The times are off by about the second share of |t|.
 _SHORT_STEP = 1e-6
@@ -70,7 +72,8 @@ class Work(NamedTuple):
     # The state at the start of the step, and its largest size so far. The integrator shares these.
     state: Array
     peaks: Array
-    # Which signs each state has had, as the bits POSITIVE and NEGATIVE, and whether it is NOISY.
+    # Which signs each state has had, as the bits POSITIVE and NEGATIVE, whether it is NOISY, and
+    # whether its digits were LOST in a trough.
     signs: Array
     # The field's outputs at each stage, with the shape (STAGES, n + switches).
     slopes: Array
@@ -136,9 +139,10 @@ def allowed_error(work: Work, accuracy: Accuracy, i: int, rise: float) -> float:
     # A population in a deep trough needs all its digits, so a state of one sign gets the floor
     # only in steps that barely change it. That is still enough to get past rounding noise.
     size = max(abs(work.state[i]), abs(work.end_state[i]))
-    floored = work.signs[i] >= POSITIVE | NEGATIVE or rise < _SMALL_CHANGE * size
-    floor = accuracy.relative_floor if floored else _DEEPEST_TROUGH
-    allowed: float = accuracy.atol[i] + accuracy.rtol * size + floor * work.peaks[i]
+    floored = work.signs[i] & ~LOST >= POSITIVE | NEGATIVE or rise < _SMALL_CHANGE * size
+    floor = accuracy.relative_floor if floored else DEEPEST_TROUGH
+    relative = max(accuracy.rtol * min(size, accuracy.turns[i]), _VALUE_ROUNDING * size)
+    allowed: float = accuracy.atol[i] + relative + floor * work.peaks[i]
     return max(allowed, 1e-300)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from delaycc.engine.arrays import Array
+from delaycc.engine.integrate.dop853_step import DEEPEST_TROUGH
 from delaycc.engine.integrate.past import Past
 from delaycc.engine.integrate.stepper import Failure
 from delaycc.errors import ConvergenceError
@@ -55,6 +56,15 @@ def why_stuck(
     return (
         f"The step size fell to nothing {where}: the solution or its slope blows up there. "
         "Look for a denominator that passes through zero, or loosen rtol and atol."
+    )
+
+
+def too_deep(name: str) -> str:
+    """What is wrong when a state grows again from a trough in which its digits were lost."""
+    return (
+        f"{name} fell below {DEEPEST_TROUGH:g} of its peak, where its digits are lost, and then "
+        "grew again. If it grew from what was left, as a population does, the solution is wrong "
+        f"from there on. Write the model for log {name}."
     )
 
 

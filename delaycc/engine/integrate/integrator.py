@@ -12,7 +12,7 @@ from delaycc import limits
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
 from delaycc.engine.integrate.discontinuities import SAME_TIME, first_schedule
-from delaycc.engine.integrate.failures import ROUNDING_FLOOR, sliding, why_stuck
+from delaycc.engine.integrate.failures import ROUNDING_FLOOR, sliding, too_deep, why_stuck
 from delaycc.engine.integrate.failures import Breakdown as Breakdown
 from delaycc.engine.integrate.past import Past, evaluate_at_end
 from delaycc.engine.integrate.stepper import Accuracy, Problem, Status, Stepper
@@ -90,7 +90,7 @@ class Integrator:
             field=field,
             reader=reads.reader,
             shortest_delay=reads.shortest_delay,
-            accuracy=_accuracy(field.size, rtol, atol, max_step),
+            accuracy=_accuracy(field, rtol, atol, max_step),
             schedule=schedule,
             state=store.state,
             peaks=store.peaks,
@@ -116,6 +116,12 @@ class Integrator:
     def noise(self) -> Array:
         """For each state, the size below which it is no more than its absolute tolerance."""
         return _NOISE_TOLERANCES * self._problem.accuracy.atol
+
+    @property
+    def lost_trough(self) -> str:
+        """What to say if a state has grown again from a trough that was too deep, or else ""."""
+        number = int(self._store.clock["regrown"])
+        return too_deep(self._names[number - 1]) if number else ""
 
     def count(self, what: Literal["steps", "implicit_steps", "work", "pieces"]) -> int:
         """The number so far of steps, of units of work, or of stored pieces."""
@@ -242,6 +248,8 @@ class Integrator:
             status = self._watch.advance(float(end), take_steps, spent)
         if status == Status.CHATTERING:
             raise sliding(self.time)
+        if status == Status.STUCK and self.lost_trough:
+            raise Breakdown(self.lost_trough)
         if status == Status.STUCK:
             failure = self._stepper.failure()
             name = self._names[failure.state]
@@ -249,8 +257,9 @@ class Integrator:
         return status == Status.ARRIVED
 
 
-def _accuracy(size: int, rtol: float, atol: Array | None, max_step: float) -> Accuracy:
+def _accuracy(field: Field, rtol: float, atol: Array | None, max_step: float) -> Accuracy:
+    turns = np.full(field.size, math.inf) if field.turns is None else field.turns
     if atol is None:
         floor = max(_RELATIVE_RANGE * rtol, ROUNDING_FLOOR)
-        return Accuracy(float(rtol), np.zeros(size), floor, float(max_step))
-    return Accuracy(float(rtol), np.array(atol, dtype=float), 0.0, float(max_step))
+        return Accuracy(float(rtol), np.zeros(field.size), floor, float(max_step), turns)
+    return Accuracy(float(rtol), np.array(atol, dtype=float), 0.0, float(max_step), turns)

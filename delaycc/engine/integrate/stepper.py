@@ -39,6 +39,8 @@ CLOCK = np.dtype(
         ("implicit_steps", np.int64),
         # The sum of what `past.evaluate` returned, which is about the number of reads of the past.
         ("work", np.int64),
+        # One more than the number of a state that grew again after its digits were lost, or 0.
+        ("regrown", np.int64),
     ]
 )
 
@@ -61,6 +63,7 @@ class Status(IntEnum):
 class Accuracy(NamedTuple):
     """In one step, state i may be off by atol[i] + rtol · |x[i]| + relative_floor · peaks[i].
 
+    An angle is no more accurately known for having wound, so |x[i]| counts only up to `turns[i]`.
     A stepper may raise `atol[i]` for a state that it finds to be rounding noise.
     """
 
@@ -68,6 +71,7 @@ class Accuracy(NamedTuple):
     atol: Array
     relative_floor: float
     max_step: float
+    turns: Array
 
 
 @dataclass(frozen=True, eq=False)

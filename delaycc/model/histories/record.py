@@ -43,7 +43,7 @@ class History:
     knots : ndarray
         The rising times of any samples behind it, so that no detail between two is overlooked.
     unfinished : tuple or None
-        If it is cut from a trajectory with events, what a restart needs to carry them on.
+        If it is cut from a trajectory or a cycle with events, what a run needs to carry them on.
 
     Examples
     --------
