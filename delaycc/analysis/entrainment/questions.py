@@ -5,17 +5,16 @@ A question can be put to any level, and can hold the answer against the full equ
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import count, pairwise
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from delaycc.analysis.entrainment import caveats, comparison, spot_checks
-from delaycc.analysis.entrainment.branches import Branches, branches_within, marked_branches
+from delaycc.analysis.entrainment.branches import Branches
 from delaycc.analysis.entrainment.caveats import Caveats, Curves
 from delaycc.analysis.entrainment.comparison import Candidate
 from delaycc.analysis.entrainment.levels.full import FullLevel
-from delaycc.analysis.entrainment.levels.level import Level, has_stable
+from delaycc.analysis.entrainment.levels.level import Level
 from delaycc.analysis.entrainment.states import (
     LockedState,
     LockedStates,
@@ -89,7 +88,7 @@ class StatesAt:
         self, origin: Origin, level: Level, hints: Sequence[Point[Any]] = ()
     ) -> Answer[LockedStates]:
         curves = level.curves(self.ratios, hints)
-        points = _points_at(level, curves, self.ratio)
+        points = points_at(level, curves, self.ratio)
         notes, (gaps, doubts) = origin.problem.series_remarks(level.name, self.strength)
         states = states_at(origin, level, points, self.ratio, caveats.notes(level, curves) + notes)
         # Below the range lies the shaken equilibrium, which matters only if nothing else is stable.
@@ -100,7 +99,7 @@ class StatesAt:
         return Answer(states, Caveats(gaps, doubts), level, curves)
 
     def hints(self, result: LockedStates, full: FullLevel) -> list[Point[Any]]:
-        return _distinct(full, _solved(full, result))
+        return _distinct(full, orbits_near(full, result))
 
     def glance(self, answer: Answer[LockedStates], full: FullLevel) -> Verdict[LockedStates] | None:
         hints = self.hints(answer.result, full)
@@ -115,7 +114,7 @@ class StatesAt:
     ) -> Verdict[LockedStates]:
         # An orbit beyond the end of the full equation's branches is one of its states all the same.
         beyond = [point for point in hints if not truth.level.inside(point)]
-        orbits = _candidates(truth.result) + orbits_at(truth.level, beyond, self.ratio)
+        orbits = candidates(truth.result) + orbits_at(truth.level, beyond, self.ratio)
         states, faults = held_against(result, orbits)
         errors = [state.error or 0.0 for state in states if state.stable]
         return Verdict(states, faults, truth, max(errors, default=0.0))
@@ -124,59 +123,9 @@ class StatesAt:
         return LockedStates(result, result.notes, confirmed, result.level)
 
 
-@dataclass(frozen=True)
-class BranchesOver:
-    """Which branches of locked states are there over an interval of the ratio?"""
-
-    strength: float
-    ratios: tuple[float, float]
-
-    def answer(
-        self, origin: Origin, level: Level, hints: Sequence[Point[Any]] = ()
-    ) -> Answer[Branches]:
-        curves = level.curves(self.ratios, hints)
-        notes, (gaps, doubts) = origin.problem.series_remarks(level.name, self.strength)
-        gaps += caveats.of_continuation(level, curves)
-        gaps += caveats.of_range(level, curves, self.ratios, upward=True)
-        doubts += caveats.of_accuracy(level, curves)
-        result = branches_within(origin, level, curves, self.ratios, notes)
-        return Answer(result, Caveats(gaps, doubts), level, curves)
-
-    def hints(self, result: Branches, full: FullLevel) -> list[Point[Any]]:
-        return _solved(full, list(_stable_middles(result)))
-
-    def glance(self, answer: Answer[Branches], full: FullLevel) -> Verdict[Branches] | None:
-        if not spot_checks.branches_hold(answer.level, answer.curves, full, self.ratios):
-            return None
-        return Verdict(marked_branches(answer.result, True, lambda _: True), [], None)
-
-    def judge(
-        self, result: Branches, truth: Answer[Branches], hints: Sequence[Point[Any]]
-    ) -> Verdict[Branches]:
-        width, faults = _tongue_width(truth), []
-        for least in count(1):
-            ours, theirs = result.stable_ratios(least), truth.result.stable_ratios(least)
-            faults = comparison.interval_faults(ours, theirs, least, width, self.ratios)
-            if faults or not (ours or theirs):
-                break
-        error = 0.0 if faults else _central_error(result, truth)
-        if error > comparison.FAR:
-            faults = [f"the stable state in the middle is off by {error:.0%} of its half range"]
-
-        def has_counterpart(state: LockedState) -> bool:
-            torus = "torus" if state.kind == "Hopf" else state.kind
-            ratios = [other.ratio for other in truth.result.special if other.kind == torus]
-            return any(abs(ratio - state.ratio) <= comparison.EDGE * width for ratio in ratios)
-
-        return Verdict(marked_branches(result, not faults, has_counterpart), faults, truth, error)
-
-    def marked(self, result: Branches, confirmed: bool | None) -> Branches:
-        return marked_branches(result, confirmed)
-
-
 def held_against(states: LockedStates, orbits: list[Candidate]) -> tuple[LockedStates, list[str]]:
     """The states with their marks, and their faults, if the full equation has these orbits."""
-    ours = _candidates(states)
+    ours = candidates(states)
     found = comparison.matches(ours, orbits)
     faults = comparison.state_faults(ours, orbits, found)
     marked = [
@@ -190,11 +139,11 @@ def orbits_at(level: Level, points: Sequence[Point[Any]], ratio: float) -> list[
     return [Candidate(level.solution(point, ratio), point.stability.stable) for point in points]
 
 
-def _candidates(states: Sequence[LockedState]) -> list[Candidate]:
+def candidates(states: Sequence[LockedState]) -> list[Candidate]:
     return [Candidate(solution_of(state), state.stable) for state in states]
 
 
-def _solved(full: FullLevel, states: Sequence[LockedState]) -> list[Point[Any]]:
+def orbits_near(full: FullLevel, states: Sequence[LockedState]) -> list[Point[Any]]:
     found = (full.orbit_near(solution_of(state)) for state in states)
     return [point for point in found if point is not None]
 
@@ -207,55 +156,6 @@ def _distinct(level: Level, found: Sequence[Point[Any]]) -> list[Point[Any]]:
     return points
 
 
-def _points_at(level: Level, curves: Curves, ratio: float) -> list[Point[Any]]:
+def points_at(level: Level, curves: Curves, ratio: float) -> list[Point[Any]]:
     found = [point for curve in curves for point in cut(level, curve, ratio)]
     return _distinct(level, list(filter(level.inside, found)))
-
-
-def _stable_middles(branches: Branches) -> Iterator[LockedState]:
-    """The state in the middle of each stable stretch."""
-    for branch in branches:
-        for stable, run in branch.stretches():
-            states = [state for state in branch.states[run] if state.stable]
-            if stable and states:
-                middle = (branch.values[run.start] + branch.values[run.stop - 1]) / 2
-                yield min(states, key=lambda state: abs(state.ratio - middle))
-
-
-def _tongue_width(truth: Answer[Branches]) -> float:
-    """The length of the ratios at which the full equation locks, those not asked for included.
-
-    A strong force can hold the state at every ratio, and then only the ratios asked for count.
-    """
-    locked, (low, high) = truth.result.stable_ratios(), truth.result.ratios
-    within = sum(end - start for start, end in locked)
-    if locked and low < locked[0][0] and locked[-1][1] < high:
-        return within
-    open_ends = [
-        curve.points[k].stability.stable
-        for curve in truth.curves
-        for k in (0, -1)
-        if curve.ends[k] in ("low", "high")
-    ]
-    if any(open_ends) or not has_stable(truth.curves):
-        return within or high - low
-    ratios = [
-        point.parameter
-        for curve in truth.curves
-        for pair in pairwise(curve.points)
-        if any(end.stability.stable and not end.kind for end in pair)
-        for point in pair
-    ]
-    return max(ratios) - min(ratios)
-
-
-def _central_error(result: Branches, truth: Answer[Branches]) -> float:
-    """The least error in the middle of a stable stretch, since edges can be right by chance."""
-    locked, errors = truth.result.stable_ratios(), []
-    for state in _stable_middles(result):
-        if any(low < state.ratio < high for low, high in locked):
-            points = _points_at(truth.level, truth.curves, state.ratio)
-            stable = [point for point in points if point.stability.stable]
-            orbits = orbits_at(truth.level, stable, state.ratio)
-            errors.append(comparison.matches(_candidates([state]), orbits)[0].error)
-    return min(errors, default=0.0)

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import TypedDict
 
-import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
@@ -17,14 +16,15 @@ from delaycc.analysis.entrainment.arguments import (
     checked_locking,
     checked_pair,
     checked_ratio,
-    checked_ratios,
 )
 from delaycc.analysis.entrainment.averaged_series import AveragedSeries
+from delaycc.analysis.entrainment.branch_search import find_branches
 from delaycc.analysis.entrainment.branches import Branches
 from delaycc.analysis.entrainment.problem import LEVELS, LockingProblem
-from delaycc.analysis.entrainment.questions import BranchesOver, StatesAt
+from delaycc.analysis.entrainment.questions import StatesAt
 from delaycc.analysis.entrainment.states import LockedStates, Origin
-from delaycc.analysis.entrainment.tongue import Tongue, of_range, tongue_of
+from delaycc.analysis.entrainment.tongue import Tongue
+from delaycc.analysis.entrainment.tongue_search import find_tongue
 from delaycc.analysis.entrainment.waveform import WaveformLike
 from delaycc.analysis.strength_order import checked_order, invariant_reduction, reduction_for
 from delaycc.engine.arrays import Array
@@ -38,7 +38,7 @@ from delaycc.reduction.equations.trajectory import initial_point
 from delaycc.reduction.locate.location import Location
 from delaycc.reduction.result import Reduction
 from delaycc.results import Result
-from delaycc.stages.arguments import choice, output_times, real, real_array
+from delaycc.stages.arguments import choice, output_times, real
 from delaycc.stages.cycle import any_cycle, solved_cycle
 
 # Near a fold, a locked state moves a thousand times more than the equations do.
@@ -294,11 +294,7 @@ class Entrainment(Result):
         -------
         Branches
         """
-        choice(level, "level", LEVELS)
-        question = BranchesOver(real(strength, "strength"), checked_ratios(ratios))
-        (branches,), said = checking.answers(self._origin, [question], level, check)
-        checking.say(said, check)
-        return branches
+        return find_branches(self._origin, strength, ratios, level, check)
 
     @one_blas_thread()
     def tongue(
@@ -322,23 +318,7 @@ class Entrainment(Result):
         -------
         Tongue
         """
-        values, span = real_array(strengths, "strengths"), checked_ratios(ratios)
-        if values.ndim != 1 or not values.size or (np.diff(values) <= 0).any():
-            raise ArgumentError(
-                "strengths must be rising numbers, such as np.linspace(0, 0.1, 21)."
-            )
-        choice(level, "level", LEVELS)
-        questions = [BranchesOver(value, span) for value in values.tolist() if value]
-        found, said = checking.answers(self._origin, questions, level, check)
-        cut_short = of_range(found)
-        checking.say(said + cut_short, check)
-        name = found[0].level if found else str(level)
-        errors = [n for cut in found for n in self._problem.series_remarks(name, cut.strength)[0]]
-        by_strength = {cut.strength: cut for cut in found}
-        slices = [by_strength.get(value) for value in values.tolist()]
-        return tongue_of(
-            name, values, span, self._problem.forced.natural, slices, cut_short + errors
-        )
+        return find_tongue(self._origin, strengths, ratios, level, check)
 
     def nullclines(
         self, strength: float, ratio: float, amplitudes: ArrayLike | None = None
