@@ -9,6 +9,7 @@ import cmath
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,9 @@ from delaycc.engine.periodic.piecewise import Periodic, adapt
 # Newton's method moves a true multiplier by less than this part of its size, and one that was
 # rounding noise by more.
 CONFIRMED = 1e-2
+# A coefficient that is infinite at a cusp gives a mode a square root, which the narrowest interval
+# leaves with an error of 1e-7. The other intervals need be no better than this.
+_BESIDE_CUSP = 3e-8
 
 
 class Profiles(NamedTuple):
@@ -178,8 +182,17 @@ def null_space(
         errors = [equation.errors(profile) for profile in profiles]
         return profiles[0], np.max(errors, axis=0)
 
+    def forecast(mesh: Mesh) -> Array:
+        collocation = equation.on(mesh)
+        slopes = [collocation.right_side(rate, p) - rate * p(mesh.nodes) for p in profiles]
+        steps = map(Periodic.with_slopes, profiles, repeat(mesh), slopes)
+        errors: Array = np.max([equation.errors(step) for step in steps], axis=0)
+        return errors
+
+    tolerance = max(tolerance, min(equation.singular, _BESIDE_CUSP))
     start = equation.graded((profiles or rows)[0].mesh, tolerance)
-    _, error = adapt(start, attempt, tolerance, equation.finest)
+    ahead = forecast if equation.singular else None
+    _, error = adapt(start, attempt, tolerance, equation.finest, ahead)
     return profiles, shift, error
 
 

@@ -23,6 +23,8 @@ from delaycc.engine.periodic.terms import Reading, Terms, delayed_reads, neutral
 
 # Larger patterns take more memory than their cache would save time.
 _CACHED_UNKNOWNS = 2000
+# Among so few delayed entries, looking for equal delays costs more than it saves.
+_FEW_DELAYS = 4
 
 
 def collocate(grid: GridField, mesh: Mesh, taps: Array, values: Array, scale: Array) -> Collocation:
@@ -88,7 +90,7 @@ class Collocation:
         scaled = -self.values * layout.ratios[:, None] * self._half
         at = np.arange(count) * n
         diagonal = np.arange(count * n)
-        nodes, weights = mesh.stencil(mesh.nodes - delays[delayed, None])
+        nodes, weights = _stencils(mesh, delays[delayed])
         slope_entries = _cached_slope_entries if count * n <= _CACHED_UNKNOWNS else _slope_entries
         rows, columns, slopes = slope_entries(count, n)
         instant_rows = (layout.rows[instant, None] + at).ravel()
@@ -194,6 +196,15 @@ class Collocation:
         for terms in self._terms:
             total = total + terms.total(reads(terms.reading), function.twist)
         return total
+
+
+def _stencils(mesh: Mesh, delays: Array) -> tuple[Array, Array]:
+    """The mesh's stencil at each delay from each node. Many entries may share a few delays."""
+    if delays.size <= _FEW_DELAYS:
+        return mesh.stencil(mesh.nodes - delays[:, None])
+    distinct, which = np.unique(delays, return_inverse=True)
+    nodes, weights = mesh.stencil(mesh.nodes - distinct[:, None])
+    return nodes[which], weights[which]
 
 
 def _slope_entries(count: int, n: int) -> tuple[Array, Array, Array]:

@@ -173,7 +173,14 @@ class Newton:
 
     def errors(self) -> Array:
         """Each interval's error, in units that shrink where a state comes close to zero."""
-        tail, height = self.profile.tails()
+        return self._errors_of(self.profile)
+
+    def forecast(self, mesh: Mesh) -> Array:
+        """The errors to expect on a finer mesh, from the field along the present iterate."""
+        return self._errors_of(self.profile.with_slopes(mesh, self.orbit.slope(mesh.nodes)))
+
+    def _errors_of(self, profile: Periodic) -> Array:
+        tail, height = profile.tails()
         result: Array = (tail / np.clip(height, _LEAST_HEIGHT * self.scale, self.scale)).max(axis=1)
         return result
 

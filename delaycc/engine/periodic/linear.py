@@ -31,6 +31,8 @@ _CACHED_VALUES = 100_000
 _UNRESOLVED = 1e-3
 # On an interval of this part of a quadrature's panel, polynomials begin to tell its nodes apart.
 _FINEST_OF_PANEL = 0.25
+# A mesh whose intervals are wider than this part of the period has not closed in on anything.
+_COARSE = 0.02
 
 
 def _jumps(function: Periodic) -> bool:
@@ -58,6 +60,7 @@ class LinearDDE:
     `spacing` is the widest panel of a distributed delay's quadrature, and 0 if there is none.
     Component j of `varying_lags` is the layout's varying lag number j. `moving_window` says that
     some of those are the nodes of a quadrature. `local` scales the units through deep troughs.
+    `singular` is the error of the coefficients' integral, if no mesh could fit them at a cusp.
     """
 
     layout: Layout
@@ -68,6 +71,7 @@ class LinearDDE:
     varying_lags: Periodic | None = None
     moving_window: bool = False
     local: LocalUnits | None = None
+    singular: float = 0.0
 
     @property
     def period(self) -> float:
@@ -210,9 +214,8 @@ class LinearDDE:
         projected = ~layout.plain | (np.arange(layout.rows.size) >= self.layout.rows.size)
         rest = self.lowest_rate, self.spacing
         local = None if self.local is None else self.local.of_adjoint()
-        return _Adjoint(
-            layout, coefficients, shifts, *rest, local=local, forward=forward, projected=projected
-        )
+        kept = {"local": local, "singular": self.singular, "projected": projected}
+        return _Adjoint(layout, coefficients, shifts, *rest, forward=forward, **kept)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -235,6 +238,9 @@ class _Adjoint(LinearDDE):
     def graded(self, mesh: Mesh, tolerance: float) -> Mesh:
         if self.finest:
             return mesh
+        if self.singular and self.shifts.any():
+            # A mode's mesh closes in on its singularities, and an adjoint's lie a delay earlier.
+            mesh = mesh.no_narrower(_COARSE * self.period)
         return mesh.with_edges(-self.forward.lags.kink_edges(tolerance))
 
     def _terms(self, mesh: Mesh, values: Array) -> list[Terms]:

@@ -177,6 +177,11 @@ class Mesh:
     def no_wider(self, width: float) -> Mesh:
         return self.split(np.clip(np.ceil(self.widths / width), 1, 1e9).astype(np.int64))
 
+    def no_narrower(self, width: float) -> Mesh:
+        """The mesh with only the first of its edges in each stretch of this width."""
+        firsts = np.unique((self.edges[:-1] - self.edges[0]) // width, return_index=True)[1]
+        return Mesh(np.append(self.edges[firsts], self.edges[-1]))
+
     def with_edges(self, times: Array) -> Mesh:
         """The mesh with further edges, at times that may lie in any period."""
         if not times.size:

@@ -13,6 +13,7 @@ from delaycc.engine.periodic.landmarks import fine_times
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.orbits import Family, Orbit, Plane
 from delaycc.engine.periodic.piecewise import Periodic, adapt
+from delaycc.engine.periodic.solvers import FEW_STATES
 from delaycc.engine.switched.newton import SwitchedNewton
 
 __all__ = ["Collapsed", "Diverged", "Newton", "solve_orbit", "tangent_at"]
@@ -53,7 +54,9 @@ def solve_orbit(
                 break
         return newton.profile, newton.errors()
 
-    _, error = adapt(newton.profile.mesh, attempt, tolerance)
+    costly = guess.size > FEW_STATES and newton.grid.field.function.switches
+    forecast = newton.forecast if costly and not isinstance(newton, SwitchedNewton) else None
+    _, error = adapt(newton.profile.mesh, attempt, tolerance, forecast=forecast)
     newton.run(LAST_STEP)
     if family.free and newton.orbit.winding is None:
         # An oscillation far from zero has that many fewer digits.

@@ -25,6 +25,8 @@ from delaycc.engine.periodic.mesh import (
     interpolate,
 )
 
+# This matrix takes slopes at the Radau points to the Legendre coefficients of their integral.
+_FROM_SLOPES = legendre.legint(NODES_TO_LEGENDRE, lbnd=-1)
 # The last coefficients of a series cannot fall below this part of the function's size.
 _NOISE = 40 * EPSILON
 # A tail above this part of a function's change over its interval is never put down to rounding.
@@ -48,6 +50,8 @@ _CONVERGENCE_ORDER = 12
 _LARGEST_NOISE = 1e-6
 _STALLED_ERROR = 0.25
 _STALLED_SPREAD = 2.5
+# A round that leaves more than this part of the error has met a singularity or a thin layer.
+_SLOW_GAIN = 0.01
 
 
 @lru_cache(maxsize=64)
@@ -188,6 +192,16 @@ class Periodic:
         edges = np.concatenate([self.mesh.edges, self.mesh.edges[1:] + self.period])
         return Periodic(Mesh(edges), np.concatenate([self.series, self.twist * self.series]))
 
+    def with_slopes(self, mesh: Mesh, slopes: Array) -> Periodic:
+        """What starts each interval of a mesh as this does, and has `slopes` at the nodes.
+
+        That is the step of collocation, with no regard for its effect on the slopes.
+        """
+        rises = _FROM_SLOPES @ slopes.reshape(-1, DEGREE, self.size)
+        series = rises * (mesh.widths / 2)[:, None, None]
+        series[:, 0] += self(mesh.edges[:-1])
+        return Periodic(mesh, series, self.twist)
+
     def tails(self) -> tuple[Array, Array]:
         """For each interval and component: the last coefficients' size, and the function's.
 
@@ -247,18 +261,22 @@ def adapt(
     attempt: Callable[[Mesh], tuple[Periodic, Array]],
     tolerance: float,
     finest: float = 0.0,
+    forecast: Callable[[Mesh], Array] | None = None,
 ) -> tuple[Periodic, float]:
     """Refine a mesh until `attempt`'s errors, one for each interval, are within the tolerance.
 
     Returns the last function and its error. That is larger than the tolerance where rounding or
     a singularity keeps it from falling, or where intervals are already as narrow as `finest`.
+
+    Closing in on a singularity takes many rounds. If attempts are costly, `forecast` may give the
+    errors that one would find on a finer mesh, and several rounds then pass between two attempts.
     """
     history: list[tuple[float, int]] = []
     while True:
         function, errors = attempt(mesh)
         mesh = function.mesh
         worst = float(errors.max())
-        rough = (errors > tolerance) & (mesh.widths > max(finest, _FINEST * mesh.period))
+        rough = _rough(mesh, errors, tolerance, finest)
         stalled = any(
             worst > _STALLED_ERROR * before
             and rough.sum() > _STALLED_SPREAD * count
@@ -268,9 +286,29 @@ def adapt(
         if stalled or not rough.any() or not math.isfinite(worst):
             return function, worst
         history.append((worst, int(rough.sum())))
-        needed = np.ceil((errors / tolerance) ** (1 / _CONVERGENCE_ORDER))
-        pieces = np.clip(needed, 2, 4).astype(np.int64)
-        mesh = mesh.split(np.where(rough, pieces, 1))
+        mesh = _refined(mesh, errors, tolerance, finest)
+        if forecast is not None and _converges_slowly([error for error, _ in history]):
+            # Each attempt places the singularity better, so the forecast reaches further.
+            for _ in range(len(history) ** 2):
+                coarser, mesh = mesh, _refined(mesh, forecast(mesh), tolerance, finest)
+                if mesh is coarser:
+                    break
+
+
+def _rough(mesh: Mesh, errors: Array, tolerance: float, finest: float) -> Array:
+    """Which intervals are to be split."""
+    rough: Array = (errors > tolerance) & (mesh.widths > max(finest, _FINEST * mesh.period))
+    return rough
+
+
+def _refined(mesh: Mesh, errors: Array, tolerance: float, finest: float) -> Mesh:
+    rough = _rough(mesh, errors, tolerance, finest)
+    needed = np.ceil((np.where(rough, errors, 0) / tolerance) ** (1 / _CONVERGENCE_ORDER))
+    return mesh.split(np.where(rough, np.clip(needed, 2, 4).astype(np.int64), 1))
+
+
+def _converges_slowly(errors: list[float]) -> bool:
+    return len(errors) > 1 and errors[-1] > _SLOW_GAIN * errors[-2]
 
 
 def approximate(

@@ -22,7 +22,7 @@ _DENSE_IF_FULL = 3000
 # A matrix is nearly full if it has entries for this part of its places.
 _FULL = 0.2
 # With more states than this, delays fill in a sparse LU as (states × nodes)².
-_FEW_STATES = 8
+FEW_STATES = 8
 # Rows that read many intervals fill it in too, and beyond this many unknowns GMRES is quicker.
 _SPARSE_IF_WIDE = 1000
 # A full row chosen early as a pivot would fill the factors, so a border's rows are made this small.
@@ -76,15 +76,19 @@ class Entries:
         return matrix.reshape(width, height).T
 
     def sparse(self, width: int | None = None) -> Any:
-        from scipy.sparse import csr_array
+        """The matrix by rows. Repeated entries stay apart, since sorting them gains nothing."""
+        from scipy.sparse import coo_array
 
         shape = self.size, self.size if width is None else width
-        return csr_array((self.values, (self.rows, self.columns)), shape=shape)
+        places = self.rows.astype(np.int32), self.columns.astype(np.int32)
+        matrix = coo_array((self.values, places), shape=shape)
+        matrix.has_canonical_format = True
+        return matrix.tocsr()
 
     @property
     def small(self) -> bool:
         full = self.values.size > _FULL * self.size**2
-        return self.size <= (_DENSE_IF_FULL if full and self.states <= _FEW_STATES else _DENSE)
+        return self.size <= (_DENSE_IF_FULL if full and self.states <= FEW_STATES else _DENSE)
 
 
 def factor(
@@ -103,7 +107,7 @@ def factor(
         dense = matrix.dense(len(rows))
         dense[:size, size:], dense[size:] = columns, rows
         return _dense_solver(dense)
-    if matrix.states <= _FEW_STATES and not (wide and size > _SPARSE_IF_WIDE):
+    if matrix.states <= FEW_STATES and not (wide and size > _SPARSE_IF_WIDE):
         return _bordered_sparse_solver(matrix, columns, rows)
     return _krylov_solver(matrix, columns, rows)
 
@@ -112,23 +116,32 @@ def causal_solver(matrix: Entries) -> Solve:
     """A solver for entries that read only the present period: it steps forward in time."""
     if matrix.small:
         return _dense_solver(matrix.dense())
-    sparse = matrix.sparse()
-    if matrix.states <= _FEW_STATES:
-        return _sparse_solver(sparse, "NATURAL")
+    if matrix.states <= FEW_STATES:
+        return _sparse_solver(matrix.sparse(), "NATURAL")
     block = DEGREE * matrix.states
+    sparse = matrix.sparse()
     steps = []
     for start in range(0, matrix.size, block):
-        band = sparse[start : start + block]
-        steps.append((start, band[:, :start], _sparse_solver(band[:, start : start + block])))
+        band = _rows_of(sparse, start, start + block)
+        steps.append((start, band, _sparse_solver(band[:, start : start + block])))
 
     def solve(right: Array) -> Array:
         result = np.zeros(right.shape, dtype=np.result_type(right, matrix.values))
-        for start, earlier, solve_block in steps:
-            known = right[start : start + block] - earlier @ result[:start]
+        for start, band, solve_block in steps:
+            # The result is still 0 from this interval on, so only the earlier ones are read.
+            known = right[start : start + block] - band @ result
             result[start : start + block] = solve_block(known)
         return result
 
     return solve
+
+
+def _rows_of(matrix: Any, first: int, end: int) -> Any:
+    """Some rows of a CSR matrix. A slice would search and copy their entries."""
+    pointers = matrix.indptr[first : end + 1]
+    entries = slice(pointers[0], pointers[-1])
+    parts = matrix.data[entries], matrix.indices[entries], pointers - pointers[0]
+    return type(matrix)(parts, shape=(end - first, matrix.shape[1]))
 
 
 def _dense_solver(matrix: Array) -> Solve:

@@ -72,10 +72,11 @@ def variational_equation(orbit: Orbit, tolerance: float) -> LinearDDE:
     if (layout.varying >= 0).any():
         lags, _ = approximate(partial(_lags, orbit), mesh, tolerance, lag_errors)
         mesh = lags.mesh
-    coefficients, _ = approximate(entries, mesh, tolerance, errors)
+    coefficients, error = approximate(entries, mesh, tolerance, errors)
     if slivers is not None:
         layout, coefficients = slivers.with_impulses(layout, coefficients)
-    return replace(_equation(grid, layout, coefficients, lags), local=local)
+    singular = error if error > tolerance and orbit.kinked and slivers is None else 0.0
+    return replace(_equation(grid, layout, coefficients, lags), local=local, singular=singular)
 
 
 def _equation(
