@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +23,7 @@ from delaycc.engine.integrate.past import TERMS, Past, states_at
 from delaycc.engine.integrate.stepper import STRETCH
 from delaycc.engine.integrate.store import OpenPast
 from delaycc.errors import ArgumentError, LimitError, ModelError, OutOfRangeError, warn
+from delaycc.model.histories.formulas import Formulas
 from delaycc.model.histories.record import History
 from delaycc.stages.arguments import real, real_array
 
@@ -106,7 +107,9 @@ def stored_history(
         return constant_past(state, reach or 1.0), state, np.empty(0)
     if any(one.neutral for one in fields):
         rtol *= _SLOPE_FIT
-    fit = partial(_fitted, history, field, rtol, max_step)
+    # A function of the user's may have changed since the last run, but a formula cannot have.
+    fitted = _fitted_once if isinstance(history.function, Formulas) else _fitted
+    fit = partial(fitted, history, tuple(field.breakpoints().tolist()), rtol, max_step)
     if varying:
         # The longest lag of a cycle says nothing about what this solution will read.
         needed = max(one.with_longest(0.0).reach(window_tail(rtol)) for one in fields)
@@ -121,7 +124,12 @@ def stored_history(
 
 
 def _fitted(
-    history: History, field: Field, rtol: float, max_step: float, known: float, reach: float
+    history: History,
+    lags: tuple[float, ...],
+    rtol: float,
+    max_step: float,
+    known: float,
+    reach: float,
 ) -> tuple[Past, Array]:
     """The pieces of a history from σ = −reach to −known, and the σ at which it is rough there.
 
@@ -135,7 +143,7 @@ def _fitted(
             "Give a longer history, or check the delay's value and its unit."
         )
     reach = min(reach, history.span)
-    probes = probe_times(reach, field.breakpoints(), history.knots, max_step)
+    probes = probe_times(reach, lags, history.knots, max_step)
     breaks = np.append(history.breaks, -known) if known else np.asarray(history.breaks)
     past, rough = fit_past(history.function, breaks, reach, rtol, probes)
     if not known:
@@ -143,6 +151,10 @@ def _fitted(
     count = max(1, int(np.argmin(np.abs(past.times + known))))
     older = Past(past.times[: count + 1], past.rates[:count], past.pieces[:count])
     return older, rough[rough <= -known * (1 - _SPAN_ROUNDING)]
+
+
+# Fitting a history takes longer than a short run, and a loop of runs often starts from the same.
+_fitted_once = lru_cache(maxsize=4)(_fitted)
 
 
 @dataclass(frozen=True, eq=False)

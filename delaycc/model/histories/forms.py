@@ -14,7 +14,7 @@ import sympy as sp
 
 from delaycc.errors import ModelError
 from delaycc.model.canonical import STATE, canonical_forms
-from delaycc.model.histories.formulas import Formulas, merged
+from delaycc.model.histories.formulas import formula_history, merged
 from delaycc.model.histories.matching import checked_columns
 from delaycc.model.histories.record import History
 from delaycc.model.histories.sources import Constant, Joined, Part, Pointwise, Samples, Spline
@@ -156,7 +156,10 @@ def _from_normal_form(scope: Scope, form: Any) -> History:
     if isinstance(form, tuple):
         form = {name: expr for name, expr in zip(names, form, strict=True) if expr is not None}
     if isinstance(form, dict):
-        history = _joined(scope, _parts(scope, form))
+        parts = _parts(scope, form)
+        whole = tuple(form) == names and len(parts) == 1 and len(names) == len(parts[0].positions)
+        formulas = whole and all(isinstance(entry, sp.Expr) for entry in form.values())
+        history = parts[0].history if formulas else _joined(scope, parts)
     elif is_result(form):
         history = _matched(scope, _from_result(form))
     else:
@@ -226,8 +229,7 @@ def _parts(scope: Scope, entries: Mapping[str, Any]) -> list[Part]:
         history = _constant(np.array(list(constants.values())))
         parts.append(Part(history, range(len(constants)), [positions[name] for name in constants]))
     if varying:
-        formulas = Formulas(varying, parameters, scope.start)
-        history = History(formulas, formulas.breaks(), knots=formulas.knots())
+        history = formula_history(varying, parameters, scope.start)
         parts.append(Part(history, range(len(varying)), [positions[name] for name in varying]))
     return parts
 

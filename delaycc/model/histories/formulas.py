@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from delaycc.errors import ModelError, OutOfRangeError
 from delaycc.model.histories.pulses import pulse_places
+from delaycc.model.histories.record import History
 from delaycc.model.symbols import t
 from delaycc.model.tables import Lookup, Table
 
@@ -28,6 +29,23 @@ def merged(runs: Iterable[Array]) -> Array:
     """All the times, once each and rising. A stable sort is quick on runs that are in order."""
     times = np.sort(np.concatenate([[], *runs]), kind="stable")
     return times[np.diff(times, prepend=-np.inf) > 0]
+
+
+def formula_history(
+    exprs: Mapping[str, sp.Expr], parameters: Mapping[sp.Symbol, float], start: float
+) -> History:
+    """The history of the states of these names. Equal expressions share one, and so its fit."""
+    symbols = set().union(*(expr.free_symbols for expr in exprs.values())) - {t}
+    values = frozenset((symbol, parameters[symbol]) for symbol in symbols)
+    return _formula_history(tuple(exprs.items()), values, start)
+
+
+@lru_cache(_REMEMBERED)
+def _formula_history(
+    exprs: tuple[tuple[str, sp.Expr], ...], values: frozenset[tuple[sp.Symbol, float]], start: float
+) -> History:
+    formulas = Formulas(dict(exprs), dict(values), start)
+    return History(formulas, formulas.breaks(), knots=formulas.knots())
 
 
 class Formulas:
