@@ -15,6 +15,7 @@ import math
 import struct
 from collections.abc import Iterator, Mapping, Sequence
 
+from delaycc.codegen.lookups import LOCATE, NAN, PLACE, polynomial
 from delaycc.codegen.tape import Tape
 
 # LLVM's time grows faster than the size of a function, so outputs are split among functions.
@@ -22,82 +23,9 @@ _NODES_PER_FUNCTION = 400
 _ARITHMETIC = {"add": "fadd", "mul": "fmul", "div": "fdiv"}
 _TESTS = {"positive": "ogt", "seam": "ogt", "nonnegative": "oge", "select": "one"}
 _INTRINSICS = ("sqrt", "floor")
-_NAN = "0x7FF8000000000000"
 _POINTERS = "ptr noalias %u, ptr noalias %data, ptr noalias %out"
 # This marks a memory access as independent of other turns of the loop, so LLVM may vectorize it.
 _PARALLEL = ", !llvm.access.group !0"
-
-_LOOKUP = f"""
-define internal double @lookup(ptr %data, i64 %slot, double %x) noinline {{
-start:
-  %where = getelementptr double, ptr %data, i64 %slot
-  %offset.f = load double, ptr %where
-  %offset = fptosi double %offset.f to i64
-  %table = getelementptr double, ptr %data, i64 %offset
-  %pieces.f = load double, ptr %table
-  %pieces = fptosi double %pieces.f to i64
-  %terms.p = getelementptr double, ptr %table, i64 1
-  %terms.f = load double, ptr %terms.p
-  %terms = fptosi double %terms.f to i64
-  %periodic.p = getelementptr double, ptr %table, i64 2
-  %periodic = load double, ptr %periodic.p
-  %edges = getelementptr double, ptr %table, i64 3
-  %first = load double, ptr %edges
-  %last.p = getelementptr double, ptr %edges, i64 %pieces
-  %last = load double, ptr %last.p
-  %span = fsub double %last, %first
-  %from = fsub double %x, %first
-  %turns = fdiv double %from, %span
-  %whole = call double @llvm.floor.f64(double %turns)
-  %wraps = fmul double %whole, %periodic
-  %shift = fmul double %wraps, %span
-  %y = fsub double %x, %shift
-  br label %search
-search:
-  %low = phi i64 [0, %start], [%low.next, %search]
-  %high = phi i64 [%pieces, %start], [%high.next, %search]
-  %both = add i64 %low, %high
-  %middle = lshr i64 %both, 1
-  %edge.p = getelementptr double, ptr %edges, i64 %middle
-  %edge = load double, ptr %edge.p
-  %right = fcmp oge double %y, %edge
-  %low.next = select i1 %right, i64 %middle, i64 %low
-  %high.next = select i1 %right, i64 %high, i64 %middle
-  %gap = sub i64 %high.next, %low.next
-  %again = icmp sgt i64 %gap, 1
-  br i1 %again, label %search, label %found
-found:
-  %a.p = getelementptr double, ptr %edges, i64 %low.next
-  %b.p = getelementptr double, ptr %a.p, i64 1
-  %a = load double, ptr %a.p
-  %b = load double, ptr %b.p
-  %ya = fsub double %y, %a
-  %yb = fsub double %y, %b
-  %twice = fadd double %ya, %yb
-  %width = fsub double %b, %a
-  %local = fdiv double %twice, %width
-  %before = mul i64 %low.next, %terms
-  %row = getelementptr double, ptr %last.p, i64 %before
-  br label %horner
-horner:
-  %k = phi i64 [%terms, %found], [%k.next, %horner]
-  %sum = phi double [0.0, %found], [%sum.next, %horner]
-  %c.p = getelementptr double, ptr %row, i64 %k
-  %c = load double, ptr %c.p
-  %product = fmul contract double %sum, %local
-  %sum.next = fadd contract double %product, %c
-  %k.next = sub i64 %k, 1
-  %more = icmp sgt i64 %k.next, 0
-  br i1 %more, label %horner, label %done
-done:
-  %square = fmul double %local, %local
-  %near = fcmp ole double %square, 1.0001220703125
-  %repeats = fcmp one double %periodic, 0.0
-  %inside = or i1 %near, %repeats
-  %result = select i1 %inside, double %sum.next, double {_NAN}
-  ret double %result
-}}
-"""
 
 
 def module(
@@ -131,7 +59,8 @@ def module(
     text += [call + inline for call in calls]
     text.append("ret void\n}")
     if tape.tables:
-        text.append(_LOOKUP)
+        text.append(LOCATE)
+        text += map(polynomial, sorted({table.coefficients.shape[1] for table in tape.tables}))
         libm["llvm.floor.f64"] = 1
     for name, count in libm.items():
         text.append(f"declare double @{name}({', '.join(['double'] * count)}) nounwind readnone")
@@ -180,6 +109,7 @@ class _Body:
         self.tape, self.slots, self.grid, self.libm = tape, slots, grid, libm
         self.setup: list[str] = []
         self.lines: list[str] = []
+        self.places: dict[tuple[str, bool, bytes], str] = {}
         self.access = _PARALLEL if grid else ""
 
     def name(self, node: int) -> str:
@@ -254,14 +184,24 @@ class _Body:
             yes, no = (b, c) if op == "select" else ("1.0", "0.0")
             add(f"{v}.c = fcmp {test} double {a}, 0.0\n{v}.n = fcmp uno double {a}, 0.0")
             add(f"{v}.s = select i1 {v}.c, double {yes}, double {no}")
-            add(f"{v} = select i1 {v}.n, double {_NAN}, double {v}.s")
+            add(f"{v} = select i1 {v}.n, double {NAN}, double {v}.s")
         elif op == "lookup":
-            add(f"{v} = call double @lookup(ptr %data, i64 {self.slots + int(value)}, double {a})")
+            self.look_up(v, int(value), a)
         else:
             function = f"llvm.{op}.f64" if op in _INTRINSICS else op
             self.libm[function] = len(args)
             arguments = ", ".join(f"double {self.name(argument)}" for argument in args)
             add(f"{v} = call double @{function}({arguments})")
+
+    def look_up(self, label: str, number: int, argument: str) -> None:
+        table = self.tape.tables[number]
+        where = f"ptr %data, i64 {self.slots + number}"
+        key = argument, table.periodic, table.edges.tobytes()
+        if key not in self.places:
+            self.places[key] = f"{label}.place"
+            self.lines.append(f"{label}.place = call {PLACE} @locate({where}, double {argument})")
+        function = f"@polynomial{table.coefficients.shape[1]}"
+        self.lines.append(f"{label} = call double {function}({where}, {PLACE} {self.places[key]})")
 
     def text(self, part: int) -> str:
         if not self.grid:

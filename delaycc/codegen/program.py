@@ -202,6 +202,9 @@ class Program:
     def pointwise_derivatives(self) -> tuple[int, Array]:
         return self.code.routine("pointwise derivatives", self._held)[0].address, self._data()
 
+    def on_grid(self) -> tuple[int, Array]:
+        return self.code.routine("values", self._held)[0].address, self._data()
+
     def _run(self, kind: str, times: Array, inputs: Array) -> Array:
         loaded, rows = self.code.routine(kind, self._held)
         times = np.ascontiguousarray(times, dtype=float)

@@ -27,6 +27,9 @@ class Function(Protocol):
     def pointwise_derivatives(self) -> tuple[int, Array]:
         """As `pointwise`, for a function that writes the outputs and then the Jacobian."""
 
+    def on_grid(self) -> tuple[int, Array]:
+        """As `pointwise`, for `values`: `void f(int64 n, double* t, u, data, out)`."""
+
     def values(self, times: Array, inputs: Array) -> Array:
         """The outputs and then the switches, one row each."""
 

@@ -116,6 +116,22 @@ def _call(typing: Any, address: Any, time: Any, inputs: Any, data: Any, out: Any
     return numba.void(numba.int64, numba.float64, inputs, numba.int64, out), generate
 
 
+def _call_on_grid(typing: Any, address: Any, times: Any, inputs: Any, data: Any, out: Any) -> Any:
+    """call_on_grid(address, times, inputs, data, out) runs a function at all the `times`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = ir.DoubleType().as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64), *[pointer] * 4])
+        clock, first, last = (
+            context.make_array(signature.args[k])(context, builder, args[k]) for k in (1, 2, 4)
+        )
+        arrays = [clock.data, first.data, builder.inttoptr(args[3], pointer), last.data]
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), [clock.nitems, *arrays])
+        return context.get_dummy_value()
+
+    return numba.void(numba.int64, times, inputs, numba.int64, out), generate
+
+
 def _array_at(typing: Any, pointer: Any, size: Any, dtype: Any) -> Any:
     """array_at(pointer, size, dtype) is `numba.carray` for 8-byte items, without its refcounts."""
     kind = numba.types.Array(dtype.dtype, 1, "C")
@@ -133,4 +149,5 @@ def _array_at(typing: Any, pointer: Any, size: Any, dtype: Any) -> Any:
 
 
 call: Callable[..., None] = intrinsic(_call)
+call_on_grid: Callable[..., None] = intrinsic(_call_on_grid)
 array_at: Callable[..., Array] = intrinsic(_array_at)

@@ -56,7 +56,7 @@ def simulate_paths(
     losses = []
     for first in range(0, paths, batch):
         streams = seeds.spawn(min(batch, paths - first))
-        drawn = [sampler.path(clock, np.random.default_rng(stream)) for stream in streams]
+        drawn = sampler.paths(clock, streams)
         losses += [loss for _, loss in drawn if loss is not None]
         values = np.stack([path for path, _ in drawn], axis=1)
         parts.append(level.split(times, at, values, start[0]))

@@ -16,6 +16,7 @@ from delaycc import limits
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
 from delaycc.engine.integrate.integrator import WORK_PER_CALL, Breakdown
+from delaycc.engine.integrate.lanes import MOST_LANES, side_by_side
 from delaycc.engine.integrate.lowering import lower_reads
 from delaycc.engine.integrate.past import TERMS, Past, Reader, evaluate, states_at
 from delaycc.engine.integrate.varying import LAG
@@ -30,6 +31,8 @@ _KERNEL_TOLERANCE = 1e-4
 _NEGATIVE_LAG = 1e-6
 # When a lag outgrows the past that is kept, this many times that lag is kept instead.
 _LAG_GROWTH = 2.0
+# Paths that are stepped at once keep at most this many numbers of their past.
+_PAST_OF_LANES = 2**22
 
 
 @kernel("the stochastic steps")
@@ -115,6 +118,7 @@ class Sampler:
                 "noisy path has no derivative, and its fixed steps do not locate an event. Use "
                 "the reduced equations, or simulate the model without noise."
             )
+        self._field = field
         self._names = names
         self._history_at = history
         self._step = step
@@ -139,6 +143,25 @@ class Sampler:
         self._history = self._history_at(np.arange(-self._kept, 1) * self._step)
         if self._reads.linked is not None:
             self._reads.linked.cut_panels(reach, reach)
+
+    def paths(
+        self, times: Array, seeds: Sequence[np.random.SeedSequence]
+    ) -> list[tuple[Array, Loss | None]]:
+        """`path` for each seed. With only fixed delays, several are stepped at once."""
+        if len(self._field.reads) > 1:
+            return [self.path(times, np.random.default_rng(seed)) for seed in seeds]
+        drawn: list[tuple[Array, Loss | None]] = []
+        lanes = int(np.clip(_PAST_OF_LANES // self._history.size, 1, MOST_LANES))
+        for first in range(0, len(seeds), lanes):
+            some = seeds[first : first + lanes]
+            randoms = [np.random.default_rng(seed) for seed in some]
+            values, finite = side_by_side(self._field, self._history, self._step, times, randoms)
+            # A path that is lost is drawn again by itself, which finds when and why.
+            drawn += [
+                (values[:, p], None) if finite[p] else self.path(times, np.random.default_rng(seed))
+                for p, seed in enumerate(some)
+            ]
+        return drawn
 
     def path(self, times: Array, random: np.random.Generator) -> tuple[Array, Loss | None]:
         """One path at rising times, with the shape (times, n), and its loss if it breaks down.
