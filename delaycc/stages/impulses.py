@@ -126,7 +126,7 @@ def split_impulses(
         deltas = term.atoms(sp.DiracDelta)
         written = written or bool(deltas)
         ordinary.append(term.xreplace(dict.fromkeys(deltas, sp.S.Zero)))
-        for delta, size in _sizes(term):
+        for delta, size in sizes_of_impulses(term):
             at, weight = _times(delta, parameters, marks)
             total += at.size
             _require_count(total)
@@ -167,19 +167,19 @@ def line_in_time(expr: sp.Expr, parameters: Parameters) -> tuple[float, float] |
     return (rate, evaluate(expr.subs(t, 0), parameters)) if rate else None
 
 
-def _sizes(term: sp.Expr) -> Iterator[tuple[sp.Expr, sp.Expr]]:
+def sizes_of_impulses(term: sp.Expr) -> Iterator[tuple[sp.Expr, sp.Expr]]:
     """Each DiracDelta in a term with what multiplies it, at a cost that is linear in the term."""
     if isinstance(term, sp.DiracDelta):
         yield term, sp.S.One
         return
     if term.is_Add:
         for part in term.args:
-            yield from _sizes(part)
+            yield from sizes_of_impulses(part)
         return
     holders = [part for part in term.args if part.has(sp.DiracDelta)]
     if term.is_Mul and len(holders) == 1:
         others = sp.Mul(*(part for part in term.args if part is not holders[0]))
-        for delta, size in _sizes(holders[0]):
+        for delta, size in sizes_of_impulses(holders[0]):
             yield delta, others * size
     elif holders:
         for delta in term.atoms(sp.DiracDelta):

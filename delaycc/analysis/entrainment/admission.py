@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 
 import sympy as sp
 
+from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.errors import ModelError
 from delaycc.model.events import expressions_of
@@ -51,9 +52,35 @@ def require_modulable(model: Model, cycle: Orbit, parameters: Collection[sp.Symb
                 )
 
 
-def require_symmetry(model: Model, cycle: Orbit, terms: Sequence[sp.Expr]) -> None:
-    """A modulated wave needs a force that keeps its symmetry, and a rigid rotation one that not."""
-    kept = [keeps_symmetry(model, terms, generator, cycle) for generator in cycle.generators]
+def require_kickable(cycle: Orbit, sizes: GridField) -> None:
+    """Refuse an impulse whose effect on the phase jumps as a function of that phase."""
+    function = sizes.field.function
+    if cycle.itinerary is not None:
+        raise ModelError(
+            "Impulses are not supported on a cycle with jumps. Its phase response jumps too, and "
+            "states lock onto that jump, where they have no linearization. Use a short pulse, or "
+            "dc.simulate with dc.impulses."
+        )
+    if (
+        function.switches
+        and function.jumps().any()
+        and function.switch_function().pattern()[0].size
+    ):
+        raise ModelError(
+            "The size of an impulse jumps as a function of the state, so locked states have no "
+            "linearization. Replace that jump with a steep sigmoid, such as tanh."
+        )
+
+
+def require_symmetry(model: Model, cycle: Orbit, parts: Sequence[Sequence[sp.Expr]]) -> None:
+    """A modulated wave needs a force that keeps its symmetry, and a rigid rotation one that not.
+
+    Each of the force's `parts` has a term for each state.
+    """
+    kept = [
+        all(keeps_symmetry(model, terms, generator, cycle) for terms in parts if set(terms) != {0})
+        for generator in cycle.generators
+    ]
     if cycle.free and not all(kept):
         raise ModelError(
             "This force breaks the symmetry of a modulated wave, as injected light does. The wave "

@@ -51,7 +51,7 @@ def _working_call(
     if phase_only and not amplitudes:
         return ""
     # Amplitudes together with the endless harmonics of a jump can take minutes at any order.
-    if amplitudes and not phase_only and problem.forced.waveform.breaks.size:
+    if amplitudes and not phase_only and problem.forced.waveform.rough:
         return ""
     source = "dc.reduce(model, modes=0)" if phase_only else "model"
     locking = "" if problem.forced.locking == (1, 1) else f", locking={problem.forced.locking}"
@@ -74,7 +74,7 @@ def _orders(problem: LockingProblem, amplitudes: bool) -> dict[str, StrengthOrde
     """
     if problem.forced.frame.orbit.kinked or problem.forced.waveform.kinked:
         return {"strength_order=1": StrengthOrder(1, DEFAULT_TOLERANCE)}
-    if amplitudes or problem.forced.waveform.breaks.size:
+    if amplitudes or problem.forced.waveform.rough:
         orders = (problem.lowest_order + above for above in _LOW_ORDERS)
         return {
             f"strength_order={order}": StrengthOrder(order, DEFAULT_TOLERANCE) for order in orders

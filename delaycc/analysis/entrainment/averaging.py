@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 
 from delaycc import limits
 from delaycc.analysis.entrainment.waveform import TURN, Waveform, inner_points
 from delaycc.engine.arrays import Array
+from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.fourier import harmonics
 from delaycc.engine.periodic.mesh import DEGREE, TO_LEGENDRE
 from delaycc.engine.series.monomials import Monomials
@@ -79,21 +82,32 @@ def _mean_terms(
         spectrum[:, : known.shape[1]] = exact[:, : len(basis)][..., waveform.forced]
     else:
         spectrum = harmonics(response, 1)
-    taps = frame.taps(waveform.grid, phi, basis) if waveform.reads_state else None
-    mesh = waveform.mesh
     waves = turns * np.arange(len(spectrum[::step]))[:, None]
     terms, sizes = np.zeros(spectrum[::step].shape[:3], dtype=complex), np.zeros(1)
-    for angles, left, half in zip(inner_points(mesh), mesh.edges, mesh.widths / 2, strict=False):
-        moments = wave_weights(waves, left, half)
-        if taps is None:
-            force = waveform.grid.values(angles, np.zeros((waveform.grid.states.size, angles.size)))
+    taps = cache(lambda grid: frame.taps(grid, phi, basis))
+    for grid, angles, moments, share in _pieces(waveform, waves):
+        if not waveform.reads_state:
+            force = grid.values(angles, np.zeros((grid.states.size, angles.size)))
             terms += np.einsum("kari,ki->kar", spectrum[::step], moments @ force.T)
-            sizes = sizes + np.abs(spectrum) @ np.abs(force).mean(axis=1) * 2 * half / TURN
+            sizes = sizes + np.abs(spectrum) @ np.abs(force).mean(axis=1) * share
         else:
-            products = harmonics(_products(waveform, basis, response, taps, angles), 2)
+            products = harmonics(_products(grid, basis, response, taps(grid), angles), 2)
             terms += np.einsum("kapr,kp->kar", products[::step], moments)
-            sizes = sizes + np.abs(products).mean(axis=2) * 2 * half / TURN
+            sizes = sizes + np.abs(products).mean(axis=2) * share
     return terms, sizes
+
+
+def _pieces(waveform: Waveform, waves: Array) -> Iterator[tuple[GridField, Array, Array, float]]:
+    """Each interval and each impulse of the force, with its share of the mean over θ.
+
+    It comes as a grid, some angles, and their weights in the mean of f(θ) exp(i · wave · θ).
+    """
+    mesh = waveform.mesh
+    if any(term != 0 for term in waveform.linear):
+        for angles, left, width in zip(inner_points(mesh), mesh.edges, mesh.widths, strict=False):
+            yield waveform.grid, angles, wave_weights(waves, left, width / 2), width / TURN
+    for impulse, grid in zip(waveform.impulses, waveform.impulse_grids, strict=True):
+        yield grid, np.array([impulse.angle]), np.exp(1j * waves * impulse.angle) / TURN, 1 / TURN
 
 
 def _is_integrated(frame: Frame, waveform: Waveform) -> bool:
@@ -137,10 +151,10 @@ def wave_weights(waves: Array, left: float, half: float) -> Array:
 
 
 def _products(
-    waveform: Waveform, basis: Monomials, response: Array, taps: Array, angles: Array
+    grid: GridField, basis: Monomials, response: Array, taps: Array, angles: Array
 ) -> Array:
     """response @ G as a series, with the shape (monomials, angles, phases, 1 + modes)."""
-    phases, grid = taps.shape[2], waveform.grid
+    phases = taps.shape[2]
     times, taps = angles.repeat(phases), np.tile(taps, angles.size)
     force = grid.series(basis, times, taps)[0] if basis.order else grid.values(times, taps[:, 0])
     if not np.isfinite(force).all():

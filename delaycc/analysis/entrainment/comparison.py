@@ -66,7 +66,7 @@ def distance(state: Solution, orbit: Solution) -> float:
     half_range = np.maximum(swing / 2, _LEAST_RANGE * orbit.frame.orbit.scale)
     shifted = (copies.delayed(ours, k * count, orbit.locking[0]) for k in range(beats))
     gaps = (np.abs(copies.nearest(one, theirs) - theirs) / half_range for one in shifted)
-    if has_resets(orbit.frame):
+    if has_resets(orbit.frame) or orbit.kicks.size:
         return min(math.pi / 2 * float(gap.mean(axis=0).max()) for gap in gaps)
     return min(float(gap.max()) for gap in gaps)
 

@@ -22,6 +22,21 @@ _ABSENT, _MINOR = 1e-11, 1e-5
 _HARMONICS_OF_A_JUMP = 48
 
 
+def force_against_series(waveform: Waveform) -> str:
+    """Why a force has no series in the strength, as a sentence, or else an empty string."""
+    if not all(grid.plain for grid in (waveform.grid, *waveform.impulse_grids)):
+        return (
+            "strength_order is not supported for a force that modulates a delay, or reads one "
+            "that varies or a derivative."
+        )
+    if not all(impulse.limit for impulse in waveform.impulses):
+        return (
+            "The series in the strength takes an impulse as the limit of narrow pulses. This one "
+            "reads a state that it moves, and so differs from that limit at the second order."
+        )
+    return ""
+
+
 def periodic_force(forced: Forced) -> tuple[PeriodicForce, Bandwidth]:
     """The forced equation with the strength as an input, and the harmonics that the force has."""
     frame, waveform, (cycles, beats) = forced.frame, forced.waveform, forced.locking
@@ -31,8 +46,16 @@ def periodic_force(forced: Forced) -> tuple[PeriodicForce, Bandwidth]:
     if waveform.breaks.size:
         terms = [_with_signals(term, waveform, signals) for term in terms]
 
+    # An impulse is one more signal, whose harmonics are all of one size.
+    trains = [
+        sp.Function(fresh_name(f"impulse_{k}", model.names)) for k in range(len(waveform.impulses))
+    ]
+    for impulse, train in zip(waveform.impulses, trains, strict=True):
+        pairs = zip(terms, impulse.sizes, strict=True)
+        terms = [term + waveform.strength * size * train(t) for term, size in pairs]
+
     strength = sp.Function(waveform.strength.name)
-    inputs = (*model.states, strength, *(call.func for call in signals.values()))
+    inputs = (*model.states, strength, *(call.func for call in signals.values()), *trains)
     changes = {waveform.strength: strength(t), waveform.angle: t}
     sides = tuple(rhs + term.xreplace(changes) for rhs, term in zip(model.rhs, terms, strict=True))
     field = lowered(inputs, sides).bind(model.parameters)
@@ -40,7 +63,11 @@ def periodic_force(forced: Forced) -> tuple[PeriodicForce, Bandwidth]:
     # With a negative multiplier, the manifold repeats only after an even number of cycles.
     doubled = cycles % 2 and (frame.coordinates.twists < 0).any()
     turns, span = 2 * cycles if doubled else cycles, cycles * frame.period / beats
-    harmonics = _harmonics(waveform, list(signals))[..., 0] if signals else np.empty((0, 0))
+    angles = [impulse.angle for impulse in waveform.impulses]
+    harmonics = np.exp(-1j * np.outer(np.arange(2 * MOST_HARMONICS), angles)) / np.pi
+    harmonics[0] /= 2
+    if signals:
+        harmonics = np.hstack([_harmonics(waveform, list(signals))[..., 0], harmonics])
     return PeriodicForce(field, span, turns, harmonics), _bandwidth(waveform)
 
 
@@ -94,7 +121,7 @@ def _harmonics(waveform: Waveform, expressions: list[sp.Expr]) -> Array:
 
 
 def _bandwidth(waveform: Waveform) -> Bandwidth:
-    if waveform.breaks.size:
+    if waveform.rough:
         return Bandwidth(2 * MOST_HARMONICS, _HARMONICS_OF_A_JUMP)
     sizes = np.abs(_harmonics(waveform, [waveform.linear[i] for i in waveform.forced])).max(axis=2)
     sizes = (sizes / (sizes.max(axis=0) + 1e-300)).max(axis=1)

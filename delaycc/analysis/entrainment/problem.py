@@ -12,13 +12,13 @@ from delaycc.analysis.entrainment.admission import require_supported
 from delaycc.analysis.entrainment.averaged import Averaged
 from delaycc.analysis.entrainment.averaged_series import AveragedSeries
 from delaycc.analysis.entrainment.caveats import Caveats
-from delaycc.analysis.entrainment.drive import periodic_force
+from delaycc.analysis.entrainment.drive import force_against_series, periodic_force
 from delaycc.analysis.entrainment.forced import Forced
 from delaycc.analysis.entrainment.levels.averaged import AveragedLevel
 from delaycc.analysis.entrainment.levels.full import FullLevel
 from delaycc.analysis.entrainment.levels.level import Level
-from delaycc.analysis.entrainment.levels.orbits import OrbitLevel
 from delaycc.analysis.entrainment.levels.reduced import ReducedLevel
+from delaycc.analysis.entrainment.levels.strobed import StrobedLevel
 from delaycc.analysis.entrainment.waveform import Waveform, WaveformLike
 from delaycc.analysis.strength_order import (
     DEFAULT_TOLERANCE,
@@ -30,24 +30,18 @@ from delaycc.analysis.strength_order import (
     series_obstacle,
 )
 from delaycc.engine.arrays import cached
-from delaycc.engine.periodic.local_units import deep_states
 from delaycc.errors import ArgumentError, LimitError, ModelError, collected_warnings
 from delaycc.model.pickling import portable
 from delaycc.reduction.driver import reduce
 from delaycc.reduction.result import Reduction, frame_of
-from delaycc.stages.cycle import profile_of
 
-_ORBIT_LEVELS: dict[str, type[OrbitLevel]] = {"reduced": ReducedLevel, "dde": FullLevel}
+_ORBIT_LEVELS = (ReducedLevel.name, FullLevel.name)
 LEVELS = (AveragedLevel.name, *_ORBIT_LEVELS)
 # Orbits are followed up to this factor from the natural ratio, where they have as many turns.
 _FARTHEST_RATIO = 100.0
 # A tongue that is narrower than this is lost in the rounding of the ratio.
 _NARROWEST = 1e-10
 
-IN_TROUGHS = (
-    "a state of the cycle falls by many decades, so the full equation's forced orbits need the "
-    "model to be written for its logarithm"
-)
 # Orbits are followed at least this part of the natural ratio to either side of it.
 _LEAST_REACH = 1 / 16
 # The branches of this many levels are kept, so that other ratios cost only a cut.
@@ -97,11 +91,9 @@ class LockingProblem:
         self._source: SeriesSource | None = None
         if wanted:
             require_series(reduction.cycle)
-            if not self.has_series:
-                raise ModelError(
-                    "strength_order is not supported for a force that modulates a delay, or reads "
-                    'one that varies or a derivative. Leave it out, and use level="dde".'
-                )
+            obstacle = force_against_series(self.forced.waveform)
+            if obstacle:
+                raise ModelError(f'{obstacle} Leave strength_order out, and use level="dde".')
             drive, bandwidth = periodic_force(self.forced)
             lowest = self.lowest_order
             kinked = self.forced.waveform.kinked
@@ -123,7 +115,8 @@ class LockingProblem:
     @property
     def has_series(self) -> bool:
         """Whether a `strength_order` is supported for this cycle and this force."""
-        return self.forced.waveform.grid.plain and not series_obstacle(self.reduction.cycle)
+        waveform, cycle = self.forced.waveform, self.reduction.cycle
+        return not (force_against_series(waveform) or series_obstacle(cycle))
 
     @cached
     def orbit_size(self) -> int:
@@ -191,9 +184,7 @@ class LockingProblem:
         frame, waveform = self.forced.frame, self.forced.waveform
         phi = frame.response.function.mesh.nodes
         response = np.abs(frame.response.terms(phi)[:, 0, 0, waveform.forced]).max(axis=0)
-        force = waveform.sampled([waveform.linear[i] for i in waveform.forced], waveform.mesh.nodes)
-        sizes = np.abs(force).max(axis=1) @ waveform.mesh.weights
-        return _TYPICAL_EFFECT / float(response @ sizes + 1e-300)
+        return _TYPICAL_EFFECT / float(response @ waveform.mean_sizes + 1e-300)
 
     def series_remarks(self, level: str, strength: float) -> tuple[tuple[str, ...], Caveats]:
         """The notes on the error of an answer from a series, and the warnings if that is large."""
@@ -226,7 +217,11 @@ class LockingProblem:
         if name not in _ORBIT_LEVELS:
             return self.averaged(strength, like)
         guide = AveragedLevel(self.reduction, self.forced, strength, self._guiding(strength))
-        return _ORBIT_LEVELS[name](guide, strength, window)
+        if name == FullLevel.name:
+            return FullLevel(guide, strength, window)
+        if self.forced.waveform.impulses or self.forced.frame.orbit.itinerary is not None:
+            return StrobedLevel(guide, strength, window)
+        return ReducedLevel(guide, strength, window)
 
     def _guiding(self, strength: float) -> Averaged:
         """The equations that give seeds. If they lock, those of first order cannot diverge."""
@@ -234,15 +229,10 @@ class LockingProblem:
             return self.first_order
         return self.equations(strength)
 
-    @property
-    def has_troughs(self) -> bool:
-        """Whether a state of the cycle falls by many decades."""
-        return bool(deep_states(profile_of(self.reduction.cycle)).any())
-
     def level(self, name: str, strength: float, ratios: tuple[float, float]) -> Level:
         """The level whose branches are followed well beyond the tongue and beyond `ratios`."""
-        if name == FullLevel.name and self.has_troughs:
-            raise ArgumentError(f'level="dde" is not supported here: {IN_TROUGHS}.')
+        if name == FullLevel.name and self.forced.obstacle:
+            raise ArgumentError(f'level="dde" is not supported here: {self.forced.obstacle}.')
         equations = self._guiding(strength) if name in _ORBIT_LEVELS else self.equations(strength)
         width = equations.width(strength) / self.forced.natural
         if not strength or 0 < width < _NARROWEST:

@@ -233,12 +233,11 @@ class Entrainment(Result):
         Returns
         -------
         dict
-            The term that is added to the equation of each state, by its name.
+            The term that is added to the equation of each state, by its name. An impulse of the
+            waveform becomes a train of `dc.impulses`, of the size strength · T / (2π · ratio).
         """
-        numbers = real(strength, "strength"), real(ratio, "ratio", 0)
-        values = dict(zip(self.symbols, map(sp.Float, numbers), strict=True))
-        names, terms = self.reduction.system.model.state_names, self._problem.forced.terms
-        return {name: term.xreplace(values) for name, term in zip(names, terms, strict=True)}
+        terms = self._problem.forced.forcing(real(strength, "strength"), real(ratio, "ratio", 0))
+        return dict(zip(self.reduction.system.model.state_names, terms, strict=True))
 
     @one_blas_thread()
     def locked_states(
@@ -455,6 +454,8 @@ def entrain(
     waveform : mapping
         A 2π-periodic expression in `dc.theta` for each forced state. It may hold states and
         parameters too. A parameter p as the key becomes p + strength · waveform.
+        `DiracDelta(theta - a)` is an impulse in each period. It is a delta function of theta, so it
+        moves a state by strength / Ω, for the angular frequency Ω = 2π · ratio / T.
     locking : pair of int
         (n, m), for n cycles in m periods of the force.
     strength_order : int or "auto", optional

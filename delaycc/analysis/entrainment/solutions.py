@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import partial
@@ -26,6 +27,8 @@ from delaycc.stages.stored_orbit import StoredOrbit
 _REBUILT = 1e-9
 # Beside a reset they are read a little way off, which leaves fewer digits.
 _BETWEEN_RESETS = 1e-6
+# The state before a kick is read this part of the period before it.
+_BEFORE_KICK = 1e-11
 # An orbit of the full equation is located this many times in each cycle, for its mean (ψ, R).
 _LOCATIONS = 12
 # A location is a root on another part of the cycle if it is this far off, as a part of the cycle's
@@ -42,7 +45,8 @@ def has_resets(frame: Frame) -> bool:
 class Solution(ABC):
     """A solution with `locking[0]` cycles in `locking[1]` periods of a force at `ratio`.
 
-    A modulated wave turns at the `rates`.
+    A modulated wave turns at the `rates`. The states jump at the `kicks`, which are fractions of
+    the period. At the very time of one, they are those after it.
     """
 
     reduction: Reduction
@@ -50,6 +54,7 @@ class Solution(ABC):
     ratio: float
     copies: Copies = field(kw_only=True)
     rates: Array = field(kw_only=True)
+    kicks: Array = field(kw_only=True, default_factory=lambda: np.empty(0))
 
     @abstractmethod
     def periodic(self, times: Array) -> Array:
@@ -65,6 +70,25 @@ class Solution(ABC):
         for rotation, rate in zip(self.copies.rotations, self.rates, strict=True):
             states = rotation.flow(rate * times, states)
         return states
+
+    def history(self, time: float = 0.0) -> History:
+        """The past at some time. It ends before any kick at that time, which a forcing gives."""
+        names = tuple(self.frame.model.state_names)
+        if not self.kicks.size:
+            return History(partial(self._past, time), states=names)
+        turns = np.arange(-math.ceil(self.frame.orbit.grid.field.reach() / self.period) - 1, 2)
+        breaks = np.add.outer(turns, self.kicks).ravel() * self.period - time % self.period
+        breaks = breaks[breaks <= 0]
+        return History(partial(self._kicked_past, time, breaks), breaks[breaks < 0], states=names)
+
+    def _past(self, time: float, sigma: Array) -> Array:
+        return self(time + sigma)
+
+    def _kicked_past(self, time: float, breaks: Array, sigma: Array) -> Array:
+        """The states jump at the `breaks` themselves, and not on the ramps just before those."""
+        ahead = np.append(breaks, np.inf)[np.searchsorted(breaks, sigma, side="right")]
+        ahead = np.where(sigma >= 0, 0.0 if breaks[-1] == 0 else np.inf, ahead)
+        return self(time + np.minimum(sigma, ahead - _BEFORE_KICK * self.period))
 
     def _on_manifold(self, slow: Array, times: Array) -> Array:
         """`periodic`, where (ψ, R) is `slow`."""
@@ -104,7 +128,7 @@ class Solution(ABC):
     def profile(self) -> Periodic:
         """The model's states as a periodic function."""
         scale = self.frame.orbit.scale
-        if has_resets(self.frame):
+        if has_resets(self.frame) or self.kicks.size:
             fitted = fit_across_jumps(
                 lambda shares: self.periodic(shares * self.period),
                 self.locking[0],
@@ -193,9 +217,6 @@ class FullOrbit(Solution):
     def profile(self) -> Periodic:
         return self.path
 
-    def _past(self, time: float, sigma: Array) -> Array:
-        return self(time + sigma)
-
     def _mean(self) -> Array:
         frame, cycles = self.frame, self.locking[0]
         unknown = np.full(1 + frame.modes, np.nan)
@@ -203,7 +224,7 @@ class FullOrbit(Solution):
         try:
             # Warnings of stray roots are dropped, since the strays are judged below.
             with one_blas_thread(), collected_warnings():
-                found = [self.reduction.locate(History(partial(self._past, t))) for t in times]
+                found = [self.reduction.locate(self.history(t)) for t in times]
         except (OutOfRangeError, ConvergenceError):
             return unknown
         wrapped = np.array([place.phase for place in found]) - self.speed * times

@@ -143,11 +143,13 @@ class LockedState(Result):
     def history(self) -> History:
         """The state's past at t = 0, to start a simulation under `entrainment.forcing` from.
 
+        It ends just before any impulse at theta = 0, which that forcing gives.
+
         Returns
         -------
         History
         """
-        return History(self.__call__, states=tuple(self._problem.forced.frame.model.state_names))
+        return self._solution.history()
 
     def __history__(self) -> History:
         return self.history()

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from delaycc.analysis.entrainment.caveats import stable_part_is_cut
-from delaycc.analysis.entrainment.problem import IN_TROUGHS, LockingProblem
+from delaycc.analysis.entrainment.problem import LockingProblem
 from delaycc.analysis.entrainment.questions import A, Answer, Question, Verdict
 from delaycc.analysis.entrainment.states import Origin
 from delaycc.errors import ConvergenceError, DelayccError, LimitError, ModelError
@@ -28,8 +28,8 @@ def work(problem: LockingProblem, strengths: int) -> int:
 
 
 def require_affordable(problem: LockingProblem, strengths: int) -> None:
-    if problem.has_troughs:
-        raise Unchecked(IN_TROUGHS)
+    if problem.forced.obstacle:
+        raise Unchecked(problem.forced.obstacle)
     needed = work(problem, strengths)
     if needed > MOST_WORK:
         fewer = " (fewer strengths would cost less)" if work(problem, 1) <= MOST_WORK else ""

@@ -10,7 +10,13 @@ import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from delaycc.analysis.entrainment.admission import require_modulable, require_symmetry
+from delaycc.analysis.entrainment.admission import (
+    require_kickable,
+    require_modulable,
+    require_symmetry,
+)
+from delaycc.analysis.entrainment.pulses import TURN as TURN
+from delaycc.analysis.entrainment.pulses import Impulse, impulse_at, separated
 from delaycc.codegen.derivation.symbolic import derivative
 from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array, cached
@@ -35,7 +41,6 @@ from delaycc.stages.symmetry import turning_force
 # A 2π-periodic expression in theta for each forced state or modulated parameter.
 WaveformLike: TypeAlias = Mapping[Any, ExpressionLike]
 
-TURN = 2 * np.pi
 # Jumps are sought at this many angles, so each switch may flip this often in a turn.
 _SCAN = 2**14
 # After this many halvings, a bracket from the scan is as narrow as rounding allows.
@@ -62,36 +67,83 @@ class Waveform:
 
     `linear` is its derivative by the strength at 0, which is what the averaged equations use. A
     modulated parameter p becomes p + strength · waveform. For a modulated wave, `linear` is in the
-    frame that turns with the cycle, and `terms` is not.
+    frame that turns with the cycle, and `terms` is not. Neither holds the `impulses`, whose jumps
+    are in the symbol `area`. `grid` gives `linear` on the `forced` states, and each of the
+    `impulse_grids` the sizes of one impulse on them.
     """
 
     def __init__(self, cycle: Cycle, given: WaveformLike) -> None:
         model = self.model = cycle.system.model
         self._orbit = solved_cycle(cycle).orbit
-        self.angle, self.strength, self.ratio = (
-            sp.Symbol(fresh_name(name, model.names)) for name in ("theta", "strength", "ratio")
+        self.angle, self.strength, self.ratio, self.area = (
+            sp.Symbol(fresh_name(name, model.names))
+            for name in ("theta", "strength", "ratio", "area")
         )
         self.given = _by_name(model, given)
         renamed = {name: self._renamed(name, value) for name, value in self.given.items()}
-        pushes = {name: e for name, e in renamed.items() if _is_state(model, name)}
-        self.linear = model.perturbation(pushes, [self.angle])
+        smooth, pulses = separated(model, renamed, self.angle)
+        self.linear, modulated = self._parts({k: e for k, e in smooth.items() if e != 0})
         self.terms = tuple(self.strength * term for term in self.linear)
-        modulated = _by_parameter(model, {k: e for k, e in renamed.items() if k not in pushes})
         if modulated:
             self._modulate(modulated)
-        if not any(term.has(self.angle) for term in self.linear):
+        found = (self._impulse(angle, sizes, modulated) for angle, sizes in pulses.items())
+        self.impulses = tuple(one for one in found if any(size != 0 for size in one.sizes))
+        if not (self.impulses or any(term.has(self.angle) for term in self.linear)):
             raise ModelError(
                 "The force does not vary, so there is nothing to lock to. Give a periodic function "
                 f"of dc.theta, {_EXAMPLE.format(model.state_names[0])}."
             )
-        require_symmetry(model, self._orbit, self.terms)
+        require_symmetry(model, self._orbit, [self.terms, *(one.sizes for one in self.impulses)])
         self.linear = self.turned(self.linear)
-        self.forced = [i for i, term in enumerate(self.linear) if term != 0]
-        self.reads_state = any(term.has(AppliedUndef) for term in self.linear)
-        self.grid = self._on_grid([self.linear[i] for i in self.forced])
+        parts = [self.linear, *(self.turned(one.sizes) for one in self.impulses)]
+        self.forced = [i for i in range(len(self.linear)) if any(part[i] != 0 for part in parts)]
+        self.reads_state = any(term.has(AppliedUndef) for part in parts for term in part)
+        self.grid, *self.impulse_grids = (
+            self._on_grid([part[i] for i in self.forced]) for part in parts
+        )
         self._require_periodic()
-        self._require_periodic_in_angles()
-        require_conserving(cycle, self.linear, "force")
+        for part, grid in zip(parts, [self.grid, *self.impulse_grids], strict=True):
+            self._require_periodic_in_angles(grid)
+            require_conserving(cycle, part, "force")
+        for impulse, grid in zip(self.impulses, self.impulse_grids, strict=True):
+            if not np.isfinite(self._on_cycle(grid, np.zeros(1))).all():
+                raise _not_finite(impulse.angle)
+            require_kickable(self._orbit, grid)
+
+    def _parts(
+        self, waveforms: Mapping[str, sp.Expr]
+    ) -> tuple[tuple[sp.Expr, ...], dict[sp.Symbol, sp.Expr]]:
+        """The canonical push on each state, and the canonical change of some parameters."""
+        model = self.model
+        pushes = {name: e for name, e in waveforms.items() if _is_state(model, name)}
+        changes = _by_parameter(model, {k: e for k, e in waveforms.items() if k not in pushes})
+        if changes:
+            require_modulable(model, self._orbit, changes)
+        # The changes are made canonical as a force on some state that takes one.
+        thresholds = states_of(model).thresholds
+        carrier = [name for name in model.state_names if name not in thresholds][-1]
+        for parameter, change in changes.items():
+            terms = model.perturbation({carrier: change}, [self.angle])
+            changes[parameter] = terms[model.index(carrier)]
+        return model.perturbation(pushes, [self.angle]), changes
+
+    def _impulse(
+        self, angle: float, sizes: Mapping[str, sp.Expr], modulated: Mapping[sp.Symbol, sp.Expr]
+    ) -> Impulse:
+        return impulse_at(self.model, angle, *self._parts(sizes), modulated, self.area)
+
+    @property
+    def rough(self) -> bool:
+        """Whether it has endless harmonics, from a jump, a kink or an impulse."""
+        return bool(self.breaks.size or self.impulses)
+
+    @cached
+    def mean_sizes(self) -> Array:
+        """The mean over theta of the force's largest size on the cycle, for each forced state."""
+        sizes = np.abs(self._on_cycle(self.grid, self.mesh.nodes)).max(axis=1) @ self.mesh.weights
+        for grid in self.impulse_grids:
+            sizes += np.abs(self._on_cycle(grid, np.zeros(1))).max(axis=(1, 2)) / TURN
+        return np.asarray(sizes)
 
     def turned(
         self, terms: Sequence[sp.Expr], rates: Sequence[sp.Expr] | None = None
@@ -112,12 +164,8 @@ class Waveform:
         if any(symbol.name == t.name for symbol in outside.free_symbols):
             raise ModelError(
                 f"The waveform of {name} depends on t, so it is not periodic in theta. Write it in "
-                "dc.theta, which grows by 2*pi in each period of the force."
-            )
-        if value.has(sp.DiracDelta):
-            raise ModelError(
-                f"The waveform of {name} has an impulse. Use a short pulse, such as "
-                "Piecewise((10, Mod(theta, 2*pi) < 0.1), (0, True))."
+                "dc.theta, which grows by 2*pi in each period of the force. A train of impulses "
+                "is DiracDelta(theta)."
             )
         angles = [symbol for symbol in value.free_symbols if symbol.name == theta.name]
         if angles and any(read.has(*angles) for read in reads):
@@ -129,10 +177,6 @@ class Waveform:
 
     def _modulate(self, modulated: Mapping[sp.Symbol, sp.Expr]) -> None:
         model, size = self.model, sp.Function(self.strength.name)(t)
-        require_modulable(model, self._orbit, modulated)
-        # The changes are made canonical as a force on some state that takes one.
-        thresholds = states_of(model).thresholds
-        carrier = [name for name in model.state_names if name not in thresholds][-1]
 
         def motion(read: sp.Expr) -> sp.Expr:
             """How a read changes with the strength. It moves along the past if its time does."""
@@ -142,10 +186,7 @@ class Waveform:
                 return sp.S.Zero
             return Rate(read) * derivative(read.args[0], motion)
 
-        moved = {}
-        for parameter, change in modulated.items():
-            canonical = model.perturbation({carrier: change}, [self.angle])[model.index(carrier)]
-            moved[parameter] = parameter + size * canonical
+        moved = {parameter: parameter + size * change for parameter, change in modulated.items()}
         terms, linear = list(self.terms), list(self.linear)
         for i, rhs in enumerate(model.rhs):
             affected = sp.Add(*(term for term in sp.Add.make_args(rhs) if term.has(*moved)))
@@ -209,11 +250,11 @@ class Waveform:
                 "Mod(theta, 2*pi) for theta. The argument `ratio` sets the frequency."
             )
 
-    def _require_periodic_in_angles(self) -> None:
+    def _require_periodic_in_angles(self, grid: GridField) -> None:
         if self._orbit.winding is None or not self.reads_state:
             return
         first, later = (
-            self._on_cycle(self.grid, self._test_angles, phases=self._phases(_PHASES) + shift)
+            self._on_cycle(grid, self._test_angles, phases=self._phases(_PHASES) + shift)
             for shift in (0, self._orbit.profile.period)
         )
         if (np.abs(later - first) > _PERIODIC * np.abs(first).max((1, 2), keepdims=True)).any():
@@ -271,10 +312,13 @@ class Waveform:
     @cached
     def kinked(self) -> bool:
         """Whether the cycle crosses a switch of the force. Only a cycle with jumps takes a jump."""
-        if not (self.reads_state and self.grid.field.function.switches):
-            return False
         cycle, winding = self._orbit.profile, self._orbit.winding
-        crossed = False
+        crossed = any(
+            Orbit(grid, cycle, self._orbit.scale, np.inf, np.empty(0), winding).kinked
+            for grid in self.impulse_grids
+        )
+        if not (self.reads_state and self.grid.field.function.switches):
+            return crossed
         times = fine_times(cycle)
         for angle in self.mesh.points[:, [3, 8, 13]].ravel()[:: 1 + self.mesh.widths.size // 8]:
             grid = self._on_grid([self.linear[i] for i in self.forced], self.angle, angle)

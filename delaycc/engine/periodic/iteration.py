@@ -35,7 +35,7 @@ _NOISY_STEP = 1e-11
 # An oscillation that shrinks to this part of the guess is an equilibrium, and its period is noise.
 _COLLAPSE = 1e-3
 # Finite differences in a number take this step, which balances truncation against rounding.
-_PARAMETER_STEP = 1e-6
+PARAMETER_STEP = 1e-6
 # Where a state comes close to zero its error is relative to its value, down to this many units.
 _LEAST_HEIGHT = 1e-4
 # The quadrature of a window is not refined past this error, which is that of rounding its sum.
@@ -231,7 +231,7 @@ class Newton:
 
     def _slope_in_number(self, j: int, here: tuple[Array, Array]) -> tuple[Array, Array]:
         """The derivative of both parts of the residual by one number."""
-        step = _PARAMETER_STEP * self.family.units * (np.arange(self.numbers.size) == j)
+        step = PARAMETER_STEP * self.family.units * (np.arange(self.numbers.size) == j)
         ahead = self._residual_at(self._values, self.numbers + step)
         # The column only steers Newton's method, so a one-sided difference will do.
         behind = here

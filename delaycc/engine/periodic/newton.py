@@ -14,6 +14,7 @@ from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.orbits import Family, Orbit, Plane
 from delaycc.engine.periodic.piecewise import Periodic, adapt
 from delaycc.engine.periodic.solvers import FEW_STATES
+from delaycc.engine.switched.kicked_newton import KickedNewton
 from delaycc.engine.switched.newton import SwitchedNewton
 
 __all__ = ["Collapsed", "Diverged", "Newton", "solve_orbit", "tangent_at"]
@@ -55,7 +56,7 @@ def solve_orbit(
         return newton.profile, newton.errors()
 
     costly = guess.size > FEW_STATES and newton.grid.field.function.switches
-    forecast = newton.forecast if costly and not isinstance(newton, SwitchedNewton) else None
+    forecast = newton.forecast if costly and type(newton) is Newton else None
     _, error = adapt(newton.profile.mesh, attempt, tolerance, forecast=forecast)
     newton.run(LAST_STEP)
     if family.free and newton.orbit.winding is None:
@@ -67,6 +68,8 @@ def solve_orbit(
     if newton.leak > max(_LEAK, error):
         raise Diverged("A quantity that was held at its value is not conserved along the orbit.")
     breaks = None if family.breaks is None else family.breaks(newton.orbit.numbers)
+    if newton.orbit.kicks is not None:
+        breaks = newton.orbit.kicks.fractions
     orbit = replace(newton.orbit, scale=newton.scale, error=max(error, newton.leak), breaks=breaks)
     orbit = replace(orbit, profile=orbit.profile.realigned(newton.widths(orbit.profile)))
     orbit = _with_its_reach(orbit) if orbit.grid.field.varying else orbit
@@ -74,6 +77,8 @@ def solve_orbit(
         if not newton.follows(orbit.itinerary):
             raise Diverged("The solution near this guess has other jumps than the guess has.")
     elif orbit.itinerary is not None:
+        if orbit.kicks is not None:
+            raise Diverged("The kicks carry the orbit across a jump of its equation.")
         # The guess stayed clear of the jumps that the solution meets.
         return solve_orbit(family, orbit.profile, orbit.numbers, tolerance, plane)
     return orbit
@@ -82,6 +87,8 @@ def solve_orbit(
 def tangent_at(family: Family, orbit: Orbit, plane: Plane) -> tuple[Periodic, Array]:
     """The direction of a branch in profile and numbers, scaled so that the plane gives 1."""
     arguments = family, orbit.profile, orbit.numbers, plane
+    if orbit.kicks is not None:
+        return KickedNewton(*arguments, keep_mesh=True).tangent()
     if orbit.itinerary is None:
         return Newton(*arguments).tangent()
     return SwitchedNewton(*arguments, orbit.itinerary).tangent()
@@ -89,6 +96,8 @@ def tangent_at(family: Family, orbit: Orbit, plane: Plane) -> tuple[Periodic, Ar
 
 def _iteration(family: Family, guess: Periodic, numbers: Array, plane: Plane | None) -> Newton:
     """The iteration from a guess. If the guess meets jumps, they are first brought into place."""
+    if family.kicks is not None:
+        return KickedNewton(family, guess, numbers, plane)
     newton = Newton(family, guess, numbers, plane)
     for _ in range(_MOST_ITINERARIES):
         itinerary = newton.orbit.itinerary

@@ -17,6 +17,7 @@ from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.periodic.winding import unwound
 from delaycc.engine.switched.detection import itinerary_of
 from delaycc.engine.switched.itinerary import Itinerary
+from delaycc.engine.switched.kicks import Kicks
 
 # A state's unit is at least this part of its value, and of the unit that it had in the guess, so
 # that rounding in a state that hardly moves does not count as a large error.
@@ -56,7 +57,8 @@ class Orbit:
     The orbit moves along each of the `generators` at one of the `rates`. The motion along a
     translation is part of the winding. For any other generator, `grid` is the field in the frame
     that rotates with it. An orbit that is not `free` has no phase of its own: it is forced, or is
-    nothing but that motion. The `conserved` quantities have their values on it.
+    nothing but that motion. The `conserved` quantities have their values on it. At its
+    `kicks`, the states jump.
     """
 
     grid: GridField
@@ -69,6 +71,7 @@ class Orbit:
     generators: tuple[Generator, ...] = ()
     free: bool = True
     conserved: Conserved | None = None
+    kicks: Kicks | None = None
 
     @property
     def rates(self) -> Array:
@@ -174,8 +177,8 @@ class Family:
 
     `problem(numbers)` gives the field and the period. A free family is autonomous, so one of its
     numbers is fixed by a phase condition. `units` are the sizes of a large change in each number.
-    `floor` is the least unit of each state, for when the guess does not show it. `winding` and
-    `breaks(numbers)` are those of its orbits.
+    `floor` is the least unit of each state, for when the guess does not show it. `winding`,
+    `breaks(numbers)` and `kicks(numbers)` are those of its orbits.
 
     The numbers begin with the period, if the family is free, and then the rate along each of the
     `generators`, which a phase condition fixes. `problem` gives the field in the frame that rotates
@@ -191,6 +194,7 @@ class Family:
     breaks: Callable[[Array], Array] | None = None
     generators: tuple[Generator, ...] = ()
     conserved: Callable[[Field], Conserved] | None = None
+    kicks: Callable[[Array], Kicks] | None = None
 
     def winding_at(self, numbers: Array, period: float) -> Array | None:
         """The whole winding of an orbit, with its motion along translations."""

@@ -126,6 +126,12 @@ def equation_with_jumps(orbit: Orbit, scale: Array) -> LinearDDE:
     if orbit.itinerary is not None:
         return variational_equation(replace(orbit, scale=scale), max(orbit.error, _CLOSEST_FIT))
     grid = orbit.linear_grid
+    if orbit.kicks is not None:
+        mesh = orbit.profile.mesh
+        layout, entries = orbit.kicks.linearized(
+            orbit.profile, orbit.winding, mesh, layout_of(grid, scale), orbit.jacobian(mesh.nodes)
+        )
+        return _equation(grid, layout, Periodic.from_nodes_alone(mesh, entries.T), None)
     mesh = orbit.profile.mesh.split(2)
     times = mesh.points.copy()
     times[:, 0] += 2 * BEFORE_JUMP * mesh.period

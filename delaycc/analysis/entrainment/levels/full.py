@@ -19,10 +19,12 @@ from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.branches.continuation import Gap, Limits, Point, between
 from delaycc.engine.branches.crossings import CrossingOrbits
+from delaycc.engine.branches.kicked import KickedOrbits
 from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
 from delaycc.engine.periodic.orbits import state_units
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.switched.fitting import fit_across_jumps
+from delaycc.engine.switched.kicks import Kicks
 from delaycc.errors import ConvergenceError, LimitError
 
 # If a jump puts kinks into a distributed delay, its quadrature converges slowly, and an orbit is
@@ -52,7 +54,8 @@ class FullLevel(OrbitLevel):
     def solution(self, point: Point[OrbitWithTangent], ratio: float) -> FullOrbit:
         orbit, forced = point.solution.orbit, self.forced
         fields = self.reduction, forced.locking, ratio, orbit.profile
-        return FullOrbit(*fields, copies=forced.copies, rates=orbit.rates)
+        kicks = np.empty(0) if orbit.kicks is None else orbit.kicks.fractions
+        return FullOrbit(*fields, copies=forced.copies, rates=orbit.rates, kicks=kicks)
 
     def numbers(self, ratio: float) -> Array:
         return np.append(self.forced.copies.rates, ratio)
@@ -89,7 +92,20 @@ class FullLevel(OrbitLevel):
             return CrossingOrbits(
                 family, scale, plain.tolerance, radians=TURN * self.turns * self.beats
             )
+        if self.forced.waveform.impulses:
+            family = replace(family, breaks=None, kicks=self.kicks_at)
+            return KickedOrbits(family, scale, plain.tolerance, plain.periods)
         return replace(plain, family=family, scale=scale)
+
+    def kicks_at(self, numbers: Array) -> Kicks:
+        """The impulses in one period of an orbit, for a waveform that has some."""
+        forced = self.forced
+        return Kicks(
+            forced.fractions(forced.impulse_angles, self.beats),
+            forced.jump_code.bind(self._values(numbers)),
+            len(forced.waveform.impulses),
+            forced.fractions(forced.waveform.breaks, self.beats),
+        )
 
     def advance(self, point: Point[OrbitWithTangent], step: float) -> Point[OrbitWithTangent]:
         if isinstance(self.problem, CrossingOrbits):
@@ -97,6 +113,9 @@ class FullLevel(OrbitLevel):
         return super().advance(point, step)
 
     def _fitted(self, function: Callable[[Array], Array]) -> Periodic:
+        if self.forced.waveform.impulses:
+            kicks = self.kicks_at(self.numbers(self.forced.natural))
+            return kicks.fitted(function, self.forced.copies.scale, GUESS_TOLERANCE)
         if has_resets(self.frame):
             return fit_across_jumps(function, self.turns, self.forced.copies.scale, GUESS_TOLERANCE)
         return super()._fitted(function)
@@ -211,7 +230,8 @@ class FullLevel(OrbitLevel):
             places = [(low + high) / 2, *spread.tolist(), *close.tolist()]
         for ratio, start in zip(places, itertools.cycle(transients.STARTS)):
             field, period = self.field_at(self.numbers(ratio))
-            end = transients.settled(self.forced, field, period, start)
+            kicks = self.kicks_at(self.numbers(ratio)) if self.forced.waveform.impulses else None
+            end = transients.settled(self.forced, field, period, start, kicks)
             if end is not None:
                 yield ratio, end
 
@@ -223,7 +243,7 @@ class FullLevel(OrbitLevel):
         copies = self.forced.copies
         shifted = (copies.delayed(values, k * _SAMPLES, self.turns) for k in range(self.beats))
         gaps = (np.abs(copies.nearest(one, orbit) - orbit) for one in shifted)
-        if has_resets(self.frame):
+        if has_resets(self.frame) or self.forced.waveform.impulses:
             return any((gap.mean(axis=0) < _SAME_END / 2 * copies.scale).all() for gap in gaps)
         return any((gap < _SAME_END * copies.scale).all() for gap in gaps)
 

@@ -12,11 +12,12 @@ import numpy as np
 from delaycc.analysis.entrainment.levels.averaged import AveragedLevel
 from delaycc.analysis.entrainment.levels.level import Level, has_stable
 from delaycc.analysis.entrainment.solutions import FullOrbit, ReducedOrbit
-from delaycc.analysis.entrainment.waveform import TURN
 from delaycc.codegen.fields import FieldCode
-from delaycc.engine.arrays import Array, cached
+from delaycc.engine.arrays import Array
 from delaycc.engine.branches.continuation import SAME_POINT, Curve, Point, Steps
 from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
+from delaycc.engine.branches.stability import Stability
+from delaycc.engine.branches.zeros import Zero
 from delaycc.engine.field import Field
 from delaycc.engine.periodic.breaks import with_echoes
 from delaycc.engine.periodic.mesh import Mesh
@@ -31,9 +32,9 @@ _LEAST_UNIT = 0.02
 # This many seeds are taken from each branch of the averaged equations.
 _SEEDS = 4
 # A seed that starts on the free cycle is carried up through these parts of the strength.
-_RAMP = (1 / 16, 1 / 4, 1 / 2, 3 / 4, 1)
+RAMP_STRENGTHS = (1 / 16, 1 / 4, 1 / 2, 3 / 4, 1)
 # Such seeds start at these parts of the period of ψ, which no symmetry singles out.
-_RAMP_PHASES = (0.1, 0.6, 0.35, 0.85)
+RAMP_PHASES = (0.1, 0.6, 0.35, 0.85)
 # The direction of a branch is a difference of guesses that lie this many units to either side.
 _NUDGE = 1e-3
 # A guess is fitted to this part of its swing, which is well within the reach of Newton's method.
@@ -56,8 +57,7 @@ class OrbitLevel(Level):
         super().__init__(guide.reduction, guide.forced, strength)
         self.guide, self.window = guide, window
         self.turns, self.beats = self._counts()
-        natural, width = self.forced.natural, guide.equations.width(strength)
-        unit = max(min(width, natural / 4), _LEAST_UNIT * natural, (window[1] - window[0]) / 32)
+        unit = ratio_unit(guide, strength, window)
         breaks = self._breaks if self.forced.waveform.breaks.size else None
         family = Family(self.field_at, np.array([unit]), free=False, breaks=breaks)
         self.problem = self._problem(Orbits(family, np.empty(0), _TOLERANCE))
@@ -81,18 +81,15 @@ class OrbitLevel(Level):
         return np.array([ratio])
 
     def field_at(self, numbers: Array) -> tuple[Field, float]:
-        waveform, ratio = self.forced.waveform, float(numbers[-1])
-        values = {**self._parameters, waveform.strength: self.strength, waveform.ratio: ratio}
-        values |= self.forced.rate_parameters(numbers[:-1])
-        return self._code.bind(values), self.beats * self.frame.period / max(ratio, 1e-300)
+        period = self.beats * self.frame.period / max(float(numbers[-1]), 1e-300)
+        return self._code.bind(self._values(numbers)), period
 
-    @cached
-    def _parameters(self) -> dict[Any, float]:
-        return dict(self.reduction.system.parameters)
+    def _values(self, numbers: Array) -> dict[Any, float]:
+        values = self.forced.values(self.strength, float(numbers[-1]))
+        return values | self.forced.rate_parameters(numbers[:-1])
 
     def _breaks(self, numbers: Array) -> Array:
-        turns = self.forced.waveform.breaks / TURN
-        jumps = (turns + np.arange(self.beats)[:, None]).ravel() / self.beats
+        jumps = self.forced.fractions(self.forced.waveform.breaks, self.beats)
         return with_echoes(jumps, *self.field_at(numbers))
 
     def solve(self, near: ReducedOrbit | FullOrbit, ratio: float) -> Point[OrbitWithTangent]:
@@ -118,10 +115,7 @@ class OrbitLevel(Level):
         return point.solution.orbit.error
 
     def exponents(self, point: Point[OrbitWithTangent]) -> Array:
-        period = self.forced.period(point.parameter)
-        with np.errstate(divide="ignore"):
-            result: Array = np.log(np.abs(point.stability.values)) / period
-        return result + 1j * np.angle(point.stability.values + 0.0) / period
+        return exponents_of(point.stability, self.forced.period(point.parameter))
 
     def images(self, point: Point[OrbitWithTangent]) -> list[Point[OrbitWithTangent]]:
         """The same orbit, some periods of the force later."""
@@ -136,16 +130,15 @@ class OrbitLevel(Level):
         return images
 
     def seeds(self, known: list[Curve[Any]]) -> Iterator[Point[OrbitWithTangent]]:
-        for branch in self.guide.curves():
-            points = [p for p in branch.points if self.window[0] < p.parameter < self.window[1]]
-            for k in np.unique((np.arange(_SEEDS) + 0.5) * len(points) // _SEEDS)[: len(points)]:
-                zero = points[int(k)].solution
-                yield from self._seed(zero.values, zero.tangent, [self])
+        for zero in guiding_points(self.guide, self.window):
+            yield from self._seed(zero.values, zero.tangent, [self])
         # The averaged equations can miss a tongue, or misplace it too far for Newton's method.
         along = np.eye(2 + self.frame.modes)[0]
-        for share in _RAMP_PHASES:
+        for share in RAMP_PHASES:
             if not has_stable(known):
-                ramp = [type(self)(self.guide, s * self.strength, self.window) for s in _RAMP]
+                ramp = [
+                    type(self)(self.guide, s * self.strength, self.window) for s in RAMP_STRENGTHS
+                ]
                 start = np.append(share * self.forced.spacing * along[:-1], self.forced.natural)
                 yield from self._seed(start, along, ramp)
 
@@ -172,6 +165,27 @@ class OrbitLevel(Level):
         intervals = max(2 * self.turns, self.beats)
         mesh, scale = Mesh(np.linspace(0, 1, intervals + 1)), self.problem.scale
         return approximate(function, mesh, GUESS_TOLERANCE, lambda fitted: fitted.errors(scale))[0]
+
+
+def ratio_unit(guide: AveragedLevel, strength: float, window: tuple[float, float]) -> float:
+    """A large change of the ratio, along a branch of orbits."""
+    natural, width = guide.forced.natural, guide.equations.width(strength)
+    return max(min(width, natural / 4), _LEAST_UNIT * natural, (window[1] - window[0]) / 32)
+
+
+def guiding_points(guide: AveragedLevel, window: tuple[float, float]) -> Iterator[Zero]:
+    """A few points from each branch of the averaged equations, within a window of ratios."""
+    for branch in guide.curves():
+        points = [p for p in branch.points if window[0] < p.parameter < window[1]]
+        for k in np.unique((np.arange(_SEEDS) + 0.5) * len(points) // _SEEDS)[: len(points)]:
+            yield points[int(k)].solution
+
+
+def exponents_of(stability: Stability, period: float) -> Array:
+    """The growth rates that go with the multipliers over a period."""
+    with np.errstate(divide="ignore"):
+        result: Array = np.log(np.abs(stability.values)) / period
+    return result + 1j * np.angle(stability.values + 0.0) / period
 
 
 def with_profiles(

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from delaycc.analysis.entrainment.levels.level import POLE, RANGE, SUPPRESSED, with_slack
+from delaycc.analysis.entrainment.levels.level import POLE, RANGE, SUPPRESSED, Level, with_slack
 from delaycc.analysis.entrainment.levels.orbits import OrbitLevel, with_profiles
 from delaycc.analysis.entrainment.solutions import ReducedOrbit
 from delaycc.codegen.fields import FieldCode
@@ -17,8 +18,8 @@ from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
 from delaycc.engine.branches.stability import Stability
 from delaycc.engine.periodic.landmarks import fine_times
 from delaycc.engine.periodic.orbits import Orbit, raised
+from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.periodic.variational import propagator
-from delaycc.errors import ModelError
 
 # A branch ends where the frame's denominator falls to this, somewhere along the orbit.
 _NEAR_POLE = 0.05
@@ -56,11 +57,6 @@ class ReducedLevel(OrbitLevel):
         return self.forced.reduced_code
 
     def _problem(self, plain: Orbits) -> Orbits:
-        if self.frame.orbit.itinerary is not None:
-            raise ModelError(
-                'level="reduced" is not supported for a cycle with jumps, whose responses jump '
-                'too. Use level="averaged" or level="dde".'
-            )
         turn = self.frame.period * np.eye(1 + self.frame.modes)[0]
         scale = self.guide.problem.units[:-1]
         return replace(
@@ -93,21 +89,28 @@ class ReducedLevel(OrbitLevel):
         return images
 
     def limits(self) -> Limits[OrbitWithTangent]:
-        limits: dict[str, Callable[[Point[OrbitWithTangent]], float]] = dict(between(*self.window))
-        if self.frame.modes:
-            limits[RANGE] = lambda point: self.margin(self._path(point)[1])
-            limits[SUPPRESSED] = lambda point: self.oscillation_margin(
-                point, self.size(point.solution.orbit.profile.mean()[1:])
-            )
-        if self.frame.has_pole:
-            limits[POLE] = lambda point: with_slack(
-                self.frame.denominator(*self._path(point)).min() - _NEAR_POLE, _NEAR_POLE / 4
-            )
-        return limits
+        return reduced_limits(self, self.window, lambda point: point.solution.orbit.profile)
 
-    def _path(self, point: Point[OrbitWithTangent]) -> tuple[Array, Array]:
-        profile = point.solution.orbit.profile
-        times = fine_times(profile)
-        values = profile(times)
-        advance = self.turns * self.frame.period * times / profile.period
-        return values[:, 0] + advance, values[:, 1:]
+
+def reduced_limits(
+    level: Level, window: tuple[float, float], path: Callable[[Point[Any]], Periodic]
+) -> Limits[Any]:
+    """Where the reduced equations hold, for points that each have a `path` of (ψ, R)."""
+    frame = level.frame
+
+    def samples(point: Point[Any]) -> tuple[Array, Array]:
+        times = fine_times(path(point))
+        values = path(point)(times)
+        return values[:, 0] + point.parameter / level.forced.natural * times, values[:, 1:]
+
+    limits: dict[str, Callable[[Point[Any]], float]] = dict(between(*window))
+    if frame.modes:
+        limits[RANGE] = lambda point: level.margin(samples(point)[1])
+        limits[SUPPRESSED] = lambda point: level.oscillation_margin(
+            point, level.size(path(point).mean()[1:])
+        )
+    if frame.has_pole:
+        limits[POLE] = lambda point: with_slack(
+            frame.denominator(*samples(point)).min() - _NEAR_POLE, _NEAR_POLE / 4
+        )
+    return limits

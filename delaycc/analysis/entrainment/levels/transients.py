@@ -14,6 +14,7 @@ from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
 from delaycc.engine.integrate.integrator import Integrator
 from delaycc.engine.integrate.past import TERMS, states_at
+from delaycc.engine.switched.kicks import Kicks
 from delaycc.errors import ConvergenceError, LimitError
 from delaycc.model.histories.record import History
 from delaycc.stages.runs import stored_history
@@ -24,6 +25,9 @@ _CYCLES, _RTOL, _MOST_STEPS = 40, 1e-6, 200_000
 # Its end is worth trying if it changes by less than this part of its swing in one period. It stops
 # early once the change is below the second number, which is looked at this many times.
 _SETTLED, _STILL, _LOOKS = 0.05, 1e-4, 4
+# Two periods are compared this part of a period before round times, at which a kick may fall. A
+# time is read the second part later, so that rounding does not put it before a kick.
+_BESIDE, _ROUNDING = 1e-7, 1e-13
 
 
 class Start(NamedTuple):
@@ -45,12 +49,13 @@ STARTS = (
 
 
 def settled(
-    forced: Forced, field: Field, period: float, start: Start
+    forced: Forced, field: Field, period: float, start: Start, kicks: Kicks | None = None
 ) -> Callable[[Array], Array] | None:
     """The last period of a simulation, as a function of its fractions, if it nearly repeats."""
     frame, beats = forced.frame, forced.locking[1]
     stride = period * max(2, math.ceil(_CYCLES / _LOOKS * frame.period / period))
-    fractions = np.linspace(0, 1, 17)
+    fractions = np.linspace(0, 1, 17) + _BESIDE
+    jumps = None if kicks is None else kicks.field
     copies = forced.copies
     ramp = copies.slip * forced.locking[0] / period + copies.drift
 
@@ -60,21 +65,21 @@ def settled(
         return result
 
     try:
-        past, state, _ = stored_history(_history(forced, start), field, _RTOL)
+        past, state, _ = stored_history(_history(forced, start), field, _RTOL, math.inf, jumps)
         integrator = Integrator(
             field,
             frame.model.state_names,
             past,
             state,
             rtol=_RTOL,
+            observed=jumps,
             max_step=period / (8 * beats),
-            stops=_stops(forced, period / beats, _LOOKS * stride),
+            stops=force_stops(forced, period / beats, _LOOKS * stride),
         )
         for end in stride * np.arange(1, _LOOKS + 1):
             integrator.forget(integrator.time)
-            while not integrator.advance(end, _MOST_STEPS):
-                if integrator.count("steps") >= _MOST_STEPS:
-                    return None
+            if not advance(integrator, end, _MOST_STEPS, kicks, period):
+                return None
             last = end - period * fractions
             now, before = unwound(last), unwound(last - period)
             # A modulated wave turns at another rate under the force than the frame does.
@@ -88,12 +93,45 @@ def settled(
         return None
 
     def last_period(shares: Array) -> Array:
-        states = unwound(end - period * (1 - shares))
+        states = unwound(end - period * (1 - np.clip(shares + _ROUNDING, 0, 1 - _ROUNDING)))
         for rotation, angle in zip(copies.rotations, angles, strict=True):
             states = rotation.flow(-angle * shares, states)
         return states
 
     return last_period if change < _SETTLED else None
+
+
+def advance(
+    integrator: Integrator,
+    end: float,
+    steps: int,
+    kicks: Kicks | None,
+    period: float,
+    move: Callable[[Array, Array], Array] = np.add,
+) -> bool:
+    """Go on to `end`, and say whether that took no more than so many steps in all.
+
+    Any `kicks` repeat with the `period`, of which the present time and `end` are then multiples.
+    The integrator observes their field, and each takes it to move(state, jump). A kick at `end`
+    itself is left for the next call.
+    """
+
+    def reach(time: float) -> bool:
+        while not integrator.advance(time, steps):
+            if integrator.count("steps") >= steps:
+                return False
+        return True
+
+    if kicks is not None:
+        for turn in range(round(integrator.time / period), round(end / period)):
+            for k, fraction in enumerate(kicks.fractions):
+                time = max((turn + fraction) * period, integrator.time)
+                if not reach(time):
+                    return False
+                outputs = integrator.observe(time)[: kicks.field.function.outputs]
+                jump = outputs.reshape(kicks.count, -1)[kicks.blocks[k]]
+                integrator.kick(move(integrator.state, jump))
+    return reach(end)
 
 
 def _history(forced: Forced, start: Start) -> History:
@@ -121,7 +159,7 @@ def _history(forced: Forced, start: Start) -> History:
     return History(stretched)
 
 
-def _stops(forced: Forced, period: float, end: float) -> Array:
+def force_stops(forced: Forced, period: float, end: float) -> Array:
     """Rows (time, level) at the edges of the waveform's mesh, so that no step passes a pulse."""
     edges = forced.waveform.mesh.edges[:-1] % TURN / TURN
     times = period * (edges + np.arange(round(end / period))[:, None]).ravel()
