@@ -118,7 +118,7 @@ def simulate_reduced(
     )
     impulses = {}
     if force.impulses.times.size:
-        kicks = _Kicks(frame, form, names, np.unique(force.impulses.states), rate, atol)
+        kicks = KickFlow(frame, form, names, np.unique(force.impulses.states), rate, atol)
         impulses = force.impulses.actions(solver, kicks)
 
     def hopeless(point: Array) -> bool:
@@ -149,7 +149,7 @@ def _angle_units(frame: Frame, angles: Angles) -> list[float]:
     ]
 
 
-class _Kicks:
+class KickFlow:
     """Takes (φ, R) through a jump J of the `kicked` states.
 
     An impulse is the limit of short pulses, so the point follows (φ, R)' = response(φ, R) · J for a
