@@ -13,6 +13,7 @@ import statistics
 import sys
 import time
 import warnings
+from functools import partial
 
 import jitcdde
 import numpy as np
@@ -66,6 +67,43 @@ def run_theirs(solver, tolerance):
     return statistics.median(seconds), np.abs(values - np.sin(TIMES)).max()
 
 
+def varying_delay():
+    """Rows for Mackey and Glass's equation with the delay 0.5 + 0.3 x, from a constant history.
+
+    Errors are measured from delaycc's tightest run, to which JiTCDDE's converge.
+    """
+    system = dc.compile("mackey_glass_varying")
+    times = TIMES
+    reference = dc.simulate(system, times, rtol=1e-14).x[:, 0]
+    then = jitcdde.y(0, jitcdde.t - 0.5 - 0.3 * jitcdde.y(0))
+    solver = jitcdde.jitcdde([2 * then / (1 + then**10) - jitcdde.y(0)], max_delay=2, verbose=False)
+    with contextlib.redirect_stdout(io.StringIO()):
+        solver.compile_C()
+
+    def ours(tolerance):
+        return dc.simulate(system, times, rtol=tolerance, atol=tolerance).x[:, 0]
+
+    def theirs(tolerance):
+        solver.purge_past()
+        solver.constant_past([0.5])
+        solver.set_integration_parameters(
+            rtol=tolerance, atol=tolerance, first_step=1e-4, min_step=1e-14
+        )
+        solver.adjust_diff(1e-9)
+        return np.array([solver.integrate(at)[0] for at in times])
+
+    rows = []
+    what = "a delay that depends on the state, to t = 1000, error at most 1e-08"
+    for name, solve in ("delaycc", ours), ("JiTCDDE", theirs):
+        for tolerance in 10 ** -np.arange(8, 13.1, 0.25):
+            error = np.abs(solve(tolerance) - reference).max()
+            if error <= 1e-8:
+                break
+        seconds = median_seconds(partial(solve, tolerance), 5)
+        rows.append((f"{what}: {name} ({error:.1e})", 1e3 * seconds, math.nan, "ms"))
+    return [*rows, (what, rows[1][1] / rows[0][1], 30, "x faster")]
+
+
 def plot(curves, path):
     import matplotlib.pyplot as plt
 
@@ -92,7 +130,7 @@ def measure(picture=None):
         "delaycc": np.array([run_ours(system, tol) for tol in 10 ** -np.arange(4, 13.1, 0.25)]),
         "JiTCDDE": np.array([run_theirs(solver, tol) for tol in 10 ** -np.arange(4, 11.6, 0.25)]),
     }
-    for error, target in (1e-8, 50), (1e-4, 10):
+    for error, target in (1e-8, 50), (1e-4, 30):
         best = {name: min(map(tuple, c[c[:, 1] <= error])) for name, c in curves.items()}
         what = f"cubic to t = 1000, error at most {error:g}"
         rows += [
@@ -101,7 +139,7 @@ def measure(picture=None):
         rows.append((what, best["JiTCDDE"][0] / best["delaycc"][0], target, "x faster"))
     if picture:
         plot(curves, picture)
-    return rows
+    return rows + varying_delay()
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from delaycc.engine.integrate.discontinuities import SAME_TIME
 from delaycc.engine.integrate.past import LINK, TERMS, Past, find, slope, value
 from delaycc.engine.integrate.quadrature import integrate_window
 from delaycc.engine.integrate.stepper import Record
-from delaycc.engine.native import call, helper
+from delaycc.engine.native import call, inlined
 
 TABLES = np.dtype(
     [
@@ -132,7 +132,7 @@ def fill_reads(time: float, inputs: Any, data: Any, out: Any) -> None:
         link.read_newest = 1
 
 
-@helper
+@inlined
 def _move_head(
     heads: Array, head: int, now: float, lag: float, outputs: Array
 ) -> tuple[float, float]:
@@ -157,7 +157,7 @@ def _move_head(
     return (before if when <= before + margin else when), inside
 
 
-@helper
+@inlined
 def _switch(distance: float, margin: float, pad: float) -> float:
     """A switch that turns negative when a distance does, by more than the margin."""
     if distance == np.inf:
@@ -165,7 +165,7 @@ def _switch(distance: float, margin: float, pad: float) -> float:
     return distance + pad if distance >= -margin else distance
 
 
-@helper
+@inlined
 def _read_point(read: Record, past: Past, last: int, when: float, inside: float) -> float:
     """The state or its derivative at the time `when`, from the piece that holds `inside`."""
     if np.isnan(when):
