@@ -15,6 +15,8 @@ import numba
 from llvmlite.binding import ffi, newpassmanagers
 from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 
 _log = logging.getLogger("delaycc")
@@ -83,6 +85,35 @@ def keep_on_disk(compiled: Any, function: Callable[..., Any], purpose: str, dige
     # Making the cache fails if no folder can be written. The code is then compiled in each process.
     with contextlib.suppress(RuntimeError, OSError):
         compiled._cache = _Cache(function, purpose, digest)
+
+
+class _LinkedOnly(JITCodeLibrary):  # type: ignore[misc]
+    """The code of a function that only others call. Each caller links and optimizes a copy of it.
+
+    numba would first optimize it by itself and make machine code, which nothing runs. For helpers
+    within helpers that is a third of all the time to compile, and no option turns it off.
+    """
+
+    def _optimize_final_module(self) -> None:
+        """This is left to the callers."""
+
+    def _finalize_final_module(self) -> None:
+        whole: Any = self._final_module  # type: ignore[has-type]
+        # numba sets the module's variables, so they are loaded, without the functions' bodies.
+        self._final_module = whole.clone()
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
+        super()._finalize_final_module()
+        self._final_module = whole
+
+
+class HelperCompiler(Compiler):  # type: ignore[misc]
+    """The `pipeline_class` of a function that Python never calls."""
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        self.state.library = _LinkedOnly(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
 
 
 def uncompiled_cfunc(function: Callable[..., None], signature: Any, options: dict[str, Any]) -> Any:

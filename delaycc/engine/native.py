@@ -19,7 +19,12 @@ from numba.extending import intrinsic
 
 from delaycc.engine.arrays import Array
 from delaycc.engine.compiling import COMPILER_LOCK, compilation
-from delaycc.engine.internals import NO_REFERENCE_COUNTS, keep_on_disk, uncompiled_cfunc
+from delaycc.engine.internals import (
+    NO_REFERENCE_COUNTS,
+    HelperCompiler,
+    keep_on_disk,
+    uncompiled_cfunc,
+)
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _ENGINE = Path(__file__).parent
@@ -34,6 +39,7 @@ SHARED_SOURCES = (
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in SHARED_SOURCES)).hexdigest()
 # `contract` allows fused multiply-adds, and keeps NaN and infinity as they are.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, **NO_REFERENCE_COUNTS}
+_HELPER = {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
 
 
 @contextlib.contextmanager
@@ -48,7 +54,7 @@ def _jit_enabled() -> Iterator[None]:
             numba.config.DISABLE_JIT = disabled
 
 
-def _dispatcher(function: Callable[..., Any], **options: bool) -> Any:
+def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
     with _jit_enabled():
         return numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
 
@@ -74,12 +80,12 @@ def kernel(purpose: str) -> Callable[[_F], _F]:
 
 def helper(function: _F) -> _F:
     """Compile a function that only kernels call."""
-    return cast(_F, _dispatcher(function, no_cpython_wrapper=True))
+    return cast(_F, _dispatcher(function, **_HELPER))
 
 
 def inlined(function: _F) -> _F:
     """A `helper` that LLVM copies into its callers."""
-    return cast(_F, _dispatcher(function, no_cpython_wrapper=True, forceinline=True))
+    return cast(_F, _dispatcher(function, **_HELPER, forceinline=True))
 
 
 def pointwise_address(function: Callable[..., None], purpose: str) -> int:

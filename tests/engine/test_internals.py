@@ -56,6 +56,19 @@ def test_reference_counts_can_be_turned_off():
     assert counts() and not counts(**internals.NO_REFERENCE_COUNTS)
 
 
+def test_a_helper_becomes_machine_code_only_inside_its_callers():
+    options = {"no_cpython_wrapper": True, "pipeline_class": internals.HelperCompiler}
+    square = numba.njit(**options)(lambda x: x * x)
+    assert numba.njit(lambda x: square(x) + 1)(3.0) == 10
+    (compiled,) = square.overloads.values()
+    unoptimized = compiled.library.get_llvm_str()
+    assert "fmul" in unoptimized and "available_externally" not in unoptimized
+    engine = compiled.library.codegen._engine
+    alone = numba.njit(**options)(lambda x: x + x)
+    alone.compile((numba.float64,))
+    assert not engine.get_function_address(alone.overloads[numba.float64,].fndesc.mangled_name)
+
+
 def test_the_locks_are_the_ones_that_numba_and_llvmlite_take():
     events = "numba:compiler_lock", "numba:llvm_lock"
     numba.njit(lambda: 0)()

@@ -216,7 +216,7 @@ def _advance(
         farthest = min(longest_lag, abs(time) + h + schedule.extent)
         bias = min(0.25 * h, 2 * SAME_TIME * (abs(time) + farthest))
         if not slope_known:
-            clock.work += evaluate_stages(reader, past, last, work, h, bias, 0, 1)
+            clock.work += evaluate_stages(reader, past, last, work, h, bias, range(1))
             if not _start_line(past, last, work, h):
                 return Status.STUCK.value
             slope_known = True
@@ -298,7 +298,7 @@ def _solve(
     stalled = 0
     forget_reads(reader)
     while True:
-        clock.work += evaluate_stages(reader, past, clock.pieces, work, h, bias, 1, STAGES)
+        clock.work += evaluate_stages(reader, past, clock.pieces, work, h, bias, range(1, STAGES))
         if not control.repaired and has_nan(work, 0, STAGES):
             return math.inf, 0
         error, control.worst_state, change = write_piece(past, clock.pieces, work, accuracy, h)

@@ -109,15 +109,15 @@ def predict(past: Past, last: int, work: Work, h: float, smooth: bool) -> None:
 
 @inlined
 def evaluate_stages(
-    reader: Reader, past: Past, last: int, work: Work, h: float, bias: float, first: int, end: int
+    reader: Reader, past: Past, last: int, work: Work, h: float, bias: float, stages: range
 ) -> int:
-    """Compute k[s] for s from `first` to `end` − 1. Returns the work done.
+    """Compute k[s] for some stages s. Returns the work done.
 
     Both ends of the step are moved inwards by `bias`, since a discontinuity may lie on either.
     """
     slopes = work.slopes
     done = 0
-    for s in range(first, end):
+    for s in stages:
         for i in range(work.state.size):
             total = 0.0
             for j in range(s):
