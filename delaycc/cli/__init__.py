@@ -12,6 +12,7 @@ examples:
 from __future__ import annotations
 
 import argparse
+import gc
 import importlib
 import os
 import sys
@@ -25,6 +26,7 @@ from delaycc.errors import DelayccError, DelayccWarning
 COMMANDS = ("reduce", "simulate", "entrain", "sweep", "models", "new", "convert")
 # What a shell reports for a process that SIGINT or SIGPIPE ended.
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -54,6 +56,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     except RecursionError:
         return _fail("An expression is nested too deeply for SymPy. Write it flatter.")
     return 0
+
+
+def run_as_program() -> int:
+    """`main`, for a process that ends with it."""
+    # Importing SymPy and numba makes many objects that all stay. Searching them for garbage,
+    # again and again and once more at the exit, would take a fifth of a short command's time.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -17,7 +17,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from delaycc import limits
 from delaycc.engine.arrays import Array
@@ -85,13 +85,17 @@ class _Stepper:
         old = matrix.where(matrix.turns > 0)
         self._solve = causal_solver(matrix.where(matrix.turns <= 0))
         places = (old.turns - 1) * self.size + old.columns
-        self._reading = csr_array((-old.values, (old.rows, places)), (self.size, self.length))
+        self._reading = scipy.sparse.csr_array(
+            (-old.values, (old.rows, places)), (self.size, self.length)
+        )
         # Solutions are compared over the past that is read, each period as much as it is.
         reads = np.bincount(old.turns - 1, np.abs(old.values), depth)[::-1].cumsum()[::-1]
         shares = np.append(1.0, reads[1:] / (reads[0] + 1e-300))
         self._weights = shares[shares > _NOISE].repeat(self.size)[:, None]
 
-    def values(self, ago: Array, states: Array, orders: Array | None = None) -> csr_array:
+    def values(
+        self, ago: Array, states: Array, orders: Array | None = None
+    ) -> scipy.sparse.csr_array:
         """The matrix that takes a solution to states[k] at the time ago[k] before its end.
 
         Where orders[k] is 1, it gives the slope there.
@@ -104,7 +108,9 @@ class _Stepper:
         turns, nodes = np.divmod(nodes, self.mesh.nodes.size)
         places = -turns * self.size + nodes * self._scale.size + states[:, None]
         rows = np.arange(ago.size).repeat(DEGREE + 1)
-        return csr_array((weights.ravel(), (rows, places.ravel())), (ago.size, self.length))
+        return scipy.sparse.csr_array(
+            (weights.ravel(), (rows, places.ravel())), (ago.size, self.length)
+        )
 
     def relax(
         self, slower: Array, duals: Array, near: complex | None, circle: float = 0.0

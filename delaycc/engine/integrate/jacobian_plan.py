@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
@@ -90,10 +90,10 @@ def plan_jacobian(field: Field) -> tuple[Jacobian, Factors]:
     return jacobian, factors
 
 
-def _one_hot(columns: Array, width: int) -> sparse.csr_array:
+def _one_hot(columns: Array, width: int) -> scipy.sparse.csr_array:
     """The matrix whose row k has a 1 in `columns[k]`."""
     rows = np.arange(columns.size)
-    return sparse.csr_array((np.ones(rows.size), (rows, columns)), shape=(rows.size, width))
+    return scipy.sparse.csr_array((np.ones(rows.size), (rows, columns)), shape=(rows.size, width))
 
 
 def _indirect_states(field: Field) -> dict[int, list[int]]:

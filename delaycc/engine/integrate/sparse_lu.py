@@ -13,8 +13,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import spilu
+import scipy
 
 from delaycc import limits
 from delaycc.engine.arrays import Array
@@ -44,8 +43,8 @@ class Factors(NamedTuple):
 
 def plan_factors(n: int, rows: Array, columns: Array) -> tuple[Factors, Array]:
     """Room for the factors of a pattern and its diagonal, and the place of each given entry."""
-    given = sparse.csc_array((np.ones(rows.size), (rows, columns)), shape=(n, n))
-    graph = sparse.csc_array(given + given.T)
+    given = scipy.sparse.csc_array((np.ones(rows.size), (rows, columns)), shape=(n, n))
+    graph = scipy.sparse.csc_array(given + given.T)
     rank = _minimum_degree(graph)
     order = np.argsort(rank)
     later = _fill(graph, order, rank)
@@ -72,15 +71,17 @@ def operations(factors: Factors) -> int:
     return int(((factors.ends - factors.diagonal) ** 2).sum())
 
 
-def _minimum_degree(graph: sparse.csc_array) -> Array:
+def _minimum_degree(graph: scipy.sparse.csc_array) -> Array:
     """When each row is eliminated. SciPy gives SuperLU's ordering only with some factorization."""
-    dominant = sparse.csc_matrix(graph + sparse.diags(1 + 2 * graph.sum(axis=0)))
+    from scipy.sparse.linalg import spilu
+
+    dominant = scipy.sparse.csc_matrix(graph + scipy.sparse.diags(1 + 2 * graph.sum(axis=0)))
     options = {"SymmetricMode": True}
     rough = spilu(dominant, drop_tol=1, fill_factor=1, permc_spec="MMD_AT_PLUS_A", options=options)
     return np.array(rough.perm_c, dtype=np.int64)
 
 
-def _fill(graph: sparse.csc_array, order: Array, rank: Array) -> list[Array]:
+def _fill(graph: scipy.sparse.csc_array, order: Array, rank: Array) -> list[Array]:
     """For each row in its turn, the turns of the later rows that it then touches."""
     inherited: list[list[Array]] = [[] for _ in order]
     later = []

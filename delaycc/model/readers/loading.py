@@ -1,6 +1,7 @@
 """`load_model`: finding a model's file, and choosing the reader for its format."""
 
 import os
+import pkgutil
 from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
@@ -8,17 +9,24 @@ from pathlib import Path
 from delaycc.errors import ModelError
 from delaycc.model.model import Model, assemble, parts_of
 from delaycc.model.readers import sniffing
-from delaycc.model.readers.antimony_file import read_antimony
 from delaycc.model.readers.bundled import MODEL_SUFFIXES, bundled_files
 from delaycc.model.readers.data_files import about
 from delaycc.model.readers.draft import Draft
 from delaycc.model.readers.python_file import read_python
 from delaycc.model.readers.python_source import read_source
-from delaycc.model.readers.sbml.reader import read_sbml
-from delaycc.model.readers.xpp.reader import read_xpp
 from delaycc.printing.names import suggestion
 
 Reader = Callable[[Path], Draft | Model]
+
+
+def _when_needed(name: str) -> Reader:
+    """A reader that is imported when a file needs it, so that others do not wait for it."""
+    return lambda path: pkgutil.resolve_name(f"delaycc.model.readers.{name}")(path)
+
+
+read_sbml = _when_needed("sbml.reader:read_sbml")
+read_antimony = _when_needed("antimony_file:read_antimony")
+read_xpp = _when_needed("xpp.reader:read_xpp")
 # Each suffix of a file that is data, in lower case, has its reader. A reader takes the path of a
 # file that exists, and returns its draft or model, or raises a ModelError that names the place.
 READERS: dict[str, Reader] = {
