@@ -125,7 +125,7 @@ def stored_history(
 
 def _fitted(
     history: History,
-    lags: tuple[float, ...],
+    breakpoints: tuple[float, ...],
     rtol: float,
     max_step: float,
     known: float,
@@ -143,7 +143,7 @@ def _fitted(
             "Give a longer history, or check the delay's value and its unit."
         )
     reach = min(reach, history.span)
-    probes = probe_times(reach, lags, history.knots, max_step)
+    probes = probe_times(reach, breakpoints, history.knots, max_step)
     breaks = np.append(history.breaks, -known) if known else np.asarray(history.breaks)
     past, rough = fit_past(history.function, breaks, reach, rtol, probes)
     if not known:
