@@ -41,6 +41,9 @@ def test_a_state_that_grows_from_lost_digits_is_reported():
         dc.limit_cycle(system)
 
 
-def test_a_state_that_dies_out_and_is_kicked_is_not_reported():
-    run = dc.simulate(dc.Model({x: -x(t)}), [601], 1, {x: sp.DiracDelta(t - 600)})
+@pytest.mark.parametrize("atol", [None, 1e-12])
+def test_states_that_die_out_and_are_kicked_are_not_reported(atol):
+    y = dc.states("y")
+    chain = dc.Model({x: -x(t), y: x(t) - 3 * y(t)})
+    run = dc.simulate(chain, [8001], 1, {x: dc.impulses(2000, first=2000)}, atol=atol)
     assert run.x[0, 0] == pytest.approx(np.exp(-1))

@@ -28,7 +28,6 @@ from delaycc.engine.integrate.dop853_relax import relax_tolerance
 from delaycc.engine.integrate.dop853_step import (
     CLEAR,
     CROSSED,
-    DEEPEST_TROUGH,
     LOST,
     NEGATIVE,
     POSITIVE,
@@ -50,7 +49,14 @@ from delaycc.engine.integrate.past import (
 )
 from delaycc.engine.integrate.radau_step import radau_attempt
 from delaycc.engine.integrate.radau_work import RadauWork
-from delaycc.engine.integrate.stepper import Accuracy, Failure, Problem, Record, Status
+from delaycc.engine.integrate.stepper import (
+    DEEPEST_TROUGH,
+    Accuracy,
+    Failure,
+    Problem,
+    Record,
+    Status,
+)
 from delaycc.engine.integrate.switching import first_crossing
 from delaycc.engine.integrate.tableau import END_STAGE, STAGES
 from delaycc.engine.native import inlined, kernel
@@ -323,9 +329,11 @@ def _solve(
 @inlined
 def _follow_trough(work: Work, clock: Record, i: int, share: float) -> None:
     """Note if a state, now at this `share` of its peak, grows again from digits that were lost."""
-    if share < DEEPEST_TROUGH:
+    # An unstable step also makes a tiny state grow, but against its slope.
+    grows = work.slopes[END_STAGE, i] / work.state[i] > 0
+    if share < DEEPEST_TROUGH and work.signs[i] in (POSITIVE, NEGATIVE):
         work.signs[i] |= LOST
-    elif work.signs[i] & LOST and share > _GROWN_AGAIN:
+    elif work.signs[i] & LOST and share > _GROWN_AGAIN and grows:
         clock.regrown = i + 1
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from delaycc.engine.arrays import EPSILON, Array
 from delaycc.engine.integrate.past import TERMS, Past, Reader, evaluate
-from delaycc.engine.integrate.stepper import Accuracy
+from delaycc.engine.integrate.stepper import DEEPEST_TROUGH, Accuracy
 from delaycc.engine.integrate.switching import side
 from delaycc.engine.integrate.tableau import (
     DEFECT,
@@ -47,8 +47,6 @@ _THIRD_ORDER_WEIGHT = 0.01
 _LEAST_ERROR = 1e-30
 # A step barely changes a state if it moves it by less than this share of its size.
 _SMALL_CHANGE = 0.03
-# Below this share of its peak, even a state of one sign counts as zero.
-DEEPEST_TROUGH = 1e-200
 # An angle that has wound far cannot be followed more closely than this share of its value.
 _VALUE_ROUNDING = 4 * EPSILON
 # In a step below the first share of |t|, the rounding of the stages' times shows in the slopes.

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from delaycc.engine.arrays import Array
-from delaycc.engine.integrate.dop853_step import DEEPEST_TROUGH
 from delaycc.engine.integrate.past import Past
-from delaycc.engine.integrate.stepper import Failure
+from delaycc.engine.integrate.stepper import DEEPEST_TROUGH, Failure
 from delaycc.errors import ConvergenceError
 
 # A state below this share of its peak is lost in the rounding error of that peak.

@@ -22,6 +22,8 @@ Record: TypeAlias = Any
 
 # A step may be stretched by up to this factor to reach a stop, rather than leave a sliver.
 STRETCH = 1.01
+# Below this share of its peak, even a state of one sign counts as zero.
+DEEPEST_TROUGH = 1e-200
 
 CLOCK = np.dtype(
     [
