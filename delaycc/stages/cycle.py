@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import sympy as sp
@@ -29,6 +29,7 @@ from delaycc.printing.tables import html_table
 from delaycc.results import Result
 from delaycc.stages import guesses
 from delaycc.stages.arguments import real, real_array
+from delaycc.stages.onset import with_onset
 from delaycc.stages.origins import OriginLike as OriginLike
 from delaycc.stages.origins import with_origin
 from delaycc.stages.stored_orbit import StoredOrbit as StoredOrbit
@@ -310,7 +311,8 @@ def limit_cycle(
     Raises
     ------
     NoCycleError
-        If the solution does not settle on an isolated cycle. The message says what it does.
+        If the solution does not settle on an isolated cycle. The message says what it does. If it
+        decays, the message names a nearby Hopf point, if a quick search finds one.
     ModelError
         If the model depends on t explicitly.
     ArgumentError
@@ -335,26 +337,30 @@ def limit_cycle(
     guess = getattr(guess, "cycle", guess)
     if period is not None and guess is None:
         raise ArgumentError("period is the period of a guess. Pass the guess too.")
-    if isinstance(guess, Cycle) and period is None:
-        try:
-            solved = guesses.from_cycle(compiled, guess.system, guess._stored, working)
-        except (ConvergenceError, NoCycleError):
-            if not guess.stable:
-                raise NoCycleError(
-                    "The unstable cycle of the guess could not be followed to these parameters: it "
-                    "may end at a fold or a Hopf point. Try values closer to the guess's."
-                ) from None
-            solved = guesses.from_history(
-                compiled,
-                guesses.history_after(compiled, guess.system, guess._stored, guess),
-                working,
-            )
-    elif guess is None:
-        solved = guesses.from_history(compiled, None, working)
-    else:
-        length = None if period is None else real(period, "period", 1e-300)
-        solved = guesses.from_oscillation(compiled, guess, length, working)
+    try:
+        solved = _solved_from(compiled, guess, period, working)
+    except NoCycleError as error:
+        raise with_onset(error, compiled) from None
     return finished(compiled, solved, working, origin)
+
+
+def _solved_from(system: System, guess: Any, period: float | None, tolerance: float) -> SolvedCycle:
+    """The cycle for each kind of guess."""
+    if guess is None:
+        return guesses.from_history(system, None, tolerance)
+    if not isinstance(guess, Cycle) or period is not None:
+        length = None if period is None else real(period, "period", 1e-300)
+        return guesses.from_oscillation(system, guess, length, tolerance)
+    try:
+        return guesses.from_cycle(system, guess.system, guess._stored, tolerance)
+    except (ConvergenceError, NoCycleError):
+        if not guess.stable:
+            raise NoCycleError(
+                "The unstable cycle of the guess could not be followed to these parameters: it "
+                "may end at a fold or a Hopf point. Try values closer to the guess's."
+            ) from None
+    history = guesses.history_after(system, guess.system, guess._stored, guess)
+    return guesses.from_history(system, history, tolerance)
 
 
 def finished(

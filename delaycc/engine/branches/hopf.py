@@ -10,10 +10,7 @@ import numpy as np
 
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
-from delaycc.engine.grid import GridField
 from delaycc.engine.newton import Correction, newton
-from delaycc.engine.periodic.layout import layout_of
-from delaycc.engine.search.characteristic import Linearization
 from delaycc.engine.search.equilibria import solve_equilibrium
 from delaycc.errors import ConvergenceError
 
@@ -50,8 +47,7 @@ def locate_hopf(field_at: Callable[[float], Field], guess: Hopf, scale: Array, u
         state = found[0]
         root = 2j * math.pi / period
         # The quadrature of a distributed delay must now resolve the oscillation too.
-        grid = GridField(field, guess.period / 2)
-        jacobian = Linearization.at(grid, layout_of(grid, scale), state).jacobian(root)
+        jacobian = found[1].resolving(abs(root)).jacobian(root)
         if not np.isfinite(jacobian).all():
             raise ConvergenceError("The equilibrium has no linearization.")
         return complex(min(np.linalg.eigvals(jacobian) - root, key=abs)), state

@@ -65,6 +65,12 @@ def decays_at(seen: Recurrences, rate: float, reach: float, roughly: bool) -> bo
     return bool(roughly or abs(measured / rate - 1) < _SAME_RATE)
 
 
+class Decays(NoCycleError, internal=True):
+    """The solution decays to an equilibrium, which is `state` if it is known to be stable."""
+
+    state: Array | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
     """The errors that describe what an integrator's solution is doing."""
@@ -115,11 +121,13 @@ class Diagnosis:
         if not np.isnan(found.root):
             place += f", whose leading characteristic root is {root}"
         change = "A longer delay or a" if self._field.reach() or self._field.varying else "A"
-        return NoCycleError(
+        error = Decays(
             f"There is no cycle from this history: the solution decays to the equilibrium {place}"
             f". {change} stronger feedback may start an oscillation; if a cycle "
             "coexists with the equilibrium, try a history further from it."
         )
+        error.state = found.state if found.root.real < 0 else None
+        return error
 
     def drifts(self, seen: Recurrences) -> NoCycleError:
         """The error that names the moving state whose net change is most of its range."""

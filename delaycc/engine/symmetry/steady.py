@@ -7,11 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from delaycc.engine.arrays import Array
+from delaycc.engine.equilibria.linearization import Linearization
 from delaycc.engine.field import Field
-from delaycc.engine.grid import GridField
 from delaycc.engine.newton import Correction, newton
-from delaycc.engine.periodic.layout import layout_of
-from delaycc.engine.search.characteristic import Linearization
 from delaycc.engine.search.scales import TINY, memory
 from delaycc.engine.symmetry.rotation import Rotation
 
@@ -21,8 +19,6 @@ _MOST_ITERATIONS = 12
 _LAST_STEP = 1e-10
 # The derivative by a rate is a difference over this share of its unit.
 _RATE_STEP = 1e-6
-# A constant state needs only the weight of each kernel, which a few panels integrate.
-_PANELS = 8
 # A matrix with a larger condition number belongs to a family of waves.
 _SINGULAR = 1e11
 # A rate below this share of the terms in its equations is rounding.
@@ -45,9 +41,7 @@ def steady_wave(
     conditions = np.array([rotation(state) / scale for rotation in rotations])
 
     def linearized(point: Array) -> Linearization:
-        field = field_at(point[n:])
-        grid = GridField(field, field.reach() / _PANELS or np.inf)
-        return Linearization.at(grid, layout_of(grid, scale), point[:n])
+        return Linearization.of(field_at(point[n:]), point[:n], scale)
 
     first = linearized(np.append(state, rates))
     terms = first.row_sums(first.layout.ratios) + TINY

@@ -1,0 +1,1 @@
+"""Equilibria: their characteristic roots, their branches and their bifurcations."""

@@ -1,0 +1,122 @@
+"""A branch of equilibria in one parameter, with its folds, branch points and Hopf points."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from delaycc.engine.arrays import Array
+from delaycc.engine.branches.continuation import FOLD, Point
+from delaycc.engine.branches.stability import BRANCH_POINT, HOPF
+from delaycc.engine.branches.zeros import Zero
+from delaycc.engine.equilibria.crossings import Crossing, Crossings, Stretch
+from delaycc.engine.equilibria.equations import Equations
+from delaycc.engine.equilibria.normal_form import hopf_form
+from delaycc.engine.equilibria.tracks import Row, Track, extended, traced, track_of
+from delaycc.errors import ConvergenceError
+
+# A start that is itself a fold or a branch point moves along its branch by this arclength.
+_ASIDE = 1e-3
+# The other branch through a branch point is sought at these distances from it.
+_SWITCHES = (1e-2, 1e-3, 5e-2)
+# With each equation in units of its rate, a smaller singular value vanishes at a branch point.
+_SINGULAR = 1e-6
+
+
+def follow_branch(equations: Equations, start: Point[Zero], tick: Callable[[], object]) -> Track:
+    """The branch through a point, both ways."""
+    curve = traced(equations, start, {})
+    zeros = [0j] * equations.family.zeros
+    crossings = Crossings(equations, lambda _: zeros, tick)
+    first, stretches = crossings.along([point for point in curve.points if not point.kind])
+    folds = curve.special(FOLD)
+    rows = [Row.of(first)]
+    for stretch in stretches:
+        start_point, end_point = stretch.start.point, stretch.end.point
+        inner = [_row(equations, crossing) for crossing in stretch.crossings]
+        if start_point.slope * end_point.slope < 0 and folds:
+            fold = min(folds, key=lambda one: equations.problem.gap(start_point, one).distance)
+            inner = _with_turn(crossings, stretch, fold, inner)
+        extended(rows, equations, stretch.start, inner, stretch.end)
+    doubts = [stretch.start for stretch in stretches if not stretch.resolved]
+    return track_of(equations, rows, curve.ends, doubts)
+
+
+def _row(equations: Equations, crossing: Crossing) -> Row:
+    if not crossing.frequency:
+        return Row(crossing.coordinates, BRANCH_POINT, change=crossing.change)
+    isolation = equations.family.isolation(equations.parts(crossing.coordinates)[2])
+    form = hopf_form(equations.linear(crossing.coordinates), crossing.frequency, isolation)
+    return Row(crossing.coordinates, HOPF, crossing.frequency, form.lyapunov, crossing.change)
+
+
+def _with_turn(
+    crossings: Crossings, stretch: Stretch, fold: Point[Zero], rows: list[Row]
+) -> list[Row]:
+    """The rows of a stretch in which the parameter turns back.
+
+    At a fold a real root crosses. If none does, the branch meets another, as at a pitchfork.
+    """
+    coordinates = fold.solution.values
+    real = [k for k, row in enumerate(rows) if row.kind == BRANCH_POINT and abs(row.change) == 1]
+    if real:
+        k = min(real, key=lambda k: np.abs(rows[k].coordinates - coordinates).max())
+        return [*rows[:k], Row(coordinates, FOLD, change=rows[k].change), *rows[k + 1 :]]
+    with contextlib.suppress(ConvergenceError):
+        ends = stretch.start.point, stretch.end.point
+        coordinates = crossings.interpolated(*ends, lambda point: point.slope)
+    return [*rows, Row(coordinates, BRANCH_POINT)]
+
+
+def starting_point(equations: Equations, state: Array, value: float) -> Point[Zero]:
+    """The point of an equilibrium, or one beside it if it is a fold or a branch point."""
+    problem = equations.problem
+    coordinates = equations.joined(state, 0.0, (value,))
+    null = _null_space(equations, coordinates)
+    along_parameter = null[:, -1] @ null
+    if len(null) == 1 and abs(null[0, -1]) > _SINGULAR:
+        return problem.start(coordinates)
+    direction = along_parameter if len(null) > 1 and along_parameter.any() else null[0]
+    return _beside(equations, coordinates, iter([direction]), (_ASIDE,))
+
+
+def other_branch(equations: Equations, state: Array, value: float, chord: Array) -> Point[Zero]:
+    """A point of another branch through a branch point than the one that runs along `chord`."""
+    coordinates = equations.joined(state, 0.0, (value,))
+    null = _null_space(equations, coordinates)
+    known = (null @ (chord / equations.problem.units)) @ null
+    known /= np.linalg.norm(known)
+    # Where a symmetry repeats the root, the new branches lie along the shadows of single states.
+    shadows = null.T @ null - np.outer(known, known)
+    sizes = np.linalg.norm(shadows, axis=1)
+    order = np.argsort(-sizes, kind="stable")
+    return _beside(equations, coordinates, (shadows[k] for k in order if sizes[k] > _SINGULAR**0.5))
+
+
+def _null_space(equations: Equations, coordinates: Array) -> Array:
+    """The rows that span the null space of the Jacobian, in units."""
+    problem = equations.problem
+    jacobian = problem.function(coordinates)[1] * problem.units
+    rates = np.maximum(equations.linear(coordinates).rates, np.abs(jacobian).max(axis=1))
+    _, values, vectors = np.linalg.svd(jacobian / rates[:, None])
+    return np.asarray(vectors[int((values > _SINGULAR).sum()) :])
+
+
+def _beside(
+    equations: Equations,
+    coordinates: Array,
+    directions: Iterator[Array],
+    distances: tuple[float, ...] = _SWITCHES,
+) -> Point[Zero]:
+    """The first solution within the bounds on a plane at some distance along some direction."""
+    problem = equations.problem
+    for direction in directions:
+        normal = direction / np.linalg.norm(direction)
+        for distance in (sign * size for size in distances for sign in (1, -1)):
+            with contextlib.suppress(ConvergenceError):
+                point = problem.start(coordinates + distance * normal * problem.units, normal)
+                if equations.low <= point.parameter <= equations.high:
+                    return point if point.slope > 0 else problem.reverse(point)
+    raise ConvergenceError("No branch leaves that point within the bounds.")

@@ -1,0 +1,186 @@
+"""The search for all the equilibria of a field, by Newton's method from many starts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from delaycc.engine.arrays import Array
+from delaycc.engine.branches.zeros import wrapped
+from delaycc.engine.equilibria.isolation import Isolation, isolation_at, nullity, probe_at, turns_at
+from delaycc.engine.equilibria.linearization import Linearization
+from delaycc.engine.search.equilibria import solve_equilibrium
+from delaycc.engine.search.structure import Structure
+from delaycc.engine.symmetry.rotation import Rotation
+
+# All the states start at these multiples of their sizes, and at so many sizes of the parameters.
+_LEVELS = (1.0, 0.0, 0.3, 3.0, 0.1, 10.0, -1.0, 0.01, 100.0, 1e-3, 1e3, -0.1, -10.0)
+_MOST_SIZES = 8
+# So many random starts follow for each state, up to the second number, and within so many decades.
+_RANDOM_FOR_EACH, _MOST_RANDOM, _DECADES = 16, 48, 1.5
+# Equilibria often alternate with saddles, which are sought at these shares of the way between two.
+_BETWEEN = (0.5, 0.25, 0.75, 0.1, 0.9, -0.5, 1.5)
+_MOST_PAIRS = 15
+# Each Newton step of a larger model is costly, and so is a quantity with a memory. They get fewer.
+_MANY_STATES, _FEW_STARTS = 30, 14
+# A spread start that has not converged after this many steps is given up.
+_MOST_ITERATIONS = 40
+# At a double root only half the digits are right, so states this close, in units, are the same.
+_SAME = 1e-6
+# A singular equilibrium is isolated if Newton's method returns to it from this far, in units.
+_ASIDE = 1e-2
+# A state below this share of its size elsewhere is measured in that size, and not in its value.
+_SMALL = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """An equilibrium. It is not `isolated` if it lies in a continuum that nothing explains."""
+
+    linear: Linearization
+    isolation: Isolation
+    isolated: bool
+
+
+def units_of(state: Array, seen: Array) -> Array:
+    """The unit of each state at an equilibrium, given some states (points, n) of a solution."""
+    sizes = np.abs(seen).max(axis=0)
+    sizes = np.where(np.abs(state) > _SMALL * sizes, np.abs(state), sizes)
+    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
+
+class Finder:
+    """The equilibria `found` so far, with their angles within half a turn of the state `centre`.
+
+    `seen` (points, n) are states of the history's solution.
+    """
+
+    def __init__(self, structure: Structure, seen: Array, centre: Array) -> None:
+        self._structure, self._seen, self._centre = structure, seen, centre
+        self._field = structure.field
+        self.sizes = units_of(np.zeros(seen.shape[1]), seen)
+        self.found: list[Found] = []
+
+    def add(self, start: Array, chosen: bool = True) -> Found | None:
+        """The equilibrium that a start leads to. One in a continuum is kept if it was `chosen`."""
+        scale = np.maximum(np.abs(start), self.sizes)
+        options = {} if chosen else {"most_iterations": _MOST_ITERATIONS}
+        solved = solve_equilibrium(self._field, start, scale, None, **options)
+        if solved is None:
+            return None
+        known = self._known(solved[1])
+        if known is not None:
+            return known
+        conserved = isolation_at(solved[1], self._structure, self._seen).conserved
+        if conserved is not None:
+            level = solve_equilibrium(self._field, start, scale, conserved, **options)
+            solved = level or solve_equilibrium(self._field, solved[0], scale, conserved, **options)
+        if solved is not None:
+            scale = np.maximum(np.abs(solved[0]), self.sizes)
+            solved = solve_equilibrium(self._field, self._nearest_copy(solved[1]), scale, conserved)
+        if solved is None or solved[1].shortest_lag < 0:
+            return None
+        linear = solved[1]
+        known = self._known(linear)
+        if known is not None:
+            return known
+        isolation = isolation_at(linear, self._structure, self._seen)
+        new = Found(linear, isolation, self._is_isolated(linear, isolation))
+        if not (new.isolated or chosen):
+            return None
+        self.found.append(new)
+        return new
+
+    def search(self, sizes: Sequence[float], tick: Callable[[], object]) -> None:
+        """Try spread starts. `sizes` are magnitudes that the states might have."""
+        for count, start in enumerate(self._starts(sizes)):
+            if self._is_costly and count >= _FEW_STARTS:
+                break
+            self.add(start, chosen=False)
+            tick()
+        tried: set[tuple[int, int]] = set()
+        while len(tried) < (1 if self._is_costly else _MOST_PAIRS):
+            pairs = (pair for pair in combinations(range(len(self.found)), 2) if pair not in tried)
+            pair = next(pairs, None)
+            if pair is None:
+                break
+            tried.add(pair)
+            first, second = (self.found[k].linear.state for k in pair)
+            for share in _BETWEEN:
+                self.add(first + share * (second - first), chosen=False)
+                tick()
+
+    @property
+    def _is_costly(self) -> bool:
+        quantities = (one.isolation.conserved for one in self.found)
+        has_memory = any(one is not None and one.has_memory for one in quantities)
+        return has_memory or self._field.size > _MANY_STATES
+
+    def _starts(self, sizes: Sequence[float]) -> Iterator[Array]:
+        n = self._field.size
+        yield from (level * self.sizes for level in _LEVELS)
+        levels = [size for size in dict.fromkeys([1.0, *sizes]) if 0 < size < math.inf]
+        yield from (np.full(n, level) for level in levels[:_MOST_SIZES])
+        random = np.random.default_rng(0)
+        for k in range(min(_RANDOM_FOR_EACH * n, _MOST_RANDOM)):
+            # Later starts cover the equilibria that are known too.
+            known = np.abs([self.sizes, *(one.linear.state for one in self.found)]).max(axis=0)
+            if k % 2:
+                yield known * random.uniform(-2, 2, n)
+            else:
+                signs = np.where(self._seen[0] < 0, -1, 1)
+                yield signs * known * 10 ** random.uniform(-_DECADES, _DECADES, n)
+
+    def _nearest_copy(self, linear: Linearization) -> Array:
+        """The state, with its angles within half a turn of the centre."""
+        away = linear.state - self._centre
+        if np.abs(away).max() <= 0.5 or linear.size > _MANY_STATES:
+            return linear.state
+        turned = away - wrapped(away, turns_at(linear))
+        return np.asarray(linear.state - turned)
+
+    def _known(self, linear: Linearization) -> Found | None:
+        """The equilibrium already found that is this one, but for a turn or a symmetry."""
+        for old in self.found:
+            scale = np.maximum(np.abs(linear.state), old.linear.layout.scale)
+            difference = _apart(linear.state, old)
+            sizes = np.maximum(np.abs(linear.state), np.abs(old.linear.state))
+            if (np.abs(difference) <= _SAME * np.maximum(sizes, _SAME**0.5 * scale)).all():
+                return old
+            same_shape = linear.entries.shape == old.linear.entries.shape
+            slack = _SAME * np.abs(linear.entries).max(initial=0)
+            alike = same_shape and (np.abs(linear.entries - old.linear.entries) <= slack).all()
+            if (
+                alike
+                and old.isolation.conserved is None
+                and probe_at(old.linear).ignores(difference)
+            ):
+                return old
+        return None
+
+    def _is_isolated(self, linear: Linearization, isolation: Isolation) -> bool:
+        if nullity(linear) <= isolation.zeros:
+            return True
+        scale = linear.layout.scale
+        directions = np.linalg.svd(linear.jacobian() / linear.rates[:, None])[2]
+        start = linear.state + _ASIDE * scale * directions[-nullity(linear) :].sum(axis=0)
+        back = solve_equilibrium(self._field, start, scale, isolation.conserved)
+        if back is None:
+            return True
+        apart = _apart(back[0], Found(linear, isolation, True))
+        return bool(np.abs(apart / scale).max() < _ASIDE / 10)
+
+
+def _apart(state: Array, old: Found) -> Array:
+    """The difference from an equilibrium, once the state is turned to face as that does."""
+    reference = old.linear.state
+    for generator in old.isolation.generators:
+        if isinstance(generator, Rotation):
+            gauge = generator.gauge(reference[None], old.linear.layout.scale)
+            if gauge is not None:
+                state = generator.flow(gauge.angle(reference) - gauge.angle(state), state)
+    return np.asarray(state - reference)
