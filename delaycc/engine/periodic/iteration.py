@@ -110,7 +110,7 @@ class Newton:
     def _linearized(self, orbit: Orbit) -> tuple[Array, Collocation, Array]:
         """The same with M(0), and the rows of any conditions that a subclass adds."""
         grid, mesh = orbit.grid, orbit.profile.mesh
-        taps = grid.taps(orbit.profile, mesh.nodes, orbit.winding)
+        taps = orbit.taps(mesh.nodes)
         slopes, entries = grid.derivatives(mesh.nodes, taps)
         require_finite(slopes, entries)
         none = np.empty((0, *self._values.shape))

@@ -113,7 +113,7 @@ def _iteration(family: Family, guess: Periodic, numbers: Array, plane: Plane | N
 def _with_its_reach(orbit: Orbit) -> Orbit:
     """The orbit on a field that knows how far back it reads. No read may lie in the future."""
     grid, times = orbit.grid, fine_times(orbit.profile)
-    least = grid.lag_bounds(times, grid.taps(orbit.profile, times, orbit.winding))[0].min(axis=1)
+    least = grid.lag_bounds(times, orbit.taps(times))[0].min(axis=1)
     if least.min() < -_LAG_ROUNDING * orbit.profile.period:
         read = grid.field.varying_reads[int(least.argmin())]
         raise Diverged(

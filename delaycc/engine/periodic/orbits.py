@@ -159,7 +159,7 @@ class Orbit:
         if not grid.field.function.switches:
             return False
         times = fine_times(self.profile)
-        sides = grid.switches(times, grid.taps(self.profile, times, self.winding)) > 0
+        sides = grid.switches(times, self.taps(times)) > 0
         return bool((sides != sides[:, :1]).any())
 
     def taps(self, times: Array) -> Array:

@@ -312,7 +312,7 @@ def orbit_jumps(orbit: Orbit) -> bool:
         return orbit.slope(times).T
 
     def switches(times: Array) -> Array:
-        return grid.switches(times, grid.taps(profile, times, orbit.winding))
+        return grid.switches(times, orbit.taps(times))
 
     times = fine_times(profile)
     low, high = sign_changes(switches, times, _SWITCH_HALVINGS)
