@@ -91,7 +91,7 @@ def from_history(system: System, history: HistoryLike | None, tolerance: float) 
     raise NoCycleError(
         f"The model has no history, and none of the {len(failures)} that were tried led to a "
         f"cycle. Give it one near the oscillation. The first try ended so: {failures[0]}"
-    )
+    ) from failures[0]
 
 
 def from_cycle(system: System, known: System, stored: StoredOrbit, tolerance: float) -> SolvedCycle:
