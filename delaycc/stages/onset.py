@@ -23,7 +23,7 @@ from delaycc.stages.system import System, field_of
 # The search is made for a model of up to this many states, in its first so many parameters.
 _MOST_STATES, _MOST_PARAMETERS = 30, 24
 # Its effort is counted, so that the message is the same on every machine. A unit is about 0.1 ms.
-_EFFORT = 6000
+_EFFORT = 4500
 # These are the costs of a new system, and of one with a kernel or with a conserved quantity.
 _SYSTEM, _COSTLY_SYSTEM = 3, 40
 # These are the costs of the roots at one point, and what each state adds to that.

@@ -63,8 +63,15 @@ class Equilibrium(Result):
         model = self.system.model
         return replace(as_history(model, self.state), states=model.state_names)
 
+    @property
+    def _verdict(self) -> str:
+        if self.stable:
+            return "stable"
+        leading = self.roots[self.trivial :].real.max(initial=self.cutoff)
+        return "unstable" if leading else "marginal"
+
     def _summary(self) -> str:
-        text = f"{'stable' if self.stable else 'unstable'}, {state_text(self.system, self.state)}"
+        text = f"{self._verdict}, {state_text(self.system, self.state)}"
         if self.roots.size > self.trivial:
             return f"{text}, leading root {number(self.roots[self.trivial], 6)}"
         return f"{text}, no root right of {self.cutoff:.6g}"
@@ -72,7 +79,7 @@ class Equilibrium(Result):
     def _repr_html_(self) -> str:
         states = zip(self.system.model.state_names, map(number, self.state), strict=True)
         roots = [(f"root {k + 1}", number(root, 10)) for k, root in enumerate(self.roots)]
-        caption = f"Equilibrium: {'stable' if self.stable else 'unstable'}"
+        caption = f"Equilibrium: {self._verdict}"
         return html_table(caption, [*list(states)[:_IN_TABLE], *roots[:_IN_TABLE]])
 
 

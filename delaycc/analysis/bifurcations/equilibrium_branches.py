@@ -16,7 +16,7 @@ from delaycc.engine.arrays import Array
 from delaycc.engine.branches.continuation import STALLED, TOO_LONG
 from delaycc.engine.branches.stability import BRANCH_POINT
 from delaycc.engine.equilibria import tracks
-from delaycc.engine.equilibria.branch import follow_branch, other_branch, starting_point
+from delaycc.engine.equilibria.branch import follow_branch, follow_other_branch, starting_point
 from delaycc.engine.equilibria.equations import Equations
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, ConvergenceError, ModelError, warn
@@ -188,19 +188,20 @@ def continue_equilibrium(
             "coefficients of the delayed derivatives are smaller."
         )
     equations = Equations(family, (value,), (low, high))
-    try:
-        if switches:
-            point = other_branch(equations, state, value, _chord(equations, start))
-        elif low - _ON_BOUND * (high - low) <= value <= high + _ON_BOUND * (high - low):
-            point = starting_point(equations, state, float(np.clip(value, *equations.bounds)))
-        else:
-            point = starting_point(equations, *_brought_inside(equations, name, value))
-    except ConvergenceError as error:
-        raise ConvergenceError(
-            f"The equilibrium cannot be followed from {name} = {value:g}. {error}"
-        ) from None
+    is_inside = low - _ON_BOUND * (high - low) <= value <= high + _ON_BOUND * (high - low)
     with progress_bar(progress, "continuation") as bar:
-        track = follow_branch(equations, point, bar.update)
+        try:
+            if switches:
+                chord = _chord(equations, start)
+                track = follow_other_branch(equations, state, value, chord, bar.update)
+            else:
+                place = state, float(np.clip(value, *equations.bounds))
+                place = place if is_inside else _brought_inside(equations, name, value)
+                track = follow_branch(equations, starting_point(equations, *place), bar.update)
+        except ConvergenceError as error:
+            raise ConvergenceError(
+                f"The equilibrium cannot be followed from {name} = {value:g}. {error}"
+            ) from None
     warn_of_shortfalls(track, [name], "branch")
     return EquilibriumBranch(
         system=system,

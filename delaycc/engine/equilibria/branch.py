@@ -3,24 +3,30 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from delaycc.engine.arrays import Array
-from delaycc.engine.branches.continuation import FOLD, Point
+from delaycc.engine.branches.continuation import CLOSED, FOLD, Curve, Point
 from delaycc.engine.branches.stability import BRANCH_POINT, HOPF
 from delaycc.engine.branches.zeros import Zero
-from delaycc.engine.equilibria.crossings import Crossing, Crossings, Stretch
+from delaycc.engine.equilibria.crossings import Crossing, Crossings, Node, Stretch
 from delaycc.engine.equilibria.equations import Equations
 from delaycc.engine.equilibria.normal_form import hopf_form
 from delaycc.engine.equilibria.tracks import Row, Track, extended, traced, track_of
+from delaycc.engine.search.scales import uneven_push
 from delaycc.errors import ConvergenceError
 
 # A start that is itself a fold or a branch point moves along its branch by this arclength.
 _ASIDE = 1e-3
-# The other branch through a branch point is sought at these distances from it.
-_SWITCHES = (1e-2, 1e-3, 5e-2)
+# The other branch through a branch point is sought at these distances from it. Where the root is
+# repeated, only terms of high order part the branches, and the second ones are used.
+_SWITCHES = (2e-3, 2e-4, 2e-2), (0.2, 0.05, 0.01)
+# A state whose shadow on the null space is shorter than this gives no direction.
+_FAINT = 1e-3
+# The sizes of the equations are also taken at about this distance.
+_NEARBY = 0.1
 # With each equation in units of its rate, a smaller singular value vanishes at a branch point.
 _SINGULAR = 1e-6
 
@@ -28,6 +34,46 @@ _SINGULAR = 1e-6
 def follow_branch(equations: Equations, start: Point[Zero], tick: Callable[[], object]) -> Track:
     """The branch through a point, both ways."""
     curve = traced(equations, start, {})
+    rows, doubts = _rows(equations, curve, tick)
+    return track_of(equations, rows, curve.ends, doubts)
+
+
+def follow_other_branch(
+    equations: Equations, state: Array, value: float, chord: Array, tick: Callable[[], object]
+) -> Track:
+    """Another branch through a branch point than the one that runs along `chord`.
+
+    Its two halves are followed outward, since the equations are singular between them.
+    """
+    coordinates = equations.joined(state, 0.0, (value,))
+    null = _null_space(equations, coordinates)
+    known = (null @ (chord / equations.problem.units)) @ null
+    known /= np.linalg.norm(known)
+    # Where a symmetry repeats the root, the new branches lie along the shadows of single states.
+    shadows = null.T @ null - np.outer(known, known)
+    sizes = np.linalg.norm(shadows, axis=1)
+    directions = [shadows[k] for k in np.argsort(-sizes.round(6), kind="stable") if sizes[k] > _FAINT]
+    starts = _beside(equations, coordinates, directions, _SWITCHES[len(null) > 2])
+    halves, ends, doubts = [], [], []
+    for start in starts:
+        curve = traced(equations, start, {}, both=False)
+        rows, more = _rows(equations, curve, tick)
+        if curve.ends[1] == CLOSED:
+            return track_of(equations, rows, curve.ends, more)
+        halves.append(rows)
+        ends.append(curve.ends[1])
+        doubts += more
+    middle = Row(coordinates, BRANCH_POINT, unstable=min(rows[0].unstable for rows in halves))
+    if len(halves) == 1:
+        return track_of(equations, [middle, *halves[0]], (BRANCH_POINT, ends[0]), doubts)
+    rows = [*halves[0][::-1], middle, *halves[1]]
+    return track_of(equations, rows, (ends[0], ends[1]), doubts)
+
+
+def _rows(
+    equations: Equations, curve: Curve[Zero], tick: Callable[[], object]
+) -> tuple[list[Row], list[Node]]:
+    """The rows of a curve with its bifurcations, and the nodes after which one may be missing."""
     zeros = [0j] * equations.family.zeros
     crossings = Crossings(equations, lambda _: zeros, tick)
     first, stretches = crossings.along([point for point in curve.points if not point.kind])
@@ -40,8 +86,7 @@ def follow_branch(equations: Equations, start: Point[Zero], tick: Callable[[], o
             fold = min(folds, key=lambda one: equations.problem.gap(start_point, one).distance)
             inner = _with_turn(crossings, stretch, fold, inner)
         extended(rows, equations, stretch.start, inner, stretch.end)
-    doubts = [stretch.start for stretch in stretches if not stretch.resolved]
-    return track_of(equations, rows, curve.ends, doubts)
+    return rows, [stretch.start for stretch in stretches if not stretch.resolved]
 
 
 def _row(equations: Equations, crossing: Crossing) -> Row:
@@ -79,20 +124,8 @@ def starting_point(equations: Equations, state: Array, value: float) -> Point[Ze
     if len(null) == 1 and abs(null[0, -1]) > _SINGULAR:
         return problem.start(coordinates)
     direction = along_parameter if len(null) > 1 and along_parameter.any() else null[0]
-    return _beside(equations, coordinates, iter([direction]), (_ASIDE,))
-
-
-def other_branch(equations: Equations, state: Array, value: float, chord: Array) -> Point[Zero]:
-    """A point of another branch through a branch point than the one that runs along `chord`."""
-    coordinates = equations.joined(state, 0.0, (value,))
-    null = _null_space(equations, coordinates)
-    known = (null @ (chord / equations.problem.units)) @ null
-    known /= np.linalg.norm(known)
-    # Where a symmetry repeats the root, the new branches lie along the shadows of single states.
-    shadows = null.T @ null - np.outer(known, known)
-    sizes = np.linalg.norm(shadows, axis=1)
-    order = np.argsort(-sizes, kind="stable")
-    return _beside(equations, coordinates, (shadows[k] for k in order if sizes[k] > _SINGULAR**0.5))
+    point = _beside(equations, coordinates, [direction], (_ASIDE,))[-1]
+    return point if point.slope > 0 else problem.reverse(point)
 
 
 def _null_space(equations: Equations, coordinates: Array) -> Array:
@@ -100,23 +133,33 @@ def _null_space(equations: Equations, coordinates: Array) -> Array:
     problem = equations.problem
     jacobian = problem.function(coordinates)[1] * problem.units
     rates = np.maximum(equations.linear(coordinates).rates, np.abs(jacobian).max(axis=1))
+    # Every term of an equation may vanish at a branch point, so its size is taken nearby too.
+    with contextlib.suppress(ConvergenceError):
+        nearby = coordinates + _NEARBY * uneven_push(coordinates.size) * problem.units
+        rates = np.maximum(rates, np.abs(problem.function(nearby)[1] * problem.units).max(axis=1))
     _, values, vectors = np.linalg.svd(jacobian / rates[:, None])
     return np.asarray(vectors[int((values > _SINGULAR).sum()) :])
 
 
 def _beside(
-    equations: Equations,
-    coordinates: Array,
-    directions: Iterator[Array],
-    distances: tuple[float, ...] = _SWITCHES,
-) -> Point[Zero]:
-    """The first solution within the bounds on a plane at some distance along some direction."""
+    equations: Equations, coordinates: Array, directions: list[Array], distances: Sequence[float]
+) -> list[Point[Zero]]:
+    """Solutions within the bounds on either side of a point, heading away from it.
+
+    They lie on planes normal to the first of the directions that has any.
+    """
     problem = equations.problem
     for direction in directions:
         normal = direction / np.linalg.norm(direction)
-        for distance in (sign * size for size in distances for sign in (1, -1)):
-            with contextlib.suppress(ConvergenceError):
-                point = problem.start(coordinates + distance * normal * problem.units, normal)
-                if equations.low <= point.parameter <= equations.high:
-                    return point if point.slope > 0 else problem.reverse(point)
+        normal *= np.sign(normal[np.argmax(np.abs(normal))])
+        found = []
+        for outward in (-normal, normal):
+            for distance in distances:
+                with contextlib.suppress(ConvergenceError):
+                    point = problem.start(coordinates + distance * outward * problem.units, outward)
+                    if equations.low <= point.parameter <= equations.high:
+                        found.append(point)
+                        break
+        if found:
+            return found
     raise ConvergenceError("No branch leaves that point within the bounds.")

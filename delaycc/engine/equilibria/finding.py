@@ -9,11 +9,12 @@ from itertools import combinations
 
 import numpy as np
 
-from delaycc.engine.arrays import Array
+from delaycc.engine.arrays import Array, cached
+from delaycc.engine.conserved.quantities import Quantities
 from delaycc.engine.branches.zeros import wrapped
 from delaycc.engine.equilibria.isolation import Isolation, isolation_at, nullity, probe_at, turns_at
 from delaycc.engine.equilibria.linearization import Linearization
-from delaycc.engine.search.equilibria import solve_equilibrium
+from delaycc.engine.search.equilibria import MOST_ITERATIONS, solve_equilibrium
 from delaycc.engine.search.structure import Structure
 from delaycc.engine.symmetry.rotation import Rotation
 
@@ -29,6 +30,11 @@ _MOST_PAIRS = 15
 _MANY_STATES, _FEW_STARTS = 30, 14
 # A spread start that has not converged after this many steps is given up.
 _MOST_ITERATIONS = 40
+# A result is solved for again, a few times at most, if its size is off its start's by this factor.
+_OTHER_SCALE, _MOST_RESTARTS = 10.0, 4
+# Beyond this many times its size, a state may be an angle whose digits are all spent on turns. A
+# change by the second share of it then changes the slopes by more than the third.
+_FAR, _LAST_DIGITS, _BLURRED = 1e3, 1e-9, 1e-5
 # At a double root only half the digits are right, so states this close, in units, are the same.
 _SAME = 1e-6
 # A singular equilibrium is isolated if Newton's method returns to it from this far, in units.
@@ -37,7 +43,7 @@ _ASIDE = 1e-2
 _SMALL = 0.03
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Found:
     """An equilibrium. It is not `isolated` if it lies in a continuum that nothing explains."""
 
@@ -67,26 +73,20 @@ class Finder:
 
     def add(self, start: Array, chosen: bool = True) -> Found | None:
         """The equilibrium that a start leads to. One in a continuum is kept if it was `chosen`."""
-        scale = np.maximum(np.abs(start), self.sizes)
-        options = {} if chosen else {"most_iterations": _MOST_ITERATIONS}
-        solved = solve_equilibrium(self._field, start, scale, None, **options)
-        if solved is None:
+        linear = self._solved(start, None, chosen)
+        if linear is not None and nullity(linear):
+            conserved = isolation_at(linear, self._structure, self._seen).conserved
+            if conserved is not None:
+                level = self._solved(start, conserved, chosen)
+                linear = level or self._solved(linear.state, conserved, chosen)
+        if linear is None or linear.shortest_lag < 0:
             return None
-        known = self._known(solved[1])
-        if known is not None:
-            return known
-        conserved = isolation_at(solved[1], self._structure, self._seen).conserved
-        if conserved is not None:
-            level = solve_equilibrium(self._field, start, scale, conserved, **options)
-            solved = level or solve_equilibrium(self._field, solved[0], scale, conserved, **options)
-        if solved is not None:
-            scale = np.maximum(np.abs(solved[0]), self.sizes)
-            solved = solve_equilibrium(self._field, self._nearest_copy(solved[1]), scale, conserved)
-        if solved is None or solved[1].shortest_lag < 0:
-            return None
-        linear = solved[1]
         known = self._known(linear)
         if known is not None:
+            # A copy that is much nearer to the centre takes the place of the one that is known.
+            distances = [np.abs(one.state - self._centre).max() for one in (linear, known.linear)]
+            if distances[0] < distances[1] / 2 and not known.isolation.zeros:
+                known.linear = linear
             return known
         isolation = isolation_at(linear, self._structure, self._seen)
         new = Found(linear, isolation, self._is_isolated(linear, isolation))
@@ -135,13 +135,29 @@ class Finder:
                 signs = np.where(self._seen[0] < 0, -1, 1)
                 yield signs * known * 10 ** random.uniform(-_DECADES, _DECADES, n)
 
-    def _nearest_copy(self, linear: Linearization) -> Array:
-        """The state, with its angles within half a turn of the centre."""
-        away = linear.state - self._centre
-        if np.abs(away).max() <= 0.5 or linear.size > _MANY_STATES:
-            return linear.state
-        turned = away - wrapped(away, turns_at(linear))
-        return np.asarray(linear.state - turned)
+    @cached
+    def _turns(self) -> Array:
+        return turns_at(Linearization.of(self._field, self._centre, self.sizes))
+
+    def _solved(
+        self, start: Array, conserved: Quantities | None, chosen: bool
+    ) -> Linearization | None:
+        """An equilibrium whose angles are near the centre's, and whose digits have a meaning."""
+        for _ in range(_MOST_RESTARTS):
+            scale = np.maximum(np.abs(start), self.sizes)
+            steps = MOST_ITERATIONS if chosen else _MOST_ITERATIONS
+            solved = solve_equilibrium(self._field, start, scale, conserved, steps)
+            if solved is None:
+                return None
+            state, linear = solved
+            away = state - self._centre
+            turned = away - wrapped(away, self._turns) if np.abs(away).max() > 0.5 else 0 * away
+            start = state - turned
+            ratios = np.maximum(np.abs(start), self.sizes) / scale
+            if not turned.any() and np.abs(np.log(ratios)).max() < math.log(_OTHER_SCALE):
+                is_far = (np.abs(state) > _FAR * self.sizes).any()
+                return None if is_far and _is_blurred(linear) else linear
+        return None
 
     def _known(self, linear: Linearization) -> Found | None:
         """The equilibrium already found that is this one, but for a turn or a symmetry."""
@@ -173,6 +189,12 @@ class Finder:
             return True
         apart = _apart(back[0], Found(linear, isolation, True))
         return bool(np.abs(apart / scale).max() < _ASIDE / 10)
+
+
+def _is_blurred(linear: Linearization) -> bool:
+    beside = Linearization.on(linear.grid, linear.state * (1 + _LAST_DIGITS), linear.layout.scale)
+    changes = np.abs(beside.jacobian() - linear.jacobian()) / linear.rates[:, None]
+    return not changes.max() < _BLURRED
 
 
 def _apart(state: Array, old: Found) -> Array:

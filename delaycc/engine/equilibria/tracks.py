@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import numpy as np
 
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches.continuation import (
+    SAME_POINT,
     STALLED,
     Curve,
     Point,
@@ -23,6 +25,7 @@ from delaycc.engine.equilibria.characteristic import Characteristic
 from delaycc.engine.equilibria.counting import Counter
 from delaycc.engine.equilibria.crossings import Node
 from delaycc.engine.equilibria.equations import Equations
+from delaycc.errors import ConvergenceError
 
 # These say why a branch ends, besides the reasons of the continuation routine.
 UNBOUNDED = "unbounded"
@@ -32,6 +35,7 @@ DRIFT = "drift"
 MEANINGLESS = "edge of the model"
 Limit = Callable[[Point[Zero]], float]
 
+_RUNAWAY = "unbounded state"
 _STEPS = Steps(first=0.04, largest=0.1)
 # A state has no bound once it is this many times its unit.
 _LARGEST_STATE = 1e8
@@ -88,13 +92,15 @@ def damping(equation: Characteristic) -> float:
     return 1.0 if chain == -math.inf else 1 - math.exp(chain * lag) - _LEAST_DAMPING
 
 
-def traced(equations: Equations, start: Point[Zero], more: dict[str, Limit]) -> Curve[Zero]:
+def traced(
+    equations: Equations, start: Point[Zero], more: dict[str, Limit], both: bool = True
+) -> Curve[Zero]:
     """The branch through a point, within the bounds and as far as the model has a meaning."""
     family = equations.family
     field, n = family.start.grid.field, family.scale.size
     limits = {**between(equations.low, equations.high), **more}
     largest = math.asinh(_LARGEST_STATE)
-    limits["state"] = lambda p: largest - np.abs(p.solution.values[:n] * (family.turns == 0)).max()
+    limits[_RUNAWAY] = lambda p: largest - np.abs(p.solution.values[:n] * (family.turns == 0)).max()
     if field.neutral:
         limits[RIPPLES] = lambda p: damping(equations.linear(p.solution.values))
     if field.varying:
@@ -103,21 +109,28 @@ def traced(equations: Equations, start: Point[Zero], more: dict[str, Limit]) -> 
         limits[NEGATIVE_DELAY] = lambda p: equations.linear(p.solution.values).shortest_lag + slack
     if family.zeros:
         limits[DRIFT] = lambda p: equations.drift(p.solution.values)
-    curve = trace(equations.problem, start, limits, _STEPS, bifurcations=False)
-    ends = []
-    for end, point, sign in zip(
-        curve.ends, (curve.points[0], curve.points[-1]), (-1, 1), strict=True
-    ):
-        is_edge = end == STALLED and _is_refused(equations, point, sign)
-        ends.append(MEANINGLESS if is_edge else UNBOUNDED if end == "state" else end)
-    return Curve(curve.points, (ends[0], ends[1]))
+    curve = trace(equations.problem, start, limits, _STEPS, both=both, bifurcations=False)
+    first, before = _end(equations, curve.points[0], curve.ends[0], -1)
+    last, after = _end(equations, curve.points[-1], curve.ends[1], 1)
+    points = (first, *curve.points[1:-1], last) if len(curve.points) > 1 else (first,)
+    return Curve(points, (before, after))
 
 
-def _is_refused(equations: Equations, point: Point[Zero], sign: int) -> bool:
-    """Whether the model itself refuses the parameters just beyond a point."""
-    zero = point.solution
-    step = sign * _STEPS.smallest * 100
-    return equations.refuses(zero.values + step * zero.tangent * equations.problem.units)
+def _end(
+    equations: Equations, point: Point[Zero], reason: str, sign: int
+) -> tuple[Point[Zero], str]:
+    """An end, moved onto its bound if it has reached one, and the reason for it."""
+    problem, zero = equations.problem, point.solution
+    if reason in ("low", "high") and not point.kind:
+        bound = equations.low if reason == "low" else equations.high
+        with contextlib.suppress(ConvergenceError):
+            exact = problem.start(np.append(zero.values[:-1], bound))
+            if problem.gap(point, exact).distance < SAME_POINT:
+                point = exact if point.slope > 0 else problem.reverse(exact)
+    beyond = zero.values + sign * SAME_POINT * zero.tangent * problem.units
+    if reason == STALLED and equations.refuses(beyond):
+        return point, MEANINGLESS
+    return point, UNBOUNDED if reason == _RUNAWAY else reason
 
 
 def extended(

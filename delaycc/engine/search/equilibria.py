@@ -16,7 +16,7 @@ from delaycc.engine.search.scales import TINY
 from delaycc.errors import DelayccError
 
 # At a multiple root Newton's method converges only linearly, and needs about this many steps.
-_MOST_ITERATIONS = 80
+MOST_ITERATIONS = 80
 # The matrices here are dense, and take too long beyond this size.
 _MOST_STATES = 3000
 # Singular values below this share of the largest are rounding, as along a line of equilibria.
@@ -88,7 +88,7 @@ def solve_equilibrium(
     start: Array,
     scale: Array,
     conserved: Quantities | None = None,
-    most_iterations: int = _MOST_ITERATIONS,
+    most_iterations: int = MOST_ITERATIONS,
 ) -> tuple[Array, Linearization] | None:
     """Solve f(x, x, …) = 0 by damped Newton iteration, and give x and the linearization there.
 
