@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from delaycc.engine.arrays import Array
+from delaycc.engine.conserved.finding import Laws, find_laws
 from delaycc.engine.conserved.quantities import Level, Quantities
 from delaycc.engine.equilibria.family import Family, Parameters
 from delaycc.engine.equilibria.finding import Finder, Found, units_of
@@ -36,6 +37,9 @@ _UNBOUNDED = 1e6
 _HISTORY_RTOL = 1e-12
 # Newton's method returns only to the last few values of the parameters.
 _KEPT_SYSTEMS = 16
+# A law whose weights stay the same to the second share when the parameters change by the first does
+# not depend on them.
+_TRIAL, _SAME_LAW = 0.0137, 1e-10
 # Finding the angles takes a few evaluations for each state, which is too long beyond this many.
 _MOST_FOR_ANGLES = 300
 
@@ -152,13 +156,31 @@ def family_of(
         tick()
         return system.with_parameters(dict(zip(names, values, strict=True)))
 
+    def laws_at(values: Parameters) -> Laws:
+        assert isolation.conserved is not None
+        laws = find_laws(field_of(system_at(values)), isolation.conserved.level.region)
+        if laws is None or len(laws.weights) != isolation.held:
+            raise ModelError("The conserved quantities are not the same at these parameters.")
+        return laws
+
+    @cache
+    def lasting_laws() -> Laws | None:
+        """The laws, if they do not depend on these parameters. Finding them anew is costly."""
+        assert isolation.conserved is not None
+        known = isolation.conserved.laws
+        with contextlib.suppress(ModelError):
+            trial = laws_at(tuple(system.parameters[k] * (1 + _TRIAL) or _TRIAL for k in names))
+            pairs = [(trial.weights, known.weights), (trial.terms.first, known.terms.first)]
+            if all(a.shape == b.shape and np.allclose(a, b, _SAME_LAW, 0) for a, b in pairs):
+                return known if known.has_memory or not trial.has_memory else trial
+        return None
+
     def conserved_at(values: Parameters) -> Quantities:
         assert isolation.conserved is not None
         other = system_at(values)
         past, now = _history(other, state)
-        found = Level(now, isolation.conserved.level.region).on(field_of(other))
-        if found is None or found.count != isolation.held:
-            raise ModelError("The conserved quantities are not the same at these parameters.")
+        level = Level(now, isolation.conserved.level.region)
+        found = Quantities(field_of(other), lasting_laws() or laws_at(values), level)
         return found.at_history(system.model.state_names, past, now)
 
     turns = turns_at(linear) if state.size <= _MOST_FOR_ANGLES else np.zeros(state.size)

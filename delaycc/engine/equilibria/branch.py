@@ -52,7 +52,9 @@ def follow_other_branch(
     # Where a symmetry repeats the root, the new branches lie along the shadows of single states.
     shadows = null.T @ null - np.outer(known, known)
     sizes = np.linalg.norm(shadows, axis=1)
-    directions = [shadows[k] for k in np.argsort(-sizes.round(6), kind="stable") if sizes[k] > _FAINT]
+    directions = [
+        shadows[k] for k in np.argsort(-sizes.round(6), kind="stable") if sizes[k] > _FAINT
+    ]
     starts = _beside(equations, coordinates, directions, _SWITCHES[len(null) > 2])
     halves, ends, doubts = [], [], []
     for start in starts:

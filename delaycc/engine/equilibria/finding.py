@@ -10,8 +10,8 @@ from itertools import combinations
 import numpy as np
 
 from delaycc.engine.arrays import Array, cached
-from delaycc.engine.conserved.quantities import Quantities
 from delaycc.engine.branches.zeros import wrapped
+from delaycc.engine.conserved.quantities import Quantities
 from delaycc.engine.equilibria.isolation import Isolation, isolation_at, nullity, probe_at, turns_at
 from delaycc.engine.equilibria.linearization import Linearization
 from delaycc.engine.search.equilibria import MOST_ITERATIONS, solve_equilibrium

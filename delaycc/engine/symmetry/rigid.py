@@ -10,7 +10,8 @@ from functools import cache, partial
 import numpy as np
 
 from delaycc.engine.arrays import Array
-from delaycc.engine.floquet.essential import essential_radius
+from delaycc.engine.equilibria.characteristic import Characteristic
+from delaycc.engine.equilibria.roots import rightmost
 from delaycc.engine.floquet.modes import Cluster, Mode, Profiles
 from delaycc.engine.floquet.monodromy import Multipliers, multipliers
 from delaycc.engine.floquet.normalization import normalized
@@ -23,7 +24,7 @@ from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.search.scales import memory
 from delaycc.engine.symmetry.finding import find_rotations
-from delaycc.engine.symmetry.roots import Characteristic, Root
+from delaycc.engine.symmetry.roots import Root, in_turning_frame, with_vectors
 from delaycc.engine.symmetry.rotation import Rotation
 from delaycc.errors import LimitError
 
@@ -158,8 +159,9 @@ def cycle_multipliers(
         return ordinary()
     period = orbit.profile.period
     present = _at_start(orbit, equation)
-    wanted = count if present.memory else min(count, orbit.profile.size)
-    time_scales = period / present.step if present.memory <= MOST_PERIODS * period else math.inf
+    reach = memory(orbit.linear_grid.field)
+    wanted = count if reach else min(count, orbit.profile.size)
+    time_scales = period / present.step if reach <= MOST_PERIODS * period else math.inf
     if time_scales <= _FEW_TIME_SCALES and _resolved(ordinary()) >= wanted:
         return ordinary()
     turning = turning_of(orbit)
@@ -168,7 +170,7 @@ def cycle_multipliers(
     layout = present.layout
     read = np.eye(layout.scale.size)[layout.columns]
     back = turning.rotation.rotate_adjoint(turning.rate * layout.fixed_lags, read)
-    turned = present.in_turning_frame(turning.rotation.matrix, turning.rate, back)
+    turned = in_turning_frame(present, turning.rotation.matrix, turning.rate, back)
     roots = _roots(orbit, turned, turning, count)
     if time_scales <= _MOST_TIME_SCALES and _resolved(roots) >= min(wanted, roots.values.size):
         with contextlib.suppress(LimitError):
@@ -215,13 +217,14 @@ def _at_start(orbit: Orbit, equation: LinearDDE) -> Characteristic:
     lags = grid.lags(start, taps)[tap, 0]
     layout = Layout(rows, grid.states[tap], lags, equation.layout.scale, grid.orders[tap])
     entries = grid.derivatives(start, taps)[1][:, 0]
-    return Characteristic(layout, entries, reach, equation.lowest_rate, grid.widest_panel)
+    return Characteristic(layout, entries, equation.lowest_rate, grid.widest_panel)
 
 
 def _roots(orbit: Orbit, equation: Characteristic, turning: Turning | None, count: int) -> Roots:
     edges = orbit.profile.mesh.edges
     mesh = Mesh(edges[[0, -1]]) if turning is None else turning.mesh(edges[0])
-    roots = tuple(equation.balanced().roots(count))
+    found = rightmost(equation, count)
+    roots = tuple(with_vectors(equation, found.values, count))
     times = (mesh.points - mesh.edges[0]).ravel()
     solutions = []
     values = []
@@ -232,7 +235,7 @@ def _roots(orbit: Orbit, equation: Characteristic, turning: Turning | None, coun
             value = complex(growth(-root.value, np.array(mesh.period)))
             solutions += [solution, solution.conj()] if root.value.imag else [solution]
             values += [value, value.conjugate()] if root.value.imag else [value]
-    essential = min(essential_radius(equation.over_span), 1.0) ** (mesh.period / equation.span)
+    essential = math.exp(min(found.chain, 0.0) * mesh.period)
     return Roots(np.array(values), np.array(solutions), mesh, 0.0, essential, roots, turning)
 
 
