@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.periodic.layout import Layout, growth
@@ -75,7 +75,7 @@ class Characteristic:
         places = layout.rows * n + layout.columns
         groups, shape = self._grouping[1], (self.lags.size, n * n)
         if math.prod(shape) > _DENSE:
-            return sparse.csr_array((values, (groups, places)), shape=shape)
+            return _sparse(values, groups, places, shape)
         return np.bincount(groups * n * n + places, values, math.prod(shape)).reshape(shape)
 
     def combined(self, weights: Array, terms: Any = None) -> Array:
@@ -92,9 +92,9 @@ class Characteristic:
     @cached
     def _side_by_side(self) -> Any:
         layout, n = self.layout, self.size
-        places = layout.rows, self._grouping[1] * n + layout.columns
+        places = self._grouping[1] * n + layout.columns
         shape = n, self.lags.size * n
-        return sparse.csr_array((self.entries * layout.ratios, places), shape=shape)
+        return _sparse(self.entries * layout.ratios, layout.rows, places, shape)
 
     @cached
     def present(self) -> Array:
@@ -181,13 +181,12 @@ class Characteristic:
         """The balanced equation of the terms that lie on a feedback loop. It has the same roots."""
         layout, n = self.layout, self.size
         kept = self.entries != 0
-        if n > 1:
-            from scipy.sparse.csgraph import connected_components
-
-            links = layout.rows[kept], layout.columns[kept]
-            graph = sparse.csr_array((np.ones(kept.sum()), links), shape=(n, n))
-            labels = connected_components(graph, connection="strong")[1]
-            kept &= labels[layout.rows] == labels[layout.columns]
+        # Each squaring doubles the length of the paths by which one state acts on another.
+        acts = np.eye(n, dtype=np.float32)
+        acts[layout.columns[kept], layout.rows[kept]] = 1
+        for _ in range((n - 1).bit_length()):
+            acts = np.sign(acts @ acts)
+        kept &= acts[layout.rows, layout.columns] > 0
         places = layout.rearranged(kept, layout.rows[kept], layout.columns[kept], layout.scale)
         finer = self.finer
         equation = Characteristic(
@@ -205,6 +204,13 @@ class Characteristic:
         rows = 1 / (np.abs(matrix).sum(axis=1) + self.rate * np.abs(slope).sum(axis=1) + 1e-300)
         before, _, after = np.linalg.svd(matrix * rows[:, None])
         return before[:, -copies:].conj().T * rows, after[-copies:].conj()
+
+
+def _sparse(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Any:
+    # This is imported late, since small models never need it.
+    from scipy.sparse import csr_array
+
+    return csr_array((values, (rows, columns)), shape=shape)
 
 
 def solved_each(matrices: Array, right: Array) -> Array:
