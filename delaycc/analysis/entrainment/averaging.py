@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 
 from delaycc import limits
+from delaycc.analysis.entrainment.solutions import has_layers
 from delaycc.analysis.entrainment.waveform import TURN, Waveform, inner_points
 from delaycc.engine.arrays import Array
 from delaycc.engine.grid import GridField
@@ -113,7 +114,8 @@ def _pieces(waveform: Waveform, waves: Array) -> Iterator[tuple[GridField, Array
 def _is_integrated(frame: Frame, waveform: Waveform) -> bool:
     """Whether the responses may be too rough for samples, and their own harmonics suffice."""
     cycle = frame.orbit
-    return not waveform.reads_state and (cycle.itinerary is not None or cycle.grid.field.varying)
+    rough = cycle.itinerary is not None or cycle.grid.field.varying or has_layers(frame)
+    return rough and not waveform.reads_state
 
 
 def _response_harmonics(frame: Frame, count: int, span: float) -> Array:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from delaycc.analysis.entrainment.solutions import Solution, has_resets
+from delaycc.analysis.entrainment.solutions import Solution, has_layers, is_abrupt
+from delaycc.engine.branches.phased import harmonic
 
 Intervals = Sequence[tuple[float, float]]
 
@@ -53,9 +54,10 @@ def distance(state: Solution, orbit: Solution) -> float:
     """max |state(t + shift) − orbit(t)| over time and components, in the orbit's half ranges.
 
     The shift is the best whole number of periods of the force. Whole turns and rotations do not
-    count, and the half range of an angle that winds is at least a radian. Where states jump,
-    any error in timing would give their whole range. So π/2 times the mean over time stands for the
-    maximum there, which for a sine wave is the same.
+    count, and the half range of an angle that winds is at least a radian. Where states jump, or
+    nearly do, any error in timing would give their whole range. So π/2 times the mean over time
+    stands for the maximum there, which for a sine wave is the same. So is the lag in radians, which
+    counts if it is larger, since a narrow spike adds little to a mean wherever it falls.
     """
     beats = orbit.locking[1]
     count = _SAMPLES * math.ceil(max(orbit.locking) / beats)
@@ -66,9 +68,17 @@ def distance(state: Solution, orbit: Solution) -> float:
     half_range = np.maximum(swing / 2, _LEAST_RANGE * orbit.frame.orbit.scale)
     shifted = (copies.delayed(ours, k * count, orbit.locking[0]) for k in range(beats))
     gaps = (np.abs(copies.nearest(one, theirs) - theirs) / half_range for one in shifted)
-    if has_resets(orbit.frame) or orbit.kicks.size:
-        return min(math.pi / 2 * float(gap.mean(axis=0).max()) for gap in gaps)
+    if is_abrupt(orbit.frame) or orbit.kicks.size:
+        mean = min(math.pi / 2 * float(gap.mean(axis=0).max()) for gap in gaps)
+        return max(mean, _lag(state, orbit)) if has_layers(orbit.frame) else mean
     return min(float(gap.max()) for gap in gaps)
+
+
+def _lag(state: Solution, orbit: Solution) -> float:
+    """The least angle between the cycle's first harmonic in one solution and in the other."""
+    (cycles, beats), scale = orbit.locking, orbit.frame.orbit.scale
+    ours, theirs = (harmonic(one.profile, cycles) / scale for one in (state, orbit))
+    return abs(math.remainder(float(np.angle(ours @ theirs.conj())), 2 * math.pi / beats))
 
 
 def matches(states: Sequence[Candidate], orbits: Sequence[Candidate]) -> list[Match]:

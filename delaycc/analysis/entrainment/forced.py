@@ -94,11 +94,14 @@ class Forced:
         return lowered(model.states, tuple(jumps))
 
     @cached
+    def deep(self) -> Array:
+        """Which states are positive, and fall by many decades on the cycle."""
+        return deep_states(self.frame.orbit.profile)
+
+    @cached
     def obstacle(self) -> str:
         """Why the full equation's orbits cannot be solved, as a clause, or else an empty string."""
         waveform = self.waveform
-        if deep_states(self.frame.orbit.profile).any():
-            return "a state of the cycle falls by many decades"
         if not waveform.impulses:
             return ""
         grids = self.frame.orbit.grid, waveform.grid, *waveform.impulse_grids

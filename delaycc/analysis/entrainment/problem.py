@@ -19,6 +19,8 @@ from delaycc.analysis.entrainment.levels.full import FullLevel
 from delaycc.analysis.entrainment.levels.level import Level
 from delaycc.analysis.entrainment.levels.reduced import ReducedLevel
 from delaycc.analysis.entrainment.levels.strobed import StrobedLevel
+from delaycc.analysis.entrainment.levels.troughs import TroughLevel
+from delaycc.analysis.entrainment.solutions import has_layers
 from delaycc.analysis.entrainment.waveform import Waveform, WaveformLike
 from delaycc.analysis.strength_order import (
     DEFAULT_TOLERANCE,
@@ -218,8 +220,10 @@ class LockingProblem:
             return self.averaged(strength, like)
         guide = AveragedLevel(self.reduction, self.forced, strength, self._guiding(strength))
         if name == FullLevel.name:
-            return FullLevel(guide, strength, window)
-        if self.forced.waveform.impulses or self.forced.frame.orbit.itinerary is not None:
+            kind = TroughLevel if self.forced.deep.any() else FullLevel
+            return kind(guide, strength, window)
+        frame = self.forced.frame
+        if self.forced.waveform.impulses or frame.orbit.itinerary is not None or has_layers(frame):
             return StrobedLevel(guide, strength, window)
         return ReducedLevel(guide, strength, window)
 

@@ -29,17 +29,17 @@ from delaycc.analysis.entrainment.waveform import WaveformLike
 from delaycc.analysis.strength_order import checked_order, invariant_reduction, reduction_for
 from delaycc.engine.arrays import Array
 from delaycc.engine.threads import one_blas_thread
-from delaycc.errors import ArgumentError
+from delaycc.errors import ArgumentError, collected_warnings, warn
 from delaycc.model.symbols import fresh_name, t
 from delaycc.printing.latex import aligned, document
-from delaycc.reduction.driver import ReductionLike
+from delaycc.reduction.driver import ReductionLike, reduce
 from delaycc.reduction.equations.export import FULL_ACCURACY, Equations, differential_equations
 from delaycc.reduction.equations.trajectory import initial_point
 from delaycc.reduction.locate.location import Location
 from delaycc.reduction.result import Reduction
 from delaycc.results import Result
 from delaycc.stages.arguments import choice, output_times, real
-from delaycc.stages.cycle import any_cycle, solved_cycle
+from delaycc.stages.cycle import Cycle, any_cycle, solved_cycle
 
 # Near a fold, a locked state moves a thousand times more than the equations do.
 EXPORT_TOLERANCE = 1e-6
@@ -435,6 +435,24 @@ def options_of(entrainment: Entrainment) -> Options:
     return options
 
 
+def _default_reduction(cycle: Cycle) -> Reduction:
+    """The reduction for a call that chose none. Its answers are checked, and replaced if wrong."""
+    orbit = solved_cycle(cycle).orbit
+    if orbit.trivial > 1:
+        # Only on an invariant manifold does the angle of a modulated wave drop out.
+        return invariant_reduction(cycle)
+    if orbit.itinerary is not None:
+        # To first order the amplitude does not act on the phase, and its range would cut branches.
+        return reduce(cycle, 0)
+    with collected_warnings() as warnings:
+        reduction = reduce(cycle)
+    for message in warnings:
+        # Without a series to recommend, the advice on a poor reduction would be this very call.
+        if "dc.entrain(" not in message or "strength_order" in message:
+            warn(message)
+    return reduction
+
+
 def entrain(
     reduction: ReductionLike,
     waveform: WaveformLike,
@@ -490,10 +508,7 @@ def entrain(
     chosen = isinstance(getattr(reduction, "reduction", reduction), Reduction)
     wanted = checked_order(strength_order, tol)
     if not chosen and not wanted:
-        reduction = any_cycle(reduction)
-        if solved_cycle(reduction).orbit.trivial > 1:
-            # Only on an invariant manifold does the angle of a modulated wave drop out.
-            reduction = invariant_reduction(reduction)
+        reduction = _default_reduction(any_cycle(reduction))
     reduction = reduction_for(reduction, wanted)
     return Entrainment(
         reduction, waveform, locking, strength_order=strength_order, tol=tol, chosen=chosen

@@ -12,9 +12,11 @@ import numpy as np
 from delaycc.analysis.entrainment.copies import Copies
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.averaging.series import DrivenSeries
+from delaycc.engine.periodic.local_units import deep_states
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.engine.switched.fitting import fit_across_jumps
+from delaycc.engine.switched.layers import sharpness
 from delaycc.engine.symmetry.aligning import torus_ranges
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ConvergenceError, OutOfRangeError, collected_warnings
@@ -27,6 +29,9 @@ from delaycc.stages.stored_orbit import StoredOrbit
 _REBUILT = 1e-9
 # Beside a reset they are read a little way off, which leaves fewer digits.
 _BETWEEN_RESETS = 1e-6
+# A cycle has layers if it is this many times as steep as a sine. Following its branches in the
+# profile then takes about as many times the steps.
+_SHARP = 8.0
 # The state before a kick is read this part of the period before it.
 _BEFORE_KICK = 1e-11
 # An orbit of the full equation is located this many times in each cycle, for its mean (ψ, R).
@@ -39,6 +44,19 @@ _NEAR, _STRAY = 0.2, 10
 def has_resets(frame: Frame) -> bool:
     """Whether the states themselves jump on the cycle."""
     return frame.orbit.itinerary is not None and frame.orbit.itinerary.resets
+
+
+def has_layers(frame: Frame) -> bool:
+    """Whether the cycle is smooth, but has a deep trough or parts that are very steep."""
+    cycle = frame.orbit
+    if cycle.itinerary is not None or cycle.generators:
+        return False
+    return bool(deep_states(cycle.profile).any()) or sharpness(cycle.profile, cycle.scale) > _SHARP
+
+
+def is_abrupt(frame: Frame) -> bool:
+    """Whether a small error in timing shows as the whole range of a state."""
+    return has_resets(frame) or has_layers(frame)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.orbits import Family, Orbit, Plane
 from delaycc.engine.periodic.piecewise import Periodic, adapt
 from delaycc.engine.periodic.solvers import FEW_STATES
-from delaycc.engine.switched.kicked_newton import KickedNewton
+from delaycc.engine.switched.moving_newton import MovingNewton
 from delaycc.engine.switched.newton import SwitchedNewton
 
 __all__ = ["Collapsed", "Diverged", "Newton", "solve_orbit", "tangent_at"]
@@ -77,8 +77,8 @@ def solve_orbit(
         if not newton.follows(orbit.itinerary):
             raise Diverged("The solution near this guess has other jumps than the guess has.")
     elif orbit.itinerary is not None:
-        if orbit.kicks is not None:
-            raise Diverged("The kicks carry the orbit across a jump of its equation.")
+        if isinstance(newton, MovingNewton):
+            raise Diverged("The force carries the orbit across a jump of its equation.")
         # The guess stayed clear of the jumps that the solution meets.
         return solve_orbit(family, orbit.profile, orbit.numbers, tolerance, plane)
     return orbit
@@ -88,7 +88,7 @@ def tangent_at(family: Family, orbit: Orbit, plane: Plane) -> tuple[Periodic, Ar
     """The direction of a branch in profile and numbers, scaled so that the plane gives 1."""
     arguments = family, orbit.profile, orbit.numbers, plane
     if orbit.kicks is not None:
-        return KickedNewton(*arguments, keep_mesh=True).tangent()
+        return MovingNewton(*arguments, keep_mesh=True).tangent()
     if orbit.itinerary is None:
         return Newton(*arguments).tangent()
     return SwitchedNewton(*arguments, orbit.itinerary).tangent()
@@ -96,8 +96,8 @@ def tangent_at(family: Family, orbit: Orbit, plane: Plane) -> tuple[Periodic, Ar
 
 def _iteration(family: Family, guess: Periodic, numbers: Array, plane: Plane | None) -> Newton:
     """The iteration from a guess. If the guess meets jumps, they are first brought into place."""
-    if family.kicks is not None:
-        return KickedNewton(family, guess, numbers, plane)
+    if family.kicks is not None or family.layers:
+        return MovingNewton(family, guess, numbers, plane)
     newton = Newton(family, guess, numbers, plane)
     for _ in range(_MOST_ITINERARIES):
         itinerary = newton.orbit.itinerary

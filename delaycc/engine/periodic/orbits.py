@@ -183,7 +183,8 @@ class Family:
     The numbers begin with the period, if the family is free, and then the rate along each of the
     `generators`, which a phase condition fixes. `problem` gives the field in the frame that rotates
     at those rates, except along translations, whose motion is added to the winding.
-    `conserved(field)` gives the quantities that the orbits hold at their values.
+    `conserved(field)` gives the quantities that the orbits hold at their values. With `layers`,
+    the orbits have steep parts, which Newton's method moves as a whole.
     """
 
     problem: Callable[[Array], tuple[Field, float]]
@@ -195,6 +196,7 @@ class Family:
     generators: tuple[Generator, ...] = ()
     conserved: Callable[[Field], Conserved] | None = None
     kicks: Callable[[Array], Kicks] | None = None
+    layers: bool = False
 
     def winding_at(self, numbers: Array, period: float) -> Array | None:
         """The whole winding of an orbit, with its motion along translations."""

@@ -24,6 +24,7 @@ from delaycc.engine.periodic.orbits import Conserved, Orbit, state_units
 from delaycc.engine.periodic.piecewise import Periodic, adapt, approximate
 from delaycc.engine.search.cycles import LEADING, MARGIN, NotIsolated, SolvedCycle, solve_guess
 from delaycc.engine.search.guess import Guess
+from delaycc.engine.switched.itinerary import RAMP
 from delaycc.errors import ConvergenceError, LimitError
 
 # A state whose logarithm ends a period this share of its range from where it began is dying out.
@@ -121,7 +122,7 @@ class Troughs:
         """The cycle near the guess, in the model's own states."""
         field = self.guess.field_at(self.guess.rates)
         conserved = self.guess.conserved and self.guess.conserved.on(field)
-        held = None if conserved is None else _Held(conserved, field, self.deep)
+        held = None if conserved is None else Held(conserved, field, self.deep)
         guess = Guess(self.profile, lambda _: self.field, conserved=held)
         depth = float(state_units(self.profile)[self.deep].max())
         found = solve_guess(guess, max(tolerance / depth, _TIGHTEST))
@@ -133,7 +134,7 @@ class Troughs:
 
 
 @dataclass(frozen=True, eq=False)
-class _Held:
+class Held:
     """The conserved quantities of `field`, on orbits that hold the logarithms of `deep` states."""
 
     plain: Conserved
@@ -148,7 +149,7 @@ class _Held:
     def has_memory(self) -> bool:
         return self.plain.has_memory
 
-    def on(self, field: Field) -> _Held:
+    def on(self, field: Field) -> Held:
         return self
 
     def gradients(self, orbit: Orbit, times: Array) -> Array:
@@ -164,9 +165,8 @@ def _logged(values: Array, deep: Array) -> Array:
         return np.where(deep, np.log(values), values)
 
 
-def _plain_orbit(orbit: Orbit, field: Field, deep: Array, tolerance: float = np.inf) -> Orbit:
-    """The orbit of `field`, from one for the logarithms of its `deep` states."""
-    logarithms = orbit.profile
+def exponentiated(logarithms: Periodic, deep: Array, tolerance: float) -> tuple[Periodic, float]:
+    """The states from a profile that holds the logarithms of the `deep` ones, and its error."""
     nodes = logarithms(logarithms.mesh.nodes)[:, deep]
     if not np.abs(nodes).max() < -np.log(_SMALLEST):
         raise ConvergenceError(
@@ -174,19 +174,28 @@ def _plain_orbit(orbit: Orbit, field: Field, deep: Array, tolerance: float = np.
             "Write the model for its logarithm."
         )
 
+    def wide(mesh: Mesh) -> Array:
+        return np.where(mesh.widths > 2 * RAMP * mesh.period, 1.0, 0.0)
+
     def attempt(mesh: Mesh) -> tuple[Periodic, Array]:
         while True:
             values = logarithms(mesh.points)
-            falls = np.ptp(values[..., deep], axis=1).max(axis=1)
+            # The ramp of a kick stays whole.
+            falls = np.ptp(values[..., deep], axis=1).max(axis=1) * wide(mesh)
             if falls.max() <= WIDEST_FALL:
                 break
             mesh = mesh.split(np.maximum(np.ceil(falls / WIDEST_FALL), 1).astype(np.int64))
         values[..., deep] = np.exp(values[..., deep])
         fitted = Periodic.from_points(mesh, values)
         tail, height = fitted.tails()
-        return fitted, (tail[:, deep] / height[:, deep]).max(axis=1)
+        return fitted, (tail[:, deep] / height[:, deep]).max(axis=1) * wide(mesh)
 
-    profile, error = adapt(logarithms.mesh, attempt, tolerance)
+    return adapt(logarithms.mesh, attempt, tolerance)
+
+
+def _plain_orbit(orbit: Orbit, field: Field, deep: Array, tolerance: float = np.inf) -> Orbit:
+    """The orbit of `field`, from one for the logarithms of its `deep` states."""
+    profile, error = exponentiated(orbit.profile, deep, tolerance)
     return replace(
         orbit,
         grid=GridField(with_reach(field, profile), orbit.grid.spacing),

@@ -156,6 +156,8 @@ class Knots:
 
         None goes as far as half way to its neighbour, so they stay in order.
         """
+        if not self.edges.size:
+            return self.edges, True
         wanted = self.lags * (1 / period - 1 / self.period)
         room = 0.45 * np.diff(self.edges)
         shifts = np.clip(wanted, -np.append(0, room), np.append(room, 0))

@@ -13,7 +13,13 @@ import numpy as np
 from delaycc.analysis.entrainment.levels import transients
 from delaycc.analysis.entrainment.levels.level import SUPPRESSED
 from delaycc.analysis.entrainment.levels.orbits import GUESS_TOLERANCE, OrbitLevel, with_profiles
-from delaycc.analysis.entrainment.solutions import FullOrbit, Solution, has_resets
+from delaycc.analysis.entrainment.solutions import (
+    FullOrbit,
+    Solution,
+    has_layers,
+    has_resets,
+    is_abrupt,
+)
 from delaycc.analysis.entrainment.waveform import TURN
 from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import Array, cached
@@ -21,7 +27,9 @@ from delaycc.engine.branches.continuation import Gap, Limits, Point, between
 from delaycc.engine.branches.crossings import CrossingOrbits
 from delaycc.engine.branches.kicked import KickedOrbits
 from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
-from delaycc.engine.periodic.orbits import state_units
+from delaycc.engine.branches.phased import PhasedOrbits, harmonic
+from delaycc.engine.field import Field
+from delaycc.engine.periodic.orbits import Family, Orbit, state_units
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.switched.fitting import fit_across_jumps
 from delaycc.engine.switched.kicks import Kicks
@@ -44,6 +52,9 @@ _SAMPLES = 128
 # Neighbours on a branch are at one angle already. An orbit is turned only if that cuts its distance
 # to this part.
 _MUCH_NEARER = 0.5
+# Turning an orbit can move it this far along its branch, since Newton's method fixes the angle in
+# another way. Within that, only the distance across the branch counts.
+_TURNING_ERROR = 2e-3
 
 
 class FullLevel(OrbitLevel):
@@ -53,7 +64,7 @@ class FullLevel(OrbitLevel):
 
     def solution(self, point: Point[OrbitWithTangent], ratio: float) -> FullOrbit:
         orbit, forced = point.solution.orbit, self.forced
-        fields = self.reduction, forced.locking, ratio, orbit.profile
+        fields = self.reduction, forced.locking, ratio, self._states(orbit)
         kicks = np.empty(0) if orbit.kicks is None else orbit.kicks.fractions
         return FullOrbit(*fields, copies=forced.copies, rates=orbit.rates, kicks=kicks)
 
@@ -87,15 +98,42 @@ class FullLevel(OrbitLevel):
         speed = np.sqrt(mesh.weights @ (velocity**2).sum(axis=1))
         if family.breaks is not None and self.field_at(self.numbers(1))[0].distributed:
             plain = replace(plain, tolerance=_KINKED_TOLERANCE)
+        family = self._with_kicks(family)
+        if has_layers(self.frame):
+            return self._phased(family, cycle.profile, scale, plain.tolerance)
         scale = scale * speed * self.forced.spacing / TURN
         if cycle.itinerary is not None:
             return CrossingOrbits(
                 family, scale, plain.tolerance, radians=TURN * self.turns * self.beats
             )
-        if self.forced.waveform.impulses:
-            family = replace(family, breaks=None, kicks=self.kicks_at)
+        if family.kicks is not None:
             return KickedOrbits(family, scale, plain.tolerance, plain.periods)
         return replace(plain, family=family, scale=scale)
+
+    def _phased(self, family: Family, cycle: Periodic, scale: Array, tolerance: float) -> Orbits:
+        """The problem for a cycle with layers, which is given in the unknowns."""
+        weights = harmonic(cycle, 1).conj() / scale**2
+        family = replace(family, layers=True)
+        return PhasedOrbits(
+            family, scale, tolerance, weights=weights, turns=self.turns, beats=self.beats
+        )
+
+    def _with_kicks(self, family: Family) -> Family:
+        if not self.forced.waveform.impulses:
+            return family
+        return replace(family, breaks=None, kicks=self._orbit_kicks)
+
+    def _orbit_kicks(self, numbers: Array) -> Kicks:
+        """`kicks_at`, for the unknowns."""
+        return self.kicks_at(numbers)
+
+    def _states(self, orbit: Orbit) -> Periodic:
+        """The model's states along an orbit of the unknowns."""
+        return orbit.profile
+
+    def model_at(self, numbers: Array) -> tuple[Field, float]:
+        """`field_at`, for the model's states."""
+        return self.field_at(numbers)
 
     def kicks_at(self, numbers: Array) -> Kicks:
         """The impulses in one period of an orbit, for a waveform that has some."""
@@ -108,7 +146,7 @@ class FullLevel(OrbitLevel):
         )
 
     def advance(self, point: Point[OrbitWithTangent], step: float) -> Point[OrbitWithTangent]:
-        if isinstance(self.problem, CrossingOrbits):
+        if isinstance(self.problem, CrossingOrbits | PhasedOrbits):
             return self.problem.advance(point, step)
         return super().advance(point, step)
 
@@ -133,7 +171,12 @@ class FullLevel(OrbitLevel):
             return gap
         images = [self._turned_to(image, start) for image in (end, *self.images(end))]
         turned = min((self.problem.gap(start, one) for one in images), key=lambda g: g.distance)
-        return turned if turned.distance < _MUCH_NEARER * gap.distance else gap
+        if turned.distance >= _MUCH_NEARER * gap.distance:
+            return gap
+        if turned.distance < _TURNING_ERROR:
+            across = math.sqrt(max(turned.distance**2 - turned.along**2, 0))
+            return turned._replace(distance=across)
+        return turned
 
     def _turned_to(
         self, point: Point[OrbitWithTangent], other: Point[OrbitWithTangent]
@@ -158,7 +201,7 @@ class FullLevel(OrbitLevel):
         """The orbit's standard deviation, as a part of the cycle's."""
         if self.forced.copies.winds:
             return 1.0
-        cycle, profile = self.frame.orbit, point.solution.orbit.profile
+        cycle, profile = self.frame.orbit, self._states(point.solution.orbit)
         spreads = []
         for function in profile, cycle.profile:
             deviations = (function(function.mesh.nodes) - function.mean()) / cycle.scale
@@ -199,7 +242,7 @@ class FullLevel(OrbitLevel):
                 point = self.problem.start(self._fitted(guess), self.numbers(ratio))
         except (ConvergenceError, LimitError):
             return None
-        return None if self._other_locking(point.solution.orbit.profile) else point
+        return None if self._other_locking(self._states(point.solution.orbit)) else point
 
     def attractors(self, ratios: tuple[float, float]) -> list[Point[OrbitWithTangent]]:
         """Orbits that simulations have come close to: from every start, or one at each place."""
@@ -229,7 +272,7 @@ class FullLevel(OrbitLevel):
             close = near[0] + shares * (near[1] - near[0])
             places = [(low + high) / 2, *spread.tolist(), *close.tolist()]
         for ratio, start in zip(places, itertools.cycle(transients.STARTS)):
-            field, period = self.field_at(self.numbers(ratio))
+            field, period = self.model_at(self.numbers(ratio))
             kicks = self.kicks_at(self.numbers(ratio)) if self.forced.waveform.impulses else None
             end = transients.settled(self.forced, field, period, start, kicks)
             if end is not None:
@@ -237,13 +280,13 @@ class FullLevel(OrbitLevel):
 
     def ends_on(self, end: Callable[[Array], Array], point: Point[OrbitWithTangent]) -> bool:
         """Whether the last period of a simulation is close to an orbit, or to a copy of it."""
-        profile, count = point.solution.orbit.profile, _SAMPLES * self.beats
+        profile, count = self._states(point.solution.orbit), _SAMPLES * self.beats
         fractions = np.arange(count) / count
         values, orbit = end(fractions), profile(fractions * profile.period)
         copies = self.forced.copies
         shifted = (copies.delayed(values, k * _SAMPLES, self.turns) for k in range(self.beats))
         gaps = (np.abs(copies.nearest(one, orbit) - orbit) for one in shifted)
-        if has_resets(self.frame) or self.forced.waveform.impulses:
+        if is_abrupt(self.frame) or self.forced.waveform.impulses:
             return any((gap.mean(axis=0) < _SAME_END / 2 * copies.scale).all() for gap in gaps)
         return any((gap < _SAME_END * copies.scale).all() for gap in gaps)
 
