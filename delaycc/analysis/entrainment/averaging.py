@@ -25,6 +25,8 @@ _RESOLVED = 1e-10
 _ROUGH = 1e-6
 # The number of phases at which the integrand is sampled doubles from the first to the most.
 _FIRST_PHASES, _MOST_PHASES = 64, 2**14
+# Where an impulse meets a response too sharp for those, the last harmonic is damped by exp(−this²).
+_TAPER = 5.0
 
 
 def averaged_force(
@@ -54,6 +56,9 @@ def averaged_force(
         if error <= _RESOLVED or phases >= most:
             break
         phases *= 2
+    if waveform.impulses and error > _ROUGH:
+        # A sharp cut would leave ripples, each with two false folds. A Gaussian leaves none.
+        terms = terms * np.exp(-((_TAPER * np.arange(len(terms)) / len(terms)) ** 2))[:, None, None]
     if kinked and basis.order:
         warn(
             "The force has a kink in the state, which the cycle crosses, so its averaged terms in "

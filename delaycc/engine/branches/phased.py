@@ -6,6 +6,7 @@ by their own width, so the profile gives no useful arclength. The phase of one h
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -19,11 +20,15 @@ from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.newton import solve_orbit, tangent_at
 from delaycc.engine.periodic.orbits import Plane
 from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.engine.switched.layers import LayerMotion, speeds_of
 
 # The parameter counts in a distance only if it changes by this many of its units in a radian.
 _STEEPEST = 10.0
 # With this many intervals to each of its periods, a sine is a polynomial to rounding.
 _PIECES = 4
+# In the parameter's units, a branch is level below the first slope, and the second is noise. A slope
+# that is noise becomes the third, with the sign that it had before.
+_LEVEL, _NOISE, _STILL = 1e-4, 1e-6, 1e-30
 
 
 def harmonic(profile: Periodic, number: int) -> Array:
@@ -60,10 +65,27 @@ class PhasedOrbits(Orbits):
 
     def advance(self, point: Point[OrbitWithTangent], step: float) -> Point[OrbitWithTangent]:
         here, sign = point.solution, _sign(point)
-        later = sign * step / (2 * np.pi * self.turns * self.beats)
-        guess = here.orbit.shifted(-later * here.orbit.profile.period).profile
-        numbers = here.orbit.numbers + step * here.numbers
-        return self._solved(guess, numbers, self._holding(guess, numbers), sign)
+        guess, numbers = self._predicted(here, step, sign), here.orbit.numbers + step * here.numbers
+        new = self._solved(guess, numbers, self._holding(guess, numbers), sign)
+        unit = self.family.units[-1]
+        if abs(point.slope) < _LEVEL * unit and abs(new.slope) < _NOISE * unit:
+            # Where the force has the same effect at every phase, the slope's sign is only noise.
+            return replace(new, slope=math.copysign(_STILL, point.slope))
+        return new
+
+    def _predicted(self, here: OrbitWithTangent, step: float, sign: float) -> Periodic:
+        """The profile a step further on. It shifts as a whole, and each layer a little more."""
+        orbit, radians = here.orbit, 2 * np.pi * self.turns
+        profile = orbit.profile.retimed(orbit.profile.mesh.edges[0] / orbit.profile.period, 1.0)
+        mesh, later = profile.mesh, sign * step / (radians * self.beats)
+        speeds, winding = speeds_of(profile), 0 if orbit.winding is None else orbit.winding
+        change = step * here.profile(mesh.inner_nodes / mesh.period * here.profile.period)
+        change += later * (speeds + winding)
+        moved = Mesh(LayerMotion(mesh, speeds, orbit.scale, np.empty(0)).moved(mesh.edges, change))
+        values = profile(mesh.inner_nodes) + change + speeds * (moved.nodes - mesh.nodes)[:, None]
+        warped = Periodic.from_nodes(moved, values)
+        later -= float(np.angle(self._phasor(profile) / self._phasor(warped))) / radians
+        return replace(orbit, profile=warped).shifted(-later).profile
 
     def reverse(self, point: Point[OrbitWithTangent]) -> Point[OrbitWithTangent]:
         back = super().reverse(point)

@@ -129,7 +129,7 @@ def equation_with_jumps(orbit: Orbit, scale: Array) -> LinearDDE:
     if orbit.kicks is not None:
         mesh = orbit.profile.mesh
         layout, entries = orbit.kicks.linearized(
-            orbit.profile, orbit.winding, mesh, layout_of(grid, scale), orbit.jacobian(mesh.nodes)
+            orbit, layout_of(grid, scale), orbit.jacobian(mesh.nodes)
         )
         return _equation(grid, layout, Periodic.from_nodes_alone(mesh, entries.T), None)
     mesh = orbit.profile.mesh.split(2)

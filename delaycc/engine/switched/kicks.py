@@ -19,6 +19,7 @@ from delaycc.engine.periodic.breaks import BEFORE_JUMP
 from delaycc.engine.periodic.layout import Layout
 from delaycc.engine.periodic.mesh import DEGREE, POINTS, Mesh
 from delaycc.engine.periodic.piecewise import Periodic, adapt
+from delaycc.engine.periodic.winding import Wound
 from delaycc.engine.switched.itinerary import RAMP
 
 # An echo is smoother after each delay. After this many, refining the mesh copes with it.
@@ -69,23 +70,22 @@ class Kicks:
         """The interval of each kick's ramp."""
         return mesh.intervals((self.starts + 1.5 * RAMP) * mesh.period) % mesh.widths.size
 
-    def jumps(self, profile: Periodic, winding: Array | None) -> Array:
+    def jumps(self, orbit: Wound) -> Array:
         """The jumps that an orbit gets, with the shape (kicks, n)."""
-        times = self.starts * profile.period
-        values = self.grid.values(times, self.grid.taps(profile, times, winding))
+        times = self.starts * orbit.profile.period
+        values = self.grid.values(times, self.grid.taps(orbit.profile, times, orbit.winding))
         return values.reshape(-1, self.field.size, times.size)[self.blocks, :, range(times.size)]
 
-    def linearized(
-        self, profile: Periodic, winding: Array | None, mesh: Mesh, layout: Layout, entries: Array
-    ) -> tuple[Layout, Array]:
+    def linearized(self, orbit: Wound, layout: Layout, entries: Array) -> tuple[Layout, Array]:
         """A field's entries (entries, nodes) with those of the ramps, which read from before them.
 
         A deviation y jumps by ∇J · y⁻, so a ramp of the width w has the entries ∇J / w.
         """
-        grid, times, ramps = self.grid, self.starts * profile.period, self.ramps(mesh)
+        mesh = orbit.profile.mesh
+        grid, times, ramps = self.grid, self.starts * mesh.period, self.ramps(mesh)
         outputs, taps = grid.pattern
         blocks, rows = np.divmod(outputs, self.field.size)
-        slopes = grid.derivatives(times, grid.taps(profile, times, winding))[1]
+        slopes = grid.derivatives(times, grid.taps(orbit.profile, times, orbit.winding))[1]
         values = np.zeros((rows.size, mesh.widths.size))
         values[:, ramps] = np.where(blocks[:, None] == self.blocks, slopes, 0) / mesh.widths[ramps]
         wider = Layout(

@@ -15,6 +15,8 @@ _STIFFNESS = 1.0
 _RIDGE = 1e-6
 # An interval keeps at least this part of its width in one step.
 _LEAST_WIDTH = 0.2
+# In an interval below this part of the period, a slope is rounding noise or stands for a jump.
+_NARROW = 1e-9
 # A knot is the edge that lies within this part of the period of it.
 _ON_KNOT = 1e-13
 
@@ -28,6 +30,13 @@ def sharpness(profile: Periodic, scale: Array) -> float:
     )
     steep, wide = (mesh.weights @ ((one / scale) ** 2).sum(axis=1) for one in (slopes, deviations))
     return float(np.sqrt(steep / (wide + 1e-300)) * profile.period / (2 * np.pi))
+
+
+def speeds_of(profile: Periodic) -> Array:
+    """The slope at the nodes, as (nodes, states). It is 0 in the ramp of a kick."""
+    mesh = profile.mesh
+    narrow = mesh.widths.repeat(DEGREE)[:, None] < _NARROW * mesh.period
+    return np.where(narrow, 0.0, profile.derivative()(mesh.inner_nodes))
 
 
 class LayerMotion:

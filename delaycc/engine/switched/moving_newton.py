@@ -24,7 +24,7 @@ from delaycc.engine.periodic.orbits import Family, Orbit, Plane, state_units
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.switched.itinerary import RAMP
 from delaycc.engine.switched.kicks import Knots
-from delaycc.engine.switched.layers import LayerMotion
+from delaycc.engine.switched.layers import LayerMotion, speeds_of
 
 # An edge that refinement has made is dropped if it is this part of the period from a knot.
 _CROWDING = 1e-7
@@ -148,7 +148,7 @@ class MovingNewton(Newton):
     def _with_ramps(self, trial: Orbit, slopes: Array) -> Array:
         if trial.kicks is None:
             return slopes
-        jumps = trial.kicks.jumps(trial.profile, trial.winding).T
+        jumps = trial.kicks.jumps(trial).T
         slopes = slopes.reshape(len(slopes), -1, DEGREE).copy()
         slopes[:, trial.kicks.ramps(self._unit)] = jumps[..., None] / (RAMP * trial.profile.period)
         return slopes.reshape(len(slopes), -1)
@@ -156,16 +156,13 @@ class MovingNewton(Newton):
     def _linearized(self, orbit: Orbit) -> tuple[Array, Collocation, Array]:
         grid, profile, mesh = orbit.grid, orbit.profile, orbit.profile.mesh
         self._trial_mesh = self._unit
-        speeds = Periodic(self._unit, profile.series).derivative()(self._unit.inner_nodes)
-        self._speeds = np.where(self._unit.widths.repeat(DEGREE)[:, None] < _CROWDING, 0.0, speeds)
+        self._speeds = speeds_of(Periodic(self._unit, profile.series))
         if self.family.layers:
             self._motion = LayerMotion(self._unit, self._speeds, self.scale, self._knots.edges)
         if orbit.kicks is None:
             return super()._linearized(orbit)
         slopes, entries = grid.derivatives(mesh.nodes, orbit.taps(mesh.nodes))
-        layout, entries = orbit.kicks.linearized(
-            profile, orbit.winding, mesh, layout_of(grid, self.scale), entries
-        )
+        layout, entries = orbit.kicks.linearized(orbit, layout_of(grid, self.scale), entries)
         slopes = self._with_ramps(orbit, slopes)
         require_finite(slopes, entries)
         return slopes, Collocation(mesh, layout, entries), np.empty((0, *self._values.shape))

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from delaycc.analysis.entrainment.levels import transients
+from delaycc.analysis.entrainment.levels.averaged import AveragedLevel
 from delaycc.analysis.entrainment.levels.level import SUPPRESSED
 from delaycc.analysis.entrainment.levels.orbits import GUESS_TOLERANCE, OrbitLevel, with_profiles
 from delaycc.analysis.entrainment.solutions import (
@@ -23,7 +24,7 @@ from delaycc.analysis.entrainment.solutions import (
 from delaycc.analysis.entrainment.waveform import TURN
 from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import Array, cached
-from delaycc.engine.branches.continuation import Gap, Limits, Point, between
+from delaycc.engine.branches.continuation import Gap, Limits, Point, Steps, between
 from delaycc.engine.branches.crossings import CrossingOrbits
 from delaycc.engine.branches.kicked import KickedOrbits
 from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
@@ -33,7 +34,10 @@ from delaycc.engine.periodic.orbits import Family, Orbit, state_units
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.switched.fitting import fit_across_jumps
 from delaycc.engine.switched.kicks import Kicks
+from delaycc.engine.switched.layers import sharpness
 from delaycc.errors import ConvergenceError, LimitError
+from delaycc.reduction.frames.frame import Frame
+from delaycc.stages.cycle import solved_cycle
 
 # If a jump puts kinks into a distributed delay, its quadrature converges slowly, and an orbit is
 # solved only to this part of its swing.
@@ -55,12 +59,22 @@ _MUCH_NEARER = 0.5
 # Turning an orbit can move it this far along its branch, since Newton's method fixes the angle in
 # another way. Within that, only the distance across the branch counts.
 _TURNING_ERROR = 2e-3
+# Kicks give a long and winding branch. It is followed in the phase from this sharpness of the cycle
+# on, if its multipliers are below the second number, so that the phase does not turn back.
+_RELAXING, _FORGETS = 2.0, 0.01
+# Orbits with layers are costly, and a branch that needs shorter steps in the phase has a canard.
+_STEPS_IN_PHASE = Steps(first=0.2, largest=0.3, smallest=1e-3, most=200)
 
 
 class FullLevel(OrbitLevel):
     """The unknowns are the model's own states, and the rates at which a modulated wave turns."""
 
     name = "dde"
+
+    def __init__(self, guide: AveragedLevel, strength: float, window: tuple[float, float]) -> None:
+        super().__init__(guide, strength, window)
+        if isinstance(self.problem, PhasedOrbits):
+            self.steps = _STEPS_IN_PHASE
 
     def solution(self, point: Point[OrbitWithTangent], ratio: float) -> FullOrbit:
         orbit, forced = point.solution.orbit, self.forced
@@ -99,7 +113,7 @@ class FullLevel(OrbitLevel):
         if family.breaks is not None and self.field_at(self.numbers(1))[0].distributed:
             plain = replace(plain, tolerance=_KINKED_TOLERANCE)
         family = self._with_kicks(family)
-        if has_layers(self.frame):
+        if has_layers(self.frame) or (family.kicks is not None and _is_relaxing(self.frame)):
             return self._phased(family, cycle.profile, scale, plain.tolerance)
         scale = scale * speed * self.forced.spacing / TURN
         if cycle.itinerary is not None:
@@ -323,6 +337,15 @@ class FullLevel(OrbitLevel):
             return float(np.fft.irfft(np.append(0, products)).max())
 
         return likeness(turns) > likeness(self.turns)
+
+
+def _is_relaxing(frame: Frame) -> bool:
+    """Whether the cycle is somewhat steep, and forgets a kick within a turn but for its phase."""
+    cycle = frame.orbit
+    others = np.abs(solved_cycle(frame.cycle).multipliers.values[cycle.unit_multipliers :])
+    if cycle.generators or others.max(initial=0) > _FORGETS:
+        return False
+    return sharpness(cycle.profile, cycle.scale) > _RELAXING
 
 
 def _by_fractions(state: Solution) -> Callable[[Array], Array]:

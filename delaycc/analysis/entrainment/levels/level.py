@@ -45,7 +45,7 @@ class Level(ABC):
     """
 
     name: ClassVar[str]
-    steps: ClassVar[Steps]
+    steps: Steps
     # Why a branch ends at the pole of the frame, as a clause.
     pole_end: ClassVar[str] = ""
     # The sign of an exponent is not known if it is smaller than this, over the cycle's period.
