@@ -148,11 +148,11 @@ def _limit_of_pulses(
     marked = size.xreplace({state: mark})
     rate = marked.diff(mark)
     if moving == {state} and not rate.has(mark):
-        growth = sp.exp(area * rate) - 1
+        gain = sp.exp(area * rate) - 1
         if marked.xreplace({mark: sp.S.Zero}) == 0:
-            return state * growth
+            return state * gain
         if not rate.has(t):
-            return size * sp.Piecewise((area, sp.Eq(rate, 0)), (growth / rate, True))
+            return size * sp.Piecewise((area, sp.Eq(rate, 0)), (gain / rate, True))
     names = ", ".join(sorted(map(str, changed)))
     raise ModelError(
         f"An impulse of {names} moves {', '.join(sorted(map(str, moving)))}, on which its own "

@@ -62,8 +62,8 @@ _TURNING_ERROR = 2e-3
 # Kicks give a long and winding branch. It is followed in the phase from this sharpness of the cycle
 # on, if its multipliers are below the second number, so that the phase does not turn back.
 _RELAXING, _FORGETS = 2.0, 0.01
-# Orbits with layers are costly, and a branch that needs shorter steps in the phase has a canard.
-_STEPS_IN_PHASE = Steps(first=0.2, largest=0.3, smallest=1e-3, most=200)
+# Orbits with layers are costly, so their branches take long steps, and turn further in each.
+_STEPS_IN_PHASE = Steps(first=0.2, largest=0.4, smallest=1e-4, turn=0.6, most=300)
 
 
 class FullLevel(OrbitLevel):

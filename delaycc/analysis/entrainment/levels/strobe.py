@@ -44,10 +44,10 @@ class Strobe:
         """(ψ, R) over the period of a locked state. It jumps at each impulse."""
         forced, (cycles, beats) = self._forced, self._forced.locking
         period, past = forced.period(start[-1]), self._run(start, beats).past
-        growth = cycles * self._frame.period / period * np.eye(self._units.size)[0]
+        ramp = cycles * self._frame.period / period * np.eye(self._units.size)[0]
 
         def attempt(mesh: Mesh) -> tuple[Periodic, Array]:
-            values = states_at(past, mesh.nodes) - np.outer(mesh.nodes, growth)
+            values = states_at(past, mesh.nodes) - np.outer(mesh.nodes, ramp)
             fitted = Periodic.from_nodes_alone(mesh, values)
             return fitted, (fitted.tails()[0] / self._units).max(axis=1)
 
