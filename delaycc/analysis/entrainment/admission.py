@@ -11,7 +11,7 @@ from delaycc.engine.periodic.orbits import Orbit
 from delaycc.errors import ModelError
 from delaycc.model.events import expressions_of
 from delaycc.model.model import Model, states_of
-from delaycc.model.reads import Rate, is_window
+from delaycc.model.reads import is_window
 from delaycc.model.sharing import nodes_of
 from delaycc.reduction.frames.frame import Frame
 from delaycc.stages.symmetry import keeps_symmetry
@@ -36,8 +36,7 @@ def require_modulable(model: Model, cycle: Orbit, parameters: Collection[sp.Symb
     nodes = list(nodes_of(*model.rhs))
     places = {
         "a threshold delay": list(states_of(model).thresholds.values()),
-        "a distributed delay": [node for node in nodes if is_window(node)],
-        "the delay of a neutral term": [node for node in nodes if isinstance(node, Rate)],
+        "a kernel without an end": [n for n in nodes if is_window(n) and n.limits[0].has(sp.oo)],
         "an event": [part for event in model.events for part in expressions_of(event)],
     }
     if cycle.itinerary is not None:

@@ -15,9 +15,9 @@ from delaycc.analysis.entrainment.admission import (
     require_modulable,
     require_symmetry,
 )
+from delaycc.analysis.entrainment.modulation import modulation
 from delaycc.analysis.entrainment.pulses import TURN as TURN
 from delaycc.analysis.entrainment.pulses import Impulse, impulse_at, separated
-from delaycc.codegen.derivation.symbolic import derivative
 from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.grid import GridField, with_reach
@@ -30,7 +30,7 @@ from delaycc.engine.search.cycles import orbit_jumps
 from delaycc.errors import DelayccError, ModelError
 from delaycc.model.arguments import ExpressionLike
 from delaycc.model.model import Model, states_of
-from delaycc.model.reads import Rate, reads_of
+from delaycc.model.reads import reads_of
 from delaycc.model.symbols import fresh_name, t, theta
 from delaycc.model.tables import Lookup
 from delaycc.model.values import as_expression
@@ -85,7 +85,9 @@ class Waveform:
         self.linear, modulated = self._parts({k: e for k, e in smooth.items() if e != 0})
         self.terms = tuple(self.strength * term for term in self.linear)
         if modulated:
-            self._modulate(modulated)
+            terms, slopes = modulation(model, modulated, self.strength, cycle.period)
+            self.terms = tuple(map(sp.Add, self.terms, terms))
+            self.linear = tuple(map(sp.Add, self.linear, slopes))
         found = (self._impulse(angle, sizes, modulated) for angle, sizes in pulses.items())
         self.impulses = tuple(one for one in found if any(size != 0 for size in one.sizes))
         if not (self.impulses or any(term.has(self.angle) for term in self.linear)):
@@ -174,27 +176,6 @@ class Waveform:
                 "theta there. To modulate a delay, make its parameter a key of the waveform."
             )
         return value.xreplace(dict.fromkeys(angles, self.angle))
-
-    def _modulate(self, modulated: Mapping[sp.Symbol, sp.Expr]) -> None:
-        model, size = self.model, sp.Function(self.strength.name)(t)
-
-        def motion(read: sp.Expr) -> sp.Expr:
-            """How a read changes with the strength. It moves along the past if its time does."""
-            if read == size:
-                return sp.S.One
-            if not (isinstance(read, AppliedUndef) and read.has(size)):
-                return sp.S.Zero
-            return Rate(read) * derivative(read.args[0], motion)
-
-        moved = {parameter: parameter + size * change for parameter, change in modulated.items()}
-        terms, linear = list(self.terms), list(self.linear)
-        for i, rhs in enumerate(model.rhs):
-            affected = sp.Add(*(term for term in sp.Add.make_args(rhs) if term.has(*moved)))
-            changed = affected.xreplace(moved)
-            slope = derivative(changed, motion)
-            terms[i] += changed.xreplace({size: self.strength}) - affected
-            linear[i] += slope.xreplace({size: sp.S.Zero})
-        self.terms, self.linear = tuple(terms), tuple(linear)
 
     def _on_grid(self, expressions: list[sp.Expr], angle: sp.Expr = t, at: float = 0) -> GridField:
         """The expressions with the angle as the grid's time, or else as a constant."""
