@@ -32,6 +32,8 @@ _CROWDING = 1e-7
 _SMOOTH = 1e-13
 # An edge of a guess gives way to a knot that is within this part of an interval beside it.
 _GIVES_WAY = 0.3
+# A step is short if it moves no echo by this part of the period.
+_SHORT = 1e-3
 
 
 class MovingNewton(Newton):
@@ -64,6 +66,7 @@ class MovingNewton(Newton):
         # These hold the slope at the nodes and the motion of layers, from one linearization on.
         self._speeds = np.zeros((1, 1))
         self._motion: LayerMotion | None = None
+        self._trusted = False
         super().__init__(family, start, numbers, plane)
         self._guess = given
 
@@ -94,13 +97,25 @@ class MovingNewton(Newton):
         if self._motion is not None:
             edges = self._motion.moved(edges, values - self._values)
         self._trial_mesh = Mesh(edges)
-        return values + self._speeds * (self._trial_mesh.nodes - self._unit.nodes)[:, None]
+        moves = self._trial_mesh.nodes - self._unit.nodes
+        return np.asarray(values + self._speeds * moves[:, None])
 
     def _trial(self, values: Array, numbers: Array) -> Orbit:
         kicks = None if self.family.kicks is None else self.family.kicks(numbers)
         return replace(super()._trial(values, numbers), kicks=kicks)
 
     def _residual_at(self, values: Array, numbers: Array) -> tuple[Array, Array]:
+        """Once an echo has left its edge, a node reads the wrong side of a kick.
+
+        That error would dwarf a short step, which is therefore taken on trust.
+        """
+        residual, excess = self._carried_residual(values, numbers)
+        knots, period = self._knots, self.family.problem(numbers)[1]
+        short = knots.lags.max(initial=0) * abs(1 / period - 1 / knots.period) < _SHORT
+        self._trusted = short and (knots.crowded or not knots.shifts(period)[1])
+        return (0 * residual if self._trusted else residual), excess
+
+    def _carried_residual(self, values: Array, numbers: Array) -> tuple[Array, Array]:
         return super()._residual_at(self._carry(values, numbers), numbers)
 
     def _place(self, values: Array, numbers: Array) -> None:
@@ -112,6 +127,8 @@ class MovingNewton(Newton):
             if old.crowded or not followed:
                 values = self._remade(values, numbers)
                 self._step = max(self._step, float(np.abs(shifts).max()))
+        if self._trusted:
+            self._step, self._trusted = np.inf, False
         self._trial_mesh, self._speeds, self._motion = self._unit, np.zeros((1, 1)), None
         super()._place(values, numbers)
 
@@ -192,7 +209,7 @@ class MovingNewton(Newton):
         step = PARAMETER_STEP * self.family.units * (np.arange(self.numbers.size) == j)
         if not self._knots.shifts(self.family.problem(self.numbers + step)[1])[1]:
             step = -step
-        there = self._residual_at(self._values, self.numbers + step)
+        there = self._carried_residual(self._values, self.numbers + step)
         return (there[0] - here[0]) / step[j], (there[1] - here[1]) / step[j]
 
     def tangent(self) -> tuple[Periodic, Array]:
