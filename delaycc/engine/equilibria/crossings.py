@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from delaycc.engine.branches.continuation import Point, locate
 from delaycc.engine.branches.zeros import Zero, Zeros
 from delaycc.engine.equilibria.characteristic import Characteristic
 from delaycc.engine.equilibria.equations import Equations
-from delaycc.engine.equilibria.polishing import converged, steps_to_roots
+from delaycc.engine.equilibria.polishing import Root, converged, steps_to_roots
 from delaycc.engine.equilibria.roots import Rightmost, rightmost
 from delaycc.errors import ConvergenceError
 
@@ -111,8 +111,9 @@ class Crossings:
         guesses = None
         if near is not None:
             along = self._problem.gap(near.point, point).along
-            guesses = np.append(near.values + along * near.velocities, known)
-        roots = rightmost(equation, count, unstable=True, guesses=guesses, patient=False)
+            values = np.append(near.values + along * near.velocities, known)
+            guesses = replace(near.roots, roots=tuple(Root(value, 1, 0.0) for value in values))
+        roots = rightmost(equation, count, unstable=True, nearby=guesses, patient=False)
         others = roots.without(known)
         values = np.array([root.value for root in others.roots], dtype=complex)
         radii = np.array([root.radius for root in others.roots])

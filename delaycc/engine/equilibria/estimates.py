@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -26,8 +27,8 @@ _TERMS = 24
 _REACH = 22.0
 # A larger operator is projected on a Krylov space of this dimension.
 _KRYLOV = 72
-# A Ritz value counts if its residual is below this share of it.
-_CONVERGED = 1e-4
+# A Ritz value counts if its residual is below the first share of it, and roughly below the second.
+_CONVERGED, _ROUGH = 1e-4, 0.1
 
 
 def is_large(equation: Characteristic) -> bool:
@@ -35,13 +36,24 @@ def is_large(equation: Characteristic) -> bool:
     return equation.size * _TERMS > _KRYLOV
 
 
-def near(equation: Characteristic, shift: complex) -> tuple[Array, float]:
-    """Estimates of the roots near `shift`, and the distance within which few should be missing."""
+class Estimates(NamedTuple):
+    """Estimates of `roots`, of which few should be missing within the distance `reach`.
+
+    The `rough` ones include these, and also show where roots lie too close together to be parted.
+    """
+
+    roots: Array
+    rough: Array
+    reach: float
+
+
+def near(equation: Characteristic, shift: complex) -> Estimates:
+    """Estimates of the roots near `shift`."""
     n = equation.size
     span = equation.memory(shift.real) or 1 / equation.rate
     inverse = solved_each(equation.at(np.array([shift]), 0)[0], np.eye(n)[None])[0]
     if not np.isfinite(inverse).all():
-        return np.empty(0, dtype=complex), 0.0
+        return Estimates(np.empty(0, dtype=complex), np.empty(0, dtype=complex), 0.0)
     # The tail beyond the memory is read at its end.
     places = np.maximum(1 - 2 * equation.lags / span, -1)
     values = np.cos(np.arange(_TERMS + 1)[:, None] * np.arccos(places))
@@ -59,15 +71,17 @@ def near(equation: Characteristic, shift: complex) -> tuple[Array, float]:
 
     reach = _REACH / span
     if is_large(equation):
-        inverses, complete = _ritz_values(apply, n, inverse.dtype)
-        reach = min(reach, 1 / complete)
+        inverses, errors = _ritz_values(apply, n, inverse.dtype)
+        reach = min(reach, 1 / np.abs(inverses[errors >= _CONVERGED]).max(initial=1e-300))
     else:
         matrix = np.kron(integral[:-1], np.eye(n)).astype(inverse.dtype)
         constants = inverse @ (equation.combined(reads) - np.eye(n))
         matrix[:n] += np.hstack(constants + integral[-1][:, None, None] * np.eye(n))
         inverses = np.linalg.eigvals(matrix)
-    inverses = inverses[np.abs(inverses) * _REACH > span]
-    return (shift + 1 / inverses).astype(complex), reach
+        errors = np.zeros(inverses.size)
+    followed = np.abs(inverses) * _REACH > span
+    roots, errors = (shift + 1 / inverses[followed]).astype(complex), errors[followed]
+    return Estimates(roots[errors < _CONVERGED], roots[errors < _ROUGH], float(reach))
 
 
 @cache
@@ -76,8 +90,8 @@ def _integral() -> Array:
     return np.asarray(chebyshev.chebint(np.eye(_TERMS), lbnd=1))
 
 
-def _ritz_values(apply: Callable[[Array], Array], n: int, kind: np.dtype) -> tuple[Array, float]:
-    """Arnoldi's converged eigenvalues, and the size of the largest that has not converged."""
+def _ritz_values(apply: Callable[[Array], Array], n: int, kind: np.dtype) -> tuple[Array, Array]:
+    """Arnoldi's eigenvalues, and the residual of each as a share of its size."""
     basis = np.zeros((_KRYLOV + 1, _TERMS * n), dtype=kind)
     projected = np.zeros((_KRYLOV + 1, _KRYLOV), dtype=kind)
     basis[0, :n] = np.random.default_rng(0).normal(size=n)
@@ -92,5 +106,4 @@ def _ritz_values(apply: Callable[[Array], Array], n: int, kind: np.dtype) -> tup
         projected[k + 1, k] = np.linalg.norm(image)
         basis[k + 1] = image / (projected[k + 1, k] + 1e-300)
     values, vectors = np.linalg.eig(projected[:-1])
-    converged = np.abs(projected[-1, -1] * vectors[-1]) < _CONVERGED * np.abs(values)
-    return values[converged], float(np.abs(values[~converged]).max(initial=1e-300))
+    return values, np.abs(projected[-1, -1] * vectors[-1]) / (np.abs(values) + 1e-300)

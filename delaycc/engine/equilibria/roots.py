@@ -16,7 +16,7 @@ from delaycc import limits
 from delaycc.engine.arrays import Array
 from delaycc.engine.equilibria.characteristic import Characteristic
 from delaycc.engine.equilibria.counting import Count, Counter, pole_sums
-from delaycc.engine.equilibria.estimates import is_large, near
+from delaycc.engine.equilibria.estimates import Estimates, is_large, near
 from delaycc.engine.equilibria.polishing import Root, polished
 from delaycc.errors import ConvergenceError
 
@@ -28,7 +28,9 @@ _FIRST_SHIFT = 0.1173
 # The length of a line is the angle by which the longest delay turns along it. The first is at most
 # this long, or has the second length if too few roots are known. Each later one may be longer by
 # the factor.
-_FIRST_LENGTH, _EXPLORING_LENGTH, _LENGTH_GROWTH = 400.0, 12.0, 6.0
+_FIRST_LENGTH, _EXPLORING_LENGTH, _LENGTH_GROWTH = 400.0, 40.0, 6.0
+# A line that moves away from the axis by degrees does so by this factor.
+_LINE_GROWTH = 3.0
 # Roots that do not decide stability are given up beyond these lengths, with and without patience.
 _PATIENT_LENGTH, _HASTY_LENGTH = 3e4, 1e3
 # Those that do may take this length, over the numbers in a matrix, and at least the second.
@@ -43,7 +45,9 @@ _SPARE = 3
 # With more roots missing than this, the line is moved as soon as so many tries find no better ones.
 _FEW_MISSING, _TRIES = 12, 2
 # A large equation is first searched at this many heights, and then so often beside its best root.
-_HEIGHTS, _CLIMBS = 6, 6
+_HEIGHTS, _CLIMBS = 6, 10
+# Each of those shifts lies right of that root by this share of the last one's distance from it.
+_CLOSING = 0.25
 # Roots far from the line are sought beside this many of its points.
 _FIRST_POINTS = 200
 # Each round lengthens the line or moves it to the right, and few are ever needed.
@@ -99,17 +103,17 @@ def rightmost(
     count: int,
     *,
     unstable: bool = False,
-    guesses: Array | None = None,
+    nearby: Rightmost | None = None,
     patient: bool = True,
 ) -> Rightmost:
     """At least `count` roots, or with `unstable` every one that grows and `count` more.
 
     There are fewer if the equation has no more, or no more right of its chain or of its
-    `lowest_rate`. The result always decides stability. `guesses` are the roots of a nearby
-    equation. A search that is not `patient` gives up sooner on roots that decay.
+    `lowest_rate`. The result always decides stability. `nearby` has guesses at the roots and
+    the cutoff. A search that is not `patient` gives up sooner on roots that decay.
     """
     with np.errstate(all="ignore"):
-        return _Search(equation.loops(), count, unstable).run(guesses, patient)
+        return _Search(equation.loops(), count, unstable).run(nearby, patient)
 
 
 def uncounted(equation: Characteristic, count: int) -> Rightmost:
@@ -139,18 +143,22 @@ class _Search:
     def _equation(self) -> Characteristic:
         return self._counter.equation
 
-    def run(self, guesses: Array | None, patient: bool) -> Rightmost:
-        if guesses is not None and self._equation.delayed.any() and not is_large(self._equation):
-            self._add(guesses, self._floor)
+    def run(self, nearby: Rightmost | None, patient: bool) -> Rightmost:
+        if not patient:
+            # Near its lowest rate a kernel's whole tail counts, which is costly.
+            self._floor = max(self._floor, self._equation.lowest_rate / 2)
+        if nearby is not None and self._equation.delayed.any() and not is_large(self._equation):
+            self._add(np.array([root.value for root in nearby.roots], dtype=complex), self._floor)
         if self.line() == self._floor:
             self.begin()
-        allowed = _EXPLORING_LENGTH if self.line() == self._floor else _FIRST_LENGTH
+        allowed = _FIRST_LENGTH if self.line() > self._floor else _EXPLORING_LENGTH
+        first_line = min(-_MARGIN * self._rate, math.inf if nearby is None else nearby.cutoff)
         cutoff = math.inf
         for _ in range(_MOST_ROUNDS):
             wanted = self.line()
             if self._unstable and wanted == self._floor and self._roots:
                 # Roots may crowd beside the axis, so the line moves away from it by degrees.
-                wanted = max(wanted, _LENGTH_GROWTH * min(cutoff, -_MARGIN * self._rate))
+                wanted = max(wanted, min(_LINE_GROWTH * cutoff, first_line))
             line, height = self._affordable(wanted, cutoff, allowed)
             if line < cutoff:
                 if not self._completed(line, height):
@@ -222,7 +230,7 @@ class _Search:
             left, right = right, 2 * right
             height, length = measured(right)
         for _ in range(_HALVINGS):
-            if length > allowed / 2:
+            if length > allowed / 3:
                 break
             middle = (left + right) / 2
             trial = measured(middle)
@@ -240,26 +248,33 @@ class _Search:
             self._add(self._counter.eigenvalues, self._floor, best_only=True)
             return
         first = max(self._floor, 0) + _FIRST_SHIFT * self._rate
-        found, reach = self._near(first)
-        if is_large(equation):
-            found = self._climbed(found, first, reach)
-        self._add(found, self._floor, best_only=True)
+        found = self._near(first)
+        estimates = self._climbed(first, found) if is_large(equation) else found.roots
+        self._add(estimates, self._floor, best_only=True)
         self._add(self._counter.eigenvalues, max(self.line(), -self._rate), best_only=True)
 
-    def _climbed(self, found: Array, first: float, reach: float) -> Array:
-        """More estimates, since those nearest to the origin need not be the rightmost."""
-        top = min(self._counter.height(first), _FIRST_LENGTH * self._rate)
-        heights = np.linspace(0, top, 1 + min(_HEIGHTS, int(top / (reach + 1e-300))))
-        found = np.concatenate([found, *(self._near(first + 1j * up)[0] for up in heights[1:])])
-        for _ in range(_CLIMBS if found.size else 0):
-            best = found[np.argmax(found.real)]
-            more, reach = self._near(best + _FIRST_SHIFT * reach)
-            found = np.concatenate([more, found])
-            if not (more.real > best.real + _MARGIN * reach).any():
-                break
-        return found
+    def _climbed(self, first: float, found: Estimates) -> Array:
+        """More estimates, since those nearest to the origin need not be the rightmost.
 
-    def _near(self, shift: complex) -> tuple[Array, float]:
+        The shift closes in on the rightmost rough one, until the roots there are parted.
+        """
+        top = min(self._counter.height(first - self._rate / 2), _FIRST_LENGTH * self._rate)
+        heights = np.linspace(0, top, 1 + min(_HEIGHTS, int(top / (found.reach + 1e-300))))
+        tries = [(complex(first), found)]
+        tries += [(shift, self._near(shift)) for shift in first + 1j * heights[1:]]
+        shift, found = max(tries, key=lambda one: one[1].rough.real.max(initial=-math.inf))
+        for _ in range(_CLIMBS):
+            if not found.rough.size:
+                break
+            best = found.rough[np.argmax(found.rough.real)]
+            if best in found.roots and abs(best - shift) < found.reach / 2:
+                break
+            shift = best + _CLOSING * min(abs(best - shift), self._rate)
+            found = self._near(shift)
+            tries.append((shift, found))
+        return np.concatenate([one.roots for _, one in tries[::-1]])
+
+    def _near(self, shift: complex) -> Estimates:
         self._resolve(abs(shift))
         return near(self._equation, shift if shift.imag else shift.real)
 
@@ -335,9 +350,9 @@ class _Search:
         for distance in (0, *4.0 ** np.arange(-1, 4)):
             pending = points[: _FIRST_POINTS if distance else None] + distance * self._rate
             while pending.size:
-                estimates, reach = self._near(complex(pending[0]))
-                yield estimates
-                pending = pending[np.abs(pending - pending[0]) > reach / 2]
+                found = self._near(complex(pending[0]))
+                yield found.roots
+                pending = pending[np.abs(pending - pending[0]) > found.reach / 2]
 
 
 def _not_found() -> ConvergenceError:
