@@ -91,6 +91,15 @@ def test_all_three_of_a_bistable_model_with_the_historys_first():
     assert [each.stable for each in found] == [True, False, True]
 
 
+def test_all_three_of_a_switch_in_molar_units_with_no_history():
+    switch = Model(
+        {x: 1e-12 + a * x(t - 5) ** 4 / (b**4 + x(t - 5) ** 4) - x(t)}, {a: 4e-9, b: 1e-9}
+    )
+    nanomolar = np.roots([-1, 4.001, 0, 0, -1, 0.001])
+    exact = np.sort(nanomolar.real[nanomolar.imag == 0])
+    assert [1e9 * each.state[0] for each in equilibria(switch)] == pytest.approx(exact, rel=1e-11)
+
+
 def test_angles_count_modulo_a_turn():
     model = dc.load_model("pll")
     found = equilibria(model.with_parameters(w=0.5))

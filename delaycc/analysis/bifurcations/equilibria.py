@@ -132,7 +132,8 @@ def equilibria(
     Warns
     -----
     DelayccWarning
-        If a later equilibrium is left out for its kink or jump, or one is not isolated.
+        If a later equilibrium is left out for its kink or jump, or one is not isolated, or its
+        stability rests on a bound for several neutral delays.
 
     Examples
     --------
@@ -200,6 +201,13 @@ def equilibrium_of(
     found = rightmost(linear, count + isolation.zeros).without([0j] * isolation.zeros)
     roots = np.concatenate([np.zeros(trivial), found.values])
     cutoff = float(roots[count:].real.max(initial=found.cutoff))
-    if not linear.loops().delayed.any() and roots.size + isolation.held == linear.size <= count:
+    loops = linear.loops()
+    if found.chain >= 0 and not found.unstable and loops.neutral_delays > 1:
+        warn(
+            f"The equilibrium {state_text(system, linear.state)} counts as unstable, since its "
+            "neutral terms together may amplify rapid ripples. With several neutral delays that is "
+            "judged by the sizes of the coefficients, and at these very delays it may be stable."
+        )
+    if not loops.delayed.any() and roots.size + isolation.held == linear.size <= count:
         cutoff = -np.inf
     return Equilibrium(system, linear.state, roots[:count], found.stable, trivial, cutoff)

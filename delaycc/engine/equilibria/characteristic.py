@@ -62,6 +62,11 @@ class Characteristic:
         """Whether each group reads a derivative."""
         return np.asarray(self._grouping[0].imag > 0)
 
+    @property
+    def neutral_delays(self) -> int:
+        """How many different delays its derivatives are read at."""
+        return int(self.neutral.sum())
+
     @cached
     def delayed(self) -> Array:
         """Whether each group reads anything but the present state."""

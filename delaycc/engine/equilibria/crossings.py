@@ -37,8 +37,13 @@ _SHORTEST, _MOST_HALVINGS, _FOR_EACH_ROOT = 1e-5, 200, 8
 # A located root is on the axis to within this share of its change over the step.
 _LOCATED = 1e-6
 # The corrector is singular at a branch point, which is interpolated from points at these distances.
-_BESIDE = 1e-3 * np.array([-2.5, -1.5, -0.5, 0.5, 1.5, 2.5])
-_MOST_INTERPOLATIONS = 6
+_BESIDE = np.array([-2.5, -1.5, -0.5, 0.5, 1.5, 2.5])
+# Their unit is the first of these. A root may meet another nearby, and is then not smooth, so for a
+# root it is a tenth of the step, held between the other two.
+_SPACING, _ROOT_SPACINGS = 1e-3, (3e-6, 1e-4)
+_MOST_INTERPOLATIONS = 8
+# An interpolated coordinate below this is 0.
+_ROUNDING = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +185,8 @@ class Crossings:
             return root_at(point).real
 
         if first.imag == 0 or last.imag == 0:
-            return Crossing(self.interpolated(start.point, end.point, test), 0.0, change)
+            spacing = float(np.clip(length / 10, *_ROOT_SPACINGS))
+            return Crossing(self.interpolated(start.point, end.point, test, spacing), 0.0, change)
         point = zero_of(problem, start.point, end.point, test)
         root = root_at(point)
         if abs(root.real) > _LOCATED * abs((last - first).real):
@@ -188,26 +194,28 @@ class Crossings:
         return Crossing(point.solution.values, abs(root.imag), change)
 
     def interpolated(
-        self, start: Point[Zero], end: Point[Zero], test: Callable[[Point[Zero]], float]
+        self,
+        start: Point[Zero],
+        end: Point[Zero],
+        test: Callable[[Point[Zero]], float],
+        spacing: float = _SPACING,
     ) -> Array:
         """The coordinates at which a test changes sign, from points that keep clear of there."""
         length = self._problem.gap(start, end).along
         before, after = test(start), test(end)
         centre = length * before / (before - after)
         for _ in range(_MOST_INTERPOLATIONS):
-            points = [self._problem.advance(start, centre + offset) for offset in _BESIDE]
-            shares = _BESIDE / _BESIDE[-1]
+            points = [self._problem.advance(start, centre + spacing * k) for k in _BESIDE]
             rows = [[test(point), *point.solution.values] for point in points]
-            polynomials = np.polyfit(shares, rows, shares.size - 1)
-            zeros = np.roots(polynomials[:, 0])
-            if not zeros.size:
-                break
-            nearest = zeros[np.argmin(np.abs(zeros))].real
-            if abs(nearest * _BESIDE[-1]) < np.abs(_BESIDE).min() / 2:
-                return np.asarray(np.polyval(polynomials[:, 1:], nearest))
+            polynomials = np.polyfit(_BESIDE, rows, _BESIDE.size - 1)
             slope, value = polynomials[-2:, 0]
-            step = nearest if abs(nearest) < 1 else -value / slope
-            centre = float(np.clip(centre + step * _BESIDE[-1], 0, length))
+            if not slope:
+                break
+            if abs(value / slope) < np.abs(_BESIDE).min() / 2:
+                nearest = min(np.roots(polynomials[:, 0]), key=abs).real
+                coordinates = np.polyval(polynomials[:, 1:], nearest)
+                return np.where(np.abs(coordinates) < _ROUNDING, 0.0, coordinates)
+            centre = float(np.clip(centre - spacing * value / slope, 0, length))
         raise ConvergenceError("The test has no zero there.")
 
 

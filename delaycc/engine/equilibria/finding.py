@@ -22,9 +22,9 @@ from delaycc.engine.symmetry.rotation import Rotation
 _LEVELS = (1.0, 0.0, 0.3, 3.0, 0.1, 10.0, -1.0, 0.01, 100.0, 1e-3, 1e3, -0.1, -10.0)
 _MOST_SIZES = 8
 # So many random starts follow for each state, up to the second number, and within so many decades.
-_RANDOM_FOR_EACH, _MOST_RANDOM, _DECADES = 16, 48, 1.5
+_RANDOM_FOR_EACH, _MOST_RANDOM, _DECADES = 18, 54, 1.0
 # Equilibria often alternate with saddles, which are sought at these shares of the way between two.
-_BETWEEN = (0.5, 0.25, 0.75, 0.1, 0.9, -0.5, 1.5)
+_BETWEEN = (0.5, 0.25, 0.75, 0.1, 0.9, -0.4, 1.4)
 _MOST_PAIRS = 15
 # Each Newton step of a larger model is costly, and so is a quantity with a memory. They get fewer.
 _MANY_STATES, _FEW_STARTS = 30, 14
@@ -39,8 +39,9 @@ _FAR, _LAST_DIGITS, _BLURRED = 1e3, 1e-9, 1e-5
 _SAME = 1e-6
 # A singular equilibrium is isolated if Newton's method returns to it from this far, in units.
 _ASIDE = 1e-2
-# A state below this share of its size elsewhere is measured in that size, and not in its value.
-_SMALL = 0.03
+# A state is measured in its value, but in this share of its size elsewhere if that is a little
+# more. Below the second share it is zero, and is measured in that size.
+_SMALL, _ZERO = 0.1, 1e-13
 
 
 @dataclass(eq=False)
@@ -55,7 +56,8 @@ class Found:
 def units_of(state: Array, seen: Array) -> Array:
     """The unit of each state at an equilibrium, given some states (points, n) of a solution."""
     sizes = np.abs(seen).max(axis=0)
-    sizes = np.where(np.abs(state) > _SMALL * sizes, np.abs(state), sizes)
+    nonzero = np.clip(_SMALL * sizes, np.abs(state), np.abs(state) / _SMALL)
+    sizes = np.where(np.abs(state) > _ZERO * sizes, nonzero, sizes)
     return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
 
@@ -112,6 +114,9 @@ class Finder:
             first, second = (self.found[k].linear.state for k in pair)
             for share in _BETWEEN:
                 self.add(first + share * (second - first), chosen=False)
+                # States that differ by decades are spaced evenly in their logarithms.
+                if (first * second > 0).all() and np.abs(np.log10(second / first)).max() > _DECADES:
+                    self.add(first * (second / first) ** share, chosen=False)
                 tick()
 
     @property
@@ -120,20 +125,22 @@ class Finder:
         has_memory = any(one is not None and one.has_memory for one in quantities)
         return has_memory or self._field.size > _MANY_STATES
 
-    def _starts(self, sizes: Sequence[float]) -> Iterator[Array]:
+    def _starts(self, magnitudes: Sequence[float]) -> Iterator[Array]:
         n = self._field.size
         yield from (level * self.sizes for level in _LEVELS)
-        levels = [size for size in dict.fromkeys([1.0, *sizes]) if 0 < size < math.inf]
+        levels = [size for size in dict.fromkeys([1.0, *magnitudes]) if 0 < size < math.inf]
         yield from (np.full(n, level) for level in levels[:_MOST_SIZES])
         random = np.random.default_rng(0)
         for k in range(min(_RANDOM_FOR_EACH * n, _MOST_RANDOM)):
             # Later starts cover the equilibria that are known too.
-            known = np.abs([self.sizes, *(one.linear.state for one in self.found)]).max(axis=0)
-            if k % 2:
-                yield known * random.uniform(-2, 2, n)
+            states = np.array([self._seen[0], *(one.linear.state for one in self.found)])
+            sizes = np.where(states == 0, self.sizes, np.abs(states))
+            if k % 3 == 0:
+                yield np.maximum(sizes.max(axis=0), self.sizes) * random.uniform(-2, 2, n)
             else:
-                signs = np.where(self._seen[0] < 0, -1, 1)
-                yield signs * known * 10 ** random.uniform(-_DECADES, _DECADES, n)
+                low, high = np.log10([sizes.min(axis=0), sizes.max(axis=0)])
+                decades = random.uniform(low - _DECADES, high + _DECADES)
+                yield np.where(self._seen[0] < 0, -1, 1) * 10**decades
 
     @cached
     def _turns(self) -> Array:
@@ -156,13 +163,25 @@ class Finder:
             ratios = np.maximum(np.abs(start), self.sizes) / scale
             if not turned.any() and np.abs(np.log(ratios)).max() < math.log(_OTHER_SCALE):
                 is_far = (np.abs(state) > _FAR * self.sizes).any()
-                return None if is_far and _is_blurred(linear) else linear
+                return (
+                    None if is_far and _is_blurred(linear) else self._sharpened(linear, conserved)
+                )
         return None
+
+    def _sharpened(self, linear: Linearization, conserved: Quantities | None) -> Linearization:
+        """The equilibrium with the full accuracy of any state that is far below its size."""
+        state, scale = linear.state, linear.layout.scale
+        is_small = (state != 0) & (np.abs(state) * _FAR < scale)
+        if not is_small.any():
+            return linear
+        units = np.where(is_small, np.abs(state), scale)
+        solved = solve_equilibrium(self._field, state, units, conserved)
+        return linear if solved is None else solved[1]
 
     def _known(self, linear: Linearization) -> Found | None:
         """The equilibrium already found that is this one, but for a turn or a symmetry."""
         for old in self.found:
-            scale = np.maximum(np.abs(linear.state), old.linear.layout.scale)
+            scale = np.minimum(linear.layout.scale, old.linear.layout.scale)
             difference = _apart(linear.state, old)
             sizes = np.maximum(np.abs(linear.state), np.abs(old.linear.state))
             if (np.abs(difference) <= _SAME * np.maximum(sizes, _SAME**0.5 * scale)).all():
