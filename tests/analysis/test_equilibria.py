@@ -12,9 +12,7 @@ from matplotlib.figure import Figure
 from scipy.special import lambertw
 
 import delaycc as dc
-from delaycc import Model, t
-from delaycc.analysis.bifurcations.equilibria import equilibria
-from delaycc.analysis.bifurcations.equilibrium_branches import continue_equilibrium
+from delaycc import Model, continue_equilibrium, equilibria, t
 from delaycc.analysis.bifurcations.equilibrium_curves import (
     equilibrium_curve_at,
     follow_equilibrium_curve,

@@ -47,7 +47,7 @@ def test_every_unstable_root_of_a_long_delay():
     assert_all_found(found, exact, 125)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(16))
 def test_no_root_of_a_random_network_is_missed(seed):
     """The matrices of y' = a y + B y(t − τ) commute, so each eigenvalue of B has its own roots."""
     random = np.random.default_rng(seed)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import reprlib
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -179,7 +179,6 @@ def continue_equilibrium(
     name = system.model.parameter(parameter).name
     low, high = checked_bounds(bounds)
     value = system.parameters[name]
-    switches = getattr(start, "kind", "") == BRANCH_POINT and start.parameter == name
     family = family_of(system, state, [name])
     if tracks.damping(family.start) <= 0:
         raise ModelError(
@@ -191,7 +190,7 @@ def continue_equilibrium(
     is_inside = low - _ON_BOUND * (high - low) <= value <= high + _ON_BOUND * (high - low)
     with progress_bar(progress, "continuation") as bar:
         try:
-            if switches:
+            if _is_branch_point(start) and start.parameter == name:
                 chord = _chord(equations, start)
                 track = follow_other_branch(equations, state, value, chord, bar.update)
             else:
@@ -217,10 +216,14 @@ def continue_equilibrium(
     )
 
 
-def _start_of(source: object) -> Equilibrium | EquilibriumPoint:
+def _is_branch_point(start: object) -> TypeGuard[EquilibriumPoint]:
+    return isinstance(start, EquilibriumPoint) and start.kind == BRANCH_POINT
+
+
+def _start_of(source: Any) -> Equilibrium | EquilibriumPoint:
     if isinstance(source, Equilibrium | EquilibriumPoint):
         return source
-    if isinstance(source, list | tuple):
+    if isinstance(source, list):
         if len(source) == 1:
             return _start_of(source[0])
         raise ArgumentError(

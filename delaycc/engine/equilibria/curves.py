@@ -219,7 +219,10 @@ def _cusps(crossings: Crossings, stretch: Stretch) -> list[Row]:
     if heading @ end.solution.tangent[-2:] >= 0:
         return []
     return [
-        Row(crossings.interpolated(start, end, lambda p: heading @ p.solution.tangent[-2:]), CUSP)
+        Row(
+            crossings.interpolated(start, end, lambda p: float(heading @ p.solution.tangent[-2:])),
+            CUSP,
+        )
     ]
 
 

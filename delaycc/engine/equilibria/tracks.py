@@ -98,7 +98,7 @@ def traced(
     """The branch through a point, within the bounds and as far as the model has a meaning."""
     family = equations.family
     field, n = family.start.grid.field, family.scale.size
-    limits = {**between(equations.low, equations.high), **more}
+    limits: dict[str, Limit] = {**between(equations.low, equations.high), **more}
     largest = math.asinh(_LARGEST_STATE)
     limits[_RUNAWAY] = lambda p: largest - np.abs(p.solution.values[:n] * (family.turns == 0)).max()
     if field.neutral:
