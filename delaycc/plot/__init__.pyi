@@ -1,6 +1,7 @@
 from .coupled import interaction as interaction
 from .coupled import order_parameter as order_parameter
 from .coupled import pair_branches as pair_branches
+from .equilibria import roots as roots
 from .fourier import harmonics as harmonics
 from .locking import branches as branches
 from .locking import phase_plane as phase_plane

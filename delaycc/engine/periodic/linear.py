@@ -214,8 +214,16 @@ class LinearDDE:
         projected = ~layout.plain | (np.arange(layout.rows.size) >= self.layout.rows.size)
         rest = self.lowest_rate, self.spacing
         local = None if self.local is None else self.local.of_adjoint()
-        kept = {"local": local, "singular": self.singular, "projected": projected}
-        return _Adjoint(layout, coefficients, shifts, *rest, forward=forward, **kept)
+        return _Adjoint(
+            layout,
+            coefficients,
+            shifts,
+            *rest,
+            local=local,
+            singular=self.singular,
+            forward=forward,
+            projected=projected,
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
