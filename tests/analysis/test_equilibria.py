@@ -236,6 +236,20 @@ def test_a_hopf_curve_ends_at_a_bogdanov_takens_point():
     track = curve(hopf, "b", (-0.3, 1))
     assert track.ends == ("low", "Bogdanov-Takens")
     assert track.parameters[-1] == pytest.approx([0, 0], abs=1e-9)
+    # Beside it ω² = −0.8 b, but for terms of relative size b.
+    arrays = track.parameters, track.states, track.frequency
+    near = equilibrium_curve_at(hopf.system, "a", "b", *arrays, -1e-5)
+    assert near.frequency**2 == pytest.approx([0.8e-5], rel=1e-3)
+
+
+def test_a_curve_of_folds_at_which_a_whole_equation_vanishes():
+    model = Model(
+        {x: a + x(t - 0.3) ** 2, y: (b + x(t)) * y(t) - 2 * y(t - 1)}, {a: -0.01, b: -0.7}
+    )
+    fold = continue_equilibrium(one(model, [-0.1, 0]), a, (-0.01, 0.01)).special[0]
+    place = marked(curve(fold, "b", (-0.8, -0.5)), "zero-Hopf")
+    assert place[0] == pytest.approx(0, abs=1e-12)
+    assert lambertw(-2 * np.exp(-place[1])).real == pytest.approx(-place[1], abs=1e-10)
 
 
 @pytest.mark.parametrize(

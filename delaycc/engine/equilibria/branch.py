@@ -11,11 +11,10 @@ from delaycc.engine.arrays import Array
 from delaycc.engine.branches.continuation import CLOSED, FOLD, Curve, Point
 from delaycc.engine.branches.stability import BRANCH_POINT, HOPF
 from delaycc.engine.branches.zeros import Zero
-from delaycc.engine.equilibria.crossings import Crossing, Crossings, Node, Stretch
+from delaycc.engine.equilibria.crossings import Crossing, Crossings, Node, Stretch, zero_of
 from delaycc.engine.equilibria.equations import Equations
 from delaycc.engine.equilibria.normal_form import hopf_form
 from delaycc.engine.equilibria.tracks import Row, Track, extended, traced, track_of
-from delaycc.engine.search.scales import uneven_push
 from delaycc.errors import ConvergenceError
 
 # A start that is itself a fold or a branch point moves along its branch by this arclength.
@@ -25,8 +24,6 @@ _ASIDE = 1e-3
 _SWITCHES = (2e-3, 2e-4, 2e-2), (0.2, 0.05, 0.01)
 # A state whose shadow on the null space is shorter than this gives no direction.
 _FAINT = 1e-3
-# The sizes of the equations are also taken at about this distance.
-_NEARBY = 0.1
 # With each equation in units of its rate, a smaller singular value vanishes at a branch point.
 _SINGULAR = 1e-6
 
@@ -86,7 +83,7 @@ def _rows(
         inner = [_row(equations, crossing) for crossing in stretch.crossings]
         if start_point.slope * end_point.slope < 0 and folds:
             fold = min(folds, key=lambda one: equations.problem.gap(start_point, one).distance)
-            inner = _with_turn(crossings, stretch, fold, inner)
+            inner = _with_turn(equations, crossings, stretch, fold, inner)
         extended(rows, equations, stretch.start, inner, stretch.end)
     return rows, [stretch.start for stretch in stretches if not stretch.resolved]
 
@@ -100,7 +97,7 @@ def _row(equations: Equations, crossing: Crossing) -> Row:
 
 
 def _with_turn(
-    crossings: Crossings, stretch: Stretch, fold: Point[Zero], rows: list[Row]
+    equations: Equations, crossings: Crossings, stretch: Stretch, fold: Point[Zero], rows: list[Row]
 ) -> list[Row]:
     """The rows of a stretch in which the parameter turns back.
 
@@ -108,11 +105,13 @@ def _with_turn(
     """
     coordinates = fold.solution.values
     real = [k for k, row in enumerate(rows) if row.kind == BRANCH_POINT and abs(row.change) == 1]
+    ends = stretch.start.point, stretch.end.point
     if real:
+        with contextlib.suppress(ConvergenceError):
+            coordinates = zero_of(equations.problem, *ends, lambda p: p.slope).solution.values
         k = min(real, key=lambda k: np.abs(rows[k].coordinates - coordinates).max())
         return [*rows[:k], Row(coordinates, FOLD, change=rows[k].change), *rows[k + 1 :]]
     with contextlib.suppress(ConvergenceError):
-        ends = stretch.start.point, stretch.end.point
         coordinates = crossings.interpolated(*ends, lambda point: point.slope)
     return [*rows, Row(coordinates, BRANCH_POINT)]
 
@@ -134,11 +133,7 @@ def _null_space(equations: Equations, coordinates: Array) -> Array:
     """The rows that span the null space of the Jacobian, in units."""
     problem = equations.problem
     jacobian = problem.function(coordinates)[1] * problem.units
-    rates = np.maximum(equations.linear(coordinates).rates, np.abs(jacobian).max(axis=1))
-    # Every term of an equation may vanish at a branch point, so its size is taken nearby too.
-    with contextlib.suppress(ConvergenceError):
-        nearby = coordinates + _NEARBY * uneven_push(coordinates.size) * problem.units
-        rates = np.maximum(rates, np.abs(problem.function(nearby)[1] * problem.units).max(axis=1))
+    rates = np.maximum(equations.linear(coordinates).rates_nearby, np.abs(jacobian).max(axis=1))
     _, values, vectors = np.linalg.svd(jacobian / rates[:, None])
     return np.asarray(vectors[int((values > _SINGULAR).sum()) :])
 

@@ -42,8 +42,6 @@ _BESIDE = np.array([-2.5, -1.5, -0.5, 0.5, 1.5, 2.5])
 # root it is a tenth of the step, held between the other two.
 _SPACING, _ROOT_SPACINGS = 1e-3, (3e-6, 1e-4)
 _MOST_INTERPOLATIONS = 8
-# An interpolated coordinate below this is 0.
-_ROUNDING = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,8 +211,7 @@ class Crossings:
                 break
             if abs(value / slope) < np.abs(_BESIDE).min() / 2:
                 nearest = min(np.roots(polynomials[:, 0]), key=abs).real
-                coordinates = np.polyval(polynomials[:, 1:], nearest)
-                return np.where(np.abs(coordinates) < _ROUNDING, 0.0, coordinates)
+                return np.asarray(np.polyval(polynomials[:, 1:], nearest))
             centre = float(np.clip(centre - spacing * value / slope, 0, length))
         raise ConvergenceError("The test has no zero there.")
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
@@ -36,7 +35,7 @@ CUSP = "cusp"
 # The first parameter has no bound once it is this many times its unit.
 _LARGEST = 100.0
 # A curve of Hopf points ends where its frequency falls to this share of its first value, and of one
-# over the memory. The Bogdanov-Takens point is extrapolated from so many multiples of that.
+# over the memory. The Bogdanov-Takens point is extrapolated from so many points before.
 _SLOW, _MULTIPLES = 1e-2, 4
 # A coefficient that keeps this share of its size where it changes sign has a pole there.
 _VANISHED = 1e-4
@@ -119,13 +118,19 @@ def _cut(equations: Equations, first: Array, second: Array, level: float) -> Arr
     """
     from scipy.optimize import brentq
 
-    problem = equations.problem
+    problem, place = equations.problem, equations.family.scale.size
+    if equations.is_hopf and second[place] == 0:
+        first, second = second, first
     chord = (second - first) / problem.units
     normal = chord / np.linalg.norm(chord)
+    is_end = equations.is_hopf and first[place] == 0
+    toward_end = _toward_takens(equations, second) if is_end else None
 
     def solved(share: float) -> Array:
         if share in (0, 1):
             return second if share else first
+        if toward_end is not None:
+            return toward_end(share)
         return problem.start(first + share * (second - first), normal).solution.values
 
     return solved(brentq(lambda share: solved(share)[-1] - level, 0.0, 1.0, xtol=1e-14))
@@ -233,19 +238,33 @@ def _quickness(equations: Equations, point: Point[Zero], first: float) -> float:
 
 
 def _takens(equations: Equations, last: Point[Zero], row: Row) -> list[Row]:
-    """The end at the frequency 0, where the equations are singular. All else is even in it."""
+    """The row of the end at the frequency 0, unless it cannot be reached."""
+    try:
+        end = _toward_takens(equations, last.solution.values)(0.0)
+    except ConvergenceError:
+        return []
+    return [Row(end, BOGDANOV_TAKENS, 0.0, unstable=row.unstable)]
+
+
+def _toward_takens(equations: Equations, last: Array) -> Callable[[float], Array]:
+    """The coordinates at each share of the last frequency, by extrapolation.
+
+    The equations are singular at the frequency 0, and everything else is even in it.
+    """
     problem, place = equations.problem, equations.family.scale.size
-    normal = np.eye(last.solution.values.size)[place]
-    points = [last.solution.values]
-    with contextlib.suppress(ConvergenceError):
-        point = problem.start(points[0], normal)
-        for _ in range(_MULTIPLES - 1):
-            tangent = point.solution.tangent * problem.units
-            step = points[0][place] / 2 / tangent[place]
-            point = problem.start(points[-1] + step * tangent, normal)
-            points.append(point.solution.values)
-        squares = np.sinh([values[place] for values in points]) ** 2
-        end = np.polyfit(squares, points, _MULTIPLES - 1)[-1]
-        end[place] = 0
-        return [Row(end, BOGDANOV_TAKENS, 0.0, unstable=row.unstable)]
-    return []
+    normal = np.eye(last.size)[place]
+    point = problem.start(last, normal)
+    points = [point.solution.values]
+    for _ in range(_MULTIPLES - 1):
+        tangent = point.solution.tangent
+        point = problem.advance(point, last[place] / 2 / tangent[place] / problem.units[place])
+        points.append(point.solution.values)
+    shares = np.sinh([values[place] for values in points]) / math.sinh(last[place])
+    polynomials = np.polyfit(shares**2, points, _MULTIPLES - 1)
+
+    def at(share: float) -> Array:
+        coordinates: Array = np.polyval(polynomials, share**2)
+        coordinates[place] = math.asinh(share * math.sinh(last[place]))
+        return coordinates
+
+    return at

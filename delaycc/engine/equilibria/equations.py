@@ -142,7 +142,7 @@ class Equations:
         jacobian[:n, :n] = family.jacobian(linear, parameters) * stretch
         if self.is_curve:
             critical = self._critical(linear, frequency, parameters)
-            rows = 1 / (linear.rates + abs(frequency))
+            rows = 1 / (linear.rates + abs(frequency) if self.is_hopf else linear.rates_nearby)
             before, _, after = np.linalg.svd(critical * rows[:, None])
             left, right = before[:, -1].conj() * rows, after[-1].conj()
             value = left @ critical @ right

@@ -41,7 +41,7 @@ _SAME = 1e-6
 _ASIDE = 1e-2
 # A state is measured in its value, but in this share of its size elsewhere if that is a little
 # more. Below the second share it is zero, and is measured in that size.
-_SMALL, _ZERO = 0.1, 1e-13
+_SMALL, _ZERO = 0.1, 1e-10
 
 
 @dataclass(eq=False)

@@ -15,12 +15,15 @@ from delaycc.engine.field import Field
 from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.layout import Layout
 from delaycc.engine.reads.moving import MovingWindow
+from delaycc.engine.search.scales import uneven_push
 from delaycc.errors import DelayccError
 
 # A constant state needs only the weight of each kernel, which a few panels integrate.
 _PANELS = 8
 # Counting the roots takes hundreds of dense factorizations, too long for a diagnosis beyond this.
 _MOST_COUNTED = 60
+# This share of the states' units is a little way off.
+_NEARBY = 0.05
 _NOW = np.zeros(1)
 
 
@@ -92,6 +95,15 @@ class Linearization(Characteristic):
         """The rate of each equation, for the scaled states. One with no terms gets the largest."""
         rates = self.row_sums(self.layout.ratios)
         return np.where(rates > 0, rates, rates.max() or 1.0)
+
+    @cached
+    def rates_nearby(self) -> Array:
+        """The `rates`, or those a little way off if larger. At a fold an equation's may vanish."""
+        scale = self.layout.scale
+        beside = Linearization.on(
+            self.grid, self.state + _NEARBY * scale * uneven_push(self.size), scale
+        )
+        return np.fmax(self.rates, beside.rates) if beside.is_finite else self.rates
 
     def leading_root(self, scale: Array, zeros: int = 0) -> complex:
         """The root with the largest real part and Im λ ≥ 0, or NaN if none is found.

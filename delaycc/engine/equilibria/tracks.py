@@ -43,6 +43,8 @@ _LARGEST_STATE = 1e8
 _LEAST_DAMPING = 2e-3
 # Two special points this close, in arclength, are one.
 _SAME = 1e-7
+# A special point is located to about this, so a smaller coordinate of one is 0.
+_ZERO = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +165,10 @@ def extended(
 def track_of(
     equations: Equations, rows: Sequence[Row], ends: tuple[str, str], doubts: Sequence[Node] = ()
 ) -> Track:
-    parts = [equations.parts(row.coordinates) for row in rows]
+    parts = []
+    for row in rows:
+        is_zero = np.abs(row.coordinates) < (_ZERO if row.kind else 0)
+        parts.append(equations.parts(np.where(is_zero, 0.0, row.coordinates)))
     return Track(
         parameters=np.reshape([part[2] for part in parts], (len(rows), 1 + equations.is_curve)),
         states=np.reshape([part[0] for part in parts], (len(rows), equations.family.scale.size)),
