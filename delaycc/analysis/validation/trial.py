@@ -18,6 +18,15 @@ from delaycc.stages.simulation import Trajectory
 
 # With this tolerance of the simulations, errors down to about 1e-8 are those of the reductions.
 RTOL = 1e-11
+# The modes left out limit a level if they alone make this part of its state error.
+_LIMITING = 0.5
+# A smaller state error may be that of the simulations, or of locating.
+_NOISE = 1e-6
+_STIRRED = (
+    "The input stirs modes that are left out: the full solution's distance from this frame's "
+    "manifold is at least half of the state error. That part is in proportion to the input, so a "
+    "higher order does not remove it. Keep more modes, or weaken the input."
+)
 
 
 def differences(
@@ -74,6 +83,33 @@ class Trial:
         with collected_warnings() as doubts:
             return reduction.track(self.truth), doubts
 
+    def off_manifold(self, reduction: Reduction, located: Track) -> Array:
+        """The state errors that exact phases and amplitudes would leave. NaN where not located."""
+        count = located.t.size
+        angles = None if located.theta is None else np.nan_to_num(located.theta).reshape(count, -1)
+        amplitudes = np.nan_to_num(located.amplitude).reshape(count, reduction.modes)
+        states = frame_of(reduction).at_rest(
+            np.nan_to_num(located.phase), amplitudes, angles=angles
+        )
+        return np.where(located.valid, self.state_errors(states), np.nan)
+
+    def _limited_by_modes(self, reduction: Reduction, located: Track, errors: Array) -> bool:
+        """Whether a series' error is mostly in the modes left out, and not in its truncation.
+
+        A truncated manifold is off too. The last order of the series is the measure of that.
+        """
+        frame = frame_of(reduction)
+        if frame.series_range is None or not located.valid.any() or errors.max() < _NOISE:
+            return False
+        phases = located.phase[located.valid]
+        amplitudes = located.amplitude[located.valid].reshape(phases.size, -1)
+        basis = frame.manifold.basis
+        powers = basis.at(amplitudes) * (basis.degrees == basis.order)
+        last = np.einsum("pa,pan->pn", powers, frame.manifold.terms(phases))
+        truncation = np.abs(last / self.measure.half_ranges(self.truth)).max()
+        distance = np.nanmax(self.off_manifold(reduction, located))
+        return bool(distance - truncation > _LIMITING * errors.max())
+
     def level(
         self,
         name: str,
@@ -98,8 +134,11 @@ class Trial:
                 f"At {np.sum(~located.valid)} of {times.size} times the full solution is outside "
                 "this frame's range, so only the state's error counts those."
             )
+        state_errors = self.state_errors(run.states)
+        if form != "phase" and self._limited_by_modes(reduction, located, state_errors):
+            notes.append(_STIRRED)
         note = " ".join([*notes, *doubts])
-        errors = frozen(slip), frozen(missed), self.state_errors(run.states)
+        errors = frozen(slip), frozen(missed), state_errors
         if form == "phase":
             return ValidationLevel(name, *errors, note, "dc.reduce(model, modes=0)")
         order = 0 if frame_of(reduction).series_range is None else reduction.order

@@ -76,11 +76,11 @@ class Locator:
             else frame.search(self._pairing, self._scan)
         )
         self.reach = self._pairing.reach
-        self.turns = Turns.of(frame.orbit)
+        self.turns = Turns.of(frame.orbit, swinging=True)
         self._alignment = None
         self._angle_search = None
         angles = frame.angles
-        if frame.winding_rates is not None or angles is not None:
+        if frame.winding_rates is not None or angles is not None or self.turns.each.any():
             self._alignment = Alignment(frame, self.turns, self._scan, floquet.reach)
         if self._alignment is not None and angles is not None:
             rows = SlowManifold(

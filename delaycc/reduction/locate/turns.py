@@ -29,10 +29,15 @@ class Turns:
     units: Array
 
     @classmethod
-    def of(cls, orbit: Orbit) -> Turns:
-        """The turns that the field ignores. A cycle that neither winds nor rotates gets none."""
+    def of(cls, orbit: Orbit, swinging: bool = False) -> Turns:
+        """The turns that the field ignores.
+
+        A cycle that neither winds nor rotates gets none, unless angles that are only `swinging`
+        count. They never do beside events, which may tell one turn from the next.
+        """
         each = np.zeros(orbit.profile.size)
-        if orbit.winding is None and not orbit.generators:
+        swinging = swinging and orbit.grid.field.events is None
+        if orbit.winding is None and not orbit.generators and not swinging:
             return cls(each, each, each)
         winding = np.zeros_like(each) if orbit.winding is None else orbit.winding
         together = orbit.slip if orbit.free else winding
