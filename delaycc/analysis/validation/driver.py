@@ -26,11 +26,9 @@ from delaycc.model.histories.record import History
 from delaycc.model.symbols import t
 from delaycc.reduction.driver import ReductionLike, reduce
 from delaycc.reduction.equations.export import frequency_number
-from delaycc.reduction.locate.location import has_delayed_events
 from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.arguments import real, whole
 from delaycc.stages.conserving import require_conserving
-from delaycc.stages.cycle import Cycle
 from delaycc.stages.forcing import perturbation
 from delaycc.stages.simulation import simulate
 
@@ -44,8 +42,6 @@ _PERIODS = (20, 200)
 # The default input moves the solution about this part of the oscillation away from the cycle,
 # where the levels differ clearly, unless it would change the phase's rate by more than the second.
 _DEVIATION, _PHASE_RATE = 0.2, 0.2
-# A free run that is further from the cycle than this part of the oscillation has left it.
-_ON_CYCLE = 1e-5
 # On a cycle with jumps, an input is not too strong while this share of the times is located.
 _MOSTLY = 0.9
 # The default input fills no more than this part of the range of an isostable series.
@@ -124,8 +120,6 @@ def validate(
     times = np.linspace(0, real(duration, "duration", 1e-300), _TIMES)
     floquet = _in_floquet_frame(reduced)
     measure = StateMeasure.of(cycle)
-    if has_delayed_events(frame_of(floquet)):
-        _require_no_waiting_event(cycle, phase, measure)
     series = {
         order: in_isostable_frame(reduced, floquet.modes, order)
         for order in _isostable_orders(reduced, floquet, wanted)
@@ -192,17 +186,6 @@ def _in_floquet_frame(reduction: Reduction) -> Reduction:
     # The user has already had those warnings that concern their reduction.
     with collected_warnings():
         return reduce(reduction.cycle, reduction.modes or None)
-
-
-def _require_no_waiting_event(cycle: Cycle, phase: float, measure: StateMeasure) -> None:
-    """A history does not hold the events that wait, and without them a run leaves the cycle."""
-    times = np.linspace(0, 2 * cycle.period, _TIMES)
-    free = simulate(cycle, times, cycle.history(phase), rtol=RTOL)
-    if measure(cycle(phase + times), free, measure.half_ranges()).max() > _ON_CYCLE:
-        raise ArgumentError(
-            f"At the phase {phase:g} a delayed event is waiting, so a run cannot start on the "
-            "cycle there. Pass a phase= at which none is."
-        )
 
 
 def _moderate_sine(
