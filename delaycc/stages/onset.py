@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from delaycc.engine.arrays import Array, cached
+from delaycc.engine.branches.continuation import Steps
 from delaycc.engine.branches.stability import HOPF
 from delaycc.engine.equilibria.branch import follow_branch, starting_point
 from delaycc.engine.equilibria.crossings import Crossings
@@ -24,13 +25,15 @@ from delaycc.stages.system import System, field_of
 _MOST_STATES, _MOST_PARAMETERS = 30, 24
 # Its effort is counted, so that the message is the same on every machine. A unit is about 0.1 ms.
 _EFFORT = 4500
-# These are the costs of a new system, and of one with a kernel or with a conserved quantity.
-_SYSTEM, _COSTLY_SYSTEM = 3, 40
+# These are the costs of a new system, of one with a kernel or threshold, and of a conserved value.
+_SYSTEM, _KERNEL_SYSTEM, _CONSERVED = 3, 30, 15
 # These are the costs of the roots at one point, and what each state adds to that.
 _ROOTS, _ROOTS_OF_STATE = 30, 12
 # A parameter changes by at least the first of these factors and at most the second. Between them,
 # it goes this many times as far as the velocity of a root suggests.
 _NEAREST, _FURTHEST, _OVERSHOOT = 1.5, 10.0, 3.0
+# The steps are long, since the watch on the roots shortens them where it must.
+_STEPS = Steps(first=0.35, largest=0.5, turn=0.3)
 
 
 class Onset(NamedTuple):
@@ -101,6 +104,8 @@ def nearby_onset(system: System, state: Array) -> Onset | None:
                 found += search.onsets(name, bound)
                 if any(onset.lyapunov < 0 for onset in found):
                     break
+                if found:
+                    search.hurry()
     return min(found, key=lambda onset: not onset.lyapunov < 0, default=None)
 
 
@@ -108,8 +113,14 @@ class _Search:
     def __init__(self, system: System, state: Array) -> None:
         self._system, self._state = system, state
         self._effort = _EFFORT
-        costly = field_of(system).distributed or linearized(system, state)[1].held
-        self._system_cost = _COSTLY_SYSTEM if costly else _SYSTEM
+        field = field_of(system)
+        self._system_cost = _KERNEL_SYSTEM if field.distributed else _SYSTEM
+        if linearized(system, state)[1].held:
+            self._system_cost += _KERNEL_SYSTEM if field.varying else _CONSERVED
+
+    def hurry(self) -> None:
+        """Give up most of the effort that is left, since some answer is known."""
+        self._effort //= 3
 
     def _pay(self, cost: int) -> None:
         self._effort -= cost
@@ -134,16 +145,24 @@ class _Search:
                 break
             now = self._system.parameters[name]
             with contextlib.suppress(DelayccError):
-                for sign, distance in zip((1, -1), self._distances(name), strict=True):
-                    factor = np.clip(np.exp(_OVERSHOOT * distance), _NEAREST, _FURTHEST)
+                equations = self._equations(name, 2 * now or 1.0)
+                rise, fall = self._distances(equations, now)
+                start = equations.family.start
+                longest = equations.family.linear(self._state, (equations.bounds[1],)).lags.sum()
+                is_delay = longest > start.lags.sum()
+                for sign, distance in ((1, rise), (-1, fall)):
+                    factor = math.exp(min(_OVERSHOOT * distance, math.log(_FURTHEST)))
+                    factor = max(factor, _NEAREST)
                     bound = now * factor**sign if now else sign * factor
+                    if is_delay and sign > 0 and now < start.step < math.inf:
+                        # A short delay says little through its roots, but is the likeliest cause.
+                        bound = _FURTHEST * start.step
+                        distance = min(distance, 1.0)
                     trials.append((distance, name, float(bound)))
         return [trial[1:] for trial in sorted(trials, key=lambda trial: trial[0])]
 
-    def _distances(self, name: str) -> list[float]:
+    def _distances(self, equations: Equations, now: float) -> list[float]:
         """The relative rise and fall of a parameter that would bring a complex root to the axis."""
-        now = self._system.parameters[name]
-        equations = self._equations(name, 2 * now or 1.0)
         point = starting_point(equations, self._state, now)
         zeros = [0j] * equations.family.zeros
         node = Crossings(equations, lambda _: zeros, self._pay_for_roots).node(point)
@@ -157,7 +176,7 @@ class _Search:
         try:
             equations = self._equations(name, bound)
             start = starting_point(equations, self._state, now)
-            track = follow_branch(equations, start, self._pay_for_roots)
+            track = follow_branch(equations, start, self._pay_for_roots, _STEPS)
         except DelayccError:
             return []
         apart = np.abs(track.states - self._state) / equations.family.scale

@@ -295,7 +295,7 @@ def test_the_error_about_decay_names_the_onset_only_when_it_is_read(monkeypatch)
     search = onset.nearby_onset
     monkeypatch.setattr(onset, "nearby_onset", lambda *given: searches.append(1) or search(*given))
     with pytest.raises(dc.NoCycleError) as caught:
-        dc.limit_cycle(dc.load_model("mackey_glass").with_parameters(tau=0.3))
+        dc.limit_cycle(dc.load_model("mackey_glass").with_parameters(tau=0.02))
     assert not searches
     assert "oscillates just beyond it, for tau > 0.4708196." in str(caught.value)
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)

@@ -8,13 +8,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from delaycc.engine.arrays import Array
-from delaycc.engine.branches.continuation import CLOSED, FOLD, Curve, Point
+from delaycc.engine.branches.continuation import CLOSED, FOLD, Curve, Point, Steps
 from delaycc.engine.branches.stability import BRANCH_POINT, HOPF
 from delaycc.engine.branches.zeros import Zero
 from delaycc.engine.equilibria.crossings import Crossing, Crossings, Node, Stretch, zero_of
 from delaycc.engine.equilibria.equations import Equations
 from delaycc.engine.equilibria.normal_form import hopf_form
-from delaycc.engine.equilibria.tracks import Row, Track, extended, traced, track_of
+from delaycc.engine.equilibria.tracks import STEPS, Row, Track, extended, traced, track_of
 from delaycc.errors import ConvergenceError
 
 # A start that is itself a fold or a branch point moves along its branch by this arclength.
@@ -28,9 +28,11 @@ _FAINT = 1e-3
 _SINGULAR = 1e-6
 
 
-def follow_branch(equations: Equations, start: Point[Zero], tick: Callable[[], object]) -> Track:
+def follow_branch(
+    equations: Equations, start: Point[Zero], tick: Callable[[], object], steps: Steps = STEPS
+) -> Track:
     """The branch through a point, both ways."""
-    curve = traced(equations, start, {})
+    curve = traced(equations, start, {}, steps=steps)
     rows, doubts = _rows(equations, curve, tick)
     return track_of(equations, rows, curve.ends, doubts)
 

@@ -36,7 +36,7 @@ MEANINGLESS = "edge of the model"
 Limit = Callable[[Point[Zero]], float]
 
 _RUNAWAY = "unbounded state"
-_STEPS = Steps(first=0.04, largest=0.1)
+STEPS = Steps(first=0.04, largest=0.1)
 # A state has no bound once it is this many times its unit.
 _LARGEST_STATE = 1e8
 # A branch ends where a neutral term damps rapid ripples by only this share in each of its delays.
@@ -95,7 +95,11 @@ def damping(equation: Characteristic) -> float:
 
 
 def traced(
-    equations: Equations, start: Point[Zero], more: dict[str, Limit], both: bool = True
+    equations: Equations,
+    start: Point[Zero],
+    more: dict[str, Limit],
+    both: bool = True,
+    steps: Steps = STEPS,
 ) -> Curve[Zero]:
     """The branch through a point, within the bounds and as far as the model has a meaning."""
     family = equations.family
@@ -111,7 +115,7 @@ def traced(
         limits[NEGATIVE_DELAY] = lambda p: equations.linear(p.solution.values).shortest_lag + slack
     if family.zeros:
         limits[DRIFT] = lambda p: equations.drift(p.solution.values)
-    curve = trace(equations.problem, start, limits, _STEPS, both=both, bifurcations=False)
+    curve = trace(equations.problem, start, limits, steps, both=both, bifurcations=False)
     first, before = _end(equations, curve.points[0], curve.ends[0], -1)
     last, after = _end(equations, curve.points[-1], curve.ends[1], 1)
     points = (first, *curve.points[1:-1], last) if len(curve.points) > 1 else (first,)
