@@ -4,13 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from delaycc.analysis import strength_order
 from delaycc.analysis.coupling.averaged import AveragedLevel
-from delaycc.analysis.coupling.averaged_network import HIGHEST_ORDER, AveragedNetwork
 from delaycc.analysis.coupling.branches import PairBranch, PairTracer, Sweep
-from delaycc.analysis.coupling.graphs import Graph
 from delaycc.analysis.coupling.interaction import Interaction
 from delaycc.analysis.coupling.kinds import full_obstacle, reduced_obstacle, require_couplable
 from delaycc.analysis.coupling.level import Level, PairLevel
@@ -23,7 +19,7 @@ from delaycc.analysis.coupling.terms import CouplingLike, Terms
 from delaycc.analysis.defaults import Default
 from delaycc.analysis.strength_order import StrengthOrder
 from delaycc.engine.arrays import Array
-from delaycc.errors import ArgumentError, ModelError, warn
+from delaycc.errors import ArgumentError, ModelError
 from delaycc.model.arguments import ParameterValues
 from delaycc.model.pickling import portable
 from delaycc.reduction.result import Reduction, frame_of
@@ -74,7 +70,8 @@ class Levels:
             FULL: self.full,
         }
         self._first_order = FirstOrderLevel(self.interaction)
-        self._networks: dict[int, Level] = {}
+        # `network_levels` keeps the averaged networks here, by their order.
+        self.networks: dict[int, Level] = {}
         self.series = None if wanted is None else PairSeries(self.interaction, wanted)
         self.kinked = self.series is not None and self.series.source.kinked
         if self.kinked and reduction.modes:
@@ -102,24 +99,6 @@ class Levels:
         if self.series is None or (self.kinked and not self.reduction.modes):
             return self._first_order
         return SeriesLevel(self.series, strength)
-
-    def of_network(self, name: str, graph: Graph) -> Level:
-        if name != AVERAGED or self.wanted is None:
-            return self.of_pair(name, graph.strength)
-        if graph.size == 2 and not graph.varied:
-            weight = float(graph.matrix[0, 1])
-            if np.array_equal(graph.matrix.toarray(), [[0, weight], [weight, 0]]):
-                return self.of_pair(name, graph.strength * weight)
-        asked = 1 if self.kinked else self.wanted.order or HIGHEST_ORDER
-        if asked > HIGHEST_ORDER or not (self.wanted.order or self.kinked):
-            warn(
-                f"strength_order={self.wanted.argument!r} holds for a pair of equal units. This "
-                f"network is averaged to order {HIGHEST_ORDER}, the highest that networks have."
-            )
-        order = min(asked, HIGHEST_ORDER)
-        if order not in self._networks:
-            self._networks[order] = AveragedNetwork(self.interaction, order)
-        return self._networks[order]
 
     def synchrony_exponents(self, level: PairLevel, strength: float, count: int) -> Array:
         """The exponents of a difference between two units in phase."""

@@ -17,6 +17,7 @@ from delaycc.analysis.coupling.graphs import (
     transverse_spectrum,
 )
 from delaycc.analysis.coupling.levels import DEFAULT_LEVEL, Levels
+from delaycc.analysis.coupling.network_levels import network_level
 from delaycc.analysis.coupling.simulation import simulate_network
 from delaycc.analysis.coupling.synchrony import Synchrony, synchrony_of
 from delaycc.analysis.paths import Paths
@@ -108,7 +109,7 @@ class Network(Result):
             If an amplitude grows until the reduced equations break down.
         """
         level = self._levels.name(level)
-        chosen = self._levels.of_network(level, self._graph)
+        chosen = network_level(self._levels, level, self._graph)
         rtol = real(rtol, "rtol", 1e-13, 0.1)
         at = frozen(output_times(times))
         phase, rest = simulate_network(chosen, self._graph, at, phases, amplitudes, rtol)
@@ -134,7 +135,7 @@ class Network(Result):
             If there is no such state, because the units or the sums of their inputs differ.
         """
         level = self._levels.name(level)
-        chosen = self._levels.of_network(level, self._graph)
+        chosen = network_level(self._levels, level, self._graph)
         if self._graph.varied:
             raise ArgumentError(
                 "Units whose parameters differ have no in-phase state. Leave the parameters out, "
@@ -174,7 +175,7 @@ class Network(Result):
             If the network is too large to write out.
         """
         level = self._levels.name(level)
-        chosen = self._levels.of_network(level, self._graph)
+        chosen = network_level(self._levels, level, self._graph)
         chosen.check_network(self._graph)
         return chosen.equations(self._graph, tol, amplitude)
 
