@@ -36,6 +36,8 @@ from delaycc.stages.simulation import simulate
 _ROUGH_RTOL = 1e-7
 # 599 is prime, so the times fall at all phases of a whole number of periods.
 _TIMES = 600
+# Locating is slow, so one in so many times is kept, beside those of each level's worst state.
+_KEPT_EVERY = 4
 # The default run lasts so many relaxation times, within these bounds on its number of periods.
 _RELAXATIONS = 5
 _PERIODS = (20, 200)
@@ -144,14 +146,17 @@ def validate(
     truth = simulate(cycle, times, start, terms, RTOL)
 
     trial = Trial(truth, terms, phase, measure)
-    located = trial.located(floquet)
-    levels = [trial.level(PHASE_ONLY, floquet, located, "phase")]
+    runs = [trial.run(PHASE_ONLY, floquet, "phase")]
     if floquet.modes:
-        levels.append(trial.level(name_of(floquet), floquet, located))
-        levels += [trial.isostable(order, built) for order, built in series.items()]
+        runs.append(trial.run(name_of(floquet), floquet))
+        runs += [trial.run(f"isostable, order {order}", built) for order, built in series.items()]
     if periodic:
-        levels += SeriesTrial(trial, floquet, periodic).levels(in_strength)
-    return Validation(reduced, inputs, truth, truth.t, tuple(levels), tol)
+        runs += SeriesTrial(trial, floquet, periodic).runs(in_strength)
+    worst = [np.argmax(np.nan_to_num(run.state)) for run in runs]
+    kept = np.union1d(range(0, _TIMES, _KEPT_EVERY), [*worst, _TIMES - 1])
+    levels = tuple(run.level(kept) for run in runs)
+    shown = simulate(cycle, times[kept], start, terms, RTOL)
+    return Validation(reduced, inputs, shown, shown.t, levels, tol)
 
 
 def _checked_orders(orders: Iterable[int] | None, name: str, limit: int) -> set[int] | None:

@@ -39,22 +39,25 @@ class StateMeasure:
         radians = np.where(self.turns.each > 0, 0, wobble).clip(self.turns.units)
         return np.where(orbit.winding != 0, radians, sizes)
 
-    def __call__(self, states: Array, truth: Trajectory, sizes: Array) -> Array:
-        """The error of the worst state at each of the truth's times, for `states` (times, n).
+    def __call__(
+        self, states: Array, truth: Trajectory, sizes: Array, at: Array | None = None
+    ) -> Array:
+        """The error of the worst state for `states` (times, n) `at` some times, or the truth's.
 
         Where events make the solution jump, the error is the distance from its graph: a state that
         jumps a little early is off by that time, in radians of the phase, and not by the jump.
         """
-        errors = self._apart(states, truth.x, sizes)
+        dense = dense_output(truth)
+        errors = self._apart(states, truth.x if at is None else dense(at), sizes)
         if not self.cycle.system.model.events:
             return errors
-        dense = dense_output(truth)
+        at = truth.t if at is None else at
         times, before, after = jump_times(dense.past, dense.last, sizes)
         if not times.size:
             return errors
-        later = np.searchsorted(times, truth.t)
+        later = np.searchsorted(times, at)
         for k in np.clip([later - 1, later], 0, times.size - 1):
-            lag = np.abs(times[k] - truth.t) * 2 * np.pi / self.cycle.period
+            lag = np.abs(times[k] - at) * 2 * np.pi / self.cycle.period
             for side in (before, after):
                 errors = np.minimum(errors, np.maximum(lag, self._apart(states, side[k], sizes)))
         return errors

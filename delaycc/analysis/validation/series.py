@@ -13,7 +13,7 @@ from delaycc.analysis.strength_order import invariant_reduction
 from delaycc.analysis.validation.periodic_input import PeriodicInput
 from delaycc.analysis.validation.rebuilt import Rebuilt
 from delaycc.analysis.validation.result import Cost, ValidationLevel, call_of
-from delaycc.analysis.validation.trial import RTOL, Trial, differences
+from delaycc.analysis.validation.trial import RTOL, Run, Trial, differences
 from delaycc.engine.arrays import Array, frozen
 from delaycc.errors import DelayccError, OutOfRangeError, collected_warnings
 from delaycc.model.histories.record import History
@@ -26,8 +26,8 @@ _SLAVED_ORDERS, _KEPT_ORDERS = {2, 4, 6}, {1, 2}
 _AMPLITUDE_ORDER = 6
 # A rebuilt solution is sampled this often in each period, to be located.
 _SAMPLES = 64
-# Locating is slow, so the errors of the phase and amplitude are taken at one in so many times.
-_LOCATED_EVERY = 6
+# Two solutions are located for each level, so that is done at only one in so many kept times.
+_LOCATED_EVERY = 2
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,8 @@ class SeriesTrial:
     floquet: Reduction
     periodic: PeriodicInput
 
-    def levels(self, orders: set[int] | None) -> list[ValidationLevel]:
-        """One level for each order, with the amplitudes that modes="auto" keeps."""
+    def runs(self, orders: set[int] | None) -> list[Run]:
+        """One run for each order, with the amplitudes that modes="auto" keeps."""
         with collected_warnings():
             reduction = invariant_reduction(self.floquet.cycle, _AMPLITUDE_ORDER)
         frame, times = frame_of(reduction), self.trial.truth.t
@@ -53,16 +53,14 @@ class SeriesTrial:
                 entrainment = Entrainment(reduction, waveform, locking, strength_order=max(orders))
                 highest = problem_of(entrainment).equations()
         except DelayccError as error:
-            return [ValidationLevel.failed(_name(order), times, error) for order in sorted(orders)]
+            return [Run.failed(_name(order), times, error) for order in sorted(orders)]
         assert isinstance(highest, AveragedSeries)
         return [
-            self._level(reduction, AveragedSeries.beyond(highest, highest.series, order), notes)
+            self._run(reduction, AveragedSeries.beyond(highest, highest.series, order), notes)
             for order in sorted(orders)
         ]
 
-    def _level(
-        self, reduction: Reduction, equations: AveragedSeries, notes: list[str]
-    ) -> ValidationLevel:
+    def _run(self, reduction: Reduction, equations: AveragedSeries, notes: list[str]) -> Run:
         order, times, periodic = equations.order, self.trial.truth.t, self.periodic
         start = np.append(self.trial.phase, np.zeros(reduction.modes))
         try:
@@ -70,22 +68,26 @@ class SeriesTrial:
                 rebuilt = Rebuilt(frame_of(reduction), equations, periodic.ratio, start, times[-1])
                 truth = simulate(reduction, times, History(rebuilt), self.trial.forcing, RTOL)
         except DelayccError as error:
-            return ValidationLevel.failed(_name(order), times, error)
-        errors = (
-            *self._located_errors(truth, rebuilt),
-            self.trial.state_errors(rebuilt(times), truth),
-        )
+            return Run.failed(_name(order), times, error)
+        state = self.trial.state_errors(rebuilt(times), truth)
         resonance = "" if periodic.locking == (1, 1) else f"locking={periodic.locking}, "
         call = f"dc.entrain({call_of(reduction)}, waveform, {resonance}strength_order={order})"
         note = " ".join([_legend(reduction, periodic), *notes, *doubts])
-        return ValidationLevel(_name(order), *errors, note, call, Cost(reduction.modes, order))
 
-    def _located_errors(self, truth: Trajectory, rebuilt: Rebuilt) -> tuple[Array, Array]:
+        def level(kept: Array) -> ValidationLevel:
+            errors = *self._located_errors(truth, rebuilt, times[kept]), frozen(state[kept])
+            return ValidationLevel(_name(order), *errors, note, call, Cost(reduction.modes, order))
+
+        return Run(state, level)
+
+    def _located_errors(
+        self, truth: Trajectory, rebuilt: Rebuilt, at: Array
+    ) -> tuple[Array, Array]:
         """The errors of the phase and the amplitude. They are NaN at the times not located."""
         floquet, chosen = self.floquet, slice(None, None, -_LOCATED_EVERY)
-        times, step = truth.t[chosen], floquet.period / _SAMPLES
+        times, step = at[chosen], floquet.period / _SAMPLES
         fine = np.arange(-rebuilt.past, truth.t[-1] + 3 * step, step)
-        slip, missed = np.full((2, truth.t.size), np.nan)
+        slip, missed = np.full((2, at.size), np.nan)
         with contextlib.suppress(OutOfRangeError), collected_warnings():
             full, series = floquet.track(truth, times), floquet.track((fine, rebuilt(fine)), times)
             slip[chosen], missed[chosen] = differences(

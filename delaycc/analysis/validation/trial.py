@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -13,7 +16,7 @@ from delaycc.engine.arrays import Array, frozen
 from delaycc.errors import ArgumentError, DelayccError, collected_warnings
 from delaycc.reduction.driver import reduce
 from delaycc.reduction.locate.location import Track
-from delaycc.reduction.result import Reduction, frame_of
+from delaycc.reduction.result import ReducedTrajectory, Reduction, frame_of
 from delaycc.stages.simulation import Trajectory
 
 # With this tolerance of the simulations, errors down to about 1e-8 are those of the reductions.
@@ -55,6 +58,17 @@ def in_isostable_frame(reduction: Reduction, modes: int, order: int) -> Reductio
     return ArgumentError(other.notes[-1]) if other.order < order else other
 
 
+class Run(NamedTuple):
+    """The `state` errors of some equations at all times. level(kept) has all errors at some."""
+
+    state: Array
+    level: Callable[[Array], ValidationLevel]
+
+    @classmethod
+    def failed(cls, name: str, times: Array, error: Exception) -> Run:
+        return cls(np.zeros(1), lambda kept: ValidationLevel.failed(name, times[kept], error))
+
+
 @dataclass(frozen=True)
 class Trial:
     """The full equation's solution under a forcing from a phase, to hold reductions against."""
@@ -63,25 +77,19 @@ class Trial:
     forcing: dict[str, sp.Expr]
     phase: float
     measure: StateMeasure
+    _tracks: dict[Reduction, tuple[Track, list[str]]] = field(default_factory=dict)
 
     def state_errors(self, states: Array, truth: Trajectory | None = None) -> Array:
         """The errors of states (times, n) against this trial's solution, or against another."""
         sizes = self.measure.half_ranges(self.truth)
         return frozen(self.measure(states, self.truth if truth is None else truth, sizes))
 
-    def isostable(self, order: int, built: Reduction | DelayccError) -> ValidationLevel:
-        """The errors of what `in_isostable_frame` gave for an order."""
-        name = f"isostable, order {order}"
-        try:
-            if isinstance(built, DelayccError):
-                raise built
-            return self.level(name, built)
-        except DelayccError as error:
-            return ValidationLevel.failed(name, self.truth.t, error)
-
-    def located(self, reduction: Reduction) -> tuple[Track, list[str]]:
-        with collected_warnings() as doubts:
-            return reduction.track(self.truth), doubts
+    def _located(self, reduction: Reduction, kept: Array) -> tuple[Track, list[str]]:
+        """The truth at the kept times, with any doubts. Two levels share the Floquet frame's."""
+        if reduction not in self._tracks:
+            with collected_warnings() as doubts:
+                self._tracks[reduction] = reduction.track(self.truth, self.truth.t[kept]), doubts
+        return self._tracks[reduction]
 
     def off_manifold(self, reduction: Reduction, located: Track) -> Array:
         """The state errors that exact phases and amplitudes would leave. NaN where not located."""
@@ -91,7 +99,8 @@ class Trial:
         states = frame_of(reduction).at_rest(
             np.nan_to_num(located.phase), amplitudes, angles=angles
         )
-        return np.where(located.valid, self.state_errors(states), np.nan)
+        errors = self.measure(states, self.truth, self.measure.half_ranges(self.truth), located.t)
+        return np.where(located.valid, errors, np.nan)
 
     def _limited_by_modes(self, reduction: Reduction, located: Track, errors: Array) -> bool:
         """Whether a series' error is mostly in the modes left out, and not in its truncation.
@@ -110,31 +119,40 @@ class Trial:
         distance = np.nanmax(self.off_manifold(reduction, located))
         return bool(distance - truncation > _LIMITING * errors.max())
 
-    def level(
-        self,
-        name: str,
-        reduction: Reduction,
-        found: tuple[Track, list[str]] | None = None,
-        form: str = "nonlinear",
-    ) -> ValidationLevel:
-        """The errors of a reduction. `found` is what `located` gives for it, if that is at hand."""
-        times = self.truth.t
+    def run(self, name: str, reduction: Reduction | DelayccError, form: str = "nonlinear") -> Run:
+        """The run of a reduction, or of the reason that there is none."""
+        if isinstance(reduction, DelayccError):
+            return Run.failed(name, self.truth.t, reduction)
         start = np.append(self.phase, np.zeros(reduction.modes))
         try:
             with collected_warnings() as notes:
-                run = reduction.simulate(times, start, self.forcing, form=form, rtol=RTOL)
+                run = reduction.simulate(self.truth.t, start, self.forcing, form=form, rtol=RTOL)
         except DelayccError as error:
-            return ValidationLevel.failed(name, self.truth.t, error)
-        # Locating is slowest where the equations fail, so it waits until they have run.
-        located, doubts = found or self.located(reduction)
-        amplitudes = np.zeros_like(located.amplitude) if form == "phase" else run.amplitude
-        slip, missed = differences(reduction, located, run.phase, amplitudes)
+            return Run.failed(name, self.truth.t, error)
+        errors = self.state_errors(run.states)
+        return Run(errors, partial(self._level, name, run, form, errors, notes))
+
+    def _level(
+        self,
+        name: str,
+        run: ReducedTrajectory,
+        form: str,
+        state_errors: Array,
+        notes: list[str],
+        kept: Array,
+    ) -> ValidationLevel:
+        reduction, state_errors = run.reduction, frozen(state_errors[kept])
+        try:
+            located, doubts = self._located(reduction, kept)
+        except DelayccError as error:
+            return ValidationLevel.failed(name, self.truth.t[kept], error)
+        amplitudes = np.zeros_like(located.amplitude) if form == "phase" else run.amplitude[kept]
+        slip, missed = differences(reduction, located, run.phase[kept], amplitudes)
         if not located.valid.all():
             notes.append(
-                f"At {np.sum(~located.valid)} of {times.size} times the full solution is outside "
+                f"At {np.sum(~located.valid)} of {kept.size} times the full solution is outside "
                 "this frame's range, so only the state's error counts those."
             )
-        state_errors = self.state_errors(run.states)
         if form != "phase" and self._limited_by_modes(reduction, located, state_errors):
             notes.append(_STIRRED)
         note = " ".join([*notes, *doubts])
