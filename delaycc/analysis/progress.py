@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import sys
 import warnings
-from typing import Protocol, Self
+from collections.abc import Iterable, Iterator
+from typing import Protocol, Self, TypeVar
 
 from delaycc.errors import ArgumentError
+
+Item = TypeVar("Item")
 
 # Work that takes fewer seconds than this shows no bar.
 _DELAY = 1.0
@@ -22,8 +25,10 @@ class Bar(Protocol):
     def __exit__(self, *details: object) -> None: ...
 
 
-def progress_bar(shown: bool | None, what: str, total: int | None = None, done: int = 0) -> Bar:
-    """A tqdm bar of points, on stderr. With None, only a terminal or a notebook has one."""
+def progress_bar(
+    shown: bool | None, what: str, total: int | None = None, done: int = 0, unit: str = "points"
+) -> Bar:
+    """A tqdm bar, on stderr. With None, only a terminal or a notebook has one."""
     if shown not in (None, True, False):
         raise ArgumentError(f"progress must be True, False or None, not {shown!r}.")
     # Without ipywidgets tqdm warns, and then draws a bar of text.
@@ -35,11 +40,19 @@ def progress_bar(shown: bool | None, what: str, total: int | None = None, done: 
         desc=what,
         total=total,
         initial=done,
-        unit=" points",
+        unit=f" {unit}",
         delay=0 if shown else _DELAY,
         disable=not (_watched() if shown is None else shown),
     )
     return bar
+
+
+def counted(items: Iterable[Item], bar: Bar | None) -> Iterator[Item]:
+    """The items, each of which moves the bar on once it has been dealt with."""
+    for item in items:
+        yield item
+        if bar is not None:
+            bar.update()
 
 
 def _watched() -> bool:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import os
 import threading
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -23,6 +23,7 @@ from delaycc.model.histories.history import as_history, as_initial
 from delaycc.model.histories.record import History
 from delaycc.model.symbols import t
 from delaycc.stages.arguments import choice, output_times, real, whole
+from delaycc.stages.executors import ExecutorLike, Sent, cores, spread
 from delaycc.stages.forcing import Forcing
 from delaycc.stages.runs import Tolerances, run, stored_history
 from delaycc.stages.system import SystemLike, as_system, field_of, forced_code
@@ -136,6 +137,7 @@ def simulate_ensemble(
     max_step: float | None = None,
     dense: bool = True,
     workers: int | None = None,
+    executor: ExecutorLike | None = None,
     initial: InitialValues | None = None,
     start: float | None = None,
     method: Literal["auto", "explicit", "stiff"] = "auto",
@@ -152,6 +154,8 @@ def simulate_ensemble(
         As for `simulate`. They are the same for every simulation.
     workers : int, optional
         The number of threads. By default there is one for each core.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where the simulations run, in place of this machine's threads.
 
     Returns
     -------
@@ -194,6 +198,23 @@ def simulate_ensemble(
     measured = lowered(model.states, quantities).bind(model.parameters) if quantities else None
     if not isinstance(histories, Iterable) or isinstance(histories, dict | str):
         raise ArgumentError("histories must be a list, with one history for each simulation.")
+    if executor is not None:
+        if workers is not None:
+            raise ArgumentError(
+                "An executor has its own workers. Give executor or workers, not both."
+            )
+        options = {
+            "forcing": forcing,
+            "rtol": rtol,
+            "atol": atol,
+            "max_step": max_step,
+            "dense": dense,
+            "initial": initial,
+            "start": start,
+            "method": method,
+        }
+        job = partial(_simulate_sent, Sent((compiled, at, options)))
+        return spread(job, [Sent(history) for history in histories], executor)
     first_values = as_initial(model, initial, begin)
     given = [as_history(model, history, begin, first_values) for history in histories]
     if start is None and (force.reads_clock or not model.is_autonomous):
@@ -253,6 +274,11 @@ def simulate_ensemble(
             cancelled.set()
 
 
+def _simulate_sent(shared: Sent, history: Sent) -> Trajectory:
+    system, times, options = shared.value
+    return simulate(system, times, history.value, **options)
+
+
 def _warn_of_reset_clock(histories: list[History]) -> None:
     """Warn if a run that depends on t goes back to 0 from where a trajectory ended."""
     end = next((history.time for history in histories if history.time), None)
@@ -272,8 +298,3 @@ def _warn_of_coarse_clock(start: float, duration: float, rtol: float) -> None:
             f"Near t = {start:g}, times are rounded by about {rounding:.0g}, so the error may "
             "exceed rtol. Count the time from nearer the start."
         )
-
-
-def cores() -> int:
-    """The number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

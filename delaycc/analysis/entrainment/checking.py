@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from delaycc.analysis.defaults import Default
 from delaycc.analysis.entrainment.advice import recommendation
@@ -15,6 +15,7 @@ from delaycc.analysis.entrainment.verdicts import (
     require_affordable,
     verdict,
 )
+from delaycc.analysis.progress import Bar, counted
 from delaycc.errors import warn
 
 # A warning quotes this many caveats. A tongue can have one at every strength.
@@ -24,15 +25,24 @@ _ROUGH = 0.4
 
 
 def answers(
-    origin: Origin, questions: Sequence[Question[A]], level: str, check: bool
+    origin: Origin,
+    questions: Sequence[Question[A]],
+    level: str,
+    check: bool,
+    bar: Bar | None = None,
 ) -> tuple[list[A], list[str]]:
-    """The result for each question, and what is to be said of them all, as sentences."""
+    """The result for each question, and what is to be said of them all, as sentences.
+
+    The `bar` counts the questions in their checks if there are any, since those take longest.
+    """
     problem = origin.problem
+    checked = check and level != FullLevel.name
     found: list[Answer[A]] = [
-        q.answer(origin, problem.level(level, q.strength, q.ratios)) for q in questions
+        q.answer(origin, problem.level(level, q.strength, q.ratios))
+        for q in counted(questions, None if checked else bar)
     ]
     if level == FullLevel.name:
-        return _exact(questions, found), _quoted(found)
+        return exact_answers(questions, found)
     if not check:
         return [answer.result for answer in found], _caveats(found)
 
@@ -42,7 +52,7 @@ def answers(
         return [answer.result for answer in found], [_not_checked(reason), *_quoted(found)]
     verdicts: list[Verdict[A]]
     said: list[str]
-    verdicts, said = _verdicts(origin, questions, found)
+    verdicts, said = _verdicts(origin, counted(questions, bar), found)
     failed = [(q, v) for q, v in zip(questions, verdicts, strict=True) if v.faults]
     by_default = isinstance(level, Default) and problem.replaceable
     if failed and by_default:
@@ -66,6 +76,13 @@ def answers(
     return [v.result for v in verdicts], said + _quoted(settled)
 
 
+def exact_answers(
+    questions: Sequence[Question[A]], found: Sequence[Answer[A]]
+) -> tuple[list[A], list[str]]:
+    """`answers`, from those that the full equation has given."""
+    return _exact(questions, found), _quoted(found)
+
+
 def say(sentences: Sequence[str], check: bool) -> None:
     """Give one warning for a call that checks itself, and otherwise one for each caveat."""
     if check and sentences:
@@ -75,7 +92,7 @@ def say(sentences: Sequence[str], check: bool) -> None:
 
 
 def _verdicts(
-    origin: Origin, questions: Sequence[Question[A]], found: Sequence[Answer[A]]
+    origin: Origin, questions: Iterable[Question[A]], found: Sequence[Answer[A]]
 ) -> tuple[list[Verdict[A]], list[str]]:
     """The verdict on each answer, and a sentence if one of them could not be checked."""
     verdicts, said = [], []

@@ -5,7 +5,7 @@ from __future__ import annotations
 import reprlib
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import TypedDict
+from typing import TYPE_CHECKING, TypedDict
 
 import sympy as sp
 from numpy.typing import ArrayLike
@@ -22,6 +22,7 @@ from delaycc.analysis.entrainment.branch_search import find_branches
 from delaycc.analysis.entrainment.branches import Branches
 from delaycc.analysis.entrainment.problem import LEVELS, LockingProblem
 from delaycc.analysis.entrainment.questions import StatesAt
+from delaycc.analysis.entrainment.rotation import find_rotation
 from delaycc.analysis.entrainment.states import LockedStates, Origin
 from delaycc.analysis.entrainment.tongue import Tongue
 from delaycc.analysis.entrainment.tongue_search import find_tongue
@@ -38,6 +39,10 @@ from delaycc.reduction.locate.location import Location
 from delaycc.reduction.result import Reduction
 from delaycc.results import Result
 from delaycc.stages.arguments import choice, output_times, real
+from delaycc.stages.executors import ExecutorLike
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 # Near a fold, a locked state moves a thousand times more than the equations do.
 EXPORT_TOLERANCE = 1e-6
@@ -295,7 +300,14 @@ class Entrainment(Result):
 
     @one_blas_thread()
     def tongue(
-        self, strengths: ArrayLike, ratios: ArrayLike, level: str = _NO_LEVEL, *, check: bool = True
+        self,
+        strengths: ArrayLike,
+        ratios: ArrayLike,
+        level: str = _NO_LEVEL,
+        *,
+        check: bool = True,
+        executor: ExecutorLike | None = None,
+        progress: bool | None = None,
     ) -> Tongue:
         """The Arnold tongue, cut at each of some strengths.
 
@@ -310,12 +322,52 @@ class Entrainment(Result):
         check : bool
             Whether to hold the answer against the full equation. One that fails is marked, with a
             warning. If no reduction, order or level was chosen, it is replaced by level="dde".
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Where the strengths are solved, each by itself. By default they are solved here.
+        progress : bool, optional
+            Whether to show a progress bar. By default, long work that is watched has one.
 
         Returns
         -------
         Tongue
         """
-        return find_tongue(self._origin, strengths, ratios, level, check)
+        return find_tongue(self._origin, strengths, ratios, level, check, executor, progress)
+
+    def rotation(
+        self,
+        strengths: ArrayLike,
+        ratios: ArrayLike,
+        level: str = "dde",
+        *,
+        executor: ExecutorLike | None = None,
+        tol: float = 1e-6,
+        progress: bool | None = None,
+    ) -> DataArray | Array:
+        """The cycles of the oscillator for each period of the force, over a grid.
+
+        Each point is a run from the cycle at phase 0. If it ends on a periodic orbit of p cycles in
+        q periods, its value is exactly p/q. The numbers are the same wherever the work runs.
+
+        Parameters
+        ----------
+        strengths, ratios : array_like
+            The values of each. Every combination is computed.
+        level : {"dde", "reduced", "averaged"}
+            The equations that are run. The averaged ones have only the tongue of `locking`.
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Where the work runs. By default it runs on this machine's cores.
+        tol : float
+            The error of a value that is not locked, and how closely an orbit's phase must repeat.
+        progress : bool, optional
+            Whether to show a progress bar. By default, long work that is watched has one.
+
+        Returns
+        -------
+        xarray.DataArray or ndarray
+            Of the shape (strengths, ratios), with each point's `status` and `error` as coordinates.
+            It is NaN where cycles cannot be counted. Without xarray, it is a plain array.
+        """
+        return find_rotation(self._problem, strengths, ratios, level, executor, tol, progress)
 
     def nullclines(
         self, strength: float, ratio: float, amplitudes: ArrayLike | None = None

@@ -1,9 +1,9 @@
-"""An Arnold tongue: the branches of locked states at each of several strengths."""
+"""An Arnold tongue: the ratios with stable locked states, at each of several strengths."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from delaycc.analysis.entrainment.branches import Branches
 from delaycc.analysis.entrainment.levels.level import RANGE
@@ -58,30 +58,53 @@ class Tongue(Result):
         )
 
 
+class Slice(NamedTuple):
+    """A tongue at one strength."""
+
+    locked: Intervals
+    bistable: Intervals
+    folds: tuple[float, ...]
+    confirmed: bool | None
+
+    @classmethod
+    def of(cls, branches: Branches) -> Slice:
+        locked, bistable = (tuple(branches.stable_ratios(count)) for count in (1, 2))
+        return cls(locked, bistable, tuple(branches.folds), branches.confirmed)
+
+    @classmethod
+    def between(cls, folds: tuple[float, float], ratios: tuple[float, float]) -> Slice:
+        """The full equation's one stable state between two folds, within some ratios."""
+        low, high = max(folds[0], ratios[0]), min(folds[1], ratios[1])
+        within = tuple(fold for fold in folds if ratios[0] <= fold <= ratios[1])
+        return cls(((low, high),) if low < high else (), (), within, True)
+
+    @classmethod
+    def at_tip(cls, natural: float, ratios: tuple[float, float]) -> Slice:
+        """With no force, the tongue is the one point `natural`."""
+        return cls(((natural, natural),) if ratios[0] <= natural <= ratios[1] else (), (), (), True)
+
+
 def tongue_of(
     level: str,
     strengths: Array,
     ratios: tuple[float, float],
-    natural: float,
-    slices: Sequence[Branches | None],
+    slices: Sequence[Slice],
     notes: Sequence[str],
 ) -> Tongue:
-    """A slice is None at the strength 0, where the tongue is the one point `natural`."""
-    tip = ((natural, natural),) if ratios[0] <= natural <= ratios[1] else ()
-    marks = [cut.confirmed for cut in slices if cut is not None]
-    confirmed = None if None in marks else True
-    if False in marks:
+    locked, bistable, folds, checks = zip(*slices, strict=True)
+    confirmed = None if None in checks else True
+    if False in checks:
         confirmed = False
     return Tongue(
         level=level,
         strengths=frozen(strengths),
         ratios=ratios,
-        locked=tuple(tip if cut is None else tuple(cut.stable_ratios(1)) for cut in slices),
-        bistable=tuple(tuple(cut.stable_ratios(2)) if cut else () for cut in slices),
-        folds=tuple(tuple(cut.folds) if cut else () for cut in slices),
+        locked=locked,
+        bistable=bistable,
+        folds=folds,
         notes=tuple(notes),
         confirmed=confirmed,
-        checks=tuple(True if cut is None else cut.confirmed for cut in slices),
+        checks=checks,
     )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -17,7 +18,8 @@ from delaycc.engine.arrays import Array, cached
 from delaycc.engine.field import Field
 from delaycc.engine.integrate.stochastic import Loss, Sampler
 from delaycc.errors import DelayccError
-from delaycc.reduction.frames.frame import Frame
+from delaycc.model.pickling import portable
+from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.system import field_of
 
 # The frequency of the steps' noiseless cycle is measured over this many periods.
@@ -71,10 +73,15 @@ class Level(ABC):
 class FullLevel(Level):
     """The delay equation itself."""
 
-    def __init__(self, frame: Frame, sources: Sources) -> None:
-        self.frame = frame
+    def __init__(self, reduction: Reduction, sources: Sources) -> None:
+        self.reduction = reduction
+        self.frame = frame_of(reduction)
         self.sources = sources
-        self.variables = ModelStates(frame)
+        self.variables = ModelStates(self.frame)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        known = {name: value for name, value in vars(self).items() if name == "frequency_shift"}
+        return (*portable(FullLevel, self.reduction, self.sources), known)
 
     @cached
     def frequency_shift(self) -> float:
@@ -134,6 +141,9 @@ class ReducedLevel(Level):
     def __init__(self, full: FullLevel) -> None:
         self.full = full
         self.variables = PhasesAndAmplitudes(full.frame)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ReducedLevel, (self.full,)
 
     @property
     def is_series(self) -> bool:

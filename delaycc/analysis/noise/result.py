@@ -25,6 +25,7 @@ from delaycc.reduction.locate.location import Location
 from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.arguments import choice, output_times, real, whole
 from delaycc.stages.cycle import Cycle, any_cycle, profile_of
+from delaycc.stages.executors import ExecutorLike
 from delaycc.stages.spectrum import phase_response
 
 
@@ -63,7 +64,7 @@ class Noise(OfReduction):
                 "In Itô's reading, noise changes a conserved quantity that is not linear in the "
                 'states, even if it is tangent to its level. Use calculus="stratonovich".'
             )
-        full = FullLevel(frame_of(reduction), sources)
+        full = FullLevel(reduction, sources)
         self._set(
             reduction=reduction,
             calculus=calculus,
@@ -123,6 +124,8 @@ class Noise(OfReduction):
         level: str = "reduced",
         initial: ArrayLike | tuple[float, ArrayLike] | Location | None = None,
         step: float | None = None,
+        executor: ExecutorLike | None = None,
+        progress: bool | None = None,
     ) -> NoisyPaths:
         """Draw sample paths.
 
@@ -144,6 +147,10 @@ class Noise(OfReduction):
             The point at t = 0, by default (0, 0).
         step : float, optional
             The fixed time step, by default one that suits the cycle.
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Where the paths are drawn, by default on this machine's cores. It does not change them.
+        progress : bool, optional
+            Whether to show a progress bar. By default, long work that is watched has one.
 
         Returns
         -------
@@ -165,7 +172,7 @@ class Noise(OfReduction):
         if initial is not None:
             start = initial_point(frame_of(self.reduction), initial, start.size)
         step = default_step(self.cycle) if step is None else real(step, "step", 1e-300)
-        phase, rest = simulate_paths(chosen, at, paths, seeds, start, step)
+        phase, rest = simulate_paths(chosen, at, paths, seeds, start, step, executor, progress)
         seed = cast(int, seeds.entropy)
         return NoisyPaths(
             self.reduction, level, at, phase, rest, chosen.variables, self, seed, step

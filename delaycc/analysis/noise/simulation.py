@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
 from delaycc import limits
 from delaycc.analysis.noise.levels import Level
+from delaycc.analysis.progress import progress_bar
 from delaycc.engine.arrays import Array, sum_into
 from delaycc.engine.integrate.stochastic import Loss
 from delaycc.errors import warn
 from delaycc.stages.cycle import Cycle, solved_cycle
+from delaycc.stages.executors import ExecutorLike, spread
 
 # With this many steps in a period, Heun's method errs by some 1e-5 of the frequency.
 _STEPS_PER_PERIOD = 500
@@ -17,6 +22,8 @@ _STEPS_PER_PERIOD = 500
 _STEP_TIMES_RATE = 0.05
 # A step of this many default ones has a hundred times the error, and gets a warning.
 _TOO_LONG = 10
+# A piece of work has this many paths, which fill the vector lanes of the steps.
+_PATHS_AT_ONCE = 64
 
 
 def default_step(cycle: Cycle) -> float:
@@ -30,7 +37,14 @@ def default_step(cycle: Cycle) -> float:
 
 
 def simulate_paths(
-    level: Level, times: Array, paths: int, seeds: np.random.SeedSequence, start: Array, step: float
+    level: Level,
+    times: Array,
+    paths: int,
+    seeds: np.random.SeedSequence,
+    start: Array,
+    step: float,
+    executor: ExecutorLike | None,
+    progress: bool | None,
 ) -> tuple[Array, Array]:
     """The phase (times, paths), and the rest of the run, as `Level.split` gives them.
 
@@ -50,20 +64,43 @@ def simulate_paths(
             f"The step {step:g} is too long for this cycle, so the paths are inaccurate. Leave it "
             f"out, for a step of {default:.3g}."
         )
-    sampler = level.sampler(start, step)
     clock = at / level.clock_rate(step)
-    parts = []
-    losses = []
-    for first in range(0, paths, batch):
-        streams = seeds.spawn(min(batch, paths - first))
-        drawn = sampler.paths(clock, streams)
-        losses += [loss for _, loss in drawn if loss is not None]
-        values = np.stack([path for path, _ in drawn], axis=1)
-        parts.append(level.split(times, at, values, start[0]))
-    phase, rest = map(np.hstack, zip(*parts, strict=True))
+    # What the level refuses is refused here, and its equations are derived once for all threads.
+    level.sampler(start, step)
+    draw = partial(_draw, level, times, at, clock, start, step)
+    draw_size = min(batch, _PATHS_AT_ONCE)
+    streams = seeds.spawn(paths)
+    pieces = [streams[first : first + draw_size] for first in range(0, paths, draw_size)]
+    with progress_bar(progress, "noise", paths, unit="paths") as bar:
+        parts = spread(draw, pieces, executor, lambda piece: bar.update(len(piece)))
+    phase = np.hstack([part.phase for part in parts])
+    rest = np.hstack([part.rest for part in parts])
+    losses = [loss for part in parts for loss in part.losses]
     if losses:
         _report(level, min(losses, key=lambda loss: loss.time), times, np.isfinite(phase))
     return phase, rest
+
+
+class _Drawn(NamedTuple):
+    phase: Array
+    rest: Array
+    losses: list[Loss]
+
+
+def _draw(
+    level: Level,
+    times: Array,
+    at: Array,
+    clock: Array,
+    start: Array,
+    step: float,
+    streams: list[np.random.SeedSequence],
+) -> _Drawn:
+    """Some paths, which are sampled at `at`. The steps' own `clock` shows those times."""
+    drawn = level.sampler(start, step).paths(clock, streams)
+    values = np.stack([path for path, _ in drawn], axis=1)
+    losses = [loss for _, loss in drawn if loss is not None]
+    return _Drawn(*level.split(times, at, values, start[0]), losses)
 
 
 def _report(level: Level, first: Loss, times: Array, valid: Array) -> None:

@@ -14,13 +14,13 @@ from delaycc.analysis.sweeps.checkpoint import Checkpoint
 from delaycc.analysis.sweeps.dataset import as_dataset, require_extra
 from delaycc.analysis.sweeps.plan import Plan, grid_axes
 from delaycc.analysis.sweeps.points import Record
-from delaycc.analysis.sweeps.pools import ExecutorLike
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, warn
 from delaycc.model.arguments import ParameterValues
 from delaycc.model.clocks import free_running
 from delaycc.stages.arguments import whole
 from delaycc.stages.cycle import DEFAULT_TOLERANCE, working_tolerance
+from delaycc.stages.executors import ExecutorLike, as_executor
 from delaycc.stages.system import SystemLike, as_system
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ def sweep(
     if executor is not None and workers is not None:
         raise ArgumentError("An executor has its own workers. Give executor or workers, not both.")
     workers = None if workers is None else whole(workers, "workers", 1)
-    executor = None if executor is None else pools.as_executor(executor)
+    executor = None if executor is None else as_executor(executor)
     file = None if checkpoint is None else Checkpoint(checkpoint, plan)
     records = _compute(plan, file, executor, workers, progress)
     _report_warnings(plan, records)

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-import pickle
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -34,13 +32,6 @@ _FAILURES = (DelayccError, ArithmeticError, ValueError)
 
 # A record is what is known of one point, in the types of JSON. A checkpoint holds it as it is.
 Record = dict[str, Any]
-
-_unpickled = lru_cache(maxsize=4)(pickle.loads)
-
-
-def solve_sent_chunk(task: bytes, points: Points) -> list[Record]:
-    """`solve_chunk` in a worker, which opens the task once."""
-    return solve_chunk(_unpickled(task), points)
 
 
 def solve_chunk(task: Task, points: Points) -> list[Record]:

@@ -7,18 +7,18 @@ import gc
 import multiprocessing
 import os
 import pickle
-import reprlib
 import signal
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, as_completed
-from functools import cache
-from typing import Any, Protocol, TypeAlias
+from concurrent.futures import BrokenExecutor, Executor
+from functools import cache, partial
+from typing import Any
 
 from delaycc.analysis.sweeps.plan import Plan
-from delaycc.analysis.sweeps.points import Record, solve_chunk, solve_sent_chunk
-from delaycc.errors import ArgumentError, ModelError, WorkersLostError
+from delaycc.analysis.sweeps.points import Record, solve_chunk
+from delaycc.errors import ModelError
+from delaycc.stages.executors import submit_all, workers_lost
 
 # Workers take a few seconds to start, so a small sweep goes to them only if it proves slow.
 _SMALL_SWEEP = 128
@@ -32,28 +32,6 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 # Chunks are known by their first point, and a finished one is taken out.
 Chunks = dict[int, list[int]]
 Keep = Callable[[list[Record]], None]
-
-
-class DaskClient(Protocol):
-    """The part of a `dask.distributed.Client` that a sweep uses."""
-
-    def get_executor(self, *, pure: bool) -> Executor: ...
-
-
-ExecutorLike: TypeAlias = Executor | DaskClient
-
-
-def as_executor(executor: ExecutorLike) -> Executor:
-    """The `concurrent.futures` face of an executor or a Dask client."""
-    if hasattr(executor, "get_executor"):
-        wrapped: Executor = executor.get_executor(pure=False)
-        return wrapped
-    if isinstance(executor, type) or not hasattr(executor, "submit"):
-        raise ArgumentError(
-            "executor must be a concurrent.futures.Executor or a dask.distributed.Client, not "
-            f"{reprlib.repr(executor)}. For a number of processes, use workers=."
-        )
-    return executor
 
 
 def run_locally(plan: Plan, chunks: Chunks, keep: Keep, workers: int | None) -> None:
@@ -141,29 +119,14 @@ def run_on(executor: Executor, plan: Plan, chunks: Chunks, keep: Keep, cancel: b
 
     With `cancel`, an interruption takes back the chunks that are still waiting.
     """
-    sent = pickle.dumps(plan.task)
-    futures: dict[Future[list[Record]], int] = {}
-    failure: BaseException | None = None
-    try:
-        try:
-            for first, chunk in chunks.items():
-                futures[executor.submit(solve_sent_chunk, sent, plan.points(chunk))] = first
-        except RuntimeError as error:
-            # The executor is broken, or was shut down.
-            failure = error
-        for future in as_completed(futures):
-            lost = CancelledError() if future.cancelled() else future.exception()
-            if lost is None:
-                keep(future.result())
-                del chunks[futures[future]]
-            failure = failure or lost
-    finally:
-        for future in futures:
-            if cancel and not future.done():
-                future.cancel()
+
+    def finish(first: int, records: list[Record]) -> None:
+        keep(records)
+        del chunks[first]
+
+    pieces = {first: plan.points(chunk) for first, chunk in chunks.items()}
+    failure = submit_all(executor, partial(solve_chunk, plan.task), pieces, finish, cancel)
     if failure is not None:
-        raise WorkersLostError(
-            f"The workers did not finish {points_in(chunks)} of the sweep's points "
-            f"({type(failure).__name__}: {failure}). Check that they are running, have delaycc "
-            "installed and have enough memory. With checkpoint=, a new run goes on from here."
-        ) from failure
+        left = f"{points_in(chunks)} of the sweep's points"
+        remedy = "With checkpoint=, a new run goes on from here."
+        raise workers_lost(left, failure, remedy) from failure
