@@ -69,3 +69,10 @@ def test_the_default_call_is_not_advised_to_make_itself():
     cycle = dc.limit_cycle("pll")
     with warnings.catch_warnings(action="error"):
         assert dc.entrain(cycle, {"theta": sine}).reduction.modes == 1
+
+
+def test_the_branch_of_a_modulated_wave_closes_after_one_round():
+    """It comes back at another angle. A second round would count each state twice."""
+    laser = dc.compile("lang_kobayashi").with_parameters(C=-0.5)
+    branches = dc.entrain(laser, {"pump": sine}).branches(0.002, (0.9, 1.1), "dde")
+    assert len(branches.stable_ratios(1)) == 1 and not branches.stable_ratios(2)

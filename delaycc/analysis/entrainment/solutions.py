@@ -140,7 +140,9 @@ class Solution(ABC):
         mean, spacing = self._mean(), self.frame.period / self.locking[1]
         turns = np.ceil(mean[0] / spacing - 0.5)
         signs = np.where(turns % 2, self.frame.coordinates.twists, 1)
-        return np.append(mean[0] - turns * spacing, mean[1:] * signs)
+        # Newton's method leaves a subnormal number where an amplitude is zero by symmetry.
+        amplitudes = np.where(np.abs(mean[1:]) < np.finfo(float).tiny, 0.0, mean[1:] * signs)
+        return np.append(mean[0] - turns * spacing, amplitudes)
 
     @cached
     def profile(self) -> Periodic:

@@ -111,8 +111,6 @@ class LockedState(Result):
     def amplitude(self) -> float | Array:
         """The mean of R: a number, or an array for several modes. It is NaN when `phase` is."""
         amplitudes = self._solution.slow[1:]
-        # Newton's method leaves a subnormal number where an amplitude is zero by symmetry.
-        amplitudes = np.where(np.abs(amplitudes) < np.finfo(float).tiny, 0.0, amplitudes)
         return frozen(amplitudes) if amplitudes.size > 1 else float(amplitudes.sum())
 
     @property

@@ -20,9 +20,12 @@ from delaycc.engine.periodic.newton import solve_orbit, tangent_at
 from delaycc.engine.periodic.orbits import Plane
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.switched.layers import LayerMotion, speeds_of
+from delaycc.errors import ConvergenceError
 
 # With this many intervals to each of its periods, a sine is a polynomial to rounding.
 _PIECES = 4
+# A step that fails is halved this often, while the tangent's cosine with the first is above that.
+_HALVINGS, _LEAST_COSINE = 2, 0.3
 # In the parameter's units, a branch is level below the first slope, and the second is noise.
 # There, noise becomes the third, with the sign that it had before.
 _LEVEL, _NOISE, _STILL = 1e-3, 1e-6, 1e-30
@@ -65,14 +68,33 @@ class PhasedOrbits(Orbits):
         return replace(point, parameter=float(numbers[-1]))
 
     def advance(self, point: Point[OrbitWithTangent], step: float) -> Point[OrbitWithTangent]:
-        here, unit = _lagging(point), self.family.units[-1]
-        guess, numbers = self._predicted(here, step), here.orbit.numbers + step * here.numbers
-        new = self._solved(guess, numbers, here.lag, here.numbers)
+        new, unit = self._reached(point, point, step, _HALVINGS), self.family.units[-1]
         if abs(new.slope) >= _NOISE * unit:
             return new
         # This is a fold, or a stretch where the force has the same effect at every phase.
         level = abs(point.slope) < _LEVEL * unit
         return replace(new, slope=math.copysign(_STILL, point.slope) if level else 0.0)
+
+    def _reached(
+        self,
+        point: Point[OrbitWithTangent],
+        near: Point[OrbitWithTangent],
+        step: float,
+        halvings: int,
+    ) -> Point[OrbitWithTangent]:
+        """The orbit a step from `point`, from a guess made at `near`, or else from half way."""
+        here, there, gap = _lagging(point), _lagging(near), self.gap(point, near)
+        if gap.cosine < _LEAST_COSINE:
+            raise ConvergenceError("The branch turns too far within the step.")
+        rest = (step - gap.along) / gap.cosine
+        guess, numbers = self._predicted(there, rest), there.orbit.numbers + rest * there.numbers
+        try:
+            return self._solved(guess, numbers, here.lag, here.numbers)
+        except ConvergenceError:
+            if not halvings:
+                raise
+        half = self._reached(point, near, (step + gap.along) / 2, halvings - 1)
+        return self._reached(point, half, step, halvings - 1)
 
     def reverse(self, point: Point[OrbitWithTangent]) -> Point[OrbitWithTangent]:
         back = super().reverse(point)

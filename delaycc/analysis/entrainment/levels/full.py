@@ -55,13 +55,13 @@ _REPEATS = 1e-4
 _SAMPLES = 128
 # Neighbours on a branch are at one angle already. An orbit is turned only if that cuts its distance
 # to this part.
-_MUCH_NEARER = 0.5
+_NEARER = 0.97
 # Turning an orbit can move it this far along its branch, since Newton's method fixes the angle in
 # another way. Within that, only the distance across the branch counts.
 _TURNING_ERROR = 2e-3
 # Kicks give a long and winding branch. It is followed in the phase from this sharpness of the cycle
 # on, if its multipliers are below the second number, so that the phase does not turn back.
-_RELAXING, _FORGETS = 2.0, 0.01
+_RELAXING, _FORGETS = 1.3, 0.01
 # Orbits with layers are costly, so their branches take long steps, and turn further in each.
 _STEPS_IN_PHASE = Steps(first=0.2, largest=0.4, smallest=1e-4, turn=0.6, most=300)
 
@@ -185,7 +185,7 @@ class FullLevel(OrbitLevel):
             return gap
         images = [self._turned_to(image, start) for image in (end, *self.images(end))]
         turned = min((self.problem.gap(start, one) for one in images), key=lambda g: g.distance)
-        if turned.distance >= _MUCH_NEARER * gap.distance:
+        if turned.distance >= _NEARER * gap.distance:
             return gap
         if turned.distance < _TURNING_ERROR:
             across = math.sqrt(max(turned.distance**2 - turned.along**2, 0))

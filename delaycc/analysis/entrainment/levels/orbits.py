@@ -96,10 +96,17 @@ class OrbitLevel(Level):
         return self.problem.start(near.path, self.numbers(ratio))
 
     def advance(self, point: Point[OrbitWithTangent], step: float) -> Point[OrbitWithTangent]:
-        """Newton's method can leap to a far part of the branch. It then starts from half way."""
-        new = self.problem.advance(point, step)
-        if self.problem.gap(point, new).distance <= _LEAP * abs(step) + SAME_POINT:
-            return new
+        """Newton's method can leap to a far part of the branch. It then starts from half way.
+
+        So it does if it fails under impulses, whose branches wind with the phase response.
+        """
+        try:
+            new = self.problem.advance(point, step)
+            if self.problem.gap(point, new).distance <= _LEAP * abs(step) + SAME_POINT:
+                return new
+        except ConvergenceError:
+            if not self.forced.waveform.impulses:
+                raise
         half = self.problem.advance(point, step / 2)
         gap, there = self.problem.gap(point, half), half.solution
         if gap.distance > _LEAP * abs(step) / 2 or gap.cosine < 1 / _LEAP:
