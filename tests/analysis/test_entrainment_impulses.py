@@ -101,7 +101,7 @@ def test_an_echo_may_fall_on_the_next_kick():
     states = kicked.locked_states(0.1, 1, "dde")
     assert states.confirmed and sorted(state.stable for state in states) == [False, True]
     for state in states:
-        times = np.linspace(0, state.period, 12)
+        times = state.period * np.arange(13) / 4
         run = simulated(kicked, 0.1, 1, state.history(), times)
         assert run == pytest.approx(state(times), abs=1e-8)
 

@@ -22,7 +22,7 @@ WINDOW = dc.Model({x: -x(t) - 2 * PAST}, {end: 1.5, decay: 0.2}, history=0.3)
 @pytest.mark.parametrize(
     ("model", "waveform", "strength"),
     [
-        (VAN_DER_POL, {y: sine}, 0.001),
+        (VAN_DER_POL, {y: sine}, 0.02),
         (dc.load_model("hutchinson").with_parameters(r=5), {"r": sine}, 0.005),
         (WINDOW, {end: sine}, 0.002),
         (WINDOW, {decay: sine}, 0.002),

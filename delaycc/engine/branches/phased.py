@@ -19,13 +19,15 @@ from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.newton import solve_orbit, tangent_at
 from delaycc.engine.periodic.orbits import Plane
 from delaycc.engine.periodic.piecewise import Periodic
-from delaycc.engine.switched.layers import LayerMotion, speeds_of
+from delaycc.engine.switched.layers import with_period
 from delaycc.errors import ConvergenceError
 
 # With this many intervals to each of its periods, a sine is a polynomial to rounding.
 _PIECES = 4
-# A step that fails is halved this often, while the tangent's cosine with the first is above that.
-_HALVINGS, _LEAST_COSINE = 2, 0.3
+# A branch runs mostly along the lag where that is more than this part of its tangent.
+_MOSTLY_LAG = 0.4
+# A shorter step than the first is taken at once, and none may turn to a cosine below the second.
+_SHORT, _LEAST_COSINE = 1e-3, 0.3
 # In the parameter's units, a branch is level below the first slope, and the second is noise.
 # There, noise becomes the third, with the sign that it had before.
 _LEVEL, _NOISE, _STILL = 1e-3, 1e-6, 1e-30
@@ -68,33 +70,47 @@ class PhasedOrbits(Orbits):
         return replace(point, parameter=float(numbers[-1]))
 
     def advance(self, point: Point[OrbitWithTangent], step: float) -> Point[OrbitWithTangent]:
-        new, unit = self._reached(point, point, step, _HALVINGS), self.family.units[-1]
+        new, unit = self._reached(point, step), self.family.units[-1]
         if abs(new.slope) >= _NOISE * unit:
             return new
         # This is a fold, or a stretch where the force has the same effect at every phase.
         level = abs(point.slope) < _LEVEL * unit
         return replace(new, slope=math.copysign(_STILL, point.slope) if level else 0.0)
 
-    def _reached(
-        self,
-        point: Point[OrbitWithTangent],
-        near: Point[OrbitWithTangent],
-        step: float,
-        halvings: int,
+    def _reached(self, point: Point[OrbitWithTangent], step: float) -> Point[OrbitWithTangent]:
+        """The orbit on the plane a step from a point.
+
+        Newton's method reaches furthest from an exact orbit that is only shifted, with that lag
+        held. So that comes first where it can, and little is then left to go.
+        """
+        here = _lagging(point)
+        if abs(here.lag) > _MOSTLY_LAG and abs(step) > _SHORT:
+            numbers = here.orbit.numbers
+            guess = self._guess(here, step * here.lag, numbers)
+            return self._onto(point, step, self._solved(guess, numbers, here.lag, 0 * numbers))
+        try:
+            return self._onto(point, step, point)
+        except ConvergenceError:
+            return self._onto(point, step, self._onto(point, step / 2, point))
+
+    def _onto(
+        self, point: Point[OrbitWithTangent], step: float, near: Point[OrbitWithTangent]
     ) -> Point[OrbitWithTangent]:
-        """The orbit a step from `point`, from a guess made at `near`, or else from half way."""
+        """The same orbit, from a guess along the tangent of one that is `near` it."""
         here, there, gap = _lagging(point), _lagging(near), self.gap(point, near)
         if gap.cosine < _LEAST_COSINE:
             raise ConvergenceError("The branch turns too far within the step.")
         rest = (step - gap.along) / gap.cosine
-        guess, numbers = self._predicted(there, rest), there.orbit.numbers + rest * there.numbers
-        try:
-            return self._solved(guess, numbers, here.lag, here.numbers)
-        except ConvergenceError:
-            if not halvings:
-                raise
-        half = self._reached(point, near, (step + gap.along) / 2, halvings - 1)
-        return self._reached(point, half, step, halvings - 1)
+        numbers = there.orbit.numbers + rest * there.numbers
+        guess = self._guess(there, rest * there.lag, numbers)
+        return self._solved(guess, numbers, here.lag, here.numbers)
+
+    def _guess(self, here: Lagging, lag: float, numbers: Array) -> Periodic:
+        """An orbit's profile with some more lag, and with the period of other numbers."""
+        orbit = here.orbit
+        profile = with_period(orbit.profile, self.family.problem(numbers)[1], orbit.scale)
+        later = (lag - self._lag(orbit.profile, profile)) / (2 * np.pi * self.turns * self.beats)
+        return replace(orbit, profile=profile).shifted(-later * profile.period).profile
 
     def reverse(self, point: Point[OrbitWithTangent]) -> Point[OrbitWithTangent]:
         back = super().reverse(point)
@@ -106,20 +122,6 @@ class PhasedOrbits(Orbits):
         chord = np.append(lag, (b.orbit.numbers - a.orbit.numbers) / units)
         first, second = (np.append(one.lag, one.numbers / units) for one in (a, b))
         return Gap(float(chord @ first), math.sqrt(chord @ chord), float(first @ second))
-
-    def _predicted(self, here: Lagging, step: float) -> Periodic:
-        """The profile a step further on. It shifts as a whole, and each layer a little more."""
-        orbit, radians = here.orbit, 2 * np.pi * self.turns * self.beats
-        profile = orbit.profile.retimed(orbit.profile.mesh.edges[0] / orbit.profile.period, 1.0)
-        mesh, later = profile.mesh, step * here.lag / radians
-        speeds, winding = speeds_of(profile), 0 if orbit.winding is None else orbit.winding
-        change = step * here.profile(mesh.inner_nodes * here.profile.period)
-        change += later * (speeds + winding)
-        moved = Mesh(LayerMotion(mesh, speeds, orbit.scale, np.empty(0)).moved(mesh.edges, change))
-        values = profile(mesh.inner_nodes) + change + speeds * (moved.nodes - mesh.nodes)[:, None]
-        warped = Periodic.from_nodes(moved, values)
-        later -= self._lag(profile, warped) / radians
-        return replace(orbit, profile=warped).shifted(-later).profile
 
     def _phasor(self, profile: Periodic) -> complex:
         return complex(self.weights @ harmonic(profile, self.turns))

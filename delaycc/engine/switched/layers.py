@@ -39,6 +39,21 @@ def speeds_of(profile: Periodic) -> Array:
     return np.where(narrow, 0.0, profile.derivative()(mesh.inner_nodes))
 
 
+def with_period(profile: Periodic, period: float, scale: Array) -> Periodic:
+    """The profile with another period, which its slow parts make up.
+
+    A layer that is stretched by even a thousandth spoils Newton's first step.
+    """
+    mesh = profile.mesh
+    steepness = ((speeds_of(profile) * mesh.period / scale) ** 2).sum(axis=1)
+    shares = mesh.widths / (1 + steepness.reshape(-1, DEGREE).mean(axis=1))
+    change = (period - mesh.period) * shares / shares.sum()
+    if (mesh.widths + change < _LEAST_WIDTH * mesh.widths).any():
+        change = mesh.widths * (period / mesh.period - 1)
+    edges = mesh.edges + np.append(0, np.cumsum(change))
+    return Periodic(Mesh(edges), profile.series)
+
+
 class LayerMotion:
     """The shift s of each edge that best explains a change δx, on a mesh of period 1.
 

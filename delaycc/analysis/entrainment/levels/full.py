@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -13,7 +14,12 @@ import numpy as np
 from delaycc.analysis.entrainment.levels import transients
 from delaycc.analysis.entrainment.levels.averaged import AveragedLevel
 from delaycc.analysis.entrainment.levels.level import SUPPRESSED
-from delaycc.analysis.entrainment.levels.orbits import GUESS_TOLERANCE, OrbitLevel, with_profiles
+from delaycc.analysis.entrainment.levels.orbits import (
+    GUESS_TOLERANCE,
+    OrbitLevel,
+    at_ratio,
+    with_profiles,
+)
 from delaycc.analysis.entrainment.solutions import (
     FullOrbit,
     Solution,
@@ -61,7 +67,9 @@ _NEARER = 0.97
 _TURNING_ERROR = 2e-3
 # Kicks give a long and winding branch. It is followed in the phase from this sharpness of the cycle
 # on, if its multipliers are below the second number, so that the phase does not turn back.
-_RELAXING, _FORGETS = 1.3, 0.01
+_RELAXING, _FORGETS = 2.0, 0.01
+# A walk to a ratio takes at most this many steps, and ends within this arclength of it.
+_MOST_WALKS, _ARRIVED = 6, 1e-4
 # Orbits with layers are costly, so their branches take long steps, and turn further in each.
 _STEPS_IN_PHASE = Steps(first=0.2, largest=0.4, smallest=1e-4, turn=0.6, most=300)
 
@@ -78,12 +86,18 @@ class FullLevel(OrbitLevel):
 
     def solution(self, point: Point[OrbitWithTangent], ratio: float) -> FullOrbit:
         orbit, forced = point.solution.orbit, self.forced
-        fields = self.reduction, forced.locking, ratio, self._states(orbit)
-        kicks = np.empty(0) if orbit.kicks is None else orbit.kicks.fractions
+        path, kicks = self._states(orbit), np.empty(0)
+        if orbit.kicks is not None:
+            path, kicks = at_ratio(path, orbit.numbers[-1], ratio), orbit.kicks.fractions
+        fields = self.reduction, forced.locking, ratio, path
         return FullOrbit(*fields, copies=forced.copies, rates=orbit.rates, kicks=kicks)
 
     def numbers(self, ratio: float) -> Array:
         return np.append(self.forced.copies.rates, ratio)
+
+    def _free_numbers(self, ratio: float) -> Array:
+        """Layers have their true width only at the cycle's own period."""
+        return self.numbers(self.forced.natural if has_layers(self.frame) else ratio)
 
     @property
     def _code(self) -> FieldCode:
@@ -224,7 +238,27 @@ class FullLevel(OrbitLevel):
 
     def orbit_near(self, state: Solution) -> Point[OrbitWithTangent] | None:
         """The orbit that Newton's method finds from a state of any level, at the same ratio."""
-        return self._orbit_from(_by_fractions(state), state.ratio)
+        found = self._orbit_from(_by_fractions(state), state.ratio)
+        if found is None and isinstance(self.problem, PhasedOrbits):
+            # With the phase held and the ratio free, the layers have less far to go.
+            beside = self.orbit_across(state, state, state)
+            if beside is not None:
+                with contextlib.suppress(ConvergenceError, LimitError):
+                    return self._walked(beside, state.ratio)
+        return found
+
+    def _walked(
+        self, point: Point[OrbitWithTangent], ratio: float
+    ) -> Point[OrbitWithTangent] | None:
+        """The orbit at a ratio, by Newton's method along the branch, if no fold is in the way."""
+        for _ in range(_MOST_WALKS):
+            miss = ratio - point.parameter
+            if not abs(miss) < self.steps.largest * abs(point.slope):
+                return None
+            if abs(miss) < _ARRIVED * abs(point.slope):
+                return self.problem.start(point.solution.orbit.profile, self.numbers(ratio))
+            point = self.advance(point, miss / point.slope)
+        return None
 
     def orbit_across(
         self, state: Solution, behind: Solution, ahead: Solution
@@ -239,7 +273,7 @@ class FullLevel(OrbitLevel):
         if self.forced.copies.winds:
             # The ends of a loop are a whole turn apart.
             chord = chord - self.forced.copies.turns.nearest(chord.mean(axis=(0, 1)))
-        numbers = self.numbers(state.ratio)
+        numbers = self._free_numbers(state.ratio)
         direction = Periodic.from_points(guess.mesh, chord), np.zeros_like(numbers)
         try:
             with np.errstate(all="ignore"):

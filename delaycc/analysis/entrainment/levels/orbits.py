@@ -80,6 +80,10 @@ class OrbitLevel(Level):
         """A guess at the family's numbers, of which the ratio is the last."""
         return np.array([ratio])
 
+    def _free_numbers(self, ratio: float) -> Array:
+        """The same, for a guess that has the cycle's form, and whose ratio is left free."""
+        return self.numbers(ratio)
+
     def field_at(self, numbers: Array) -> tuple[Field, float]:
         period = self.beats * self.frame.period / max(float(numbers[-1]), 1e-300)
         return self._code.bind(self._values(numbers)), period
@@ -153,7 +157,7 @@ class OrbitLevel(Level):
         self, start: Array, tangent: Array, ramp: list[OrbitLevel]
     ) -> list[Point[OrbitWithTangent]]:
         """The orbit across the averaged tangent from (ψ, R, ratio), with the ratio left free."""
-        slow, numbers = start[:-1], self.numbers(start[-1])
+        slow, numbers = start[:-1], self._free_numbers(start[-1])
         nudge = _NUDGE * tangent[:-1] * self.guide.problem.units[:-1]
         profile = self._fitted(lambda fractions: self._guess(slow, fractions))
         ahead, behind = (self._guess(slow + s, profile.mesh.points) for s in (nudge, -nudge))
@@ -186,6 +190,12 @@ def guiding_points(guide: AveragedLevel, window: tuple[float, float]) -> Iterato
         points = [p for p in branch.points if window[0] < p.parameter < window[1]]
         for k in np.unique((np.arange(_SEEDS) + 0.5) * len(points) // _SEEDS)[: len(points)]:
             yield points[int(k)].solution
+
+
+def at_ratio(path: Periodic, solved: float, ratio: float) -> Periodic:
+    """A path with the period of the exact ratio, so that each kick falls at its very time."""
+    factor = solved / ratio
+    return Periodic(Mesh(path.mesh.edges * factor), path.series)
 
 
 def exponents_of(stability: Stability, period: float) -> Array:

@@ -18,6 +18,7 @@ from delaycc.analysis.entrainment.levels.level import Level, has_stable
 from delaycc.analysis.entrainment.levels.orbits import (
     RAMP_PHASES,
     RAMP_STRENGTHS,
+    at_ratio,
     exponents_of,
     guiding_points,
     ratio_unit,
@@ -97,7 +98,7 @@ class StrobedLevel(Level):
         return reduced_limits(self, self.window, self._path)
 
     def solution(self, point: Point[Zero], ratio: float) -> ReducedOrbit:
-        forced, path = self.forced, self._path(point)
+        forced, path = self.forced, at_ratio(self._path(point), point.solution.values[-1], ratio)
         rates = forced.rates(path, self.strength, ratio)
         kicks = forced.fractions(forced.impulse_angles, forced.locking[1])
         fields = self.reduction, forced.locking, ratio, path
