@@ -1,12 +1,12 @@
 from . import plot as plot
 from .analysis.bifurcations.branch import Branch as Branch
 from .analysis.bifurcations.cycles import CycleBranch as CycleBranch
-from .analysis.bifurcations.cycles import SpecialPoint as SpecialPoint
 from .analysis.bifurcations.cycles import continue_cycle as continue_cycle
 from .analysis.bifurcations.equilibria import Equilibrium as Equilibrium
 from .analysis.bifurcations.equilibria import equilibria as equilibria
 from .analysis.bifurcations.equilibrium_branches import EquilibriumBranch as EquilibriumBranch
 from .analysis.bifurcations.equilibrium_branches import continue_equilibrium as continue_equilibrium
+from .analysis.bifurcations.special import SpecialPoint as SpecialPoint
 from .analysis.coupling import Coupling as Coupling
 from .analysis.coupling import couple as couple
 from .analysis.coupling import other as other

@@ -6,13 +6,13 @@ import reprlib
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from types import MappingProxyType
-from typing import NamedTuple
 
 import numpy as np
 
 from delaycc import limits
 from delaycc.analysis.bifurcations.branch import Branch, special_rows
 from delaycc.analysis.bifurcations.cycle_rows import Row, error_at, exponents_at, row_at
+from delaycc.analysis.bifurcations.special import SpecialPoint, special_point
 from delaycc.analysis.progress import progress_bar
 from delaycc.engine.arrays import Array, cached, frozen
 from delaycc.engine.branches.births import CyclePoint
@@ -53,27 +53,6 @@ _KEPT_SYSTEMS = 4096
 _IN_TABLE = 20
 # The structure is checked at these shares of the way to each bound. They are not round.
 _TRIAL_SHARES = (0.0137, 0.618)
-
-
-class SpecialPoint(NamedTuple):
-    """A bifurcation on a branch of cycles.
-
-    Attributes
-    ----------
-    kind : str
-        "fold", "period doubling", "torus", "branch point" or "Hopf".
-    value : float
-        The parameter there.
-    period : float
-        The period there. At a Hopf point it is 2π/ω, for the imaginary roots ±iω.
-    row : int
-        Its place in the arrays of its branch.
-    """
-
-    kind: str
-    value: float
-    period: float
-    row: int
 
 
 class CycleBranch(Branch):
@@ -138,9 +117,17 @@ class CycleBranch(Branch):
     def special(self) -> tuple[SpecialPoint, ...]:
         """Every bifurcation, in order along the branch."""
         return tuple(
-            SpecialPoint(self.kinds[row], float(self.values[row]), float(self.period[row]), row)
+            special_point(self, row, self.system, self._solution(row), self.period[row])
             for row in special_rows(self)
         )
+
+    def _solution(self, row: int) -> Cycle | Array | None:
+        """The cycle in a row, or the equilibrium, or None if what is left is a steady rotation."""
+        if self.cycles[row] is not None:
+            return self.cycles[row]
+        beside = self.cycles[row - 1 if row else 1]
+        rests = beside is not None and not beside.rotation
+        return self.minimum[row] if rests and (self.minimum == self.maximum)[row].all() else None
 
     def _repr_html_(self) -> str:
         rows = [
