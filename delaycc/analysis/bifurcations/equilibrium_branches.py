@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 import reprlib
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeGuard
+from typing import Any
 
 import numpy as np
 
 from delaycc.analysis.bifurcations.branch import Branch, special_rows, values_at
 from delaycc.analysis.bifurcations.equilibria import Equilibrium, equilibria, state_text
+from delaycc.analysis.bifurcations.special import SpecialPoint, special_point
 from delaycc.analysis.progress import progress_bar
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches.continuation import STALLED, TOO_LONG
@@ -42,21 +43,6 @@ EARLY_ENDS = {
     tracks.DRIFT: "Beyond there the solution drifts along a symmetry, or that symmetry is broken.",
     tracks.MEANINGLESS: "The model has no meaning beyond there, or other conserved quantities.",
 }
-
-
-class EquilibriumPoint(NamedTuple):
-    """A bifurcation on a branch of equilibria."""
-
-    kind: str
-    value: float
-    row: int
-    parameter: str
-    system: System
-    state: Array
-    frequency: float
-    lyapunov: float
-    supercritical: bool | None
-    branch: EquilibriumBranch
 
 
 class EquilibriumBranch(Branch):
@@ -100,20 +86,12 @@ class EquilibriumBranch(Branch):
         return values_at([self], BRANCH_POINT)
 
     @property
-    def special(self) -> tuple[EquilibriumPoint, ...]:
+    def special(self) -> tuple[SpecialPoint, ...]:
         """Every bifurcation, in order along the branch."""
+        periods = 2 * math.pi / self.frequency
         return tuple(
-            EquilibriumPoint(
-                self.kinds[row],
-                float(self.values[row]),
-                row,
-                self.parameter,
-                self.system.with_parameters({self.parameter: float(self.values[row])}),
-                self.states[row],
-                float(self.frequency[row]),
-                float(self.lyapunov[row]),
-                None if math.isnan(self.lyapunov[row]) else bool(self.lyapunov[row] < 0),
-                self,
+            special_point(
+                self, row, self.system, self.states[row], periods[row], self.lyapunov[row]
             )
             for row in special_rows(self)
         )
@@ -131,7 +109,7 @@ class EquilibriumBranch(Branch):
 
 @one_blas_thread()
 def continue_equilibrium(
-    equilibrium: Equilibrium | EquilibriumPoint | SystemLike,
+    equilibrium: Equilibrium | SpecialPoint | SystemLike,
     parameter: ParameterKey,
     bounds: Sequence[float],
     *,
@@ -174,8 +152,7 @@ def continue_equilibrium(
     >>> continue_equilibrium("mackey_glass", "tau", (0, 1)).hopf_points.round(10)
     array([0.47081963])
     """
-    start = _start_of(equilibrium)
-    system, state = start.system, start.state
+    system, state = _start_of(equilibrium)
     name = system.model.parameter(parameter).name
     low, high = checked_bounds(bounds)
     value = system.parameters[name]
@@ -190,8 +167,8 @@ def continue_equilibrium(
     is_inside = low - _ON_BOUND * (high - low) <= value <= high + _ON_BOUND * (high - low)
     with progress_bar(progress, "continuation") as bar:
         try:
-            if _is_branch_point(start) and start.parameter == name:
-                chord = _chord(equations, start)
+            chord = _chord(equations, equilibrium, name)
+            if chord is not None:
                 track = follow_other_branch(equations, state, value, chord, bar.update)
             else:
                 place = state, float(np.clip(value, *equations.bounds))
@@ -216,13 +193,14 @@ def continue_equilibrium(
     )
 
 
-def _is_branch_point(start: object) -> TypeGuard[EquilibriumPoint]:
-    return isinstance(start, EquilibriumPoint) and start.kind == BRANCH_POINT
-
-
-def _start_of(source: Any) -> Equilibrium | EquilibriumPoint:
-    if isinstance(source, Equilibrium | EquilibriumPoint):
-        return source
+def _start_of(source: Any) -> tuple[System, Array]:
+    """The system and the equilibrium that an argument stands for."""
+    if isinstance(source, Equilibrium | SpecialPoint):
+        if source.state is None:
+            raise ArgumentError(
+                "This point lies on a cycle, and is no equilibrium. Use dc.continue_cycle."
+            )
+        return source.system, source.state
     if isinstance(source, list):
         if len(source) == 1:
             return _start_of(source[0])
@@ -236,7 +214,7 @@ def _start_of(source: Any) -> Equilibrium | EquilibriumPoint:
             "No equilibrium was found at these parameters. Set them to where there is one, or find "
             "it with dc.equilibria(model, guess)."
         )
-    return found[0]
+    return found[0].system, found[0].state
 
 
 def checked_bounds(bounds: Sequence[float]) -> tuple[float, float]:
@@ -248,9 +226,13 @@ def checked_bounds(bounds: Sequence[float]) -> tuple[float, float]:
     return float(ends.min()), float(ends.max())
 
 
-def _chord(equations: Equations, point: EquilibriumPoint) -> Array:
-    """The direction of a branch at one of its points, in the coordinates of some equations."""
+def _chord(equations: Equations, point: object, name: str) -> Array | None:
+    """The direction of the known branch, if the start is a branch point in this parameter."""
+    if not isinstance(point, SpecialPoint) or point.kind != BRANCH_POINT:
+        return None
     branch = point.branch
+    if not isinstance(branch, EquilibriumBranch) or branch.parameter != name:
+        return None
     rows = max(point.row - 1, 0), min(point.row + 1, len(branch) - 1)
     before, here, after = (
         equations.joined(branch.states[k], 0.0, (branch.values[k],))
