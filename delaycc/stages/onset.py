@@ -148,8 +148,7 @@ class _Search:
                 equations = self._equations(name, 2 * now or 1.0)
                 rise, fall = self._distances(equations, now)
                 start = equations.family.start
-                longest = equations.family.linear(self._state, (equations.bounds[1],)).lags.sum()
-                is_delay = longest > start.lags.sum()
+                is_delay = equations.family.reads_further_back((equations.bounds[1],))
                 for sign, distance in ((1, rise), (-1, fall)):
                     factor = math.exp(min(_OVERSHOOT * distance, math.log(_FURTHEST)))
                     factor = max(factor, _NEAREST)

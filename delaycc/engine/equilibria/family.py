@@ -76,6 +76,10 @@ class Family:
             return Linearization.of(self._field_at(parameters), state, self.scale)
         return Linearization.on(self._grid_at(parameters), state, self.scale)
 
+    def reads_further_back(self, parameters: Parameters) -> bool:
+        """Whether the delays at the starting state are longer, in sum, at these parameters."""
+        return bool(self.linear(self.start.state, parameters).lags.sum() > self.start.lags.sum())
+
     def isolation(self, parameters: Parameters) -> Isolation:
         if self._isolation.conserved is None:
             return self._isolation
