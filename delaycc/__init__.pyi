@@ -1,5 +1,7 @@
 from . import plot as plot
 from .analysis.bifurcations.branch import Branch as Branch
+from .analysis.bifurcations.curves import BifurcationCurve as BifurcationCurve
+from .analysis.bifurcations.curves import continue_bifurcation as continue_bifurcation
 from .analysis.bifurcations.cycles import CycleBranch as CycleBranch
 from .analysis.bifurcations.cycles import continue_cycle as continue_cycle
 from .analysis.bifurcations.equilibria import Equilibrium as Equilibrium

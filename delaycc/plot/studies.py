@@ -1,4 +1,4 @@
-"""The bifurcation diagram of a branch of cycles."""
+"""Bifurcation diagrams: branches in one parameter, and curves in two."""
 
 from __future__ import annotations
 
@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from delaycc.analysis.bifurcations.curves import BifurcationCurve
 from delaycc.analysis.bifurcations.cycles import CycleBranch
+from delaycc.analysis.bifurcations.equilibrium_branches import EquilibriumBranch
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches.continuation import FOLD
 from delaycc.engine.branches.stability import BRANCH_POINT, HOPF, PERIOD_DOUBLING, TORUS
@@ -21,23 +23,28 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MARKERS = {HOPF: "o", FOLD: "s", PERIOD_DOUBLING: "^", TORUS: "D", BRANCH_POINT: "X"}
+_SPARE_MARKERS = "*Pvph<>d"
 
 
 def diagram(
-    branch: CycleBranch,
+    branch: CycleBranch | EquilibriumBranch | BifurcationCurve,
     quantity: str = "extrema",
     *,
     state: StateKey | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a quantity along a branch: solid where the cycle is stable, with bifurcations marked.
+    """Draw a quantity along a branch: solid where it is stable, with bifurcations marked.
+
+    A curve of bifurcations is drawn in the plane of its two parameters, with the point's own
+    parameter across, as in the diagram of its branch.
 
     Parameters
     ----------
-    branch : CycleBranch
-        The result of `continue_cycle`.
+    branch : CycleBranch, EquilibriumBranch or BifurcationCurve
+        The result of `continue_cycle`, `continue_equilibrium` or `continue_bifurcation`.
     quantity : str, default "extrema"
         "extrema", "period", "exponents" (their real parts), or a coefficient such as "a0".
+        Equilibria and curves have only the default.
     state : str or state, optional
         The state whose extrema are drawn. By default it is the first.
     ax : matplotlib.axes.Axes, optional
@@ -51,7 +58,7 @@ def diagram(
     Raises
     ------
     ArgumentError
-        If `branch` is not a branch of cycles, or has no such quantity.
+        If `branch` is none of those results, or has no such quantity.
 
     Examples
     --------
@@ -61,18 +68,22 @@ def diagram(
     >>> diagram(branch, "period", ax=Figure().subplots()).get_ylabel()
     'period'
     """
-    if not isinstance(branch, CycleBranch):
+    if not isinstance(branch, CycleBranch | EquilibriumBranch | BifurcationCurve):
         raise ArgumentError(
-            f"Expected the result of dc.continue_cycle, but got {reprlib.repr(branch)}."
+            "Expected the result of dc.continue_cycle, dc.continue_equilibrium or "
+            f"dc.continue_bifurcation, but got {reprlib.repr(branch)}."
         )
     curves, title = _curves(branch, quantity, state)
+    across, values = branch.parameter, branch.values
+    if isinstance(branch, BifurcationCurve):
+        across, values = branch.free_parameter, branch.free_values
     ax = axes(ax)
     colour = ax.plot([], [])[0].get_color()
     named = set(ax.get_legend_handles_labels()[1])
 
     def draw(rows: list[int], name: str, **style: Any) -> None:
         if np.isfinite(curves[rows]).any():
-            lines = ax.plot(branch.values[rows], curves[rows], **style)
+            lines = ax.plot(values[rows], curves[rows], **style)
             if name not in named:
                 lines[0].set_label(name)
                 named.add(name)
@@ -82,19 +93,38 @@ def diagram(
     for stable, run in groupby(range(stretches.size), key=lambda k: bool(stretches[k])):
         rows = list(run)
         name, dashes = ("stable", "-") if stable else ("unstable", "--")
+        if isinstance(branch, BifurcationCurve):
+            name = branch.kind if stable else f"{branch.kind} (already unstable)"
         draw([*rows, rows[-1] + 1], name, color=colour, linestyle=dashes)
     for point in branch.special:
-        marker = _MARKERS[point.kind]
+        marker = _MARKERS.get(point.kind) or _marker(point.kind, ax)
         draw([point.row], point.kind, color="black", marker=marker, markersize=5, linestyle="")
-    ax.set_xlabel(label(branch.parameter))
+    ax.set_xlabel(label(across))
     ax.set_ylabel(title)
     if named:
         ax.legend(fontsize="small")
     return ax
 
 
-def _curves(branch: CycleBranch, quantity: str, state: StateKey | None) -> tuple[Array, str]:
+def _marker(kind: str, ax: Axes) -> str:
+    """The marker that a kind of point has on these axes, or else one that is not in use yet."""
+    used = {str(line.get_label()): str(line.get_marker()) for line in ax.lines}
+    spare = [marker for marker in _SPARE_MARKERS if marker not in used.values()]
+    return used.get(kind, spare[0] if spare else ".")
+
+
+def _curves(
+    branch: CycleBranch | EquilibriumBranch | BifurcationCurve,
+    quantity: str,
+    state: StateKey | None,
+) -> tuple[Array, str]:
     """The curves as columns, and the label of their axis."""
+    if not isinstance(branch, CycleBranch):
+        choice(quantity, "quantity", ("extrema",))
+        if isinstance(branch, BifurcationCurve):
+            return branch.values[:, None], label(branch.parameter)
+        k = 0 if state is None else branch.system.model.index(state)
+        return branch.states[:, [k]], label(branch.system.model.state_names[k])
     choice(quantity, "quantity", ("extrema", "period", "exponents", *branch.coefficients))
     if quantity == "extrema":
         model = branch.system.model

@@ -34,6 +34,11 @@ KINDS = {
     "branch": ("dc.continue_cycle(cycle, 'epsilon', (0.049, 0.05))", "it.cycles[0](1.0)"),
     "equilibrium": ("dc.equilibria(system, 0)[0]", "it.roots"),
     "equilibria": ("dc.continue_equilibrium(equilibrium, 'epsilon', (0.04, 0.05))", "it.states"),
+    "curve": (
+        "dc.continue_bifurcation("
+        "dc.continue_equilibrium('mackey_glass', 'tau', (0.4, 0.5)).special[0], 'beta', (2, 2.1))",
+        "it.at(2.05)",
+    ),
     "entrainment": ("dc.entrain(reduction, {'x': sp.sin(dc.theta)})", "it.coefficients['g01']"),
     "locked_states": ("entrainment.locked_states(0.02, 1)", "it[0].maximum"),
     "locked_state": ("entrainment.locked_states(0.02, 1, 'reduced')[0]", "it.maximum"),

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import reprlib
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
 from types import MappingProxyType
 
 import numpy as np
 
 from delaycc import limits
+from delaycc.analysis.bifurcations.born import born_branch
 from delaycc.analysis.bifurcations.branch import Branch, special_rows
 from delaycc.analysis.bifurcations.cycle_rows import Row, error_at, exponents_at, row_at
 from delaycc.analysis.bifurcations.special import SpecialPoint, special_point
+from delaycc.analysis.bifurcations.varying import Varying, bounds_about
 from delaycc.analysis.progress import progress_bar
 from delaycc.engine.arrays import Array, cached, frozen
 from delaycc.engine.branches.births import CyclePoint
@@ -24,35 +24,27 @@ from delaycc.engine.branches.cycles import (
     RIPPLES,
     CycleTracer,
 )
-from delaycc.engine.branches.stability import HOPF, PERIOD_DOUBLING
+from delaycc.engine.branches.stability import BRANCH_POINT, HOPF, PERIOD_DOUBLING
 from delaycc.engine.search.cycles import SolvedCycle
-from delaycc.engine.search.guess import Guess
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import (
-    ArgumentError,
     ConvergenceError,
-    ModelError,
     warn,
 )
 from delaycc.model.arguments import ParameterKey
 from delaycc.printing.tables import html_table
-from delaycc.stages.arguments import real_array, whole
+from delaycc.stages.arguments import whole
 from delaycc.stages.cycle import Cycle, CycleLike, any_cycle
-from delaycc.stages.nearby import Nearby
-from delaycc.stages.system import System, field_of
+from delaycc.stages.system import System
 
 # A cycle gets a warning if its error is above the first of these, which rounding alone can reach,
 # and is also this many times its tolerance.
 _INACCURATE = 1e-7
 _SHORTFALL = 100
 # A branch that ends for any other reason gets a warning.
-_PROPER_ENDS = (LOW, HIGH, CLOSED, HOPF, PERIOD_DOUBLING, LONG_PERIOD)
-# The systems of a whole branch are kept, so that its reductions need not build them again.
-_KEPT_SYSTEMS = 4096
+_PROPER_ENDS = (LOW, HIGH, CLOSED, BRANCH_POINT, HOPF, PERIOD_DOUBLING, LONG_PERIOD)
 # A notebook's table lists this many special points.
 _IN_TABLE = 20
-# The structure is checked at these shares of the way to each bound. They are not round.
-_TRIAL_SHARES = (0.0137, 0.618)
 
 
 class CycleBranch(Branch):
@@ -117,16 +109,28 @@ class CycleBranch(Branch):
     def special(self) -> tuple[SpecialPoint, ...]:
         """Every bifurcation, in order along the branch."""
         return tuple(
-            special_point(self, row, self.system, self._solution(row), self.period[row])
+            special_point(
+                self,
+                row,
+                self.system,
+                self._solution(row),
+                self.period[row],
+                beside=self._beside(row),
+            )
             for row in special_rows(self)
         )
+
+    def _beside(self, row: int) -> tuple[Cycle, ...]:
+        """The cycles in the rows before and after one."""
+        rows = [k for k in (row - 1, row + 1) if 0 <= k < len(self)]
+        cycles = [self.cycles[k] for k in rows]
+        return tuple(cycle for cycle in cycles if cycle is not None)
 
     def _solution(self, row: int) -> Cycle | Array | None:
         """The cycle in a row, or the equilibrium, or None if what is left is a steady rotation."""
         if self.cycles[row] is not None:
             return self.cycles[row]
-        beside = self.cycles[row - 1 if row else 1]
-        rests = beside is not None and not beside.rotation
+        rests = not any(cycle.rotation for cycle in self._beside(row))
         return self.minimum[row] if rests and (self.minimum == self.maximum)[row].all() else None
 
     def _repr_html_(self) -> str:
@@ -140,7 +144,7 @@ class CycleBranch(Branch):
 
 @one_blas_thread()
 def continue_cycle(
-    cycle: CycleLike,
+    cycle: CycleLike | SpecialPoint,
     parameter: ParameterKey,
     bounds: Sequence[float],
     *,
@@ -156,8 +160,10 @@ def continue_cycle(
 
     Parameters
     ----------
-    cycle : Cycle, or anything that `limit_cycle` takes
-        The cycle to start from, stable or not.
+    cycle : Cycle, SpecialPoint, or anything that `limit_cycle` takes
+        The cycle to start from, stable or not. From a Hopf point, a period doubling or a branch
+        point, the branch that is born there is followed, and begins with that point. If it crosses
+        a branch point to both sides of the parameter, the point is in its middle.
     parameter : str or Symbol
         The parameter to vary, which may be a delay.
     bounds : (float, float)
@@ -178,7 +184,8 @@ def continue_cycle(
     Raises
     ------
     ArgumentError
-        If `bounds` are not two different values about the cycle's.
+        If `bounds` are not two different values about the cycle's, or no branch of cycles is born
+        at the point.
     ModelError
         If the model has no such parameter, or that changes the cycle's symmetry, the turn of its
         angles or the number of its conserved quantities.
@@ -192,22 +199,23 @@ def continue_cycle(
     """
     limits.require(whole(order, "order", 1), limits.ORDER, "orders of the series", "Ask for less.")
     modes = None if modes is None else whole(modes, "modes", 0)
-    start = any_cycle(cycle)
-    name = start.system.model.parameter(parameter).name
-
-    @lru_cache(maxsize=_KEPT_SYSTEMS)
-    def system_at(value: float) -> System:
-        return start.system.with_parameters({name: value})
-
-    points, ends = _follow(start, name, bounds, system_at, progress)
+    with progress_bar(progress, "continuation") as bar:
+        if isinstance(cycle, SpecialPoint):
+            varying = Varying(cycle.system, [parameter])
+            points, ends, tol = born_branch(cycle, varying, bounds, bar.update)
+        else:
+            start = any_cycle(cycle)
+            varying, tol = Varying(start.system, [parameter]), start.tol
+            points, ends = _follow(start, varying, bounds, bar.update)
+    (name,) = varying.names
     rows = []
     with progress_bar(progress, "reductions", len(points)) as bar:
         for point in points:
-            rows.append(row_at(system_at(point.parameter), point, start.tol, modes, order))
+            rows.append(row_at(varying.system_at(point.parameter), point, tol, modes, order))
             bar.update()
-    _warn_of_shortfalls(name, points, ends, start.tol)
+    _warn_of_shortfalls(name, points, ends, tol)
     return CycleBranch(
-        system=start.system,
+        system=varying.system,
         parameter=name,
         ends=ends,
         values=np.array([point.parameter for point in points]),
@@ -224,60 +232,18 @@ def continue_cycle(
 
 
 def _follow(
-    start: Cycle,
-    name: str,
-    bounds: Sequence[float],
-    system_at: Callable[[float], System],
-    progress: bool | None,
+    start: Cycle, varying: Varying, bounds: Sequence[float], tick: Callable[[], object]
 ) -> tuple[list[CyclePoint], tuple[str, str]]:
     """The points of the branch through a cycle, and why it ends before and after them."""
-    value = start.system.parameters[name]
-    low, high = _checked(bounds, name, value)
-
-    nearby = Nearby(start)
-    trials = [value + share * (end - value) for end in (low, high) for share in _TRIAL_SHARES]
-    for trial in trials:
-        try:
-            lost = nearby.lost(system_at(trial))
-        except ModelError:
-            continue
-        if lost:
-            raise ModelError(
-                f"The cycle cannot be followed in {name}, which changes the {lost}. Use dc.sweep, "
-                "or dc.limit_cycle at each value."
-            )
-
-    def guess_at(value: float) -> Guess:
-        try:
-            system = system_at(value)
-            # A model with no meaning at this value may show it only when it is compiled.
-            field_of(system)
-            return nearby.guess(system)
-        except ModelError as error:
-            raise ConvergenceError(str(error)) from None
-
-    with progress_bar(progress, "continuation") as bar:
-        try:
-            return CycleTracer(guess_at, value, low, high, start.tol, bar.update).run()
-        except ConvergenceError as error:
-            raise ConvergenceError(
-                f"The cycle cannot be followed from {name} = {value:g}. {error}"
-            ) from None
-
-
-def _checked(bounds: Sequence[float], name: str, value: float) -> tuple[float, float]:
-    ends = real_array(bounds, "bounds")
-    if ends.shape != (2,) or ends[0] == ends[1]:
-        raise ArgumentError(
-            f"bounds must be two different values (low, high), not {reprlib.repr(bounds)}."
-        )
-    low, high = sorted(ends.tolist())
-    if not low <= value <= high:
-        raise ArgumentError(
-            f"The cycle has {name} = {value:.10g}, outside the bounds ({low:g}, {high:g}). Widen "
-            "them, or start from a cycle inside them."
-        )
-    return low, high
+    (name,), (value,) = varying.names, varying.values
+    low, high = bounds_about(bounds, name, value, "cycle")
+    guess_at = varying.guesses(start, (low, high))
+    try:
+        return CycleTracer(guess_at, value, low, high, start.tol, tick).run()
+    except ConvergenceError as error:
+        raise ConvergenceError(
+            f"The cycle cannot be followed from {name} = {value:g}. {error}"
+        ) from None
 
 
 def _warn_of_shortfalls(

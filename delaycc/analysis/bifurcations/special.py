@@ -27,6 +27,7 @@ class _Origin(NamedTuple):
     parameters: dict[str, float]
     solution: Cycle | Array | None
     lyapunov: float | None
+    beside: tuple[Cycle, ...]
 
 
 class SpecialPoint(_Fields):
@@ -122,11 +123,13 @@ def special_point(
     period: float,
     lyapunov: float | None = None,
     others: Mapping[str, float] | None = None,
+    beside: tuple[Cycle, ...] = (),
 ) -> SpecialPoint:
     """The point in one row of a branch, whose `system` has any value of the varying parameters.
 
     `solution` is a cycle or an equilibrium. `lyapunov` is computed when it is needed, if it is not
-    given. `others` are the parameters that vary beside the branch's own.
+    given. `others` are the parameters that vary beside the branch's own, and `beside` are
+    the cycles in the neighbouring rows.
     """
     value = float(branch.values[row])
     # Tuples that hold NaN are equal only if it is the same object.
@@ -134,5 +137,10 @@ def special_point(
     point = SpecialPoint(branch.kinds[row], value, period, row)
     parameters = {**(others or {}), branch.parameter: value}
     known = None if lyapunov is None else float(lyapunov)
-    vars(point)["_origin"] = _Origin(branch, system, parameters, solution, known)
+    vars(point)["_origin"] = _Origin(branch, system, parameters, solution, known, beside)
     return point
+
+
+def cycles_beside(point: SpecialPoint) -> tuple[Cycle, ...]:
+    """The cycles next to a point on a branch of cycles. Other points have none."""
+    return point._known().beside

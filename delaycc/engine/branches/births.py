@@ -60,6 +60,16 @@ def odd_amplitude(cycle: OrbitWithTangent, scale: Array) -> float:
     return float(np.linalg.norm(odd_part(cycle.orbit.profile, cycle.profile.mesh, scale)))
 
 
+def keeps_odd_part(cycle: OrbitWithTangent, step: float, scale: Array) -> bool:
+    """Whether a step along the tangent leaves at least a quarter of the odd part.
+
+    Past a Hopf point the same cycles come again, half a period later.
+    """
+    odd = odd_part(cycle.orbit.profile, cycle.profile.mesh, scale)
+    slope = odd_part(cycle.profile, cycle.profile.mesh, scale)
+    return bool((odd + step * slope) @ odd >= odd @ odd / 4)
+
+
 def has_birth(orbit: Orbit) -> bool:
     """Whether its branch ends where the odd part vanishes. One turn of an angle has no half."""
     return orbit.free and (orbit.slip is None or Probe.near(orbit).ignores(orbit.slip / 2))

@@ -6,9 +6,10 @@ change by orders of magnitude, and they can shrink into an equilibrium or a cycl
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,15 +18,16 @@ from delaycc.engine.branches import continuation
 from delaycc.engine.branches.births import (
     CyclePoint,
     has_birth,
+    keeps_odd_part,
     locate_birth,
     odd_amplitude,
-    odd_part,
 )
 from delaycc.engine.branches.continuation import CLOSED, FOLD, TOO_LONG, Gap, Limits, Point, Steps
-from delaycc.engine.branches.families import along_parameter, cycle_stability, trivial_error
-from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
+from delaycc.engine.branches.families import along_parameters, cycle_stability, trivial_error
+from delaycc.engine.branches.orbits import Change, Orbits, OrbitWithTangent
 from delaycc.engine.branches.stability import BRANCH_POINT
 from delaycc.engine.branches.switched import SwitchedCycles
+from delaycc.engine.branches.switching import crossing_direction
 from delaycc.engine.periodic.newton import solve_orbit
 from delaycc.engine.periodic.orbits import Orbit, state_units
 from delaycc.engine.periodic.piecewise import Periodic
@@ -35,6 +37,7 @@ from delaycc.engine.search.scales import TINY, memory
 from delaycc.engine.symmetry.rigid import cycle_multipliers
 from delaycc.errors import ConvergenceError, DelayccError
 
+S = TypeVar("S")
 # These are the reasons for which a branch of cycles ends, beside those of any branch.
 LOW = "low"
 HIGH = "high"
@@ -52,6 +55,10 @@ _LEAST_UNIT = 1e-6
 _LARGEST_STEP = 0.08
 # A cycle with this odd amplitude is about a millionth of the parameter's unit from its birth.
 _SMALL = 1e-3
+# The first cycle of a new branch is at the first of these arclengths at which it can be found, with
+# its parameter within the bounds and within the second number of units from the birth.
+_FIRST_STEPS = (2e-2, 5e-3, 1e-3, 2e-4)
+_FIRST_CHANGE = 5e-3
 # A cycle this many times as long as the first period and the delay is meeting an equilibrium.
 _LONGEST = 50.0
 # With the trivial multiplier further than this from 1, no multiplier can be trusted.
@@ -73,6 +80,7 @@ class CycleTracer:
     It raises `ConvergenceError` where the model has no meaning, as at a negative delay.
     `tick` is called for each step. It is itself the `continuation.Problem`.
     A wall is a bound beyond which the model has no meaning, so that no step may cross it.
+    `scale` is a large change in each state, for a branch that starts with no swing.
     """
 
     def __init__(
@@ -83,6 +91,7 @@ class CycleTracer:
         high: float,
         tolerance: float,
         tick: Callable[[], object],
+        scale: Array | None = None,
     ) -> None:
         self._guess_at = guess_at
         self._first = first = guess_at(value)
@@ -90,9 +99,7 @@ class CycleTracer:
         self._span = high - low
         self._tolerance = tolerance
         self._tick = tick
-        self._unit = self._span
-        if value:
-            self._unit = min(self._span, max(_UNIT_FACTOR * abs(value), _LEAST_UNIT * self._span))
+        self._unit = parameter_unit(value, self._span)
         room = {LOW: -_ROOM * self._unit, HIGH: _ROOM * self._unit}
         self._walls = [
             name for name, edge in self._edges.items() if not self._exists(edge + room[name])
@@ -105,7 +112,9 @@ class CycleTracer:
         self._solved: dict[Orbit, SolvedCycle] = {}
         self._jumps = first.as_orbit(tolerance).itinerary is not None
         units = np.append(np.maximum(first.family().units, np.abs(first.numbers)), self._unit)
-        self._orbits = self._problem(_sizes(first.profile, first.floor), units)
+        self._orbits = self._problem(
+            state_sizes(first.profile, first.floor) if scale is None else scale, units
+        )
 
     def run(self) -> tuple[list[CyclePoint], tuple[str, str]]:
         """The points in order, and why the branch ends before and after them."""
@@ -123,13 +132,53 @@ class CycleTracer:
         before, reason = self._end(behind, reason)
         return before + self._cycle_points(behind[:0:-1] + ahead) + after, (reason, last)
 
+    def crossing(self, neighbours: Sequence[Orbit]) -> Change:
+        """The direction of the other branch, if the first cycle is a branch point."""
+        orbit = self._first.as_orbit(self._tolerance)
+        orbit = replace(orbit, numbers=np.append(orbit.numbers, self._value))
+        return crossing_direction(self._orbits, orbit, neighbours)
+
+    def born(self, direction: Change, sign: float = 1.0) -> Point[OrbitWithTangent]:
+        """A cycle of the branch that leaves the first guess along ± a direction, heading away.
+
+        It is within the bounds, unless the branch leaves them at once.
+        """
+        base = Change(self._first.profile, np.append(self._first.numbers, self._value))
+        unit = self._orbits.normalized(direction)
+        mesh, found = unit.profile.mesh, None
+        heading = Change(unit.profile.map(lambda series: sign * series), sign * unit.numbers)
+        for step in _FIRST_STEPS:
+            values = base.profile(mesh.nodes * base.profile.period) + step * heading.profile(
+                mesh.nodes
+            )
+            numbers = base.numbers + step * heading.numbers
+            try:
+                found = self._orbits.start(Periodic.from_nodes(mesh, values), numbers, heading)
+            except ConvergenceError:
+                continue
+            change = found.parameter - self._value
+            is_near = abs(change) < _FIRST_CHANGE * self._unit and change * found.slope >= 0
+            if is_near and self.holds(found):
+                break
+        if found is None:
+            raise ConvergenceError("Newton's method finds no cycle beside the point.")
+        return found
+
+    def holds(self, point: Point[OrbitWithTangent]) -> bool:
+        """Whether a point is within the bounds."""
+        return self._edges[LOW] <= point.parameter <= self._edges[HIGH]
+
+    def run_from(self, start: Point[OrbitWithTangent]) -> tuple[list[CyclePoint], str]:
+        """The points from one that `born` gave, and why they end."""
+        first = self._orbits
+        self._has_birth = has_birth(start.solution.orbit)
+        points, reason = self._half(start)
+        after, reason = self._end(points, reason)
+        self._orbits = first
+        return self._cycle_points(points) + after, reason
+
     def advance(self, point: Point[OrbitWithTangent], step: float) -> Point[OrbitWithTangent]:
-        cycle = point.solution
-        odd = odd_part(cycle.orbit.profile, cycle.profile.mesh, self._orbits.scale)
-        odd_slope = odd_part(cycle.profile, cycle.profile.mesh, self._orbits.scale)
-        # Past a Hopf point the same cycles come again, half a period later. So a step must leave
-        # at least a quarter of the odd part.
-        if self._has_birth and (odd + step * odd_slope) @ odd < odd @ odd / 4:
+        if self._has_birth and not keeps_odd_part(point.solution, step, self._orbits.scale):
             raise ConvergenceError("The step is too long.")
         self._tick()
         for name in self._walls:
@@ -153,7 +202,7 @@ class CycleTracer:
         return True
 
     def _problem(self, scale: Array, units: Array) -> Orbits:
-        family = along_parameter(self._guess_at, self._value, units)
+        family = along_parameters(self._guess_at, [self._value], units)
         tolerance = self._tolerance * MARGIN
         stability = partial(cycle_stability, tolerance=tolerance)
         kind = SwitchedCycles if self._jumps else Orbits
@@ -195,7 +244,7 @@ class CycleTracer:
         profile = cycle.orbit.profile
         units = np.maximum(self._orbits.family.units, np.abs(cycle.orbit.numbers))
         units[-1] = min(self._span, max(units[-1], 2 * abs(point.parameter)))
-        self._orbits = self._problem(_sizes(profile, self._orbits.scale), units)
+        self._orbits = self._problem(state_sizes(profile, self._orbits.scale), units)
         return self._orbits.start(profile, cycle.orbit.numbers, (cycle.profile, cycle.numbers))
 
     def _limits(self, start: Point[OrbitWithTangent]) -> Limits[OrbitWithTangent]:
@@ -207,7 +256,7 @@ class CycleTracer:
         def growth(point: Point[OrbitWithTangent]) -> float:
             orbit = point.solution.orbit
             numbers = np.append(orbit.numbers[:-1], point.parameter - start.parameter)
-            swing = (_sizes(orbit.profile, scale) / scale).max()
+            swing = (state_sizes(orbit.profile, scale) / scale).max()
             return float(max(swing, np.abs(numbers / units).max()))
 
         def length(point: Point[OrbitWithTangent]) -> float:
@@ -220,15 +269,13 @@ class CycleTracer:
         def size(point: Point[OrbitWithTangent]) -> float:
             return odd_amplitude(point.solution, scale) if self._has_birth else np.inf
 
-        # A limit that is never exactly 0 ends the branch at a point on it, too.
         return {
-            LOW: lambda p: p.parameter - self._edges[LOW] or -TINY,
-            HIGH: lambda p: self._edges[HIGH] - p.parameter or -TINY,
-            VANISHED: lambda p: _unlocated(size(p) - least),
-            LONG_PERIOD: lambda p: _unlocated(_LONGEST - length(p)),
-            UNRESOLVED: lambda p: _unlocated(_TRIVIAL_ERROR - trivial_error(self._solution(p))),
-            RIPPLES: lambda p: _unlocated(radius - self._solution(p).multipliers.essential),
-            _OUTGROWN: lambda p: _unlocated(_GROWTH - growth(p)),
+            **within(self._edges[LOW], self._edges[HIGH]),
+            VANISHED: lambda p: unlocated(size(p) - least),
+            LONG_PERIOD: lambda p: unlocated(_LONGEST - length(p)),
+            UNRESOLVED: lambda p: unlocated(_TRIVIAL_ERROR - trivial_error(self._solution(p))),
+            RIPPLES: lambda p: unlocated(radius - self._solution(p).multipliers.essential),
+            _OUTGROWN: lambda p: unlocated(_GROWTH - growth(p)),
         }
 
     def _solution(self, point: Point[OrbitWithTangent]) -> SolvedCycle:
@@ -291,7 +338,7 @@ def _checked_kind(points: list[Point[OrbitWithTangent]], k: int) -> str:
     return point.kind
 
 
-def _sizes(profile: Periodic, floor: Array | None) -> Array:
+def state_sizes(profile: Periodic, floor: Array | None) -> Array:
     """A large change in each state. One that stands still, as in a rotating wave, has no swing."""
     values = profile(profile.mesh.nodes)
     heights = np.abs(values).max(axis=0)
@@ -303,6 +350,19 @@ def _without_parameter(orbit: Orbit) -> Orbit:
     return replace(orbit, numbers=orbit.numbers[:-1])
 
 
-def _unlocated(margin: float) -> float:
+def within(low: float, high: float) -> Limits[S]:
+    """The parameter's bounds. Never being exactly 0, they end a branch at a point on one too."""
+    return {
+        LOW: lambda p: p.parameter - low or -TINY,
+        HIGH: lambda p: high - p.parameter or -TINY,
+    }
+
+
+def parameter_unit(value: float, span: float) -> float:
+    """A large change in a parameter whose range has this span."""
+    return min(span, max(_UNIT_FACTOR * abs(value), _LEAST_UNIT * span)) if value else span
+
+
+def unlocated(margin: float) -> float:
     """A limit that need not be located: the first point beyond it counts as on it."""
     return 1.0 if margin > 0 else -TINY

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -26,24 +26,30 @@ _MIXED = 1e-3
 _KEPT_FAMILIES = 16
 
 
-def along_parameter(guess_at: Callable[[float], Guess], value: float, units: Array) -> Family:
-    """The family whose numbers are those of the guesses, and then their parameter."""
+def along_parameters(
+    guess_at: Callable[..., Guess], values: Sequence[float], units: Array
+) -> Family:
+    """The family whose numbers are those of the guesses, and then their parameters.
+
+    `guess_at` takes one argument for each of the `values`, at which it has a meaning.
+    """
+    count = len(values)
     held: dict[Field, Conserved] = {}
 
     @lru_cache(maxsize=_KEPT_FAMILIES)
-    def family_at(parameter: float) -> Family:
-        return guess_at(parameter).family()
+    def family_at(*parameters: float) -> Family:
+        return guess_at(*parameters).family()
 
     def problem(numbers: Array) -> tuple[Field, float]:
-        family = family_at(float(numbers[-1]))
-        field, period = family.problem(numbers[:-1])
+        family = family_at(*numbers[-count:].tolist())
+        field, period = family.problem(numbers[:-count])
         if family.conserved is not None:
             # A family is asked for the quantities of the field that it gave last.
             held.clear()
             held[field] = family.conserved(field)
         return field, period
 
-    first = family_at(value)
+    first = family_at(*values)
     conserved = None if first.conserved is None else held.__getitem__
     return replace(first, problem=problem, units=units, conserved=conserved)
 
