@@ -159,9 +159,19 @@ def test_refusals(name, waveform, options, message):
         dc.entrain(phase_only(name), waveform, **options)
 
 
-def test_orbits_beside_a_distributed_delay_are_refused():
-    kicked = dc.entrain(phase_only("cubic_window"), {x: delta(theta)})
-    with pytest.raises(dc.ArgumentError, match="distributed delay"):
+def test_kicks_pass_through_a_window():
+    kicked = dc.entrain("cubic_window", {x: delta(theta)})
+    orbit, exponent = min(orbits(kicked, 0.02, 1.0), key=lambda pair: pair[1])
+    times = orbit.period * np.arange(9) / 4
+    run = simulated(kicked, 0.02, 1.0, orbit.history(), times)
+    assert run == pytest.approx(orbit(times), abs=1e-8)
+    # This is the decay of a deviation in a simulation over 60 periods.
+    assert exponent == pytest.approx(-0.0060412, rel=1e-3)
+
+
+def test_orbits_with_a_neutral_term_are_refused():
+    kicked = dc.entrain(phase_only("neutral_logistic"), {x: delta(theta)})
+    with pytest.raises(dc.ArgumentError, match="neutral term"):
         kicked.locked_states(0.02, 1, "dde")
     with pytest.warns(dc.DelayccWarning, match="not checked"):
         assert kicked.locked_states(0.02, 1).confirmed is None

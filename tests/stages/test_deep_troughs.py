@@ -8,6 +8,8 @@ import sympy as sp
 
 import delaycc as dc
 from delaycc import Model, t
+from delaycc.analysis.entrainment.result import problem_of
+from delaycc.analysis.entrainment.states import solution_of
 
 x, y = sp.symbols("x y", cls=sp.Function)
 r, s = sp.symbols("r s")
@@ -94,9 +96,17 @@ def test_a_pulsing_laser_is_entrained_as_its_logarithm_is():
         return dc.entrain(reduction, {x: factor * sp.cos(dc.theta)}, strength_order=1)
 
     plain, logged = entrained(x, x(t), 1), entrained(lambda time: sp.exp(x(time)), 1, 0)
-    with pytest.warns(dc.DelayccWarning, match="not checked.*many decades"):
-        found = sorted(state.phase for state in plain.locked_states(1e-3, 1))
-    expected = sorted(state.phase for state in logged.locked_states(1e-3, 1, check=False))
+    states = [one.locked_states(1e-3, 1, check=False) for one in (plain, logged)]
+    found, expected = (sorted(state.phase for state in some) for some in states)
     assert found == pytest.approx(expected, rel=1e-6)
-    with pytest.raises(dc.ArgumentError, match="many decades"):
-        plain.locked_states(1e-3, 1, level="dde")
+    full = problem_of(plain).full_level(1e-3, (1, 1))
+    orbit = full.solution(full.orbit_near(solution_of(states[0][0])), 1.0)
+
+    def logarithm(times):
+        return np.column_stack([np.log(orbit(times)[:, 0]), orbit(times)[:, 1:]])
+
+    times = np.linspace(0, orbit.period, 40)
+    run = dc.simulate(
+        logged.reduction, times, dc.History(logarithm), logged.forcing(1e-3, 1), 1e-11
+    )
+    assert run.x == pytest.approx(logarithm(times), abs=1e-6)

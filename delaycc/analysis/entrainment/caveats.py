@@ -92,7 +92,7 @@ def of_accuracy(level: Level, curves: Curves) -> list[str]:
     """A warning if the orbits are less accurate than usual."""
     error = max((level.error(point) for curve in curves for point in curve.points), default=0)
     if error <= _ROUGH:
-        return []
+        return level.doubts()
     return [
         f"These orbits have errors of about {error:.1g} of their size. The usual cause is a "
         "jump of the force, read through a distributed delay. Smooth the jump for more digits."

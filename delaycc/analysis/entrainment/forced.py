@@ -108,11 +108,16 @@ class Forced:
         kinds = {
             "a neutral term": any(grid.field.neutral for grid in grids),
             "a delay that varies": any(grid.field.varying for grid in grids),
-            "a distributed delay": any(grid.field.distributed for grid in grids),
+            "a kernel without an end": any(
+                window.truncated for grid in grids for window in grid.field.windows
+            ),
+            "a distributed delay in an impulse's size": any(
+                grid.field.distributed for grid in waveform.impulse_grids
+            ),
         }
         for kind, present in kinds.items():
             if present:
-                return f"the orbits that impulses give are not solved beside {kind}"
+                return f"the orbits that impulses give are not solved with {kind}"
         return ""
 
     @cached

@@ -82,7 +82,7 @@ class Waveform:
         self.given = _by_name(model, given)
         renamed = {name: self._renamed(name, value) for name, value in self.given.items()}
         smooth, pulses = separated(model, renamed, self.angle)
-        self.linear, modulated = self._parts({k: e for k, e in smooth.items() if e != 0})
+        self.linear, modulated = self._parts(smooth)
         self.terms = tuple(self.strength * term for term in self.linear)
         if modulated:
             terms, slopes = modulation(model, modulated, self.strength, cycle.period)
@@ -118,7 +118,8 @@ class Waveform:
         """The canonical push on each state, and the canonical change of some parameters."""
         model = self.model
         pushes = {name: e for name, e in waveforms.items() if _is_state(model, name)}
-        changes = _by_parameter(model, {k: e for k, e in waveforms.items() if k not in pushes})
+        others = {name: e for name, e in waveforms.items() if name not in pushes and e != 0}
+        changes = _by_parameter(model, others)
         if changes:
             require_modulable(model, self._orbit, changes)
         # The changes are made canonical as a force on some state that takes one.
@@ -132,7 +133,9 @@ class Waveform:
     def _impulse(
         self, angle: float, sizes: Mapping[str, sp.Expr], modulated: Mapping[sp.Symbol, sp.Expr]
     ) -> Impulse:
-        return impulse_at(self.model, angle, *self._parts(sizes), modulated, self.area)
+        # A state that is named with 0 settles a doubt about which derivative is forced.
+        named = {**dict.fromkeys(self.given, sp.S.Zero), **sizes}
+        return impulse_at(self.model, angle, *self._parts(named), modulated, self.area)
 
     @property
     def rough(self) -> bool:

@@ -131,7 +131,9 @@ def equation_with_jumps(orbit: Orbit, scale: Array) -> LinearDDE:
         layout, entries = orbit.kicks.linearized(
             orbit, layout_of(grid, scale), orbit.jacobian(mesh.nodes)
         )
-        return _equation(grid, layout, Periodic.from_nodes_alone(mesh, entries.T), None)
+        equation = _equation(grid, layout, Periodic.from_nodes_alone(mesh, entries.T), None)
+        # A mode that jumps at a kick would pass for one that turns too fast for a quadrature.
+        return replace(equation, spacing=0.0)
     mesh = orbit.profile.mesh.split(2)
     times = mesh.points.copy()
     times[:, 0] += 2 * BEFORE_JUMP * mesh.period

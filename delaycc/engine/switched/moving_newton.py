@@ -25,6 +25,7 @@ from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.switched.itinerary import RAMP
 from delaycc.engine.switched.kicks import Knots
 from delaycc.engine.switched.layers import LayerMotion, speeds_of
+from delaycc.engine.switched.windows import slopes_across_jumps
 
 # An edge that refinement has made is dropped if it is this part of the period from a knot.
 _CROWDING = 1e-7
@@ -159,12 +160,14 @@ class MovingNewton(Newton):
     def errors(self) -> Array:
         return np.where(self._unit.widths < 2 * RAMP, 0.0, super().errors())
 
-    def _slopes(self, trial: Orbit) -> Array:
-        return self._with_ramps(trial, super()._slopes(trial))
+    def refine_quadrature(self, tolerance: float) -> bool:
+        """With kicks the windows are exact already. Their fixed rule gives only the Jacobian."""
+        return self._kicks is None and super().refine_quadrature(tolerance)
 
-    def _with_ramps(self, trial: Orbit, slopes: Array) -> Array:
+    def _slopes(self, trial: Orbit) -> Array:
         if trial.kicks is None:
-            return slopes
+            return super()._slopes(trial)
+        slopes = slopes_across_jumps(trial)
         jumps = trial.kicks.jumps(trial).T
         slopes = slopes.reshape(len(slopes), -1, DEGREE).copy()
         slopes[:, trial.kicks.ramps(self._unit)] = jumps[..., None] / (RAMP * trial.profile.period)
@@ -178,9 +181,9 @@ class MovingNewton(Newton):
             self._motion = LayerMotion(self._unit, self._speeds, self.scale, self._knots.edges)
         if orbit.kicks is None:
             return super()._linearized(orbit)
-        slopes, entries = grid.derivatives(mesh.nodes, orbit.taps(mesh.nodes))
+        entries = grid.derivatives(mesh.nodes, orbit.taps(mesh.nodes))[1]
         layout, entries = orbit.kicks.linearized(orbit, layout_of(grid, self.scale), entries)
-        slopes = self._with_ramps(orbit, slopes)
+        slopes = self._slopes(orbit)
         require_finite(slopes, entries)
         return slopes, Collocation(mesh, layout, entries), np.empty((0, *self._values.shape))
 

@@ -124,7 +124,8 @@ class FullLevel(OrbitLevel):
             family = replace(family, conserved=lambda _: conserved)
         velocity = (cycle.slope(mesh.nodes) - copies.drift) / scale
         speed = np.sqrt(mesh.weights @ (velocity**2).sum(axis=1))
-        if family.breaks is not None and self.field_at(self.numbers(1))[0].distributed:
+        kinked = family.breaks is not None and not self.forced.waveform.impulses
+        if kinked and self.field_at(self.numbers(1))[0].distributed:
             plain = replace(plain, tolerance=_KINKED_TOLERANCE)
         family = self._with_kicks(family)
         if has_layers(self.frame) or (family.kicks is not None and _is_relaxing(self.frame)):
@@ -162,6 +163,14 @@ class FullLevel(OrbitLevel):
     def model_at(self, numbers: Array) -> tuple[Field, float]:
         """`field_at`, for the model's states."""
         return self.field_at(numbers)
+
+    def doubts(self) -> list[str]:
+        if not (self.forced.waveform.impulses and self.field_at(self.numbers(1))[0].distributed):
+            return []
+        return [
+            "The kicks pass through a distributed delay. The orbits have their usual accuracy, but "
+            "their exponents may be off by about 1%."
+        ]
 
     def kicks_at(self, numbers: Array) -> Kicks:
         """The impulses in one period of an orbit, for a waveform that has some."""

@@ -84,6 +84,10 @@ class Level(ABC):
         """The estimated error of a solution, relative to its swing."""
         return 0.0
 
+    def doubts(self) -> list[str]:
+        """Warnings about the accuracy of all its states."""
+        return []
+
     def attractors(self, ratios: tuple[float, float]) -> Iterable[Point[Any]]:
         """Further seeds within some ratios, which are found without the averaged equations."""
         return ()
