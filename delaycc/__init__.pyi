@@ -9,6 +9,8 @@ from .analysis.bifurcations.equilibria import equilibria as equilibria
 from .analysis.bifurcations.equilibrium_branches import EquilibriumBranch as EquilibriumBranch
 from .analysis.bifurcations.equilibrium_branches import continue_equilibrium as continue_equilibrium
 from .analysis.bifurcations.special import SpecialPoint as SpecialPoint
+from .analysis.control.shifts import PhaseShift as PhaseShift
+from .analysis.control.shifts import phase_shift as phase_shift
 from .analysis.coupling import Coupling as Coupling
 from .analysis.coupling import couple as couple
 from .analysis.coupling import other as other

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from delaycc.engine.arrays import Array
 from delaycc.engine.floquet.pairing import Histories
 from delaycc.engine.integrate.integrator import Breakdown, Integrator
 from delaycc.engine.integrate.lowering import window_tail
-from delaycc.engine.integrate.past import Past, states_at
+from delaycc.engine.integrate.past import states_at
 from delaycc.errors import NoCycleError, OutOfRangeError, warn
 from delaycc.model.arguments import HistoryLike
 from delaycc.model.histories.history import as_history
@@ -44,6 +45,18 @@ _INACCURATE, _MEANINGLESS = 1e-6, 1e-2
 _SLOWEST_DECAY = 1e-12
 # A history whose conserved quantities are off by a larger part never arrives at this cycle.
 _SAME_LEVEL = 1e-7
+# A solution right at a jump may have no location, so the next look is this part of a turn later.
+_OFF_BEAT = 0.382
+# A solution that cannot have arrived yet runs for up to this many periods before the next look.
+_LEAP = 30
+
+
+class NoPhase(OutOfRangeError, internal=True):
+    """A solution does not come back to the cycle. `fate` ends the sentence "The solution ..."."""
+
+    def __init__(self, message: str, fate: str = "") -> None:
+        super().__init__(message)
+        self.fate = fate
 
 
 def asymptotic_phase(
@@ -102,21 +115,9 @@ def _wrapped(phase: float, period: float) -> float:
 class _Run:
     """A free solution, which can be carried on and compared with the cycle."""
 
-    def __init__(
-        self, cycle: Cycle, locator: Locator, start: tuple[Past, Array, Array], rtol: float
-    ) -> None:
-        past, state, rough = start
-        self._cycle, self._locator = cycle, locator
-        system = cycle.system
-        self._solver = Integrator(
-            field_of(system),
-            system.model.state_names,
-            past,
-            state,
-            rtol=rtol,
-            rough=rough,
-            max_step=cycle.period / 4,
-        )
+    def __init__(self, cycle: Cycle, locator: Locator, solver: Integrator) -> None:
+        self._cycle, self._locator, self._solver = cycle, locator, solver
+        self.start = solver.time
 
     def phase_at(self, time: float) -> tuple[float, float]:
         """φ − t at a later time, and the distance from the cycle. Both are NaN far from it."""
@@ -131,8 +132,10 @@ class _Run:
                     "The cycle attracts too slowly: use the estimate in the isostable frame.",
                 )
         except Breakdown as error:
-            raise OutOfRangeError(
-                f"This history is outside the cycle's basin, so it has no asymptotic phase. {error}"
+            raise NoPhase(
+                "This history is outside the cycle's basin, so it has no asymptotic phase. "
+                f"{error}",
+                f"breaks down. {error}".rstrip("."),
             ) from None
         here = Histories(solver.past, np.array([time]), solver.state[None])
         points, distances, *_ = self._locator(here)
@@ -145,40 +148,68 @@ class _Run:
         return float((ranges / solved_cycle(self._cycle).orbit.scale).max())
 
 
+class Arrival:
+    """Carries solutions on until they are in step with a stable cycle."""
+
+    def __init__(self, cycle: Cycle) -> None:
+        if not cycle.stable:
+            raise NoCycleError(
+                "This cycle is unstable, so it has no basin and no asymptotic phase. "
+                "Use a stable one."
+            )
+        self._cycle = cycle
+        frame = floquet_frame(cycle, [checked_adjoint(trivial_mode(cycle))], 1)
+        self._locator = Locator(frame, frame.orbit.grid.field.reach(window_tail(_CHECK_RTOL)))
+        periods = max(relaxation_periods(cycle), self._locator.reach / cycle.period)
+        self._stride = cycle.period * math.ceil(periods)
+
+    def phase(self, solution: Callable[[float], Integrator], departure: float = 0.0) -> float:
+        """The limit of φ − t, read from the orthogonality condition once it no longer changes.
+
+        solution(rtol) starts the same solution anew, up to a time from which it is free. It is
+        called with the tolerance that counts, and then with a looser one, which shows the error.
+        `departure` is how far its conserved quantities are from the cycle's.
+        """
+        cycle, period = self._cycle, self._cycle.period
+        time, phase = _settle(_Run(cycle, self._locator, solution(_RTOL)), cycle, self._stride)
+        check, _ = _Run(cycle, self._locator, solution(_CHECK_RTOL)).phase_at(time)
+        error = _apart(phase, check, period)
+        if not error < _MEANINGLESS:
+            raise NoPhase(
+                "This history is on the edge of the cycle's basin, such as at an unstable "
+                "equilibrium, so rounding errors decide its phase. Move it away from there.",
+                "is on the edge of the cycle's basin",
+            )
+        error += (cycle.error + departure) * time / period
+        if error > _INACCURATE:
+            warn(
+                f"The asymptotic phase may be off by {error * period:.1g}: errors add up over the "
+                f"{time / period:.0f} periods that the solution takes to reach the cycle."
+            )
+        return phase
+
+
 def _direct(cycle: Cycle, history: HistoryLike) -> float:
-    """Integrate, and read the phase from the orthogonality condition once it no longer changes."""
-    if not cycle.stable:
-        raise NoCycleError(
-            "This cycle is unstable, so it has no basin and no asymptotic phase. Use a stable one."
-        )
-    field, period = field_of(cycle.system), cycle.period
-    start = stored_history(as_history(cycle.system.model, history), field, _CHECK_RTOL)
-    departure = level_departure(cycle, *start[:2])
+    """The asymptotic phase of a history, by integration."""
+    arrival = Arrival(cycle)
+    model, field = cycle.system.model, field_of(cycle.system)
+    past, state, rough = stored_history(as_history(model, history), field, _CHECK_RTOL)
+    departure = level_departure(cycle, past, state)
     if departure > max(_SAME_LEVEL, 10 * cycle.error):
         raise OutOfRangeError(f"This history {other_level(departure)}")
-    frame = floquet_frame(cycle, [checked_adjoint(trivial_mode(cycle))], 1)
-    locator = Locator(frame, frame.orbit.grid.field.reach(window_tail(_CHECK_RTOL)))
-    stride = period * math.ceil(max(relaxation_periods(cycle), locator.reach / period))
-    time, phase = _settle(_Run(cycle, locator, start, _RTOL), cycle, stride)
-    check, _ = _Run(cycle, locator, start, _CHECK_RTOL).phase_at(time)
-    error = _apart(phase, check, period)
-    if not error < _MEANINGLESS:
-        raise OutOfRangeError(
-            "This history is on the edge of the cycle's basin, such as at an unstable equilibrium, "
-            "so rounding errors decide its phase. Move it away from there."
+
+    def solution(rtol: float) -> Integrator:
+        return Integrator(
+            field, model.state_names, past, state, rtol=rtol, rough=rough, max_step=cycle.period / 4
         )
-    error += (cycle.error + departure) * time / period
-    if error > _INACCURATE:
-        warn(
-            f"The asymptotic phase may be off by {error * period:.1g}: errors add up over the "
-            f"{time / period:.0f} periods that the solution takes to reach the cycle."
-        )
-    return phase
+
+    return arrival.phase(solution, departure)
 
 
 def _settle(run: _Run, cycle: Cycle, stride: float) -> tuple[float, float]:
     """Carry a run on until it is in step with the cycle. Returns that time, and φ − t there."""
     period = cycle.period
+    relaxation = relaxation_periods(cycle)
     patience = max(_PERIODS * period, _RELAXATIONS * stride)
     time = 0.0
     phase = distance = math.nan
@@ -186,9 +217,16 @@ def _settle(run: _Run, cycle: Cycle, stride: float) -> tuple[float, float]:
     quiet_strides = 0
     while quiet_strides < 2 and not distance < max(_ARRIVED / 10, cycle.error):
         # Far from the cycle, each stride adds a quarter to the time.
-        time += stride if distance < _NEAR else max(stride, period * (time / period // 4))
+        step = stride if distance < _NEAR else max(stride, period * (time / period // 4))
+        if distance > _ARRIVED:
+            # A look costs as much as many periods, so it waits until the arrival is due.
+            needed = relaxation * math.log(100 * distance / _ARRIVED) + 1
+            step = max(step, period * int(min(needed, _LEAP)))
+        time += step
+        if math.isnan(distance):
+            time += _OFF_BEAT * period
         last_phase, last_distance, last_swing = phase, distance, swing
-        phase, distance = run.phase_at(time)
+        phase, distance = run.phase_at(run.start + time)
         swing = run.swing()
         steady = _apart(phase, last_phase, period) < _SETTLED
         arrived = distance < max(_ARRIVED, 100 * cycle.error)
@@ -199,12 +237,13 @@ def _settle(run: _Run, cycle: Cycle, stride: float) -> tuple[float, float]:
             fate = "is on another attractor, or leaves one too slowly to tell"
             if swing < _AT_REST:
                 fate = "rests at an equilibrium"
-            raise OutOfRangeError(
+            raise NoPhase(
                 f"This history has no asymptotic phase: after {time / period:.0f} periods its "
                 f"solution has not reached the cycle, and {fate}. Give a history in the cycle's "
-                "basin; dc.simulate shows where this one goes."
+                "basin; dc.simulate shows where this one goes.",
+                fate,
             )
-    return time, phase
+    return run.start + time, phase
 
 
 def _apart(first: float, second: float, period: float) -> float:

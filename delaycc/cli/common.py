@@ -181,3 +181,8 @@ def whole_or_auto(text: str) -> int | str:
     if text != "auto" and not text.isdecimal():
         raise argparse.ArgumentTypeError(f"give a whole number or auto, not {text!r}")
     return text if text == "auto" else int(text)
+
+
+def as_cell(name: str) -> str:
+    """A name for CSV. A spreadsheet would run a cell that starts like a formula."""
+    return f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name

@@ -97,7 +97,7 @@ def run(arguments: argparse.Namespace) -> None:
     table = np.column_stack([trajectory.x, *(trajectory[name] for name in model.quantities)])
     with common.output_to(arguments.output) as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["t", *map(_as_text, names)])
+        writer.writerow(["t", *map(common.as_cell, names)])
         writer.writerows([time, *row.tolist()] for time, row in zip(times, table, strict=True))
 
 
@@ -115,8 +115,3 @@ def _times(start: float, until: float, step: float | None) -> list[float]:
     width = span / _INTERVALS if step is None else Decimal(repr(step))
     limits.require(float(span / width), limits.MATRIX_ENTRIES, "rows", "Take a larger --step.")
     return [*(float(first + k * width) for k in range(math.ceil(span / width))), until]
-
-
-def _as_text(name: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name

@@ -1,3 +1,4 @@
+from .control import phase_shift as phase_shift
 from .coupled import interaction as interaction
 from .coupled import order_parameter as order_parameter
 from .coupled import pair_branches as pair_branches

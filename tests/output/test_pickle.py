@@ -30,6 +30,7 @@ KINDS = {
     "fourier_table": ("reduction.fourier_table()", "[row.cos for row in it.rows]"),
     "location": ("reduction.locate(trajectory)", "it.phase"),
     "track": ("reduction.track(trajectory)", "it.phase"),
+    "phase_shift": ("dc.phase_shift(reduction, {'x': sp.exp(-t) / 9}, 1, 'phase')", "it.error"),
     "validation": ("dc.validate(reduction, duration=5, orders=[])", "it.levels[1].state"),
     "branch": ("dc.continue_cycle(cycle, 'epsilon', (0.049, 0.05))", "it.cycles[0](1.0)"),
     "equilibrium": ("dc.equilibria(system, 0)[0]", "it.roots"),

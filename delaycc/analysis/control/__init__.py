@@ -1,0 +1,1 @@
+"""The response of an oscillator to a stimulus that ends."""
