@@ -7,6 +7,7 @@ from .fourier import harmonics as harmonics
 from .locking import branches as branches
 from .locking import phase_plane as phase_plane
 from .locking import tongue as tongue
+from .optimal import stimulus as stimulus
 from .oscillator import cycle as cycle
 from .oscillator import eigenfunction as eigenfunction
 from .oscillator import multipliers as multipliers

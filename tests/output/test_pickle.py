@@ -53,6 +53,8 @@ KINDS = {
     "network": ("coupling.pair(0.01)", "it.simulate([1], [0, 1]).phase"),
     "network_run": ("network.simulate([0, 1], [0, 1])", "it.phase"),
     "synchrony": ("network.synchrony()", "it.stable"),
+    "best_waveform": ("dc.optimal_waveform(reduction, 'x', check=False)", "it(1.0)"),
+    "best_shift": ("dc.optimal_shift(reduction, 'x', 0.1, 12)", "it(1.0)"),
     "noise": ("dc.noise(reduction, {'x': 0.01})", "it.simulate([1], seed=1).phase"),
     "noisy_paths": ("noise.simulate([0, 1], seed=1)", "it.phase"),
 }

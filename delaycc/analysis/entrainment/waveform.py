@@ -204,6 +204,10 @@ class Waveform:
         values = evaluate(np.tile(angles, count), taps.repeat(angles.size, axis=1))
         return values.reshape(-1, count, angles.size)
 
+    def at_phases(self, angle: float, phases: Array) -> Array:
+        """`linear` at one angle along the cycle, with the shape (forced states, phases)."""
+        return self._on_cycle(self.grid, np.array([angle]), phases=phases)[..., 0]
+
     def sampled(self, expressions: list[sp.Expr], angles: Array) -> Array:
         """Expressions in the angle and the states, with the shape (rows, phases, angles)."""
         return self._on_cycle(self._on_grid(expressions), angles)

@@ -1,0 +1,1 @@
+"""The best stimulus: periodic waveforms that entrain, and pulses that shift the phase."""
