@@ -26,6 +26,9 @@ _HARMLESS = 5e-3
 # An automatic order is sought up to this many above the lowest that locks, and then up to that.
 _FIRST_REACH, _SECOND_REACH = 3, 7
 
+# A mode that decays by a smaller part than this in a period is one with the multiplier 1.
+_NO_DECAY = 1e-6
+
 # The manifold is not extended past this many terms, since the work grows as their square.
 _MOST_AMPLITUDE_TERMS = 50
 # The order of the isostable frame for each number of amplitudes. It falls, to keep the terms few.
@@ -83,16 +86,11 @@ def series_obstacle(cycle: Cycle) -> str:
         return (
             "An input moves the jumps of this cycle, so there is no power series in its strength."
         )
-    kinds = {
-        "a continuous symmetry": bool(orbit.generators),
-        "an angle that winds": orbit.winding is not None,
-        "a conserved quantity": orbit.conserved is not None,
-        "a delay that varies": orbit.grid.field.varying,
-        "a neutral term": orbit.grid.field.neutral,
-    }
-    for kind, present in kinds.items():
-        if present:
-            return f"strength_order is not supported for a cycle with {kind}."
+    if orbit.generators:
+        return (
+            "strength_order is not supported for a cycle with a continuous symmetry, since the "
+            "series does not carry the rate at which an input turns it."
+        )
     return ""
 
 
@@ -121,6 +119,16 @@ def invariant_reduction(cycle: Cycle, highest: int = limits.ORDER) -> Reduction:
             f"which holds only for a very weak input. {error}"
         )
         return reduce(cycle, 0)
+
+
+def _slowest_exponent(cycle: Cycle) -> float | None:
+    """The size of the slowest decay to a cycle that conserves a quantity, or else None."""
+    if solved_cycle(cycle).orbit.conserved is None:
+        return None
+    with collected_warnings():
+        found, _, _ = automatic_modes(cycle)
+    rates = [abs(mode.exponent.real) for mode in found]
+    return min((rate for rate in rates if rate * cycle.period > _NO_DECAY), default=math.inf)
 
 
 class SeriesSource:
@@ -168,9 +176,12 @@ class SeriesSource:
             reach = 1 + (first if order <= first else self._highest)
         if reach not in self._series:
             frame, manifold = self._frame, self._frame.manifold_to(self._amplitude_order(reach))
-            slow = SlowManifold(frame.coordinates, manifold, frame.response)
+            slow = SlowManifold(
+                frame.coordinates, manifold, frame.response, winding_rates=frame.winding_rates
+            )
+            solved, slowest = solved_cycle(frame.cycle), _slowest_exponent(frame.cycle)
             self._series[reach] = driven_series(
-                solved_cycle(frame.cycle), frame.kept, slow, self._drive, self._bandwidth, reach
+                solved, frame.kept, slow, self._drive, self._bandwidth, reach, slowest
             )
         return self._series[reach]
 

@@ -110,7 +110,6 @@ def test_complex_state_takes_a_complex_waveform():
     [
         ("epidemic", {"s": sine}, {}, "conserve"),
         (PENDULUM, {v: x(t) * sine}, {}, "angle that winds"),
-        (PENDULUM, {v: sine}, {"strength_order": 2}, "not supported for a cycle with an angle"),
         (ROTOR, {x: sine}, {}, "cannot lock"),
         (WAVE, {E: sine}, {}, "breaks the symmetry"),
         (DELAYED, {tau: sine}, {"strength_order": 2}, "modulates a delay"),

@@ -51,6 +51,11 @@ class AveragedNetwork:
                 f"A network is averaged to order 1 or {HIGHEST_ORDER} in the strength, not "
                 f'{order}. Use strength_order={HIGHEST_ORDER}, or level="dde".'
             )
+        if self._series.obstacle:
+            raise ModelError(
+                f"For a cycle with {self._series.obstacle}, strength_order is supported for a pair "
+                'of equal units, but not for a network. Leave it out, or use level="dde".'
+            )
         if not frame.invariant:
             raise ArgumentError(
                 "An averaged network cannot keep the amplitudes of the Floquet frame, whose "

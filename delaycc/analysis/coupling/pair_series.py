@@ -85,7 +85,10 @@ class SlavedStates(PhasesAndAmplitudes):
     level = "averaged"
 
     def states(self, phase: Array, rest: Array) -> Array:
-        return frozen(self.equations.states(phase, rest, self.strength))
+        states = self.equations.states(phase, rest, self.strength)
+        if self.frame.winding_rates is not None:
+            states = states + np.multiply.outer(phase, self.frame.winding_rates)
+        return frozen(states)
 
 
 class SeriesLevel(PairLevel):

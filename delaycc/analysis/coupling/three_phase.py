@@ -54,6 +54,18 @@ class NetworkSeries:
         return self.frame.orbit.kinked or crosses_switch(self.frame, self.coupling)
 
     @cached
+    def obstacle(self) -> str:
+        """What the cycle has that these terms are not built for, or else an empty string."""
+        orbit = self.frame.orbit
+        kinds = {
+            "an angle that winds": orbit.winding is not None,
+            "a conserved quantity": orbit.conserved is not None,
+            "a delay that varies": orbit.grid.field.varying,
+            "a neutral term": orbit.grid.field.neutral,
+        }
+        return next((kind for kind, present in kinds.items() if present), "")
+
+    @cached
     def degree(self) -> int:
         """The highest total power of the amplitudes in P and Q."""
         variables = 3 * self.frame.modes
@@ -83,6 +95,13 @@ class NetworkSeries:
         isostable series that stops too early to give the difference.
         """
         if self.order == 1 or not self._has_second_order:
+            return variables
+        if self.obstacle:
+            warn(
+                f"For a cycle with {self.obstacle}, the averaged phases start from the given ones, "
+                "without the ripple that the coupling adds. So the run is off by a phase of first "
+                "order in the strength. Its rates and locked states have their full order."
+            )
             return variables
         edges = graph.matrix.tocoo()
         ripple = self._second_order.ripple(variables[edges.row], variables[edges.col])

@@ -14,6 +14,7 @@ from delaycc.engine.arrays import Array, cached
 from delaycc.engine.averaging.series import DrivenSeries
 from delaycc.engine.periodic.local_units import deep_states
 from delaycc.engine.periodic.mesh import Mesh
+from delaycc.engine.periodic.orbits import raised
 from delaycc.engine.periodic.piecewise import Periodic, approximate
 from delaycc.engine.switched.fitting import fit_across_jumps
 from delaycc.engine.switched.layers import sharpness
@@ -205,6 +206,8 @@ class SlavedEquilibrium(Equilibrium):
     def profile(self) -> Periodic:
         psi, parameters = self.point[0], np.array([self.strength, self.speed - 1])
         states = self.series.profile(psi, parameters, self.point[1:])
+        if self.frame.winding_rates is not None:
+            states = raised(states, psi * self.frame.winding_rates)
         return states.retimed((states.mesh.edges[0] - psi) / self.speed, states.period / self.speed)
 
 

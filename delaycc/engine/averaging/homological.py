@@ -20,7 +20,7 @@ import numpy as np
 from delaycc.engine.arrays import Array, sum_into
 from delaycc.engine.floquet.bilinear import BilinearForm
 from delaycc.engine.floquet.modes import Mode
-from delaycc.engine.periodic.linear import Collocation, LinearDDE, growth
+from delaycc.engine.periodic.linear import LinearDDE, growth
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.series.monomials import Monomials
@@ -33,7 +33,8 @@ class Homological:
 
     `manifold` has the terms of W in the monomials `basis`, which decay at the rates `decay`. The
     first variables are the amplitudes of `kept[1:]`. `jacobian` has the entries of the field's
-    Jacobian on W, of the shape (entries, monomials, nodes).
+    Jacobian on W, of the shape (entries, monomials, nodes). Only `solve` needs it. The
+    drive's terms grow at the rate `onset`, which adds to γ·λ.
     """
 
     def __init__(
@@ -45,28 +46,38 @@ class Homological:
         decay: Array,
         manifold: Array,
         jacobian: Array,
+        winding_rates: Array | None = None,
+        onset: complex = 0.0,
     ) -> None:
         self._form, self._layout, self._mesh = BilinearForm(equation), equation.layout, mesh
-        self._basis, self._decay, self._jacobian = basis, decay, jacobian
+        self._basis, self._jacobian = basis, jacobian
+        self._free_decay, self._decay = decay, decay + onset
         self._mode_rates = [mode.rate for mode in kept]
 
         # _tangents[β][j] is term β of the derivative of W by the phase (j = 0) or by an amplitude.
         by_phase = Periodic(mesh, manifold.reshape(*manifold.shape[:2], -1)).derivative().series
         slopes = [by_phase.reshape(manifold.shape)]
+        if winding_rates is not None:
+            slopes[0] = slopes[0].copy()
+            slopes[0][:, 0, :, 0] += winding_rates
         slopes += [manifold @ basis.slope(j).T for j in range(len(kept) - 1)]
         self._tangents = [
             [Periodic(mesh, np.ascontiguousarray(slope[..., k])) for slope in slopes]
             for k in range(len(basis))
         ]
 
-        local = None if equation.local is None else equation.local(mesh.nodes)
-        collocation = Collocation(mesh, equation.layout, equation.at(mesh.nodes), local=local)
-        rows = np.array([self._form.weight(mode.adjoint, mesh.nodes, mode.rate) for mode in kept])
+        collocation = equation.on(mesh)
+        rows = np.array([self._form.weight(m.adjoint, mesh.nodes, m.rate, mesh) for m in kept])
         self._solvers: list[Solve] = []
-        for rate in decay.tolist():
+        for rate in self._decay.tolist():
             pairs = zip(self._tangents[0], self._mode_rates, strict=True)
             columns = np.array([self._form.dual(p, mesh, rate, right) for p, right in pairs])
             self._solvers.append(collocation.solver(rate, 1, columns, rows))
+
+    def solve_term(self, term: int, forcing: Array) -> tuple[Array, Array]:
+        """One monomial of `solve`, for a forcing that holds what the lower terms add."""
+        means = np.zeros((len(forcing), len(self._mode_rates)), dtype=forcing.dtype)
+        return self._solvers[term](forcing, means)
 
     def solve(self, forcing: Array) -> tuple[Array, Array]:
         """V and (Γ, Λ) for many forcings at once, of the shape (monomials, count, nodes, n).
@@ -100,15 +111,21 @@ class Homological:
         layout, (count, nodes, size) = self._layout, states.shape
         function = Periodic.from_nodes(self._mesh, states.swapaxes(0, 1).reshape(nodes, -1))
         components = np.add.outer(layout.columns, size * np.arange(count)).ravel()
-        values = function.read(self._mesh.nodes, components, -layout.delays.repeat(count))
-        factors = growth(self._decay[term], layout.delays)
+        shifts = -layout.fixed_lags.repeat(count)
+        values = function.read(self._mesh.nodes, components, shifts)
+        if layout.orders.any():
+            slopes = function.derivative().read(self._mesh.nodes, components, shifts)
+            neutral = layout.orders.repeat(count)[:, None] > 0
+            values = np.where(neutral, slopes + self._decay[term] * values, values)
+        factors = growth(self._decay[term], layout.fixed_lags)
         result: Array = values.reshape(-1, count, nodes) * factors[:, None, None]
         return result
 
     def _lag(self, term: int, tangent: int, rates: Array) -> Array:
         """How far back along W the extra rates put what each entry reads, in one term."""
+        decay = self._free_decay[tangent]
         memories = [
-            self._form.memory(p, self._mesh.nodes, self._decay[term], self._decay[tangent] + rate)
+            self._form.memory(p, self._mesh.nodes, self._decay[term], decay + rate)
             for p, rate in zip(self._tangents[tangent], self._mode_rates, strict=True)
         ]
         return np.tensordot(rates, memories, axes=1).swapaxes(0, 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -30,6 +31,10 @@ _MOST_WORK = 1e8
 _COARSER = 2 / 3
 # A rate that is a smaller part than this of what it sums is the error of the cycle and its modes.
 _NOISE = 1e-9
+# The limit of a slow onset is the mean over a circle of complex rates μ. The highest terms grow at
+# this part of the rate at which they would have a pole, and the upper half has at least so many
+# points. The error is the one to the power of twice the other, about 1e-7 of those terms.
+_ONSET_SHARE, _FEWEST_ONSETS = 0.14, 4
 
 
 class Bandwidth(NamedTuple):
@@ -95,6 +100,18 @@ class DrivenSeries:
         return Periodic(self.mesh, np.ascontiguousarray(np.tensordot(waves, terms, axes=1).real))
 
 
+def _onsets(slowest: float, drive: Drive, solved: SolvedCycle, order: int) -> list[complex]:
+    """Rates μ at which the mean of the real part of the series is its limit for μ → 0.
+
+    The series is analytic in μ, so this is Cauchy's formula. The cycle's own error adds a pole at
+    0, of up to the series' order, which the mean removes as well.
+    """
+    frequency = 2 * np.pi / (drive.turns * solved.orbit.profile.period)
+    radius = _ONSET_SHARE * min(slowest, frequency) / order
+    count = max(_FEWEST_ONSETS, order // 2 + 1)
+    return [radius * cmath.exp(1j * np.pi * (k + 0.5) / count) for k in range(count)]
+
+
 def driven_series(
     solved: SolvedCycle,
     kept: Sequence[Mode],
@@ -102,8 +119,13 @@ def driven_series(
     drive: Drive,
     bandwidth: Bandwidth,
     order: int,
+    slowest: float | None = None,
 ) -> DrivenSeries:
-    """The series about a cycle, or about the isostable manifold of the modes that are kept."""
+    """The series about a cycle, or about the isostable manifold of the modes that are kept.
+
+    Where a quantity is conserved, `slowest` is the least size of a Floquet exponent that is not 0.
+    """
+    onsets: list[complex] = [0.0] if slowest is None else _onsets(slowest, drive, solved, order)
 
     def resolved(band: int) -> Resolution:
         # Where harmonics are cut off, half as many angles again keep products from aliasing.
@@ -114,7 +136,15 @@ def driven_series(
         return torus_for(solved, kept, drive, resolved(band), slow.manifold.function.mesh)
 
     def terms(band: int) -> Terms:
-        return Slaving(solved, kept, slow, drive, torus(band)).run(order)
+        grid = torus(band)
+        total = Slaving(solved, kept, slow, drive, grid, onsets[0]).run(order)
+        for count, onset in enumerate(onsets[1:], 2):
+            more = Slaving(solved, kept, slow, drive, grid, onset).run(order)
+            total = total._replace(
+                states=total.states + (more.states - total.states) / count,
+                drift=total.drift + (more.drift - total.drift) / count,
+            )
+        return total
 
     def work(band: int) -> int:
         amplitudes = monomials(drive.units * slow.modes, slow.manifold.basis.order)

@@ -7,6 +7,9 @@ The solution is sought as x = U(φ, ψ, c), with
 as power series in the drive's small parameters and in the amplitudes c. With no drive, U is the
 isostable manifold W, or the cycle if no amplitude is kept. The terms of each order in the drive
 follow from those below it: they must cancel what those leave of the delay equation.
+
+Where a quantity is conserved, that leaves its level open. So the drive is taken to have grown from
+nothing as exp(μt), which keeps the level of the free cycle. `driven_series` takes μ to 0.
 """
 
 from __future__ import annotations
@@ -28,7 +31,7 @@ from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.search.cycles import SolvedCycle
-from delaycc.engine.series.bigraded import bigraded
+from delaycc.engine.series.bigraded import Bigraded, bigraded
 from delaycc.engine.series.coordinates import Coordinates
 from delaycc.engine.series.manifold import SlowManifold, read_manifold
 from delaycc.engine.series.monomials import Monomials, monomials
@@ -81,7 +84,10 @@ def torus_for(
 
 
 class Slaving:
-    """Computes the series on one torus. `kept` are the manifold's modes, after the trivial one."""
+    """Computes the series on one torus. `kept` are the manifold's modes, after the trivial one.
+
+    `onset` is μ.
+    """
 
     def __init__(
         self,
@@ -90,26 +96,47 @@ class Slaving:
         slow: SlowManifold,
         drive: Drive,
         torus: Torus,
+        onset: complex = 0.0,
     ) -> None:
+        self._equation, self._onset, self._winding_rates = (
+            solved.equation,
+            onset,
+            slow.winding_rates,
+        )
         self._drive, self._torus, self._kept = drive, torus, kept
         self._own_coordinates = slow.coordinates
         self._coordinates = Coordinates(list(kept[1:]) * drive.units)
         self._amplitudes = monomials(self._coordinates.count, slow.manifold.basis.order)
         self._decay = self._amplitudes.exponents @ self._coordinates.rates
         free = solved.orbit.linear_grid
-        self._grid = GridField(drive.field, free.spacing)
+        field = drive.field
+        if field.varying:
+            field = field.with_longest(free.field.reach())
+        self._grid = GridField(field, free.spacing)
         self._manifold = self._in_eigencoordinates(slow)
 
-        mesh, basis = torus.mesh, self._amplitudes
-        jacobian = np.empty(0)
-        if basis.order:
+        # The Jacobian on W says what the lower powers of c add only if no lag varies.
+        self._by_jacobian = not free.field.varying
+        self._jacobian = np.empty(0)
+        basis, nodes = self._amplitudes, torus.mesh.nodes
+        if basis.order and self._by_jacobian:
             function = torus.function(self._manifold.swapaxes(2, 3))
             diagonal = Coordinates(list(kept[1:]) * drive.units, real=False)
-            taps = read_manifold(free, [function], free.size, diagonal, basis, mesh.nodes)
-            jacobian = free.series(basis, mesh.nodes, taps, True)[1]
-        self._linear = Homological(
-            solved.equation, kept, mesh, basis, self._decay, self._manifold, jacobian
+            winding = slow.winding_rates
+            taps = read_manifold(free, [function], free.size, diagonal, basis, nodes, winding)
+            self._jacobian = free.series(basis, nodes, taps, True)[1]
+
+    def _homological(self, degree: int) -> Homological:
+        """The linear equation for the terms of one degree in the small parameters."""
+        manifold = (
+            self._amplitudes,
+            self._decay,
+            self._manifold,
+            self._jacobian,
+            self._winding_rates,
         )
+        onset = degree * self._onset
+        return Homological(self._equation, self._kept, self._torus.mesh, *manifold, onset)
 
     def _in_eigencoordinates(self, slow: SlowManifold) -> Array:
         """W in the monomials of c, of the shape (intervals, DEGREE + 1, n, monomials)."""
@@ -131,40 +158,63 @@ class Slaving:
             "numbers for the series in the strength",
             "Lower strength_order or the order of the reduction, or keep fewer modes.",
         )
-        states = np.zeros(shape, dtype=self._manifold.dtype)
+        states = np.zeros(shape, dtype=np.result_type(self._manifold, self._onset))
         states[..., 0, :] = self._manifold[..., None, :]
         drift = np.zeros((*shape[3:], len(self._kept)), dtype=states.dtype)
         sizes = np.zeros(drift.shape[1:])
         responses = np.abs([mode.adjoint(torus.mesh.nodes) for mode in self._kept])
         responses *= torus.mesh.weights[:, None]
 
+        # Each stage solves for some powers of c at once, from the defect that the others leave.
+        stages = [slice(0, len(basis))]
+        if not self._by_jacobian:
+            stages = [basis.of_degree(power) for power in range(basis.order + 1)]
+        linear = self._homological(1)
         for degree in range(1, order + 1):
             known, new = small.up_to(degree), small.of_degree(degree)
-            forcing = self._defect(known, states[..., : len(known), :], drift[:, : len(known)])
-            if not np.isfinite(forcing).all():
-                raise ConvergenceError(
-                    f"The driven equation has no Taylor series of order {degree} on the cycle, as "
-                    "sqrt(x) has none at 0. Lower strength_order, or smooth that term."
-                )
-            sizes[new] = (
-                np.tensordot(np.abs(forcing), responses, ((3, 4), (1, 2)))
-                .max(axis=1)
-                .swapaxes(0, 1)
-            )
-            terms, rates = self._linear.solve(forcing.reshape(len(basis), -1, *forcing.shape[3:]))
-            values = terms.reshape(forcing.shape).transpose(3, 4, 1, 2, 0)
-            series = Periodic.from_nodes(torus.mesh, values.reshape(len(values), -1)).series
-            states[..., new, :] = series.reshape(*series.shape[:2], *values.shape[1:])
-            drift[:, new] = np.moveaxis(rates.reshape(*forcing.shape[:3], -1), 0, 2)
+            if self._onset and degree > 1:
+                linear = self._homological(degree)
+            for stage in stages:
+                # Each order of the slow flow differentiates by c, and brings one more power down.
+                needed = basis.up_to(min(basis.order, int(basis.degrees[stage.stop - 1]) + degree))
+                so_far = np.s_[: len(known), : len(needed)]
+                forcing = self._defect(known, needed, states[..., *so_far], drift[:, *so_far])[
+                    stage
+                ]
+                if not np.isfinite(forcing).all():
+                    raise ConvergenceError(
+                        f"The driven equation has no Taylor series of order {degree} on the cycle, "
+                        "as sqrt(x) has none at 0. Lower strength_order, or smooth that term."
+                    )
+                gross = np.tensordot(np.abs(forcing), responses, ((3, 4), (1, 2)))
+                sizes[new, stage] = gross.max(axis=1).swapaxes(0, 1)
+                states[..., new, stage], drift[:, new, stage] = self._solved(linear, stage, forcing)
         return self._in_real_coordinates(small, states, drift, sizes)
 
-    def _defect(self, small: Monomials, states: Array, drift: Array) -> Array:
-        """The highest terms of N(U) − U', of the shape (amplitudes, angles, small, nodes, n)."""
-        torus, basis, nodes = self._torus, self._amplitudes, self._torus.mesh.nodes
+    def _solved(self, linear: Homological, stage: slice, forcing: Array) -> tuple[Array, Array]:
+        """The terms of U and of (Γ, Λ) that cancel a defect, with their axes as in `Terms`."""
+        flat = forcing.reshape(len(forcing), -1, *forcing.shape[3:])
+        if self._by_jacobian:
+            terms, rates = linear.solve(flat)
+        else:
+            each = [linear.solve_term(k, one) for k, one in enumerate(flat, stage.start)]
+            terms, rates = map(np.array, zip(*each, strict=True))
+        values = terms.reshape(forcing.shape).transpose(3, 4, 1, 2, 0)
+        series = Periodic.from_nodes(self._torus.mesh, values.reshape(len(values), -1)).series
+        drift = np.moveaxis(rates.reshape(*forcing.shape[:3], -1), 0, 2)
+        return series.reshape(*series.shape[:2], *values.shape[1:]), drift
+
+    def _defect(self, small: Monomials, basis: Monomials, states: Array, drift: Array) -> Array:
+        """The highest terms of N(U) − U', of the shape (amplitudes, angles, small, nodes, n).
+
+        It leaves out ∂U/∂φ, so it holds for the terms of U that are still zero.
+        """
+        torus, nodes = self._torus, self._torus.mesh.nodes
         flat = np.ascontiguousarray(states).reshape(*states.shape[:4], -1)
-        slow_rates = self._drive.slow_rates(drift, basis)
-        length = lie_length(self._grid, self._decay, small.order)
-        past = LieSeries(torus, small, basis, flat, drift[..., 0], slow_rates, self._decay, length)
+        rates = drift[..., 0], self._drive.slow_rates(drift, basis)
+        decay = np.add.outer(self._onset * small.degrees, self._decay[: len(basis)])
+        length = lie_length(self._grid, decay, small.order)
+        past = LieSeries(torus, small, basis, flat, *rates, decay, length, self._winding_rates)
 
         highest = slice(small.of_degree(small.order).start * len(basis), None)
         slope = past.terms[1][..., highest]
@@ -172,26 +222,31 @@ class Slaving:
         cost = (self._grid.states.size + _WORK_SPACE) * flat.shape[-1] * nodes.size
         batches = min(torus.count, math.ceil(cost * torus.count / _NUMBERS_AT_ONCE))
         for angles in np.array_split(np.arange(torus.count), batches):
-            defect[:, :, angles] += self._field(small, past, angles)[:, highest].transpose(
-                3, 0, 2, 1
-            )
+            values = self._field(bigraded(small, basis), past, angles)
+            defect[:, :, angles] += values[:, highest].transpose(3, 0, 2, 1)
         defect = (torus.low_pass @ defect).reshape(*defect.shape[:3], -1, len(basis))
         return defect.transpose(4, 2, 3, 0, 1)
 
-    def _field(self, small: Monomials, past: LieSeries, angles: Array) -> Array:
+    def _field(self, basis: Bigraded, past: LieSeries, angles: Array) -> Array:
         """N(U) at some of the angles, of the shape (n, terms, angles, nodes)."""
         grid, torus, nodes = self._grid, self._torus, self._torus.mesh.nodes
-        basis = bigraded(small, self._amplitudes)
-        taps = np.zeros((grid.states.size, len(basis), angles.size, nodes.size), past.terms.dtype)
-        past.read(grid, angles, self._drive.units, taps)
-        strength = self._drive.units * self._manifold.shape[2]
-        taps[grid.states == strength, len(self._amplitudes)] = 1
+        size, units = self._manifold.shape[2], self._drive.units
         times, signals = self._drive.signals(nodes, torus.angles[angles, None], torus.band)
-        for k, signal in enumerate(signals, strength + 1):
-            taps[grid.states == k, 0] = signal
-        inputs = taps[:, basis.nested].reshape(*taps.shape[:2], -1)
-        values = grid.series(basis, times.ravel(), inputs)[0]
-        return values[:, np.argsort(basis.nested)].reshape(len(values), *taps.shape[1:])
+
+        def read(chosen: Array, lags: Array) -> Array:
+            states = grid.states[chosen]
+            taps = np.zeros((chosen.size, len(basis), times.size), past.terms.dtype)
+            for unit in range(units):
+                mine = states // size == unit
+                if mine.any():
+                    taps[mine] = past.read(grid, angles, unit, chosen[mine], lags[mine])
+            taps[np.ix_(states == units * size, basis.nested == len(basis.amplitudes))] = 1
+            for k, signal in enumerate(signals, units * size + 1):
+                taps[states == k, 0] = signal.ravel()
+            return taps
+
+        values = grid.series(basis, times.ravel(), grid.gather(times.ravel(), read, basis))[0]
+        return values[:, np.argsort(basis.nested)].reshape(len(values), -1, *times.shape)
 
     def _in_real_coordinates(
         self, small: Monomials, states: Array, drift: Array, sizes: Array

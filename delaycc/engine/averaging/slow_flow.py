@@ -7,6 +7,7 @@ commutes with ∂/∂φ, and the state a time τ ago is the Lie series
     x(t − τ) = Σj (−τ)^j / j! · (D^j U)(φ − τ, ψ, c).
 
 With no amplitude each D is of first order in the drive, so the series stops at the drive's order.
+A lag that depends on the state is itself a series, and is composed with this one.
 """
 
 from __future__ import annotations
@@ -17,15 +18,19 @@ import numpy as np
 
 from delaycc.engine.arrays import Array
 from delaycc.engine.averaging.drives import exchanged
+from delaycc.engine.averaging.lie_reads import time_derivatives
 from delaycc.engine.averaging.torus import Torus
 from delaycc.engine.grid import GridField
-from delaycc.engine.series.bigraded import nested_products
+from delaycc.engine.series.bigraded import bigraded, nested_products
+from delaycc.engine.series.composition import at_series_lag
 from delaycc.engine.series.monomials import Monomials
 
 # The series of exp(−λτ) is summed until its terms are this small.
 _LAST_TERM = 1e-11
 # It need only be accurate over the delays that carry all but this share of a kernel's weight.
 _KERNEL_TAIL = 1e-8
+# Varying lags are read at about this many points at once, which bounds the memory.
+_POINTS_AT_ONCE = 2_000
 
 
 def lie_length(grid: GridField, decay: Array, degree: int) -> int:
@@ -42,7 +47,8 @@ class LieSeries:
     """D^j U / j! for j = 0 to `length`, as `terms`.
 
     `phase_rate` is Γ, and `slow_rates` has Ψ and each Λ along its last axis. Both are series of the
-    shape (angles, small monomials, amplitude monomials). `decay` is α·λ for each monomial c^α.
+    shape (angles, small monomials, amplitude monomials). `decay` has the rate of each term with no
+    drive, as (small monomials, amplitude monomials). U is `states` + `winding_rates` · φ.
     """
 
     def __init__(
@@ -55,11 +61,14 @@ class LieSeries:
         slow_rates: Array,
         decay: Array,
         length: int,
+        winding_rates: Array | None = None,
     ) -> None:
         self._torus, self._small, self._amplitudes = torus, small, amplitudes
+        self._winding_rates = winding_rates
+        self._basis = bigraded(small, amplitudes)
         along_phase = self._multiplication(phase_rate)
         along_angle = self._multiplication(slow_rates[..., 0])
-        along_amplitudes = np.diag(np.tile(decay, len(small)))[None]
+        along_amplitudes = np.diag(decay.ravel())[None]
         for j in range(amplitudes.variables):
             factor = self._multiplication(slow_rates[..., 1 + j])
             blocks = factor.reshape(*factor.shape[:2], len(small), len(amplitudes))
@@ -73,8 +82,10 @@ class LieSeries:
             before = self.terms[j - 1]
             change = _times(along_phase, torus.by_phase(before))
             change += _times(along_angle, torus.by_angle @ before)
-            if amplitudes.variables:
+            if amplitudes.variables or decay.any():
                 change += _times(along_amplitudes, before)
+            if j == 1 and winding_rates is not None:
+                change[:, 0] += np.multiply.outer(winding_rates, along_phase[..., 0])
             np.divide(change, j, out=self.terms[j])
 
     def _multiplication(self, series: Array) -> Array:
@@ -85,27 +96,65 @@ class LieSeries:
         matrices[:, target, right] = flat[:, left]
         return matrices
 
-    def read(self, grid: GridField, angles: Array, units: int, taps: Array) -> None:
-        """Fill the taps (taps, terms, angles, nodes) that read one of the `units` oscillators.
+    def read(self, grid: GridField, angles: Array, unit: int, chosen: Array, lags: Array) -> Array:
+        """The `chosen` taps of one oscillator, as (taps, terms, angles × nodes).
 
-        `angles` are indices. The second oscillator is at U(φ + ψ, −ψ), with the amplitudes
-        exchanged.
+        `angles` are indices, and `lags` are as `GridField.gather` gives them. Series have their
+        terms in the order of `Bigraded`. The second oscillator, `unit` 1, is at U(φ + ψ, −ψ), with
+        the amplitudes exchanged.
         """
-        torus, size = self._torus, self.terms.shape[3]
-        for unit in range(units):
-            lead = unit * torus.angles[angles]
-            terms = self._seen_from_partner(angles) if unit else self.terms[..., angles, :]
-            mine = grid.states // size == unit
-            for delay in np.unique(grid.delays[mine]):
-                places = np.flatnonzero(mine & (grid.delays == delay))
-                states, which = np.unique(grid.states[places] % size, return_inverse=True)
-                powers = (-delay) ** np.arange(len(terms) if delay else 1)
-                earlier = np.tensordot(powers, terms[: powers.size, :, :, states], axes=1)
-                shifts = np.broadcast_to(lead[:, None] - delay, earlier.shape[2:]).ravel()
-                values = torus.function(earlier).read(
-                    torus.mesh.nodes, np.arange(shifts.size), shifts
-                )
-                taps[places] = values.reshape(*earlier.shape[2:], -1).swapaxes(1, 2)[which]
+        torus, nodes = self._torus, self._torus.mesh.nodes
+        lead = unit * torus.angles[angles]
+        terms = self._seen_from_partner(angles) if unit else self.terms[..., angles, :]
+        states, orders = grid.states[chosen] % terms.shape[3], grid.orders[chosen]
+        values = np.empty((chosen.size, len(self._basis), angles.size, nodes.size), terms.dtype)
+        plain = ~grid.varying[chosen] & (orders == 0)
+        for delay in np.unique(lags[plain, 0, 0].real):
+            places = np.flatnonzero(plain & (lags[:, 0, 0] == delay))
+            values[places] = self._at_delay(terms, states[places], lead, delay)
+
+        for state, order in set(zip(states[~plain], orders[~plain], strict=True)):
+            places = np.flatnonzero(~plain & (states == state) & (orders == order))
+            shape = places.size, lags.shape[1], angles.size * nodes.size
+            spread = np.broadcast_to(lags[places], shape).reshape(*shape[:2], angles.size, -1)
+            batches = min(places.size, math.ceil(places.size * nodes.size / _POINTS_AT_ONCE))
+            for k in range(angles.size):
+                one = terms[:, :, :, state, k][..., self._basis.nested].swapaxes(0, 1).copy()
+                for some in np.array_split(np.arange(places.size), batches):
+                    phi = np.tile(nodes + lead[k], some.size)
+                    lag = spread[some, :, k].swapaxes(0, 1).reshape(shape[1], -1)
+                    found = self._at_lag(one, state, order, phi, lag)
+                    values[places[some], :, k] = found.reshape(len(found), some.size, -1).swapaxes(
+                        0, 1
+                    )
+        return values.reshape(*values.shape[:2], angles.size * nodes.size)
+
+    def _at_delay(self, terms: Array, states: Array, lead: Array, delay: float) -> Array:
+        """Some states at one fixed delay, of the shape (states, terms, angles, nodes)."""
+        nodes = self._torus.mesh.nodes
+        distinct, which = np.unique(states, return_inverse=True)
+        powers = (-delay) ** np.arange(len(terms) if delay else 1)
+        earlier = np.tensordot(powers, terms[: powers.size, :, :, distinct], axes=1)
+        earlier = np.ascontiguousarray(earlier[..., self._basis.nested])
+        shifts = np.broadcast_to(lead[:, None] - delay, earlier.shape[2:]).ravel()
+        values = self._torus.function(earlier).read(nodes, np.arange(shifts.size), shifts)
+        result: Array = values.reshape(*earlier.shape[2:], -1).swapaxes(1, 2)[which]
+        if self._winding_rates is not None:
+            phases = np.add.outer(lead - delay, nodes)
+            result[:, 0] += np.multiply.outer(self._winding_rates[states], phases)
+        return result
+
+    def _at_lag(self, terms: Array, state: int, order: int, phi: Array, lag: Array) -> Array:
+        """A derivative of one state, as (terms, points), at lags that may be series."""
+        moves = bool(lag[1:].any())
+        highest = order + (self._basis.order if moves else 0)
+        derivatives = time_derivatives(self._torus.mesh, terms, phi, lag[0].real, highest)
+        if self._winding_rates is not None:
+            derivatives[0, 0] += self._winding_rates[state] * (phi - lag[0].real)
+            derivatives[1:2, 0] += self._winding_rates[state]
+        if moves:
+            return at_series_lag(self._basis, derivatives[order:], lag)
+        return np.asarray(derivatives[order])
 
     def _seen_from_partner(self, angles: Array) -> Array:
         count = len(self._amplitudes)
