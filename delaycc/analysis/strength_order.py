@@ -9,6 +9,7 @@ from typing import NamedTuple
 from delaycc import limits
 from delaycc.engine.averaging.drives import Drive
 from delaycc.engine.averaging.series import Bandwidth, DrivenSeries, driven_series
+from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.series.manifold import SlowManifold
 from delaycc.errors import ArgumentError, ConvergenceError, ModelError, collected_warnings, warn
 from delaycc.reduction.driver import ReductionLike, reduce
@@ -92,6 +93,17 @@ def series_obstacle(cycle: Cycle) -> str:
             "series does not carry the rate at which an input turns it."
         )
     return ""
+
+
+def special_kind(orbit: Orbit) -> str:
+    """What a cycle has beyond plain states at fixed delays, or else an empty string."""
+    kinds = {
+        "an angle that winds": orbit.winding is not None,
+        "a conserved quantity": orbit.conserved is not None,
+        "a delay that varies": orbit.grid.field.varying,
+        "a neutral term": orbit.grid.field.neutral,
+    }
+    return next((kind for kind, present in kinds.items() if present), "")
 
 
 def require_series(cycle: Cycle) -> None:

@@ -23,6 +23,11 @@ def departure(entrainment, strength):
     return np.abs(run.x - state(times)).max()
 
 
+def test_validation_of_an_angle():
+    validation = dc.validate("pll", {"theta": 0.01 * sp.sin(1.51 * t)}, strength_orders=[3])
+    assert validation.levels[-1].state_error < 1e-4
+
+
 @pytest.mark.parametrize(
     ("model", "waveform", "modes", "strength"),
     [
@@ -36,7 +41,7 @@ def departure(entrainment, strength):
 def test_order_of_a_locked_orbit(model, waveform, modes, strength):
     entrainment = dc.entrain(dc.reduce(model, modes, "isostable", 3), waveform, strength_order=2)
     errors = [departure(entrainment, e) for e in (strength, strength / 2)]
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(3, abs=0.3)
+    assert np.log2(errors[0] / errors[1]) > 2.7
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ import sympy as sp
 from delaycc.analysis.coupling.graphs import Graph
 from delaycc.analysis.coupling.orbits import crosses_switch
 from delaycc.analysis.coupling.terms import Terms
+from delaycc.analysis.strength_order import special_kind
 from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array, cached, sum_into
 from delaycc.engine.averaging.drives import Partner
@@ -56,14 +57,7 @@ class NetworkSeries:
     @cached
     def obstacle(self) -> str:
         """What the cycle has that these terms are not built for, or else an empty string."""
-        orbit = self.frame.orbit
-        kinds = {
-            "an angle that winds": orbit.winding is not None,
-            "a conserved quantity": orbit.conserved is not None,
-            "a delay that varies": orbit.grid.field.varying,
-            "a neutral term": orbit.grid.field.neutral,
-        }
-        return next((kind for kind, present in kinds.items() if present), "")
+        return special_kind(self.frame.orbit)
 
     @cached
     def degree(self) -> int:

@@ -11,7 +11,7 @@ import sympy as sp
 
 from delaycc import limits
 from delaycc.analysis.phases import relaxation_periods
-from delaycc.analysis.strength_order import require_series, series_obstacle
+from delaycc.analysis.strength_order import require_series, series_obstacle, special_kind
 from delaycc.analysis.validation.directions import responsive_direction
 from delaycc.analysis.validation.measure import StateMeasure
 from delaycc.analysis.validation.periodic_input import periodic_input
@@ -126,9 +126,11 @@ def validate(
         order: in_isostable_frame(reduced, floquet.modes, order)
         for order in _isostable_orders(reduced, floquet, wanted)
     }
+    # For the other kinds, a series in the strength is compared only if it is asked for.
+    usual = not (series_obstacle(cycle) or special_kind(frame_of(floquet).orbit))
     if forcing is None:
         # Where these are the only series to compare, the input keeps within their range.
-        only = series.values() if series_obstacle(cycle) else ()
+        only = () if usual else series.values()
         ends = [
             abs(end) for one in only if isinstance(one, Reduction) for end in one.amplitude_range
         ]
@@ -140,7 +142,7 @@ def validate(
     periodic = None
     if in_strength or period is not None:
         require_series(cycle)
-    by_default = orders is None and strength_orders is None and not series_obstacle(cycle)
+    by_default = orders is None and strength_orders is None and usual
     if in_strength or period is not None or by_default:
         periodic = periodic_input(cycle, terms, period, required=bool(in_strength))
     truth = simulate(cycle, times, start, terms, RTOL)

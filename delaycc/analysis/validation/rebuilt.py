@@ -34,6 +34,7 @@ class Rebuilt:
     ) -> None:
         self._series = equations.series.truncated(equations.order)
         self._speed = ratio / equations.natural
+        self._winding_rates = frame.winding_rates
         reach = field_of(frame.cycle.system).reach()
         self.past = min(reach + frame.period / 2, _LONGEST_PAST * frame.period)
         self._before = _flow(frame, equations, ratio, start, -self.past)
@@ -53,10 +54,14 @@ class Rebuilt:
     def _states(self, times: Array) -> Array:
         before = self._before(np.clip(times, -self.past, 0))
         slow = np.where(times < 0, before, self._after(np.maximum(times, 0))).T
-        terms = self._terms(slow[:, 0] + self._speed * times).reshape(times.size, *self._shape)
+        phases = slow[:, 0] + self._speed * times
+        terms = self._terms(phases).reshape(times.size, *self._shape)
         waves = np.exp(2j * np.pi / self._series.span * slow[:, :1] * np.arange(self._shape[0]))
         powers = self._series.amplitudes.at(slow[:, 1:])
-        return np.asarray(np.einsum("thna,th,ta->tn", terms, waves, powers).real)
+        states: Array = np.einsum("thna,th,ta->tn", terms, waves, powers).real
+        if self._winding_rates is not None:
+            states = states + np.outer(phases, self._winding_rates)
+        return states
 
 
 def _flow(
