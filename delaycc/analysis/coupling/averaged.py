@@ -1,6 +1,6 @@
 """The averaged equations, to first order in the strength K:
 
-    φi' = 1 + detuning_i + K Σj Aij H(φj − φi).
+    φi' = 1 + detuning_i + K Σj Aij H(φj − φi − dij).
 
 These are the paper's. `AveragedNetwork` has those with amplitudes, and those of second order.
 """
@@ -12,16 +12,21 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
-from delaycc.analysis.coupling.export import unit_variables, weighted_neighbours, written_number
+from delaycc.analysis.coupling.export import (
+    edge_delays,
+    unit_variables,
+    weighted_neighbours,
+    written_number,
+)
 from delaycc.analysis.coupling.graphs import Graph
 from delaycc.analysis.coupling.interaction import Interaction
 from delaycc.analysis.coupling.level import InitialValueProblem, Level
 from delaycc.analysis.coupling.pairs import LockedPair, locked_pair
 from delaycc.analysis.coupling.synchrony import InPhase
+from delaycc.analysis.coupling.wiring import phase_field
 from delaycc.analysis.variables import Phases
 from delaycc.engine.arrays import Array
 from delaycc.engine.integrate.history import constant_past
-from delaycc.engine.integrate.network import Block, difference_field, network_field
 from delaycc.errors import warn
 from delaycc.model.symbols import t
 from delaycc.reduction.equations.export import Equations, differential_equations
@@ -52,14 +57,14 @@ class AveragedLevel(Level):
         self.interaction = interaction
         self.variables = Phases(interaction.frame)
 
-    def check_strength(self, strength: float) -> None:
+    def check_strength(self, strength: float, edge_delay: float = 0.0) -> None:
         if self.interaction.frame.orbit.itinerary is not None:
             warn(
                 "The cycle has jumps, so H may have a corner where the units jump together. The "
                 "exponent of a state there is a mean of the two sides, and may depend on the order "
                 'of the jumps. Compare with a simulation at level="dde".'
             )
-        delay = self.interaction.delay
+        delay = self.interaction.delay + edge_delay
         slip = abs(strength) * self.interaction.rate * delay
         if slip > _SMALL_SLIP:
             warn(
@@ -70,7 +75,7 @@ class AveragedLevel(Level):
             )
 
     def check_network(self, graph: Graph) -> None:
-        self.check_strength(graph.largest_input)
+        self.check_strength(graph.largest_input, graph.longest_delay)
         check_detuning(graph)
 
     def locked_states(self, strength: float) -> list[LockedPair]:
@@ -96,14 +101,7 @@ class AveragedLevel(Level):
     def problem(
         self, graph: Graph, phases: Array, amplitudes: Array, rtol: float
     ) -> InitialValueProblem:
-        edges = graph.matrix.tocoo()
-        block = Block(
-            [difference_field(self.interaction.function)],
-            np.column_stack([edges.row, edges.col]),
-            edges.row[:, None],
-            graph.strength * edges.data,
-        )
-        field = network_field(graph.detuning, np.empty(0), [block])
+        field = phase_field(self.interaction.function, graph, graph.detuning)
         return InitialValueProblem(field, constant_past(phases, 1.0), phases, corotating=True)
 
     def equations(self, graph: Graph, tol: float, amplitude: float | None) -> Equations:
@@ -113,8 +111,10 @@ class AveragedLevel(Level):
         sides = []
         for i, phase in enumerate(phases):
             pulls = [
-                sp.Mul(weight, series(phases[j] - phase), evaluate=weight == 1)
-                for j, weight in weighted_neighbours(graph, i)
+                sp.Mul(weight, series(phases[j] - phase - delay), evaluate=weight == 1)
+                for (j, weight), delay in zip(
+                    weighted_neighbours(graph, i), edge_delays(graph, i), strict=True
+                )
             ]
             sides.append(sp.Add(written_number(1 + graph.detuning[i]), *pulls))
         note = f"Truncation error: at most {error:.1e} of the largest value of H."

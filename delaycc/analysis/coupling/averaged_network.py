@@ -16,11 +16,12 @@ from delaycc.analysis.coupling.averaged_network_synchrony import AveragedInPhase
 from delaycc.analysis.coupling.graphs import Graph
 from delaycc.analysis.coupling.interaction import Interaction
 from delaycc.analysis.coupling.level import InitialValueProblem
+from delaycc.analysis.coupling.network_delays import earlier_amplitudes
 from delaycc.analysis.coupling.synchrony import InPhase
 from delaycc.analysis.coupling.three_phase import NetworkSeries
 from delaycc.analysis.variables import Phases, PhasesAndAmplitudes, Variables
 from delaycc.engine.arrays import Array
-from delaycc.engine.averaging.network_field import averaged_field
+from delaycc.engine.averaging.network_field import EdgeLags, averaged_field
 from delaycc.engine.integrate.history import constant_past
 from delaycc.errors import ArgumentError, ModelError, warn
 from delaycc.reduction.equations.export import Equations, export_of
@@ -29,6 +30,8 @@ from delaycc.reduction.equations.export import Equations, export_of
 HIGHEST_ORDER = 2
 # The terms that are left out get a warning if they may be a larger part than this of the first.
 _POOR = 0.05
+# Running an amplitude back by more e-folds than this magnifies its forced part too much.
+_LONGEST_DECAY = 1.0
 
 
 class AveragedAmplitudes(PhasesAndAmplitudes):
@@ -71,6 +74,8 @@ class AveragedNetwork:
     def check_network(self, graph: Graph) -> None:
         """Warn if the units differ too much, or the second order is not small beside the first."""
         check_detuning(graph)
+        if graph.delays is not None:
+            self._check_delays(graph)
         share = graph.largest_input * self._series.second_order_share()
         # The terms of each order are taken to be smaller than the last by the same factor.
         if share > _POOR ** (1 / self.order):
@@ -86,6 +91,24 @@ class AveragedNetwork:
                 f'{self.order} may be far off. {", ".join(fixes)}, or use level="dde".'
             )
 
+    def _check_delays(self, graph: Graph) -> None:
+        """Warn if the slow flow does too much within the longest delay of an edge."""
+        longest, frame = graph.longest_delay, self._interaction.frame
+        slip = graph.largest_input * self._interaction.rate * longest
+        if slip**self.order > _POOR:
+            warn(
+                f"The averaged network treats the delay {longest:.4g} of an edge as a phase shift, "
+                f"but the coupling moves a phase by up to {slip:.2g} radians within it. Use "
+                'level="reduced" or "dde", which keep the delay.'
+            )
+        decay = longest * np.abs(frame.coordinates.rates.real).max(initial=0)
+        if decay > _LONGEST_DECAY:
+            warn(
+                f"An amplitude decays by the factor {np.exp(-decay):.2g} within the delay "
+                f"{longest:.4g} of an edge, so its past does not follow from its present value. "
+                'Reduce with modes=0, or use level="reduced" or "dde".'
+            )
+
     def in_phase(self, total: float) -> InPhase:
         """The in-phase state of units that each get this total strength."""
         return AveragedInPhase(self._interaction.frame, self._series.terms, total)
@@ -97,8 +120,13 @@ class AveragedNetwork:
         decay = self._interaction.frame.coordinates.linear
         weights = graph.strength * graph.matrix
         series = self._series
-        field = averaged_field(series.terms, decay, weights, graph.detuning, series.scale, rtol)
-        state = series.averaged(graph, np.column_stack([phases, amplitudes])).ravel()
+        lags = None
+        if graph.delays is not None:
+            lags = EdgeLags(graph.delays, earlier_amplitudes(self._interaction.frame, graph.delays))
+        field = averaged_field(
+            series.terms, decay, weights, graph.detuning, series.scale, rtol, lags
+        )
+        state = series.averaged(graph, np.column_stack([phases, amplitudes]), lags).ravel()
         return InitialValueProblem(field, constant_past(state, 1.0), state, corotating=True)
 
     def equations(self, graph: Graph, tol: float, amplitude: float | None) -> Equations:

@@ -9,8 +9,14 @@ import numpy as np
 import sympy as sp
 
 from delaycc import limits
-from delaycc.analysis.coupling.export import unit_variables, weighted_neighbours, written_number
+from delaycc.analysis.coupling.export import (
+    edge_delays,
+    unit_variables,
+    weighted_neighbours,
+    written_number,
+)
 from delaycc.analysis.coupling.graphs import Graph
+from delaycc.analysis.coupling.network_delays import earlier_amplitudes
 from delaycc.analysis.coupling.terms import Terms
 from delaycc.engine.arrays import Array
 from delaycc.engine.averaging.network_terms import MOTIFS, NetworkTerms, PhaseTerm
@@ -27,6 +33,8 @@ from delaycc.reduction.equations.fourier_series import digits_for, rounded
 _MOST_WAVES = 100_000
 # Dropped terms may use this part of the tolerance. The rest is for the rounding of those kept.
 _DROPPED_SHARE = 0.8
+# With delays on the edges, Q has a second part, in proportion to the first delay.
+_MOTIFS = (*MOTIFS, MOTIFS[-1])
 
 
 class _Wave(NamedTuple):
@@ -44,8 +52,11 @@ def averaged_equations(
     """The equations of all units, to the tolerance and for the amplitudes of `export`."""
     frame = export.frame
     variables = [[v(t) for v in unit] for unit in unit_variables(coupling, graph, frame.variables)]
+    listed = terms.present
+    if graph.delays is not None and terms.chain is not None:
+        listed.append(terms.lag)
     shortened = [
-        [_shortened(term, row, export) for row in range(1 + frame.modes)] for term in terms.present
+        [_shortened(term, row, export) for row in range(1 + frame.modes)] for term in listed
     ]
     _require_readable(graph, [sum(len(waves) for waves, _ in rows) for rows in shortened])
     frequency = frequency_number(terms.pair.frequency)
@@ -54,11 +65,16 @@ def averaged_equations(
     for i, (_, *amplitudes) in enumerate(variables):
         parts = [[written_number(1 + graph.detuning[i])]]
         parts += [list(map(sp.Mul, row, amplitudes)) for row in decay]
-        for rows, listeners in zip(shortened, MOTIFS, strict=False):
-            for units, weight in _walks(graph, i, listeners):
+        for number, (rows, listeners) in enumerate(zip(shortened, _MOTIFS, strict=False)):
+            for units, product, delays in _walks(graph, i, listeners):
                 members = [variables[unit] for unit in units]
+                if frame.modes and delays[0]:
+                    (flow,) = earlier_amplitudes(frame, np.array([float(delays[0])]))
+                    earlier = sp.Matrix(flow).applyfunc(written_number) * sp.Matrix(members[1][1:])
+                    members[1] = [members[1][0], *earlier]
+                weight = product * delays[0] if number == len(MOTIFS) else product
                 for part, (waves, _) in zip(parts, rows, strict=True):
-                    series = _written(waves, members, listeners, frequency)
+                    series = _written(waves, members, listeners, delays, frequency)
                     part.append(sp.Mul(weight, series, evaluate=weight == 1 or not series.is_Add))
         sides += [sp.Add(*part) for part in parts]
 
@@ -74,7 +90,8 @@ def averaged_equations(
 def _require_readable(graph: Graph, lengths: Sequence[int]) -> None:
     """Refuse a graph on which H, P and Q, with so many waves each, would be too long."""
     degrees = np.diff(graph.matrix.indptr).astype(np.int64)
-    walks = degrees.sum(), degrees @ degrees, degrees[graph.matrix.indices].sum()
+    chains = degrees[graph.matrix.indices].sum()
+    walks = degrees.sum(), degrees @ degrees, chains, chains
     limits.require(
         sum(int(count) * length for count, length in zip(walks, lengths, strict=False)),
         _MOST_WAVES,
@@ -83,14 +100,26 @@ def _require_readable(graph: Graph, lengths: Sequence[int]) -> None:
     )
 
 
-def _walks(graph: Graph, first: int, listeners: Sequence[int]) -> list[tuple[list[int], sp.Expr]]:
-    """Each way to lay a motif on the graph from one unit: its units, and its product of weights."""
-    walks: list[tuple[list[int], sp.Expr]] = [([first], sp.S.One)]
+class _Walk(NamedTuple):
+    """A motif on the graph: its units, the product of its weights, and the delay of each edge."""
+
+    units: list[int]
+    weight: sp.Expr
+    delays: list[sp.Expr]
+
+
+def _walks(graph: Graph, first: int, listeners: Sequence[int]) -> list[_Walk]:
+    """Each way to lay a motif on the graph from one unit."""
+    walks = [_Walk([first], sp.S.One, [])]
     for listener in listeners:
         walks = [
-            ([*units, j], product * weight)
-            for units, product in walks
-            for j, weight in weighted_neighbours(graph, units[listener])
+            _Walk([*units, j], product * weight, [*delays, delay])
+            for units, product, delays in walks
+            for (j, weight), delay in zip(
+                weighted_neighbours(graph, units[listener]),
+                edge_delays(graph, units[listener]),
+                strict=True,
+            )
         ]
     return walks
 
@@ -99,10 +128,13 @@ def _written(
     waves: Sequence[_Wave],
     members: Sequence[Sequence[sp.Expr]],
     listeners: Sequence[int],
+    delays: Sequence[sp.Expr],
     frequency: sp.Expr,
 ) -> sp.Expr:
     """A series in the variables of a motif's members. Where two are one unit, terms merge."""
-    angles = [members[k + 1][0] - members[listener][0] for k, listener in enumerate(listeners)]
+    angles = [
+        members[k + 1][0] - members[listener][0] - delays[k] for k, listener in enumerate(listeners)
+    ]
     amplitudes = [amplitude for member in members for amplitude in member[1:]]
     functions: dict[tuple[object, ...], sp.Expr] = {}
     total = []

@@ -10,6 +10,7 @@ import sympy as sp
 from delaycc import limits
 from delaycc.analysis.coupling.graphs import Graph
 from delaycc.analysis.coupling.kinds import unit_events
+from delaycc.analysis.coupling.network_delays import delayed_terms
 from delaycc.analysis.coupling.terms import Terms
 from delaycc.analysis.coupling.units import Functions, Unit, full_unit
 from delaycc.errors import ModelError
@@ -59,16 +60,29 @@ def weighted_neighbours(graph: Graph, i: int) -> list[tuple[int, sp.Expr]]:
     return list(zip(matrix.indices[row].tolist(), weights, strict=True))
 
 
+def edge_delays(graph: Graph, i: int) -> list[sp.Expr]:
+    """The delay of each edge into unit i, in the order of `weighted_neighbours`."""
+    first, end = graph.matrix.indptr[i : i + 2]
+    if graph.delays is None:
+        return [sp.S.Zero] * int(end - first)
+    return [written_number(delay) for delay in graph.delays[first:end]]
+
+
 def _sides(unit: Unit, terms: Terms, graph: Graph) -> dict[sp.FunctionClass, sp.Expr]:
     """The right-hand side for each variable of each unit."""
     variables = unit_variables(terms, graph, [variable.__name__ for variable in unit.variables])
     sides: dict[sp.FunctionClass, sp.Expr] = {}
     for i, receiver in enumerate(variables):
-        neighbours = weighted_neighbours(graph, i)
-        inputs = [
-            sp.Add(*(weight * unit.read(term, receiver, variables[j]) for j, weight in neighbours))
-            for term in terms.expressions
+        edges = [
+            [
+                weight * unit.read(term, receiver, variables[j])
+                for term in delayed_terms(terms, delay)
+            ]
+            for (j, weight), delay in zip(
+                weighted_neighbours(graph, i), edge_delays(graph, i), strict=True
+            )
         ]
+        inputs = [sp.Add(*(edge[k] for edge in edges)) for k in range(len(terms.expressions))]
         changes = {symbol: sp.Float(values[i]) for symbol, values in graph.varied.items()}
         sides.update(zip(receiver, unit.equations(receiver, inputs, changes), strict=True))
     return sides

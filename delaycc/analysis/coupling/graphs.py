@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array, sparray, spmatrix
 
 GraphLike: TypeAlias = "ArrayLike | sparray | spmatrix | networkx.Graph"
+DelaysLike: TypeAlias = "ArrayLike | sparray | spmatrix"
 # One value for all units, a value for each, or a dict by node.
 PerUnit: TypeAlias = ArrayLike | dict[Any, ArrayLike]
 # The keys are parameters of the model, as symbols or names.
@@ -40,7 +41,8 @@ class Graph:
     """Units near one `cycle`, of which unit i listens to unit j with `strength` · `matrix[i, j]`.
 
     `given` has each unit's value of the parameters that the user named. `varied` has those of all
-    parameters that are not the cycle's, derived ones too.
+    parameters that are not the cycle's, derived ones too. `delays` has that of each edge, in the
+    order of `matrix.data`.
     """
 
     cycle: Cycle
@@ -49,10 +51,16 @@ class Graph:
     strength: float
     given: dict[str, Array]
     varied: dict[sp.Symbol, Array]
+    delays: Array | None = None
 
     @classmethod
     def of(
-        cls, cycle: Cycle, graph: GraphLike, strength: float, parameters: UnitParameters | None
+        cls,
+        cycle: Cycle,
+        graph: GraphLike,
+        strength: float,
+        parameters: UnitParameters | None,
+        delays: DelaysLike | None = None,
     ) -> Graph:
         model = cycle.system.model
         matrix, nodes = _adjacency(graph)
@@ -69,11 +77,17 @@ class Graph:
                     f"{symbol} is defined as {model.definitions[symbol]}. Vary a parameter of that."
                 )
             given[symbol.name] = frozen(per_unit(values, f"The parameter {symbol}", nodes))
-        return cls(cycle, matrix, nodes, real(strength, "strength"), given, _varied(model, given))
+        strength = real(strength, "strength")
+        lags = None if delays is None else _edge_delays(delays, matrix)
+        return cls(cycle, matrix, nodes, strength, given, _varied(model, given), lags)
 
     @property
     def size(self) -> int:
         return len(self.nodes)
+
+    @property
+    def longest_delay(self) -> float:
+        return 0.0 if self.delays is None else float(self.delays.max())
 
     @cached
     def largest_input(self) -> float:
@@ -133,6 +147,34 @@ def _adjacency(graph: Any) -> tuple[csr_array, tuple[Hashable, ...]]:
     for part in (matrix.data, matrix.indices, matrix.indptr):
         part.flags.writeable = False
     return matrix, nodes or tuple(range(matrix.shape[0]))
+
+
+def _edge_delays(delays: Any, matrix: csr_array) -> Array | None:
+    """The delay of each edge, or None if all are 0. Entries that are no edge are not looked at."""
+    from scipy import sparse
+
+    if not sparse.issparse(delays):
+        try:
+            delays = np.asarray(delays)
+        except ValueError:
+            raise ArgumentError("The rows of delays must all have the same length.") from None
+    if delays.shape not in ((), matrix.shape):
+        raise ArgumentError(
+            f"delays has the shape {delays.shape}. Give one number for all edges, or a matrix of "
+            f"the graph's shape {matrix.shape}, with the units in the order of its nodes."
+        )
+    if not matrix.nnz:
+        return None
+    edges = matrix.tocoo()
+    table = sparse.csr_array(delays) if sparse.issparse(delays) else delays
+    chosen = table[edges.row, edges.col] if delays.shape else np.full(matrix.nnz, delays)
+    lags = real_array(chosen, "The delays of the edges")
+    if (lags < 0).any():
+        k = int(np.argmin(lags))
+        raise ArgumentError(
+            f"delays[{edges.row[k]}, {edges.col[k]}] is {lags[k]:g}, but no delay can be negative."
+        )
+    return frozen(lags) if lags.any() else None
 
 
 def per_unit(

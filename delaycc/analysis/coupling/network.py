@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from types import MappingProxyType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,10 +16,19 @@ from delaycc.analysis.coupling.graphs import (
     PerUnit,
     transverse_spectrum,
 )
-from delaycc.analysis.coupling.levels import DEFAULT_LEVEL, Levels
-from delaycc.analysis.coupling.network_levels import network_level
+from delaycc.analysis.coupling.levels import AVERAGED, DEFAULT_LEVEL, REDUCED, Levels
+from delaycc.analysis.coupling.network_delays import shifted_synchrony
+from delaycc.analysis.coupling.network_levels import (
+    first_order_level,
+    network_level,
+    with_common_delay,
+)
+from delaycc.analysis.coupling.network_noise import Draw, averaged_path, full_path
 from delaycc.analysis.coupling.simulation import simulate_network
 from delaycc.analysis.coupling.synchrony import Synchrony, synchrony_of
+from delaycc.analysis.defaults import Default
+from delaycc.analysis.noise.result import Noise
+from delaycc.analysis.noise.sources import NoiseLike
 from delaycc.analysis.paths import Paths
 from delaycc.engine.arrays import Array, cached, frozen
 from delaycc.engine.threads import one_blas_thread
@@ -67,6 +76,18 @@ class Network(Result):
         return MappingProxyType(self._graph.given)
 
     @cached
+    def delays(self) -> csr_array:
+        """What each edge adds to the delays at which the coupling reads the neighbour."""
+        delays = self.matrix.copy()
+        given = self._graph.delays
+        delays.data = frozen(np.zeros(delays.nnz)) if given is None else given
+        return delays
+
+    @cached
+    def _folded(self) -> tuple[Levels, Graph]:
+        return with_common_delay(self._levels, self._graph)
+
+    @cached
     def detuning(self) -> Array:
         """φ' − 1 of each uncoupled unit, to first order in its parameters, from the adjoint."""
         return frozen(self._graph.detuning)
@@ -84,6 +105,9 @@ class Network(Result):
         *,
         level: str = "averaged",
         rtol: float = 1e-7,
+        noise: NoiseLike | Noise | None = None,
+        seed: int | None = None,
+        step: float | None = None,
     ) -> NetworkTrajectory:
         """Integrate from units that run freely until t = 0.
 
@@ -96,7 +120,14 @@ class Network(Result):
         level : {"averaged", "reduced", "dde"}
             The equations to use.
         rtol : float
-            The integrator's tolerance.
+            The integrator's tolerance, where there is no noise.
+        noise : mapping or Noise, optional
+            White noise, independent in each unit: the strengths as `dc.noise` takes them, or its
+            result, for another calculus or a process that a unit's states share.
+        seed : int, optional
+            Makes a noisy path repeatable. Without it one is drawn, which the result keeps.
+        step : float, optional
+            The fixed step of a noisy path. The default suits the cycle and the coupling.
 
         Returns
         -------
@@ -108,13 +139,27 @@ class Network(Result):
         OutOfRangeError
             If an amplitude grows until the reduced equations break down.
         """
-        level = self._levels.name(level)
-        chosen = network_level(self._levels, level, self._graph)
+        levels, graph = self._folded
+        level = levels.name(level)
         rtol = real(rtol, "rtol", 1e-13, 0.1)
         at = frozen(output_times(times))
-        phase, rest = simulate_network(chosen, self._graph, at, phases, amplitudes, rtol)
         reduction = self.coupling.reduction
-        return NetworkTrajectory(reduction, level, at, phase, rest, chosen.variables, self)
+        if noise is None:
+            if seed is not None or step is not None:
+                raise ArgumentError('seed and step go with noise, such as noise={"x": 0.01}.')
+            chosen = network_level(levels, level, graph)
+            phase, rest = simulate_network(chosen, graph, at, phases, amplitudes, rtol)
+            return NetworkTrajectory(reduction, level, at, phase, rest, chosen.variables, self)
+
+        if level == REDUCED:
+            raise ArgumentError('A noisy network is simulated at level="averaged" or "dde".')
+        if level == AVERAGED:
+            first_order_level(levels, "A noisy network")
+        draw = Draw.of(reduction, noise, seed, step)
+        path = averaged_path if level == AVERAGED else full_path
+        variables, phase, rest = path(levels.interaction, graph, at, (phases, amplitudes), draw)
+        entropy = cast(int, draw.seeds.entropy)
+        return NetworkTrajectory(reduction, level, at, phase, rest, variables, self, entropy)
 
     def synchrony(self, level: str = DEFAULT_LEVEL) -> Synchrony:
         """The stability of the state with all units in phase, from the graph's eigenvalues.
@@ -123,6 +168,7 @@ class Network(Result):
         ----------
         level : {"averaged", "reduced", "dde"}
             The equations to use: by default "reduced", or "averaged" with a `strength_order`.
+            Delays that differ between edges allow only "averaged", which is then the default.
 
         Returns
         -------
@@ -134,16 +180,25 @@ class Network(Result):
         ArgumentError
             If there is no such state, because the units or the sums of their inputs differ.
         """
-        level = self._levels.name(level)
-        chosen = network_level(self._levels, level, self._graph)
-        if self._graph.varied:
+        levels, graph = self._folded
+        asked, level = level, levels.name(level)
+        if graph.varied:
             raise ArgumentError(
                 "Units whose parameters differ have no in-phase state. Leave the parameters out, "
                 "or simulate the network and look at its order parameter."
             )
-        laplacian = self._levels.terms.diffusive
+        if graph.delays is not None:
+            if level != AVERAGED and not isinstance(asked, Default):
+                raise ArgumentError(
+                    "With delays that differ between edges, the graph's modes do not separate "
+                    'the deviations at this level. Use level="averaged", or simulate the network.'
+                )
+            first_order_level(levels, "Synchrony with unequal delays").check_network(graph)
+            return shifted_synchrony(levels.interaction, graph)
+        chosen = network_level(levels, level, graph)
+        laplacian = levels.terms.diffusive
         row_sum, eigenvalues = transverse_spectrum(self.matrix, laplacian)
-        chosen.check_network(self._graph)
+        chosen.check_network(graph)
         with one_blas_thread():
             state = chosen.in_phase(self.strength * row_sum)
             return synchrony_of(state, level, laplacian, eigenvalues, self.strength)
@@ -174,10 +229,11 @@ class Network(Result):
         LimitError
             If the network is too large to write out.
         """
-        level = self._levels.name(level)
-        chosen = network_level(self._levels, level, self._graph)
-        chosen.check_network(self._graph)
-        return chosen.equations(self._graph, tol, amplitude)
+        levels, graph = self._folded
+        level = levels.name(level)
+        chosen = network_level(levels, level, graph)
+        chosen.check_network(graph)
+        return chosen.equations(graph, tol, amplitude)
 
     def latex(
         self,
@@ -221,9 +277,12 @@ class NetworkTrajectory(Paths):
     phase : ndarray
         The unwrapped phases, of the shape (times, units). At the level "dde" they are fitted to
         the states over the period around each time.
+    seed : int or None
+        The seed that repeats a noisy path.
     """
 
     network: Network
+    seed: int | None = None
 
     @cached
     def order_parameter(self) -> Array:

@@ -15,6 +15,7 @@ from delaycc.analysis.coupling.branches import Sweep
 from delaycc.analysis.coupling.checking import Verdict, answered
 from delaycc.analysis.coupling.export import unit_variables
 from delaycc.analysis.coupling.graphs import (
+    DelaysLike,
     Graph,
     GraphLike,
     UnitParameters,
@@ -382,7 +383,12 @@ class Coupling(OfReduction):
         )
 
     def network(
-        self, graph: GraphLike, strength: float, parameters: UnitParameters | None = None
+        self,
+        graph: GraphLike,
+        strength: float,
+        parameters: UnitParameters | None = None,
+        *,
+        delays: DelaysLike | None = None,
     ) -> Network:
         """Put units on a graph.
 
@@ -394,13 +400,15 @@ class Coupling(OfReduction):
             The factor on all weights.
         parameters : mapping, optional
             For a parameter of the model, its value in each unit, as a sequence or a dict by node.
+        delays : float, array_like or sparse matrix, optional
+            delays[i, j] is added to each delay at which unit i reads unit j.
 
         Returns
         -------
         Network
             The units, ready to simulate, analyse or export.
         """
-        checked = Graph.of(self.cycle, graph, strength, parameters)
+        checked = Graph.of(self.cycle, graph, strength, parameters, delays)
         return Network(self, checked.matrix, checked.nodes, checked.strength, checked, self._levels)
 
     def pair(self, strength: float, parameters: UnitParameters | None = None) -> Network:

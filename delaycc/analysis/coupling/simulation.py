@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from delaycc.analysis.coupling.graphs import Graph, PerUnit, per_unit
 from delaycc.analysis.coupling.level import Level
+from delaycc.analysis.variables import Variables
 from delaycc.engine.arrays import Array
 from delaycc.engine.integrate.integrator import Breakdown, Integrator
 from delaycc.errors import ArgumentError
@@ -18,11 +19,10 @@ _EDGES_PER_UNIT = 10
 _MOST_TRACKED = 4
 
 
-def simulate_network(
-    level: Level, graph: Graph, times: Array, phases: PerUnit, amplitudes: PerUnit, rtol: float
+def starting_point(
+    variables: Variables, graph: Graph, phases: PerUnit, amplitudes: PerUnit
 ) -> tuple[Array, Array]:
-    """The phase (times, units), and the rest of the run, as `Variables.split` gives them."""
-    variables = level.variables
+    """The user's phases and amplitudes, of the shapes (units,) and (units, modes)."""
     modes = variables.frame.modes
     phi = per_unit(phases, "phases", graph.nodes)
     R = per_unit(amplitudes, "amplitudes", graph.nodes, (modes,) if modes > 1 else ())
@@ -31,9 +31,18 @@ def simulate_network(
             'These equations have phases only. Leave the amplitudes out, or use level="reduced" '
             "with a reduction that has an amplitude."
         )
+    return phi, R.reshape(graph.size, -1)[:, :modes]
+
+
+def simulate_network(
+    level: Level, graph: Graph, times: Array, phases: PerUnit, amplitudes: PerUnit, rtol: float
+) -> tuple[Array, Array]:
+    """The phase (times, units), and the rest of the run, as `Variables.split` gives them."""
+    variables = level.variables
+    phi, R = starting_point(variables, graph, phases, amplitudes)
     at = variables.sampling_times(times, graph.size)
     level.check_network(graph)
-    problem = level.problem(graph, phi, R.reshape(graph.size, -1)[:, :modes], rtol)
+    problem = level.problem(graph, phi, R, rtol)
     relative, absolute = variables.tolerances(rtol, graph.size)
     work_per_step = graph.matrix.nnz + _EDGES_PER_UNIT * graph.size
     integrator = Integrator(

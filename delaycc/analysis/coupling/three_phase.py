@@ -16,6 +16,7 @@ from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array, cached, sum_into
 from delaycc.engine.averaging.drives import Partner
 from delaycc.engine.averaging.edge_series import EdgeSeries, edge_series
+from delaycc.engine.averaging.network_field import EdgeLags
 from delaycc.engine.averaging.network_terms import NetworkTerms, PhaseTerm
 from delaycc.engine.averaging.three_phase import SecondOrder, second_order
 from delaycc.engine.grid import GridField
@@ -81,7 +82,7 @@ class NetworkSeries:
             return NetworkTerms(pair)
         return NetworkTerms(pair, self._second_order.fork, self._second_order.chain)
 
-    def averaged(self, graph: Graph, variables: Array) -> Array:
+    def averaged(self, graph: Graph, variables: Array, lags: EdgeLags | None = None) -> Array:
         """The averaged (φ, R) of units whose true ones are `variables`, as (units, 1 + modes).
 
         They differ at first order in the strength. Equations of first order lose as much over the
@@ -98,7 +99,8 @@ class NetworkSeries:
             )
             return variables
         edges = graph.matrix.tocoo()
-        ripple = self._second_order.ripple(variables[edges.row], variables[edges.col])
+        senders = variables[edges.col] if lags is None else lags.earlier(variables[edges.col])
+        ripple = self._second_order.ripple(variables[edges.row], senders)
         return variables - graph.strength * sum_into(
             edges.row, edges.data[:, None] * ripple, graph.size
         )

@@ -10,21 +10,44 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from delaycc.analysis.coupling.graphs import Graph
+from delaycc.analysis.coupling.network_delays import delayed_terms
 from delaycc.analysis.coupling.terms import Terms
 from delaycc.analysis.coupling.units import Unit
 from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array
 from delaycc.engine.field import Field
-from delaycc.engine.integrate.network import Block, network_field
+from delaycc.engine.integrate.network import Block, difference_field, network_field
+from delaycc.engine.periodic.piecewise import Periodic
+from delaycc.errors import ModelError
 from delaycc.model.reads import reads_of
 from delaycc.model.symbols import t
 
 
-def wired_field(unit: Unit, terms: Terms, graph: Graph) -> Field:
+def phase_field(interaction: Periodic, graph: Graph, constants: Array) -> Field:
+    """θi' = constants[i] + K Σj Aij H(θj − θi − dij). More rows of constants are more outputs."""
+    edges = graph.matrix.tocoo()
+    senders, scratch, blocks = edges.col, np.empty(0), []
+    if graph.delays is not None:
+        # Each edge has a place that starts at −dij, to which its sender's phase is added.
+        senders, scratch = graph.size + np.arange(edges.nnz), -graph.delays
+        phase = sp.Function("phase[sender]")
+        copy = lowered((phase,), (phase(t),)).bind({})
+        blocks.append(Block([copy], edges.col[:, None], senders[:, None]))
+    reads, weights = np.column_stack([edges.row, senders]), graph.strength * edges.data
+    blocks.append(Block([difference_field(interaction)], reads, edges.row[:, None], weights))
+    return network_field(constants, scratch, blocks)
+
+
+def wired_field(
+    unit: Unit, terms: Terms, graph: Graph, noise: Sequence[Sequence[sp.Expr]] = ()
+) -> Field:
     """The variables of all units, unit by unit, in three passes.
 
     Each unit works out its signals: the values that the coupling reads of it. Each edge adds its
     term to its unit's inputs. Each unit then turns its inputs into slopes.
+
+    A `noise` has terms in the model's states: first those that add to the slopes, and then the
+    factors of each Wiener process, which become further outputs.
     """
     receiver, sender = unit.copy(0), unit.copy(1)
     edges = graph.matrix.tocoo()
@@ -35,7 +58,8 @@ def wired_field(unit: Unit, terms: Terms, graph: Graph) -> Field:
     for read in dict.fromkeys(r for term in terms.expressions for r in reads_of(term)):
         of_sender = read.has(*terms.others)
         # A window over both units is no signal of either, so it is left to the edge.
-        if not (of_sender and read.has(*terms.model.states)):
+        # So is a neighbour that each edge reads at a time of its own.
+        if not (of_sender and (graph.delays is not None or read.has(*terms.model.states))):
             marks[read] = sp.Function(f"signal[{len(marks)}]")(t)
             column = signals.setdefault(terms.without_other(read), len(signals))
             sources.append((edges.col if of_sender else edges.row, column))
@@ -51,21 +75,44 @@ def wired_field(unit: Unit, terms: Terms, graph: Graph) -> Field:
         code = lowered(receiver, tuple(unit.read(read, receiver) for read in signals))
         blocks.append(Block([code.bind(terms.values)], states, signal))
 
-    sides = tuple(unit.read(terms.expressions[k].xreplace(marks), receiver, sender) for k in driven)
+    # The edge is compiled once, with a delay that each then changes to its own.
+    common = graph.longest_delay
+    marked = replace(terms, expressions=tuple(e.xreplace(marks) for e in terms.expressions))
+    windows = any(e.has(sp.Integral) for e in marked.expressions)
+    if graph.delays is not None and (windows or terms.field.varying):
+        raise ModelError(
+            "Delays that differ between edges are not supported at this level for a coupling that "
+            'reads the neighbour over a window or at a delay that varies. Use level="averaged", or '
+            "dc.simulate(network.model, ...)."
+        )
+    delay = sp.Symbol("delay[edge]", positive=True)
+    expressions = marked.expressions if graph.delays is None else delayed_terms(marked, delay)
+    sides = tuple(unit.read(expressions[k], receiver, sender) for k in driven)
     local = tuple(mark.func for mark in marks.values())
     reads = [signal[units, column] for units, column in sources]
-    if any(side.has(*receiver) for side in sides):
+    if any(side.has(*receiver, *sender) for side in sides):
         local += receiver + sender
         reads += [states[edges.row], states[edges.col]]
-    field = lowered(local, sides).bind(terms.values)
+    field = lowered(local, sides).bind(terms.values | {delay: common})
+    lags = None
+    if graph.delays is not None:
+        lags = np.zeros((edges.nnz, len(local)))
+        lags[:, -len(sender) :] = graph.delays[:, None] - common
     weights = graph.strength * edges.data
-    blocks.append(Block([field], np.column_stack(reads), inputs[edges.row], weights))
+    blocks.append(Block([field], np.column_stack(reads), inputs[edges.row], weights, lags))
 
     fields, values = _unit_fields(unit, terms, graph, driven)
     constants = inputs.max() + 1 + np.arange(values.size).reshape(values.shape)
     blocks.append(Block(fields, np.hstack([states, inputs, constants]), states))
     scratch = np.append(np.zeros(signal.size + inputs.size), values)
-    return network_field(np.zeros(states.size), scratch, blocks)
+    for output, vector in enumerate(noise):
+        code = lowered(receiver, tuple(unit.read(term, receiver) for term in vector))
+        rows = zip(*graph.varied.values(), strict=True) if graph.varied else [()]
+        fields = [
+            code.bind(terms.values | dict(zip(graph.varied, row, strict=True))) for row in rows
+        ]
+        blocks.append(Block(fields, states, states, output=output))
+    return network_field(np.zeros((max(1, len(noise)), states.size)), scratch, blocks)
 
 
 def _unit_fields(

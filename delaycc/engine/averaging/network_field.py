@@ -4,12 +4,15 @@ Each unit has the features R^β (1, cos ωφ, sin ωφ, cos 2ωφ, ...). One pas
 of a unit's neighbours. Turned back by its own phase, the sums are Σj wij Rj^β (1, cos ωψij, ...),
 of which H is a linear function and P a quadratic one. Q is linear in the neighbours' own sums, so
 each unit sends a message along a second pass. P and Q are factored to low rank.
+
+An edge with a delay d has features of its own, those of (φj − d, exp(−Λd) Rj). At second order,
+which then has no amplitudes, d is multiplied by the sender's φ' of first order.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -26,10 +29,11 @@ if TYPE_CHECKING:
 
 # The native loop reads a plan: 8-byte words that start with the bounds of its parts. The parts are
 # the sizes, the graph, the free rates, how each monomial follows from a lower one, the work space,
-# and then two parts for each of the five tables.
+# the edges' delays and flows, more work space, and then two parts for each of the five tables.
 _SIZES, _FREQUENCY, _STARTS, _SENDERS, _WEIGHTS, _DETUNING, _DECAY, _LOWER, _FACTOR = range(9)
 _FEATURES, _MESSAGES, _SUMS, _POWERS, _LEFT, _RIGHT = range(9, 15)
-_PAIR, _FORK_LEFT, _FORK_RIGHT, _CHAIN_RIGHT, _CHAIN_LEFT, _PARTS = range(15, 27, 2)
+_DELAYS, _FLOWS, _SPEEDS, _EDGE_STATE, _EDGE_FEATURES = range(15, 20)
+_PAIR, _FORK_LEFT, _FORK_RIGHT, _CHAIN_RIGHT, _CHAIN_LEFT, _PARTS = range(20, 32, 2)
 
 
 @inlined
@@ -91,6 +95,45 @@ def _fill_features(plan: Array, real: Array, state: Array, waves: int, features:
             features[power * waves + k] = features[lower[power] * waves + k] * state[factor[power]]
 
 
+@inlined
+def _sum_delayed(
+    plan: Array, real: Array, unit: int, states: Array, waves: int, retarded: bool, total: Array
+) -> None:
+    """The sum of the features of a unit's neighbours, each as it was a delay ago."""
+    starts, senders = plan[_part(plan, _STARTS)], plan[_part(plan, _SENDERS)]
+    weights, delays = real[_part(plan, _WEIGHTS)], real[_part(plan, _DELAYS)]
+    flows, speeds = real[_part(plan, _FLOWS)], real[_part(plan, _SPEEDS)]
+    state, features = real[_part(plan, _EDGE_STATE)], real[_part(plan, _EDGE_FEATURES)]
+    modes = state.size - 1
+    for k in range(total.size):
+        total[k] = 0.0
+    for edge in range(starts[unit], starts[unit + 1]):
+        sender = states[senders[edge] * state.size :]
+        state[0] = sender[0] - delays[edge] * (speeds[senders[edge]] if retarded else 1.0)
+        for row in range(modes):
+            state[1 + row] = 0.0
+            for k in range(modes):
+                state[1 + row] += flows[(edge * modes + row) * modes + k] * sender[1 + k]
+        _fill_features(plan, real, state, waves, features)
+        _add_multiple(total, weights[edge], features)
+
+
+@inlined
+def _delayed_chain(plan: Array, real: Array, unit: int, phase: float, waves: int) -> float:
+    """Q for the phase alone. A message that is d late is read at the listener's phase plus d."""
+    starts, senders = plan[_part(plan, _STARTS)], plan[_part(plan, _SENDERS)]
+    weights, delays = real[_part(plan, _WEIGHTS)], real[_part(plan, _DELAYS)]
+    state, features = real[_part(plan, _EDGE_STATE)], real[_part(plan, _EDGE_FEATURES)]
+    messages = real[_part(plan, _MESSAGES)]
+    total = 0.0
+    for edge in range(starts[unit], starts[unit + 1]):
+        state[0] = phase + delays[edge]
+        _fill_features(plan, real, state, waves, features)
+        for k in range(waves):
+            total += weights[edge] * messages[senders[edge] * waves + k] * features[k]
+    return total
+
+
 def _rates(time: float, inputs: Any, data: Any, out: Any) -> None:
     """The network's pointwise function, whose `data` is the plan."""
     words = array_at(data, _PARTS + 1, np.int64)[_PARTS]
@@ -98,6 +141,7 @@ def _rates(time: float, inputs: Any, data: Any, out: Any) -> None:
     sizes = plan[_part(plan, _SIZES)]
     units, size, waves, width = sizes[0], sizes[1], sizes[2], sizes[3]
     sent, fork_rank, chain_rank = sizes[4], sizes[5], sizes[6]
+    delayed, retarded = sizes[7] > 0, sizes[7] > 1
     states = array_at(inputs, units * size, np.float64)
     slopes = array_at(out, units * size, np.float64)
     features, messages = real[_part(plan, _FEATURES)], real[_part(plan, _MESSAGES)]
@@ -107,12 +151,23 @@ def _rates(time: float, inputs: Any, data: Any, out: Any) -> None:
 
     for i in range(units):
         _fill_features(plan, real, states[i * size :], waves, features[i * width :])
+    if retarded:
+        speeds = real[_part(plan, _SPEEDS)]
+        powers[0] = 1.0
+        for i in range(units):
+            _sum_delayed(plan, real, i, states, waves, False, sums[:width])
+            _turn(sums[:width], features[i * width : i * width + waves], 1.0)
+            _apply(plan, real, _PAIR, powers, sums, speeds[i : i + 1])
+            speeds[i] += 1.0
     for i in range(units):
         mine = features[i * width :]
         rates = slopes[i * size : (i + 1) * size]
         for k in range(powers.size):
             powers[k] = mine[k * waves]
-        _sum_neighbours(plan, real, i, features, sums[:width])
+        if delayed:
+            _sum_delayed(plan, real, i, states, waves, retarded, sums[:width])
+        else:
+            _sum_neighbours(plan, real, i, features, sums[:width])
         _turn(sums[:width], mine[:waves], 1.0)
         _apply(plan, real, _PAIR, powers, sums, rates)
         rates[0] += detuning[i]
@@ -128,7 +183,10 @@ def _rates(time: float, inputs: Any, data: Any, out: Any) -> None:
             _apply(plan, real, _CHAIN_RIGHT, powers, sums, right[:chain_rank])
             _apply(plan, real, _CHAIN_LEFT, powers, right, message)
             _turn(message, mine[:waves], -1.0)
-    if chain_rank:
+    if chain_rank and delayed:
+        for i in range(units):
+            slopes[i] += _delayed_chain(plan, real, i, states[i], waves)
+    elif chain_rank:
         for i in range(units):
             _sum_neighbours(plan, real, i, messages, sums[: size * sent])
             for output in range(size):
@@ -150,8 +208,26 @@ class _Compiled:
         return pointwise_address(_rates, "the averaged network"), self.plan
 
 
+class EdgeLags(NamedTuple):
+    """The delay d of each edge, and exp(−Λd) of the shape (edges, modes, modes)."""
+
+    delays: Array
+    flows: Array
+
+    def earlier(self, senders: Array) -> Array:
+        """The (φ, R) of each edge's sender a delay ago, from those now, as (edges, 1 + modes)."""
+        amplitudes = (self.flows @ senders[:, 1:, None])[..., 0]
+        return np.column_stack([senders[:, 0] - self.delays, amplitudes])
+
+
 def averaged_field(
-    terms: NetworkTerms, decay: Array, weights: csr_array, detuning: Array, scale: Array, tol: float
+    terms: NetworkTerms,
+    decay: Array,
+    weights: csr_array,
+    detuning: Array,
+    scale: Array,
+    tol: float,
+    lags: EdgeLags | None = None,
 ) -> Field:
     """The rates of (φ − t, R), unit by unit. The field serves one run at a time.
 
@@ -167,6 +243,9 @@ def averaged_field(
     fork_rank, chain_rank = tables.fork[1].width, tables.chain[1].width
     message = tables.chain[0].width if chain_rank else 0
     sizes = [units, size, tables.waves, width, message // size, fork_rank, chain_rank]
+    # The last size is the order in the strength to which delays are taken, or 0 if there are none.
+    sizes.append(0 if lags is None else 1 if terms.chain is None else 2)
+    assert sizes[-1] < 2 or size == 1
     work = [units * width, units * message, max(width, message), len(basis)]
     work += [size * fork_rank, max(fork_rank, chain_rank)]
     listed: list[Table] = [tables.pair, *tables.fork, *reversed(tables.chain)]
@@ -181,6 +260,8 @@ def averaged_field(
         np.array([0, *lower], np.int64),
         1 + np.array([0, *factors], np.int64),
         *map(np.zeros, work),
+        *(lags or (np.empty(0), np.empty(0))),
+        *map(np.zeros, (units, size, width)),
         *(part for table in listed for part in table),
     ]
     bounds = np.cumsum([_PARTS + 1, *(part.size for part in parts)], dtype=np.int64)

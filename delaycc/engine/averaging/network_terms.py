@@ -115,6 +115,14 @@ class NetworkTerms(NamedTuple):
     def present(self) -> list[PhaseTerm]:
         return [term for term in self if term is not None]
 
+    @property
+    def lag(self) -> PhaseTerm:
+        """−H'(ψij) H(ψjk) for the phase alone, which Q gains for each unit of the delay dij."""
+        pair = self.pair
+        spectrum = pair.coefficients[0, 0]
+        slope = 1j * pair.frequency * pair.harmonics[0] * spectrum
+        return replace(pair, coefficients=-np.outer(slope, spectrum)[None, None])
+
 
 def unit_powers(basis: Monomials, units: int, group: Sequence[int]) -> Array:
     """For each monomial in the amplitudes of some units, the index of its factor in a `group`.

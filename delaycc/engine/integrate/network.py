@@ -50,13 +50,17 @@ class Block:
 
     Places below the network's size are its states when read, and their slopes when written. The
     others are scratch values, which have no past. `fields` has one field for all the items, or one
-    for each, from the same code.
+    for each, from the same code. `lags[i, k]` adds to each lag at which item i reads its place k,
+    which the field must read at fixed delays only. `output` says which of the network's sets of
+    slopes is written, where the later ones are the factors of a noise.
     """
 
     fields: Sequence[Field]
     reads: Array
     writes: Array
     weights: Array | None = None
+    lags: Array | None = None
+    output: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,9 +193,9 @@ def network_field(constant: Array, scratch: Array, blocks: Sequence[Block]) -> F
     """x' = constant + what the blocks write, in their order. It can be integrated, nothing more.
 
     `scratch` has the scratch values before any block has run. The field holds its own work space,
-    so it serves one run at a time.
+    so it serves one run at a time. With several sets of outputs, `constant` has a row for each.
     """
-    size = constant.size
+    size = constant.shape[-1]
     blocks = [block for block in blocks if len(block.reads)]
     if any(block.fields[0].events is not None for block in blocks):
         raise ModelError(
@@ -203,7 +207,7 @@ def network_field(constant: Array, scratch: Array, blocks: Sequence[Block]) -> F
     switches = sum(len(b.reads) * b.fields[0].function.switches for b in blocks)
     first_slope = inputs + scratch.size
     next_input = size
-    next_switch = first_slope + size
+    next_switch = first_slope + constant.size
     sources = [np.arange(size)]
     lags = [np.zeros(size)]
     others: list[Read] = []
@@ -220,12 +224,15 @@ def network_field(constant: Array, scratch: Array, blocks: Sequence[Block]) -> F
         next_input += input_places.size
         next_switch += switch_places.size
         read_places = np.where(reads < size, reads, reads - size + inputs)
-        write_places = np.where(writes < size, writes + first_slope, writes - size + inputs)
+        slopes = first_slope + block.output * size
+        write_places = np.where(writes < size, writes + slopes, writes - size + inputs)
         gather = np.hstack([read_places, input_places])
         plan.add(block, gather, np.hstack([write_places, switch_places]))
 
         sources.append(np.where(delayed < 0, -1, reads[:, delayed]).ravel())
         item_lags = np.array([each.fixed.lags[field.size :] for each in block.fields])
+        if block.lags is not None:
+            item_lags = item_lags + np.where(delayed < 0, 0.0, block.lags[:, delayed])
         lags.append(np.broadcast_to(item_lags, input_places.shape).ravel())
         if len(field.reads) > 1:
             others += [
@@ -233,9 +240,11 @@ def network_field(constant: Array, scratch: Array, blocks: Sequence[Block]) -> F
                 for i in range(items)
                 for read in block.fields[i % len(block.fields)].reads[1:]
             ]
-    first = np.concatenate([np.zeros(inputs), scratch, constant, np.zeros(switches)])
-    data = plan.finish(inputs, size + switches, first)
-    native = _Native(pointwise_address(_run_blocks, _PURPOSE), data, size, switches, plan.kept)
+    first = np.concatenate([np.zeros(inputs), scratch, constant.ravel(), np.zeros(switches)])
+    data = plan.finish(inputs, constant.size + switches, first)
+    native = _Native(
+        pointwise_address(_run_blocks, _PURPOSE), data, constant.size, switches, plan.kept
+    )
     fixed = FixedDelays(np.concatenate(sources), np.concatenate(lags))
     return Field(size, cast(Function, native), (fixed, *_with_joined_slopes(others)))
 

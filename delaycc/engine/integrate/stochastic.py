@@ -25,6 +25,8 @@ from delaycc.errors import ModelError
 
 # Random numbers are drawn, and the past is moved back, once in at least this many steps.
 _STEPS_PER_BATCH = 4096
+# A large network takes shorter batches, of about this many steps times states.
+_STATES_PER_BATCH = 2**19
 # A distributed delay loses far less of its kernel than this, and than a step's error.
 _KERNEL_TOLERANCE = 1e-4
 # A lag is negative, and not just rounded, once it is below zero by this share of a step.
@@ -51,7 +53,7 @@ def _steps(
 ) -> int:
     """Fill pieces `first` to `end` of the past, or fewer, and return the next one to fill.
 
-    With h the step and ξ = draws[k − origin], which has one normal number for each source,
+    With h the step and ξ = draws[k − origin], which has a normal number for each source and unit,
 
         y = x + h f(t, x) + √h Σj gj(t, x) ξ[j],      x(t + h) = y + h (f(t + h, y) − f(t, x)) / 2.
 
@@ -59,6 +61,7 @@ def _steps(
     one of the varying `lags`, as the reader leaves them, is negative or exceeds the `longest`.
     """
     n = state.size
+    width = n // draws.shape[2]
     root = math.sqrt(step)
     inputs, outputs, pieces = reader.inputs, reader.outputs, past.pieces
     work = 0
@@ -72,8 +75,9 @@ def _steps(
         for i in range(n):
             slope[i] = outputs[i]
             change = outputs[i] * step
+            unit = i // width
             for source in range(draws.shape[1]):
-                change += outputs[n * (1 + source) + i] * root * draws[k - origin, source]
+                change += outputs[n * (1 + source) + i] * root * draws[k - origin, source, unit]
             pieces[k, i, 1] = change
             inputs[i] = state[i] + change
         work += evaluate(reader, past, k, past.times[k + 1], 0.0, 0.0)
@@ -107,10 +111,18 @@ class Loss(NamedTuple):
 
 
 class Sampler:
-    """Sample paths from one history. The field's outputs are f and then each gk, n rows each."""
+    """Sample paths from one history. The field's outputs are f and then each gk, n rows each.
+
+    The states are those of some equal `units`, one after another, each with its own processes.
+    """
 
     def __init__(
-        self, field: Field, names: Sequence[str], history: Callable[[Array], Array], step: float
+        self,
+        field: Field,
+        names: Sequence[str],
+        history: Callable[[Array], Array],
+        step: float,
+        units: int = 1,
     ) -> None:
         if field.neutral or field.events is not None:
             raise ModelError(
@@ -122,6 +134,7 @@ class Sampler:
         self._names = names
         self._history_at = history
         self._step = step
+        self._units = units
         self._sources = field.function.outputs // field.size - 1
         # The midpoint rule suits a linear piece.
         self._reads = lower_reads(field, _KERNEL_TOLERANCE, gauss_points=1)
@@ -133,7 +146,7 @@ class Sampler:
     def _keep(self, reach: float) -> None:
         """Let the past hold the pieces within a reach, and then those of one batch."""
         self._kept = math.ceil(reach / self._step) + 1
-        self._batch = max(_STEPS_PER_BATCH, self._kept)
+        self._batch = max(min(_STEPS_PER_BATCH, _STATES_PER_BATCH // self._size), self._kept)
         limits.require(
             (self._kept + self._batch) * self._size * TERMS,
             limits.STORED_NUMBERS,
@@ -148,7 +161,7 @@ class Sampler:
         self, times: Array, seeds: Sequence[np.random.SeedSequence]
     ) -> list[tuple[Array, Loss | None]]:
         """`path` for each seed. With only fixed delays, several are stepped at once."""
-        if len(self._field.reads) > 1:
+        if len(self._field.reads) > 1 or self._units > 1:
             return [self.path(times, np.random.default_rng(seed)) for seed in seeds]
         drawn: list[tuple[Array, Loss | None]] = []
         lanes = int(np.clip(_PAST_OF_LANES // self._history.size, 1, MOST_LANES))
@@ -163,22 +176,29 @@ class Sampler:
             ]
         return drawn
 
-    def path(self, times: Array, random: np.random.Generator) -> tuple[Array, Loss | None]:
+    def path(
+        self,
+        times: Array,
+        random: np.random.Generator,
+        advanced: Callable[[int], object] | None = None,
+    ) -> tuple[Array, Loss | None]:
         """One path at rising times, with the shape (times, n), and its loss if it breaks down.
 
         A lost path is NaN after the time of the loss. One that reads further back than was kept is
-        drawn again from the same random numbers.
+        drawn again from the same random numbers. `advanced` is told how many more times are done.
         """
         first_draw = random.bit_generator.state
         while True:
-            values, loss = self._path(times, random)
+            values, loss = self._path(times, random, advanced)
             longest = float(self._lags.max(initial=0.0))
             if loss is None or not self._kept * self._step < longest < math.inf:
                 return values, loss
             self._keep(_LAG_GROWTH * longest)
             random.bit_generator.state = first_draw
 
-    def _path(self, times: Array, random: np.random.Generator) -> tuple[Array, Loss | None]:
+    def _path(
+        self, times: Array, random: np.random.Generator, advanced: Callable[[int], object] | None
+    ) -> tuple[Array, Loss | None]:
         step, kept, batch = self._step, self._kept, self._batch
         state = self._history[-1].copy()
         count = kept + batch
@@ -193,7 +213,7 @@ class Sampler:
         for taken in range(0, total, batch):
             past.times[:] = np.arange(taken - kept, taken + batch + 1) * step
             end = kept + min(batch, total - taken)
-            draws = random.standard_normal((end - kept, self._sources))
+            draws = random.standard_normal((end - kept, self._sources, self._units))
             reached = self._fill(past, end, draws, state)
             ready = int(np.searchsorted(times, past.times[reached], side="right"))
             filled = Past(past.times[: reached + 1], past.rates[:reached], past.pieces[:reached])
@@ -202,6 +222,8 @@ class Sampler:
                 loss = self._loss(past, reached, state)
                 values[times > loss.time] = np.nan
                 return values, loss
+            if advanced is not None:
+                advanced(ready - done)
             done = ready
             past.pieces[:kept] = past.pieces[batch:]
         return values, None
