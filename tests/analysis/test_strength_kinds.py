@@ -24,8 +24,10 @@ def departure(entrainment, strength):
 
 
 def test_validation_of_an_angle():
-    validation = dc.validate("pll", {"theta": 0.01 * sp.sin(1.51 * t)}, strength_orders=[3])
-    assert validation.levels[-1].state_error < 1e-4
+    validation = dc.validate(
+        dc.reduce("pll", 0), {"theta": 0.01 * sp.sin(1.51 * t)}, strength_orders=[3]
+    )
+    assert validation.levels[-1].state.max() < 1e-4
 
 
 @pytest.mark.parametrize(
