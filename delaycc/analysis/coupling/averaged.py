@@ -13,9 +13,9 @@ import numpy as np
 import sympy as sp
 
 from delaycc.analysis.coupling.export import (
-    edge_delays,
     unit_variables,
     weighted_neighbours,
+    written_delays,
     written_number,
 )
 from delaycc.analysis.coupling.graphs import Graph
@@ -113,7 +113,7 @@ class AveragedLevel(Level):
             pulls = [
                 sp.Mul(weight, series(phases[j] - phase - delay), evaluate=weight == 1)
                 for (j, weight), delay in zip(
-                    weighted_neighbours(graph, i), edge_delays(graph, i), strict=True
+                    weighted_neighbours(graph, i), written_delays(graph, i), strict=True
                 )
             ]
             sides.append(sp.Add(written_number(1 + graph.detuning[i]), *pulls))

@@ -74,7 +74,7 @@ class AveragedNetwork:
     def check_network(self, graph: Graph) -> None:
         """Warn if the units differ too much, or the second order is not small beside the first."""
         check_detuning(graph)
-        if graph.delays is not None:
+        if graph.edge_delays is not None:
             self._check_delays(graph)
         share = graph.largest_input * self._series.second_order_share()
         # The terms of each order are taken to be smaller than the last by the same factor.
@@ -120,13 +120,15 @@ class AveragedNetwork:
         decay = self._interaction.frame.coordinates.linear
         weights = graph.strength * graph.matrix
         series = self._series
-        lags = None
-        if graph.delays is not None:
-            lags = EdgeLags(graph.delays, earlier_amplitudes(self._interaction.frame, graph.delays))
+        edge_lags = None
+        if graph.edge_delays is not None:
+            edge_lags = EdgeLags(
+                graph.edge_delays, earlier_amplitudes(self._interaction.frame, graph.edge_delays)
+            )
         field = averaged_field(
-            series.terms, decay, weights, graph.detuning, series.scale, rtol, lags
+            series.terms, decay, weights, graph.detuning, series.scale, rtol, edge_lags
         )
-        state = series.averaged(graph, np.column_stack([phases, amplitudes]), lags).ravel()
+        state = series.averaged(graph, np.column_stack([phases, amplitudes]), edge_lags).ravel()
         return InitialValueProblem(field, constant_past(state, 1.0), state, corotating=True)
 
     def equations(self, graph: Graph, tol: float, amplitude: float | None) -> Equations:

@@ -10,9 +10,9 @@ import sympy as sp
 
 from delaycc import limits
 from delaycc.analysis.coupling.export import (
-    edge_delays,
     unit_variables,
     weighted_neighbours,
+    written_delays,
     written_number,
 )
 from delaycc.analysis.coupling.graphs import Graph
@@ -53,7 +53,7 @@ def averaged_equations(
     frame = export.frame
     variables = [[v(t) for v in unit] for unit in unit_variables(coupling, graph, frame.variables)]
     listed = terms.present
-    if graph.delays is not None and terms.chain is not None:
+    if graph.edge_delays is not None and terms.chain is not None:
         listed.append(terms.lag)
     shortened = [
         [_shortened(term, row, export) for row in range(1 + frame.modes)] for term in listed
@@ -66,15 +66,15 @@ def averaged_equations(
         parts = [[written_number(1 + graph.detuning[i])]]
         parts += [list(map(sp.Mul, row, amplitudes)) for row in decay]
         for number, (rows, listeners) in enumerate(zip(shortened, _MOTIFS, strict=False)):
-            for units, product, delays in _walks(graph, i, listeners):
+            for units, product, edge_delays in _walks(graph, i, listeners):
                 members = [variables[unit] for unit in units]
-                if frame.modes and delays[0]:
-                    (flow,) = earlier_amplitudes(frame, np.array([float(delays[0])]))
+                if frame.modes and edge_delays[0]:
+                    (flow,) = earlier_amplitudes(frame, np.array([float(edge_delays[0])]))
                     earlier = sp.Matrix(flow).applyfunc(written_number) * sp.Matrix(members[1][1:])
                     members[1] = [members[1][0], *earlier]
-                weight = product * delays[0] if number == len(MOTIFS) else product
+                weight = product * edge_delays[0] if number == len(MOTIFS) else product
                 for part, (waves, _) in zip(parts, rows, strict=True):
-                    series = _written(waves, members, listeners, delays, frequency)
+                    series = _written(waves, members, listeners, edge_delays, frequency)
                     part.append(sp.Mul(weight, series, evaluate=weight == 1 or not series.is_Add))
         sides += [sp.Add(*part) for part in parts]
 
@@ -105,7 +105,7 @@ class _Walk(NamedTuple):
 
     units: list[int]
     weight: sp.Expr
-    delays: list[sp.Expr]
+    edge_delays: list[sp.Expr]
 
 
 def _walks(graph: Graph, first: int, listeners: Sequence[int]) -> list[_Walk]:
@@ -113,11 +113,11 @@ def _walks(graph: Graph, first: int, listeners: Sequence[int]) -> list[_Walk]:
     walks = [_Walk([first], sp.S.One, [])]
     for listener in listeners:
         walks = [
-            _Walk([*units, j], product * weight, [*delays, delay])
-            for units, product, delays in walks
+            _Walk([*units, j], product * weight, [*edge_delays, delay])
+            for units, product, edge_delays in walks
             for (j, weight), delay in zip(
                 weighted_neighbours(graph, units[listener]),
-                edge_delays(graph, units[listener]),
+                written_delays(graph, units[listener]),
                 strict=True,
             )
         ]
@@ -128,12 +128,13 @@ def _written(
     waves: Sequence[_Wave],
     members: Sequence[Sequence[sp.Expr]],
     listeners: Sequence[int],
-    delays: Sequence[sp.Expr],
+    edge_delays: Sequence[sp.Expr],
     frequency: sp.Expr,
 ) -> sp.Expr:
     """A series in the variables of a motif's members. Where two are one unit, terms merge."""
     angles = [
-        members[k + 1][0] - members[listener][0] - delays[k] for k, listener in enumerate(listeners)
+        members[k + 1][0] - members[listener][0] - edge_delays[k]
+        for k, listener in enumerate(listeners)
     ]
     amplitudes = [amplitude for member in members for amplitude in member[1:]]
     functions: dict[tuple[object, ...], sp.Expr] = {}

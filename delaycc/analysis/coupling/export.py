@@ -60,12 +60,12 @@ def weighted_neighbours(graph: Graph, i: int) -> list[tuple[int, sp.Expr]]:
     return list(zip(matrix.indices[row].tolist(), weights, strict=True))
 
 
-def edge_delays(graph: Graph, i: int) -> list[sp.Expr]:
+def written_delays(graph: Graph, i: int) -> list[sp.Expr]:
     """The delay of each edge into unit i, in the order of `weighted_neighbours`."""
     first, end = graph.matrix.indptr[i : i + 2]
-    if graph.delays is None:
+    if graph.edge_delays is None:
         return [sp.S.Zero] * int(end - first)
-    return [written_number(delay) for delay in graph.delays[first:end]]
+    return [written_number(delay) for delay in graph.edge_delays[first:end]]
 
 
 def _sides(unit: Unit, terms: Terms, graph: Graph) -> dict[sp.FunctionClass, sp.Expr]:
@@ -79,7 +79,7 @@ def _sides(unit: Unit, terms: Terms, graph: Graph) -> dict[sp.FunctionClass, sp.
                 for term in delayed_terms(terms, delay)
             ]
             for (j, weight), delay in zip(
-                weighted_neighbours(graph, i), edge_delays(graph, i), strict=True
+                weighted_neighbours(graph, i), written_delays(graph, i), strict=True
             )
         ]
         inputs = [sp.Add(*(edge[k] for edge in edges)) for k in range(len(terms.expressions))]

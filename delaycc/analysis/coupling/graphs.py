@@ -41,7 +41,7 @@ class Graph:
     """Units near one `cycle`, of which unit i listens to unit j with `strength` · `matrix[i, j]`.
 
     `given` has each unit's value of the parameters that the user named. `varied` has those of all
-    parameters that are not the cycle's, derived ones too. `delays` has that of each edge, in the
+    parameters that are not the cycle's, derived ones too. `edge_delays` has that of each edge, in the
     order of `matrix.data`.
     """
 
@@ -51,7 +51,7 @@ class Graph:
     strength: float
     given: dict[str, Array]
     varied: dict[sp.Symbol, Array]
-    delays: Array | None = None
+    edge_delays: Array | None = None
 
     @classmethod
     def of(
@@ -60,7 +60,7 @@ class Graph:
         graph: GraphLike,
         strength: float,
         parameters: UnitParameters | None,
-        delays: DelaysLike | None = None,
+        edge_delays: DelaysLike | None = None,
     ) -> Graph:
         model = cycle.system.model
         matrix, nodes = _adjacency(graph)
@@ -78,8 +78,8 @@ class Graph:
                 )
             given[symbol.name] = frozen(per_unit(values, f"The parameter {symbol}", nodes))
         strength = real(strength, "strength")
-        lags = None if delays is None else _edge_delays(delays, matrix)
-        return cls(cycle, matrix, nodes, strength, given, _varied(model, given), lags)
+        edge_lags = None if edge_delays is None else _checked_delays(edge_delays, matrix)
+        return cls(cycle, matrix, nodes, strength, given, _varied(model, given), edge_lags)
 
     @property
     def size(self) -> int:
@@ -87,7 +87,7 @@ class Graph:
 
     @property
     def longest_delay(self) -> float:
-        return 0.0 if self.delays is None else float(self.delays.max())
+        return 0.0 if self.edge_delays is None else float(self.edge_delays.max())
 
     @cached
     def largest_input(self) -> float:
@@ -149,32 +149,32 @@ def _adjacency(graph: Any) -> tuple[csr_array, tuple[Hashable, ...]]:
     return matrix, nodes or tuple(range(matrix.shape[0]))
 
 
-def _edge_delays(delays: Any, matrix: csr_array) -> Array | None:
+def _checked_delays(edge_delays: Any, matrix: csr_array) -> Array | None:
     """The delay of each edge, or None if all are 0. Entries that are no edge are not looked at."""
     from scipy import sparse
 
-    if not sparse.issparse(delays):
+    if not sparse.issparse(edge_delays):
         try:
-            delays = np.asarray(delays)
+            edge_delays = np.asarray(edge_delays)
         except ValueError:
             raise ArgumentError("The rows of delays must all have the same length.") from None
-    if delays.shape not in ((), matrix.shape):
+    if edge_delays.shape not in ((), matrix.shape):
         raise ArgumentError(
-            f"delays has the shape {delays.shape}. Give one number for all edges, or a matrix of "
+            f"delays has the shape {edge_delays.shape}. Give one number for all edges, or a matrix of "
             f"the graph's shape {matrix.shape}, with the units in the order of its nodes."
         )
     if not matrix.nnz:
         return None
     edges = matrix.tocoo()
-    table = sparse.csr_array(delays) if sparse.issparse(delays) else delays
-    chosen = table[edges.row, edges.col] if delays.shape else np.full(matrix.nnz, delays)
-    lags = real_array(chosen, "The delays of the edges")
-    if (lags < 0).any():
-        k = int(np.argmin(lags))
+    table = sparse.csr_array(edge_delays) if sparse.issparse(edge_delays) else edge_delays
+    chosen = table[edges.row, edges.col] if edge_delays.shape else np.full(matrix.nnz, edge_delays)
+    edge_lags = real_array(chosen, "The delays of the edges")
+    if (edge_lags < 0).any():
+        k = int(np.argmin(edge_lags))
         raise ArgumentError(
-            f"delays[{edges.row[k]}, {edges.col[k]}] is {lags[k]:g}, but no delay can be negative."
+            f"delays[{edges.row[k]}, {edges.col[k]}] is {edge_lags[k]:g}, but no delay can be negative."
         )
-    return frozen(lags) if lags.any() else None
+    return frozen(edge_lags) if edge_lags.any() else None
 
 
 def per_unit(

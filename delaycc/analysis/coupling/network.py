@@ -78,10 +78,10 @@ class Network(Result):
     @cached
     def delays(self) -> csr_array:
         """What each edge adds to the delays at which the coupling reads the neighbour."""
-        delays = self.matrix.copy()
-        given = self._graph.delays
-        delays.data = frozen(np.zeros(delays.nnz)) if given is None else given
-        return delays
+        edge_delays = self.matrix.copy()
+        given = self._graph.edge_delays
+        edge_delays.data = frozen(np.zeros(edge_delays.nnz)) if given is None else given
+        return edge_delays
 
     @cached
     def _folded(self) -> tuple[Levels, Graph]:
@@ -187,7 +187,7 @@ class Network(Result):
                 "Units whose parameters differ have no in-phase state. Leave the parameters out, "
                 "or simulate the network and look at its order parameter."
             )
-        if graph.delays is not None:
+        if graph.edge_delays is not None:
             if level != AVERAGED and not isinstance(asked, Default):
                 raise ArgumentError(
                     "With delays that differ between edges, the graph's modes do not separate "

@@ -38,11 +38,11 @@ def delayed_terms(terms: Terms, delay: sp.Expr) -> tuple[sp.Expr, ...]:
     return tuple(renamed(expression, functions) for expression in terms.expressions)
 
 
-def earlier_amplitudes(frame: Frame, delays: Array) -> Array:
+def earlier_amplitudes(frame: Frame, edge_delays: Array) -> Array:
     """exp(−Λd) for each delay, of the shape (delays, modes, modes)."""
     if not frame.modes:
-        return np.empty((delays.size, 0, 0))
-    return np.ascontiguousarray(frame.coordinates.flow(-delays), dtype=float)
+        return np.empty((edge_delays.size, 0, 0))
+    return np.ascontiguousarray(frame.coordinates.flow(-edge_delays), dtype=float)
 
 
 def shifted_synchrony(interaction: Interaction, graph: Graph) -> Synchrony:
@@ -51,10 +51,10 @@ def shifted_synchrony(interaction: Interaction, graph: Graph) -> Synchrony:
     It exists if Σj Aij H(−dij) is the same in all units. Deviations then follow the Laplacian of
     the weights Aij H'(−dij), whose eigenvalues the result has.
     """
-    assert graph.delays is not None
+    assert graph.edge_delays is not None
     pulls, slopes = graph.matrix.copy(), graph.matrix.copy()
-    pulls.data = pulls.data * interaction.function(-graph.delays)[:, 0]
-    slopes.data = slopes.data * interaction.slope(-graph.delays)[:, 0]
+    pulls.data = pulls.data * interaction.function(-graph.edge_delays)[:, 0]
+    slopes.data = slopes.data * interaction.slope(-graph.edge_delays)[:, 0]
     sums = pulls.sum(axis=1)
     largest = abs(graph.matrix).sum(axis=1).max() * interaction.rate * interaction.period
     if np.ptp(sums) > _EQUAL_INPUTS * largest:

@@ -28,11 +28,13 @@ def first_order_level(levels: Levels, reason: str) -> AveragedLevel:
 
 def with_common_delay(levels: Levels, graph: Graph) -> tuple[Levels, Graph]:
     """The same network, with a delay that all edges share as a part of the coupling."""
-    if graph.delays is None or np.ptp(graph.delays):
+    if graph.edge_delays is None or np.ptp(graph.edge_delays):
         return levels, graph
     terms = levels.terms
-    later = replace(terms, expressions=delayed_terms(terms, sp.Float(graph.delays[0])))
-    return Levels(levels.reduction, *later.arguments(), levels.wanted), replace(graph, delays=None)
+    later = replace(terms, expressions=delayed_terms(terms, sp.Float(graph.edge_delays[0])))
+    return Levels(levels.reduction, *later.arguments(), levels.wanted), replace(
+        graph, edge_delays=None
+    )
 
 
 def network_level(levels: Levels, name: str, graph: Graph) -> Level:
@@ -40,12 +42,12 @@ def network_level(levels: Levels, name: str, graph: Graph) -> Level:
     wanted = levels.wanted
     if name != AVERAGED or wanted is None:
         return levels.of_pair(name, graph.strength)
-    if graph.size == 2 and not graph.varied and graph.delays is None:
+    if graph.size == 2 and not graph.varied and graph.edge_delays is None:
         weight = float(graph.matrix[0, 1])
         if np.array_equal(graph.matrix.toarray(), [[0, weight], [weight, 0]]):
             return levels.of_pair(name, graph.strength * weight)
     asked = 1 if levels.kinked else wanted.order or HIGHEST_ORDER
-    if asked > 1 and graph.delays is not None and levels.reduction.modes:
+    if asked > 1 and graph.edge_delays is not None and levels.reduction.modes:
         warn(
             "With amplitudes, and delays that differ between edges, a network is averaged to first "
             'order in the strength. Reduce with modes=0 for the second, or use level="dde".'

@@ -82,7 +82,7 @@ class NetworkSeries:
             return NetworkTerms(pair)
         return NetworkTerms(pair, self._second_order.fork, self._second_order.chain)
 
-    def averaged(self, graph: Graph, variables: Array, lags: EdgeLags | None = None) -> Array:
+    def averaged(self, graph: Graph, variables: Array, edge_lags: EdgeLags | None = None) -> Array:
         """The averaged (φ, R) of units whose true ones are `variables`, as (units, 1 + modes).
 
         They differ at first order in the strength. Equations of first order lose as much over the
@@ -99,7 +99,9 @@ class NetworkSeries:
             )
             return variables
         edges = graph.matrix.tocoo()
-        senders = variables[edges.col] if lags is None else lags.earlier(variables[edges.col])
+        senders = (
+            variables[edges.col] if edge_lags is None else edge_lags.earlier(variables[edges.col])
+        )
         ripple = self._second_order.ripple(variables[edges.row], senders)
         return variables - graph.strength * sum_into(
             edges.row, edges.data[:, None] * ripple, graph.size

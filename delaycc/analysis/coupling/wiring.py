@@ -27,9 +27,9 @@ def phase_field(interaction: Periodic, graph: Graph, constants: Array) -> Field:
     """θi' = constants[i] + K Σj Aij H(θj − θi − dij). More rows of constants are more outputs."""
     edges = graph.matrix.tocoo()
     senders, scratch, blocks = edges.col, np.empty(0), []
-    if graph.delays is not None:
+    if graph.edge_delays is not None:
         # Each edge has a place that starts at −dij, to which its sender's phase is added.
-        senders, scratch = graph.size + np.arange(edges.nnz), -graph.delays
+        senders, scratch = graph.size + np.arange(edges.nnz), -graph.edge_delays
         phase = sp.Function("phase[sender]")
         copy = lowered((phase,), (phase(t),)).bind({})
         blocks.append(Block([copy], edges.col[:, None], senders[:, None]))
@@ -59,7 +59,7 @@ def wired_field(
         of_sender = read.has(*terms.others)
         # A window over both units is no signal of either, so it is left to the edge.
         # So is a neighbour that each edge reads at a time of its own.
-        if not (of_sender and (graph.delays is not None or read.has(*terms.model.states))):
+        if not (of_sender and (graph.edge_delays is not None or read.has(*terms.model.states))):
             marks[read] = sp.Function(f"signal[{len(marks)}]")(t)
             column = signals.setdefault(terms.without_other(read), len(signals))
             sources.append((edges.col if of_sender else edges.row, column))
@@ -79,14 +79,14 @@ def wired_field(
     common = graph.longest_delay
     marked = replace(terms, expressions=tuple(e.xreplace(marks) for e in terms.expressions))
     windows = any(e.has(sp.Integral) for e in marked.expressions)
-    if graph.delays is not None and (windows or terms.field.varying):
+    if graph.edge_delays is not None and (windows or terms.field.varying):
         raise ModelError(
             "Delays that differ between edges are not supported at this level for a coupling that "
             'reads the neighbour over a window or at a delay that varies. Use level="averaged", or '
             "dc.simulate(network.model, ...)."
         )
     delay = sp.Symbol("delay[edge]", positive=True)
-    expressions = marked.expressions if graph.delays is None else delayed_terms(marked, delay)
+    expressions = marked.expressions if graph.edge_delays is None else delayed_terms(marked, delay)
     sides = tuple(unit.read(expressions[k], receiver, sender) for k in driven)
     local = tuple(mark.func for mark in marks.values())
     reads = [signal[units, column] for units, column in sources]
@@ -94,12 +94,12 @@ def wired_field(
         local += receiver + sender
         reads += [states[edges.row], states[edges.col]]
     field = lowered(local, sides).bind(terms.values | {delay: common})
-    lags = None
-    if graph.delays is not None:
-        lags = np.zeros((edges.nnz, len(local)))
-        lags[:, -len(sender) :] = graph.delays[:, None] - common
+    edge_lags = None
+    if graph.edge_delays is not None:
+        edge_lags = np.zeros((edges.nnz, len(local)))
+        edge_lags[:, -len(sender) :] = graph.edge_delays[:, None] - common
     weights = graph.strength * edges.data
-    blocks.append(Block([field], np.column_stack(reads), inputs[edges.row], weights, lags))
+    blocks.append(Block([field], np.column_stack(reads), inputs[edges.row], weights, edge_lags))
 
     fields, values = _unit_fields(unit, terms, graph, driven)
     constants = inputs.max() + 1 + np.arange(values.size).reshape(values.shape)
