@@ -41,8 +41,8 @@ class Graph:
     """Units near one `cycle`, of which unit i listens to unit j with `strength` · `matrix[i, j]`.
 
     `given` has each unit's value of the parameters that the user named. `varied` has those of all
-    parameters that are not the cycle's, derived ones too. `edge_delays` has that of each edge, in the
-    order of `matrix.data`.
+    parameters that are not the cycle's, derived ones too. `edge_delays` has that of each edge,
+    in the order of `matrix.data`.
     """
 
     cycle: Cycle
@@ -160,8 +160,8 @@ def _checked_delays(edge_delays: Any, matrix: csr_array) -> Array | None:
             raise ArgumentError("The rows of delays must all have the same length.") from None
     if edge_delays.shape not in ((), matrix.shape):
         raise ArgumentError(
-            f"delays has the shape {edge_delays.shape}. Give one number for all edges, or a matrix of "
-            f"the graph's shape {matrix.shape}, with the units in the order of its nodes."
+            f"delays has the shape {edge_delays.shape}. Give one number for all edges, or a "
+            f"matrix of the graph's shape {matrix.shape}, in the order of its nodes."
         )
     if not matrix.nnz:
         return None
@@ -172,7 +172,7 @@ def _checked_delays(edge_delays: Any, matrix: csr_array) -> Array | None:
     if (edge_lags < 0).any():
         k = int(np.argmin(edge_lags))
         raise ArgumentError(
-            f"delays[{edges.row[k]}, {edges.col[k]}] is {edge_lags[k]:g}, but no delay can be negative."
+            f"delays[{edges.row[k]}, {edges.col[k]}] is {edge_lags[k]:g}, which is negative."
         )
     return frozen(edge_lags) if edge_lags.any() else None
 
