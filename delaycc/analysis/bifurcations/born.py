@@ -13,7 +13,7 @@ from delaycc.analysis.bifurcations.special import SpecialPoint, cycles_beside
 from delaycc.analysis.bifurcations.varying import ON_BOUND, Varying, bounds_about
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches.births import CyclePoint
-from delaycc.engine.branches.cycles import CycleTracer
+from delaycc.engine.branches.cycles import CycleTracer, state_sizes
 from delaycc.engine.branches.orbits import Change
 from delaycc.engine.branches.stability import BRANCH_POINT, HOPF, PERIOD_DOUBLING
 from delaycc.engine.branches.switching import doubling_direction
@@ -32,6 +32,8 @@ from delaycc.stages.system import System, field_of
 
 # A state that takes no part in the critical mode is measured in this share of the largest part.
 _LEAST_SHARE = 0.1
+# A state below this share of the largest is 0, but for the error of the solver.
+_AT_REST = 1e-10
 # The normal form may put the cycles' size at this many of the equilibrium's units at most.
 _LARGEST_SWING = 10.0
 
@@ -45,8 +47,8 @@ class _Birth(NamedTuple):
     point: CyclePoint
     guess_at: Callable[[float], Guess]
     tol: float
-    direction: Periodic | None = None
-    scale: Array | None = None
+    direction: Periodic | None
+    scale: Array
 
 
 def born_branch(
@@ -57,7 +59,7 @@ def born_branch(
     _require_birth(point)
     limits = bounds_about(bounds, name, value, "point", ON_BOUND)
     if point.cycle is not None:
-        birth = _from_cycle(point.kind, point.cycle, varying, limits)
+        birth = _from_cycle(point, point.cycle, varying, limits)
     elif point.state is not None:
         birth = _from_equilibrium(point.state, point.frequency, varying)
     else:
@@ -108,8 +110,10 @@ def _with_value(cycle: Cycle, name: str) -> Orbit:
     return replace(orbit, numbers=np.append(orbit.numbers, cycle.system.parameters[name]))
 
 
-def _from_cycle(kind: str, cycle: Cycle, varying: Varying, bounds: tuple[float, float]) -> _Birth:
-    orbit, (value,) = orbit_of(cycle), varying.values
+def _from_cycle(
+    point: SpecialPoint, cycle: Cycle, varying: Varying, bounds: tuple[float, float]
+) -> _Birth:
+    kind, value, orbit = point.kind, varying.values[0], orbit_of(cycle)
     if orbit.itinerary is not None:
         raise ModelError(
             f"The branch that is born at a {kind} of a cycle with jumps cannot be started there. "
@@ -117,18 +121,24 @@ def _from_cycle(kind: str, cycle: Cycle, varying: Varying, bounds: tuple[float, 
         )
     guess_at = varying.guesses(cycle, bounds)
     solved = SolvedCycle.of(orbit, cycle.tol)
+    scale = _sizes([orbit, *map(orbit_of, cycles_beside(point))])
     if kind == BRANCH_POINT:
-        return _Birth(
-            CyclePoint(value, cycle.period, kind, solved, solved.others), guess_at, cycle.tol
-        )
+        first = CyclePoint(value, cycle.period, kind, solved, solved.others)
+        return _Birth(first, guess_at, cycle.tol, None, scale)
     profile = orbit.profile.doubled()
     winding = None if orbit.slip is None else 2 * orbit.slip
 
     def doubled_at(value: float) -> Guess:
         return replace(guess_at(value), profile=profile, winding=winding)
 
-    point = CyclePoint(value, profile.period, kind, solved, solved.others**2)
-    return _Birth(point, doubled_at, cycle.tol, doubling_direction(orbit))
+    first = CyclePoint(value, profile.period, kind, solved, solved.others**2)
+    return _Birth(first, doubled_at, cycle.tol, doubling_direction(orbit), scale)
+
+
+def _sizes(orbits: Sequence[Orbit]) -> Array:
+    """A large change in each state. One that a symmetry holds at 0 may move on the new branch."""
+    sizes = np.max([state_sizes(orbit.profile, None) for orbit in orbits], axis=0)
+    return np.where(sizes > _AT_REST * sizes.max(), sizes, sizes.max())
 
 
 def _from_equilibrium(state: Array, frequency: float, varying: Varying) -> _Birth:

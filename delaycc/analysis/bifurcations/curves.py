@@ -163,7 +163,7 @@ class BifurcationCurve(Branch):
         cycle = self.cycles[min((row, row + 1), key=drawback)]
         names = self.free_parameter, self.parameter
         bounds = float(self.values.min()), float(self.values.max())
-        free_range = abs(self.system.parameters[self.free_parameter]) or np.ptp(self.free_values)
+        free_range = np.median(np.abs(self.free_values))
         return CycleCurve(self.kind, cycle, names, bounds, float(free_range)).free_value_at(value)
 
     def __getitem__(self, parameter: ParameterKey) -> Array:

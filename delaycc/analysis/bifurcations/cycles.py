@@ -43,6 +43,8 @@ _INACCURATE = 1e-7
 _SHORTFALL = 100
 # A branch that ends for any other reason gets a warning.
 _PROPER_ENDS = (LOW, HIGH, CLOSED, BRANCH_POINT, HOPF, PERIOD_DOUBLING, LONG_PERIOD)
+# Values of the parameter are the same if they differ by less than this share of its range.
+_SAME_VALUE = 1e-9
 # A notebook's table lists this many special points.
 _IN_TABLE = 20
 
@@ -121,9 +123,10 @@ class CycleBranch(Branch):
         )
 
     def _beside(self, row: int) -> tuple[Cycle, ...]:
-        """The cycles in the rows before and after one."""
-        rows = [k for k in (row - 1, row + 1) if 0 <= k < len(self)]
-        cycles = [self.cycles[k] for k in rows]
+        """The nearest cycles before and after a row. A step may have ended right on its point."""
+        apart = np.abs(self.values - self.values[row]) > _SAME_VALUE * np.ptp(self.values)
+        before, after = np.flatnonzero(apart[:row]), row + np.flatnonzero(apart[row:])
+        cycles = [self.cycles[k] for k in (*before[-1:], *after[:1])]
         return tuple(cycle for cycle in cycles if cycle is not None)
 
     def _solution(self, row: int) -> Cycle | Array | None:

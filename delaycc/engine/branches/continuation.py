@@ -14,6 +14,8 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
+import numpy as np
+
 from delaycc.engine.arrays import cached
 from delaycc.engine.branches.stability import BRANCH_POINT, Stability
 from delaycc.errors import ConvergenceError
@@ -38,6 +40,11 @@ _DETOURS = (1e-7, 1e-5)
 # carry it off along the other branch.
 _NEAR_ENOUGH = 1e-4
 _MOST_SECANTS = 40
+# A branch point is interpolated from points at these arclengths. Rounding moves them by 1e-12, and
+# a cubic through them is almost as good.
+_BESIDE = (-1e-3, -5e-4, 5e-4, 1e-3)
+# Among them, the slope of a smooth test varies by less than this share.
+_EVEN = 0.1
 # A test that keeps this share of its size where it changes sign has jumped, and has no zero.
 _VANISHED = 1e-3
 # A step that fails is divided by the first of these, and one that succeeds may grow by the second.
@@ -323,9 +330,42 @@ def bifurcations(problem: Problem[S], start: Point[S], end: Point[S]) -> list[Po
         if before * after >= 0 or (kind == BRANCH_POINT and start.slope * end.slope <= 0):
             continue
         point = _nearest_to_zero(problem, start, end, kind)
+        if kind == BRANCH_POINT:
+            with contextlib.suppress(ConvergenceError):
+                point = _polished_branch_point(problem, start, end, point)
         if abs(point.stability.tests[kind]) <= _VANISHED * max(abs(before), abs(after)):
             found.append(replace(point, kind=kind))
     return found
+
+
+def _polished_branch_point(
+    problem: Problem[S], start: Point[S], end: Point[S], rough: Point[S]
+) -> Point[S]:
+    """A branch point, from regular points on both sides of a rough one.
+
+    At a distance d from it, rounding moves a solution by ε / d, so none is found closer than √ε.
+    Its parameter is therefore interpolated, and is more accurate than its solution.
+    """
+
+    def test(point: Point[S]) -> float:
+        return point.stability.tests[BRANCH_POINT]
+
+    middle = problem.gap(start, rough).along
+    beside = [problem.advance(start, middle + offset) for offset in _BESIDE]
+    tests = np.array([test(point) for point in beside])
+    rates = np.diff(tests) / np.diff(_BESIDE)
+    # The test is not smooth if it passes from one multiplier to another among these points.
+    if tests[0] * tests[-1] >= 0 or np.ptp(rates) > _EVEN * np.abs(rates).min():
+        return rough
+    columns = np.column_stack([_BESIDE, [point.parameter for point in beside]])
+    offset, parameter = np.linalg.solve(np.vander(tests / tests[0]), columns)[-1]
+    # From close by, the predictor is too good for the corrector to slip to the other branch.
+    _, near = _advance_near(problem, beside[1], offset - _BESIDE[1], -1.0)
+    best = min(rough, near, key=lambda point: abs(test(point)))
+    if abs(parameter - best.parameter) > SAME_POINT * abs(beside[1].slope):
+        return best
+    low, high = sorted((start.parameter, end.parameter))
+    return replace(best, parameter=min(max(float(parameter), low), high))
 
 
 def _nearest_to_zero(problem: Problem[S], start: Point[S], end: Point[S], kind: str) -> Point[S]:

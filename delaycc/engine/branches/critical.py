@@ -160,6 +160,9 @@ class CriticalOrbits:
         fitted = fitted or mesh.widths.size
         solution = CriticalOrbit(orbit, *tangent, fitted, normal, rate, condition, space)
         parameter, slope = float(orbit.numbers[-1]), float(tangent.numbers[-1])
+        if abs(slope) < _DIFFERENCE * space.family.units[-1]:
+            # The differences cannot tell this from a turning point, so none need be sought closer.
+            slope = 0.0
         return Point(solution, parameter, slope, lambda: condition.others)
 
 

@@ -80,7 +80,7 @@ def critical_at(
 ) -> Point[CriticalOrbit]:
     """The first point at which the last parameter has a value, going towards it from a point."""
     sign = 1.0 if value > start.parameter else -1.0
-    start = start if sign * start.slope > 0 else problem.reverse(start)
+    start = start if sign * start.solution.numbers[-1] > 0 else problem.reverse(start)
     limits: Limits[CriticalOrbit] = {"there": lambda p: sign * (value - p.parameter)}
     steps = replace(STEPS, first=STEPS.largest, most=_MOST_TO_REACH)
     leg = continuation.trace(problem, start, limits, steps, both=False, bifurcations=False)

@@ -51,6 +51,8 @@ _GROWTH = 4.0
 # The parameter's unit is this many times its value, between the whole range and a share of it.
 _UNIT_FACTOR = 10
 _LEAST_UNIT = 1e-6
+# A value below this share of the range is 0, but for the error with which it was located.
+_ZERO = 1e-9
 # Steps of this arclength give a dozen points for each large change, which draw a smooth diagram.
 _LARGEST_STEP = 0.08
 # A cycle with this odd amplitude is about a millionth of the parameter's unit from its birth.
@@ -360,7 +362,9 @@ def within(low: float, high: float) -> Limits[S]:
 
 def parameter_unit(value: float, span: float) -> float:
     """A large change in a parameter whose range has this span."""
-    return min(span, max(_UNIT_FACTOR * abs(value), _LEAST_UNIT * span)) if value else span
+    if abs(value) <= _ZERO * span:
+        return span
+    return min(span, max(_UNIT_FACTOR * abs(value), _LEAST_UNIT * span))
 
 
 def unlocated(margin: float) -> float:
