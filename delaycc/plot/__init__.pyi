@@ -15,4 +15,5 @@ from .oscillator import response as response
 from .oscillator import time_course as time_course
 from .phases import isochrons as isochrons
 from .phases import validation as validation
+from .rotation import rotation_numbers as rotation_numbers
 from .studies import diagram as diagram

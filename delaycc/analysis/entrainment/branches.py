@@ -46,6 +46,11 @@ class LockedBranch(Branch):
     states: tuple[LockedState, ...]
 
     @property
+    def special(self) -> LockedStates:
+        """The states at its bifurcations, in order along the curve."""
+        return LockedStates([state for state in self.states if state.kind])
+
+    @property
     def ratio(self) -> Array:
         """The ratio of each state, which is also in `values`."""
         return self.values
@@ -190,14 +195,18 @@ def marked_branches(
 
 
 def _branch(origin: Origin, level: Level, curve: continuation.Curve[Any]) -> LockedBranch:
-    states = tuple(locked_state(origin, level, point) for point in curve.points)
+    return branch_of([locked_state(origin, level, point) for point in curve.points], curve.ends)
+
+
+def branch_of(states: Sequence[LockedState], ends: tuple[str, str]) -> LockedBranch:
+    """The branch through some states, with the reasons for its ends."""
     return LockedBranch(
         parameter="ratio",
         values=np.array([state.ratio for state in states]),
         stable=np.array([state.stable for state in states]),
         kinds=tuple(state.kind for state in states),
-        ends=curve.ends,
-        states=states,
+        ends=ends,
+        states=tuple(states),
     )
 
 

@@ -254,6 +254,11 @@ def solution_of(state: LockedState) -> Solution:
     return state._solution
 
 
+def origin_of(state: LockedState) -> Origin:
+    """What a state came from, for the rest of the package."""
+    return Origin(state.entrainment, state._problem)
+
+
 class LockedStates(list[LockedState]):
     """A list of locked states that prints as a table.
 

@@ -12,6 +12,7 @@ from delaycc.analysis.noise.levels import Level
 from delaycc.analysis.progress import progress_bar
 from delaycc.engine.arrays import Array, sum_into
 from delaycc.engine.integrate.stochastic import Loss
+from delaycc.engine.periodic.mesh import DEGREE
 from delaycc.errors import warn
 from delaycc.stages.cycle import Cycle, solved_cycle
 from delaycc.stages.executors import ExecutorLike, spread
@@ -22,14 +23,18 @@ _STEPS_PER_PERIOD = 500
 _STEP_TIMES_RATE = 0.05
 # A step of this many default ones has a hundred times the error, and gets a warning.
 _TOO_LONG = 10
+# An interval of a mesh that is a smaller part of the period stands for a jump.
+_SLIVER = 1e-9
 # A piece of work has this many paths, which fill the vector lanes of the steps.
 _PATHS_AT_ONCE = 64
 
 
 def default_step(cycle: Cycle) -> float:
     equation = solved_cycle(cycle).equation
-    layout = equation.layout
-    entries = np.abs(equation.at(equation.coefficients.mesh.nodes)) * layout.ratios[:, None]
+    layout, mesh = equation.layout, equation.coefficients.mesh
+    # A jump is a huge term on a sliver of the mesh, and no rate that a step must follow.
+    nodes = mesh.nodes[np.repeat(mesh.widths > _SLIVER * cycle.period, DEGREE)]
+    entries = np.abs(equation.at(nodes)) * layout.ratios[:, None]
     fastest = sum_into(layout.rows, entries, layout.scale.size).max()
     # The steps come in whole hundreds, so that rounding in the rate cannot change a seed's paths.
     steps = 100 * np.ceil(cycle.period * fastest / _STEP_TIMES_RATE / 100)
