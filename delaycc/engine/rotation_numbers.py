@@ -9,13 +9,21 @@ import numpy as np
 
 from delaycc.engine.arrays import Array
 from delaycc.engine.integrate.past import TERMS, Past, find, value
+from delaycc.engine.integrate.stepper import Record
 from delaycc.engine.native import inlined, kernel
 
 # The filter is tuned a little below the cycle's frequency, so that the second harmonic of a slowed
 # oscillation does not outweigh its first. Both numbers are in units of that frequency.
 _CENTRE, _DAMPING = 0.8, 0.45
 FILTER_GAIN = abs(1j / (1j + _DAMPING) / (1j * (1 - _CENTRE) + _DAMPING))
-FILTER = np.dtype([("mean", np.complex128), ("signal", np.complex128), ("turns", np.float64)])
+FILTER = np.dtype(
+    [
+        ("mean", np.complex128),
+        ("signal", np.complex128),
+        ("turns", np.float64),
+        ("least", np.float64),
+    ]
+)
 # A crossing is located by this many halvings of a step.
 _HALVINGS = 34
 
@@ -33,8 +41,40 @@ def _area(past: Past, k: int, weights: Array, time: float) -> complex:
     return complex(total / past.rates[k])
 
 
+@inlined
+def _filter(state: Record, mean: complex, width: float, turn: complex, keep: float) -> None:
+    """Take a `FILTER` record through a cell of this width, in radians, in which u has this mean.
+
+    With the cycle's frequency as the unit, m' = γ (u − m) and z' = (iκ − γ) z + u − m. So z turns
+    once in each cycle, and neither a slow drift nor a fast ripple of u moves it much.
+    """
+    old, excess = state.signal, mean - state.mean
+    new = turn * old + complex(width * excess.real, width * excess.imag)
+    state.mean += complex((1 - keep) * excess.real, (1 - keep) * excess.imag)
+    # The angle passes half a turn where the chord crosses the negative real axis.
+    below = new.imag < 0
+    side = old.real * new.imag - old.imag * new.real
+    state.turns += (below != (old.imag < 0)) * ((side > 0) == below) * (2.0 * below - 1)
+    state.signal = new
+    state.least = min(state.least, new.real**2 + new.imag**2)
+
+
+@inlined
+def _decay(width: float) -> tuple[complex, float]:
+    """The factors by which z and m carry over a cell."""
+    keep = math.exp(-_DAMPING * width)
+    return keep * cmath.exp(1j * _CENTRE * width), keep
+
+
+@inlined
+def _reading(state: Record) -> tuple[float, float]:
+    """The angle of z in turns, and the least |z| since the last reading."""
+    size, state.least = math.sqrt(state.least), math.inf
+    return state.turns + math.atan2(state.signal.imag, state.signal.real) / (2 * math.pi), size
+
+
 @kernel("the phase of a forced oscillator")
-def filtered_phases(
+def filter_past(
     past: Past,
     weights: Array,
     frequency: float,
@@ -45,24 +85,15 @@ def filtered_phases(
     phases: Array,
     sizes: Array,
 ) -> None:
-    """Follow z through the periods from `first` on, where u = weights · x and ω = `frequency`:
+    """Filter u = weights · x through the periods from `first` on, each of so many `cells`.
 
-        m' = γω (u − m),      z' = (iκ − γ) ω z + ω (u − m).
-
-    So z turns once in each cycle, and neither a slow drift nor a fast ripple of x moves it much.
-    In each of the `cells` of a period, u is replaced by its mean. phases[j] gets the angle of z at
-    the end of period first + j, in turns, and sizes[j] the least |z| in it. `filters` holds one
-    `FILTER` record, which carries on from call to call.
+    phases[j] and sizes[j] get the reading after period first + j. `filters` holds one record.
     """
-    state, last = filters[0], past.rates.size - 1
-    width = period / cells
-    keep = math.exp(-_DAMPING * frequency * width)
-    turn = keep * cmath.exp(1j * _CENTRE * frequency * width)
-    mean, signal, turns = state.mean, state.signal, state.turns
+    state, last, width = filters[0], past.rates.size - 1, period / cells
+    turn, keep = _decay(frequency * width)
     k = find(past.times, last, 0, first * period)
     before = _area(past, k, weights, first * period)
     for j in range(phases.size):
-        least = math.inf
         for cell in range(cells):
             end = (first + j + (cell + 1) / cells) * period
             area = -before
@@ -70,19 +101,38 @@ def filtered_phases(
                 area += _area(past, k, weights, past.times[k + 1])
                 k += 1
             before = _area(past, k, weights, end)
-            excess = (area + before) * (1 / width) - mean
-            mean += (1 - keep) * excess
-            new = turn * signal + frequency * width * excess
-            # The angle passes half a turn where the chord crosses the negative real axis.
-            if (new.imag < 0) != (signal.imag < 0):
-                anticlockwise = (signal.conjugate() * new).imag > 0
-                if anticlockwise == (new.imag < 0):
-                    turns += 1.0 if anticlockwise else -1.0
-            signal = new
-            least = min(least, new.real**2 + new.imag**2)
-        phases[j] = turns + math.atan2(signal.imag, signal.real) / (2 * math.pi)
-        sizes[j] = math.sqrt(least)
-    state.mean, state.signal, state.turns = mean, signal, turns
+            _filter(state, (area + before) * (1 / width), frequency * width, turn, keep)
+        phases[j], sizes[j] = _reading(state)
+
+
+@kernel("the phases of many forced runs")
+def filter_means(
+    means: Array,
+    weights: Array,
+    frequency: float,
+    period: float,
+    cells: int,
+    filters: Array,
+    first: int,
+    phases: Array,
+    sizes: Array,
+) -> None:
+    """The same for several runs, from the means (cells, n, runs) of their states.
+
+    The readings go to the columns from `first` on of the arrays (runs, periods).
+    """
+    width = frequency * period / cells
+    turn, keep = _decay(width)
+    for j in range(len(means) // cells):
+        for cell in range(j * cells, (j + 1) * cells):
+            for p in range(filters.size):
+                mean = 0j
+                for i in range(weights.size):
+                    x = means[cell, i, p]
+                    mean += complex(weights[i].real * x, weights[i].imag * x)
+                _filter(filters[p], mean, width, turn, keep)
+        for p in range(filters.size):
+            phases[p, first + j], sizes[p, first + j] = _reading(filters[p])
 
 
 @kernel("the spikes of a forced oscillator")

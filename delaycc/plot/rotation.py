@@ -17,9 +17,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import DataArray
 
-# The largest regions get a colour and a label, up to this many.
-_LABELLED = 10
+# The largest regions get a colour and a label, up to this many, if they hold this part of the
+# locked points.
+_LABELLED, _LEAST_SHARE = 10, 0.015
 _COLOURS = [f"C{k}" for k in (0, 1, 2, 3, 4, 5, 6, 8, 9)] + ["gold"]
+_HEIGHTS = (0.7, 0.85, 0.55, 0.4)
 _OTHER, _UNCOUNTED = "0.55", "0.1"
 
 
@@ -67,7 +69,8 @@ def _regions(rotation: DataArray) -> Iterator[tuple[str, str, Array]]:
     """The label, the colour and the points of each locked value, the commonest first."""
     values, locked = rotation.values, rotation.status.values == "locked"
     fractions, counts = np.unique(values[locked], return_counts=True)
-    commonest = fractions[np.argsort(-counts, kind="stable")][:_LABELLED]
+    order = np.argsort(-counts, kind="stable")[:_LABELLED]
+    commonest = fractions[order[counts[order] >= _LEAST_SHARE * locked.sum()]]
     for value, colour in zip(commonest, _COLOURS, strict=False):
         fraction = Fraction(value).limit_denominator(1000)
         yield f"{fraction.numerator}:{fraction.denominator}", colour, locked & (values == value)
@@ -91,14 +94,12 @@ def _tongues(ax: Axes, rotation: DataArray) -> None:
     ratios, strengths = rotation.ratio.values, rotation.strength.values
     colours = ["white", _OTHER, _UNCOUNTED]
     picture = np.where(np.isnan(rotation.values), 2, rotation.status.values == "locked")
-    for text, colour, points in _regions(rotation):
+    for k, (text, colour, points) in enumerate(_regions(rotation)):
         picture[points] = len(colours)
         colours.append(colour)
-        # The label goes to the middle of the widest row, and keeps off the edges of the picture.
-        rows = slice(strengths.size // 8, strengths.size - strengths.size // 8)
-        widths = points.sum(axis=1) + 1e-3 * np.arange(strengths.size)
-        widths[rows] *= strengths.size * ratios.size
-        row = int(np.argmax(widths * points.any(axis=1)))
+        # Labels stand at different heights, so that those of narrow neighbours do not collide.
+        rows = np.flatnonzero(points.any(axis=1))
+        row = rows[int(_HEIGHTS[k % len(_HEIGHTS)] * rows.size)]
         place = np.median(ratios[points[row]]), strengths[row]
         box = {"boxstyle": "round,pad=0.15", "color": "white", "alpha": 0.8, "linewidth": 0}
         ax.annotate(text, place, ha="center", va="center", fontsize="small", bbox=box)

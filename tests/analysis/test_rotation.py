@@ -59,6 +59,42 @@ def test_a_slowly_relaxing_cycle_is_counted_as_a_simulation_counts_it():
     assert found[1] == pytest.approx(cycle.period / 1.04 / np.diff(rises).mean(), abs=1e-4)
 
 
+def test_runs_side_by_side_agree_with_the_closed_form_and_with_single_runs(adler, cubic):
+    strengths, ratios = np.linspace(0.02, 0.3, 8), np.array([0.6, 0.93, 1, 1.17])
+    found = adler.rotation(strengths, ratios).values
+    slip = np.sqrt(np.maximum((1 - ratios) ** 2 - strengths[:, None] ** 2, 0))
+    np.testing.assert_allclose(found, 1 + np.sign(1 - ratios) * slip / ratios, rtol=0, atol=3e-6)
+    assert ((found == 1) == (slip == 0)).all()
+
+    together = cubic.rotation(strengths / 3, [1.02, 1.25]).values
+    alone = [cubic.rotation(strength / 3, [1.02, 1.25]).values[0] for strength in strengths[::3]]
+    np.testing.assert_allclose(together[::3], alone, rtol=0, atol=3e-6)
+
+
+@pytest.mark.parametrize("kind", ["spikes", "resets"])
+def test_spikes_and_resets_are_counted_under_a_slow_strong_force(kind):
+    v, w = dc.states("v w")
+    if kind == "spikes":
+        sides = {v: v(t) - v(t) ** 3 / 3 - w(t) + 0.34, w: 0.08 * (v(t) + 0.7 - 0.8 * w(t))}
+        model, strength, level = dc.Model(sides, history=[2, 0]), 0.05, 1
+    else:
+        model = dc.Model({v: 1.2 - v(t)}, events=[dc.Event(v(t) > 1, {v: 0})], history=[0])
+        strength, level = 0.9, 0.6
+    cycle = dc.limit_cycle(model)
+    entrainment = dc.entrain(dc.reduce(cycle, 0), {v: SINE})
+    times = cycle.period / 0.2 * np.linspace(12, 24, 12_001)
+    above = dc.simulate(model, times, cycle, entrainment.forcing(strength, 0.2)).x[:, 0] > level
+    falls = np.count_nonzero(above[:-1] & ~above[1:])
+    assert falls / 12 != 5
+    assert entrainment.rotation(strength, 0.2).item() == falls / 12
+
+
+def test_the_plots_name_the_tongues(adler):
+    found = adler.rotation([0.1, 0.2], [0.7, 0.95, 1.05])
+    for part in found, found[0]:
+        assert [text.get_text() for text in dc.plot.rotation_numbers(part).texts] == ["1:1"]
+
+
 def test_a_run_that_blows_up_is_marked_and_the_others_are_kept():
     x = dc.states("x")
     entrainment = dc.entrain("cubic", {x: x(t) ** 3 * (1 + SINE)})

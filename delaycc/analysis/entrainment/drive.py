@@ -44,7 +44,7 @@ def periodic_force(forced: Forced) -> tuple[PeriodicForce, Bandwidth]:
     signals: dict[sp.Expr, sp.Expr] = {}
     terms = list(waveform.terms)
     if waveform.breaks.size:
-        terms = [_with_signals(term, waveform, signals) for term in terms]
+        terms = [with_signals(term, waveform, signals) for term in terms]
 
     # An impulse is one more signal, whose harmonics are all of one size.
     trains = [
@@ -71,7 +71,7 @@ def periodic_force(forced: Forced) -> tuple[PeriodicForce, Bandwidth]:
     return PeriodicForce(field, span, turns, harmonics), _bandwidth(waveform)
 
 
-def _with_signals(term: sp.Expr, waveform: Waveform, signals: dict[sp.Expr, sp.Expr]) -> sp.Expr:
+def with_signals(term: sp.Expr, waveform: Waveform, signals: dict[sp.Expr, sp.Expr]) -> sp.Expr:
     """The term with a new input in place of each periodic part that holds the angle alone.
 
     Samples of a jump would place it only to within their spacing. A signal's harmonics are exact.

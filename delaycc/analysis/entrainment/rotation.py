@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+import math
 import threading
 from collections import Counter
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,8 @@ from numpy.typing import ArrayLike
 from delaycc import limits
 from delaycc.analysis.entrainment.arguments import checked_ratio
 from delaycc.analysis.entrainment.problem import LEVELS, LockingProblem
+from delaycc.analysis.entrainment.rotation_counters import Harmonic
+from delaycc.analysis.entrainment.rotation_lanes import SideBySide
 from delaycc.analysis.entrainment.rotation_number import (
     FAILED,
     OUT_OF_RANGE,
@@ -23,7 +26,7 @@ from delaycc.analysis.entrainment.rotation_number import (
 )
 from delaycc.analysis.entrainment.rotation_runs import AveragedRuns, FullRuns, ReducedRuns, Runs
 from delaycc.analysis.progress import progress_bar
-from delaycc.engine.arrays import Array
+from delaycc.engine.arrays import Array, cached
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, LimitError, warn
 from delaycc.stages.arguments import choice, real, real_array
@@ -36,8 +39,9 @@ if TYPE_CHECKING:
 _FINER = 10
 # The range of `tol`. Below it rounding hides an orbit, and above it near misses pass for orbits.
 _TIGHTEST, _LOOSEST = 1e-11, 1e-3
-# A piece of work has up to this many points, and a small grid is cut into about the second number.
-_MOST_POINTS, _PIECES = 50, 32
+# A piece of work has one ratio and up to this many strengths. From the second number on, they are
+# run side by side if the equation allows.
+_MOST_STRENGTHS, _FEWEST_LANES = 128, 4
 # A run lasts for many periods of both the force and the cycle, so they may differ by this factor.
 _FARTHEST_RATIO = 100.0
 # A run that does not settle is worth a warning if its error is this many tolerances.
@@ -70,18 +74,16 @@ def find_rotation(
     executor = None if executor is None else as_executor(executor)
     total = rows.size * columns.size
     limits.require(total, limits.STORED_NUMBERS // 32, "points", "Ask for a coarser grid.")
-    size = int(np.clip(total // _PIECES, 1, _MOST_POINTS))
+    parts = math.ceil(rows.size / _MOST_STRENGTHS)
     pieces = [
-        (strength, columns[first : first + size].tolist())
-        for strength in rows.tolist()
-        for first in range(0, columns.size, size)
+        (some.tolist(), ratio) for ratio in columns.tolist() for some in np.array_split(rows, parts)
     ]
     with progress_bar(progress, "rotation", total) as bar:
-        found = spread(job, pieces, executor, lambda piece: bar.update(len(piece[1])))
+        found = spread(job, pieces, executor, lambda piece: bar.update(len(piece[0])))
     counts = [count for some in found for count in some]
     _report(counts, job.tolerance)
     values, status, error, _ = (
-        np.reshape(part, (rows.size, columns.size)) for part in zip(*counts, strict=True)
+        np.reshape(part, (columns.size, rows.size)).T for part in zip(*counts, strict=True)
     )
     if importlib.util.find_spec("xarray") is None:
         return values
@@ -99,7 +101,7 @@ def find_rotation(
 
 
 class Counting:
-    """The job of finding rotation numbers, for a strength and some ratios at a time."""
+    """The job of finding rotation numbers, for some strengths and one ratio at a time."""
 
     def __init__(self, problem: LockingProblem, level: str, tolerance: float) -> None:
         self.problem, self.level, self.tolerance = problem, str(level), tolerance
@@ -109,12 +111,28 @@ class Counting:
     def __reduce__(self) -> tuple[Any, ...]:
         return Counting, (self.problem, self.level, self.tolerance)
 
-    def __call__(self, piece: tuple[float, list[float]]) -> list[Count]:
-        strength, ratios = piece
+    def __call__(self, piece: tuple[list[float], float]) -> list[Count]:
+        strengths, ratio = piece
         with one_blas_thread(), np.errstate(all="ignore"):
             with self._lock:
-                runs = self._runs_at(strength)
-            return [rotation_number(runs, strength, ratio, self.tolerance) for ratio in ratios]
+                runs = [self._runs_at(strength) for strength in strengths]
+                lanes = self._lanes if len(strengths) >= _FEWEST_LANES else None
+            known = {} if lanes is None else lanes.counts(strengths, ratio)
+            return [
+                known.get(strength) or rotation_number(one, strength, ratio, self.tolerance)
+                for one, strength in zip(runs, strengths, strict=True)
+            ]
+
+    @cached
+    def _lanes(self) -> SideBySide | None:
+        runs, forced = self._runs_at(0.0), self.problem.forced
+        if (
+            isinstance(runs, FullRuns)
+            and isinstance(runs.counter, Harmonic)
+            and SideBySide.suits(forced)
+        ):
+            return SideBySide(forced, runs.counter, self.tolerance)
+        return None
 
     def _runs_at(self, strength: float) -> Runs:
         """Only a series whose order is automatic has other runs at other strengths."""

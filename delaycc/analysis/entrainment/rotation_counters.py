@@ -15,7 +15,7 @@ from delaycc.engine.arrays import Array
 from delaycc.engine.integrate.integrator import Integrator
 from delaycc.engine.integrate.past import states_at
 from delaycc.engine.periodic.landmarks import fine_times
-from delaycc.engine.rotation_numbers import FILTER, FILTER_GAIN, filtered_phases, spike_times
+from delaycc.engine.rotation_numbers import FILTER, FILTER_GAIN, filter_past, spike_times
 from delaycc.errors import ModelError
 from delaycc.stages.cycle import solved_cycle
 from delaycc.stages.simulation import simulate
@@ -56,25 +56,38 @@ class Angle:
         return states @ self._weights + self._advance * ends, np.ones(ends.size)
 
 
-class _Harmonic(NamedTuple):
-    """On the free cycle, weights · x has this `mean` and angular `frequency`."""
+class Harmonic(NamedTuple):
+    """On the free cycle, weights · x has this `mean` and angular `frequency`.
+
+    Call it with the period of the force for its counter.
+    """
 
     weights: Array
     mean: complex
     frequency: float
 
+    def cells(self, period: float) -> int:
+        """The number of means that the filter takes in a period of the force."""
+        return max(math.ceil(_CELLS * period * self.frequency / (2 * math.pi)), _LEAST_CELLS)
+
+    def filters(self, count: int) -> Array:
+        """The first state of so many filters."""
+        return np.repeat(np.array([(self.mean, 1, 0, math.inf)], dtype=FILTER), count)
+
+    def __call__(self, period: float) -> Counter:
+        return _Filtered(self, period)
+
 
 class _Filtered:
     """The phase is the angle of the states' first harmonic, as a band-pass filter follows it."""
 
-    def __init__(self, harmonic: _Harmonic, period: float) -> None:
-        cells = math.ceil(_CELLS * period * harmonic.frequency / (2 * math.pi))
-        self._setting = harmonic.weights, harmonic.frequency, period, max(cells, _LEAST_CELLS)
-        self._filters = np.array([(harmonic.mean, 1, 0)], dtype=FILTER)
+    def __init__(self, harmonic: Harmonic, period: float) -> None:
+        self._setting = harmonic.weights, harmonic.frequency, period, harmonic.cells(period)
+        self._filters = harmonic.filters(1)
 
     def read(self, integrator: Integrator, first: int, last: int) -> tuple[Array, Array]:
         phases, sizes = np.empty(last - first), np.empty(last - first)
-        filtered_phases(integrator.past, *self._setting, self._filters, first, phases, sizes)
+        filter_past(integrator.past, *self._setting, self._filters, first, phases, sizes)
         return phases, sizes
 
 
@@ -150,7 +163,7 @@ def counter_for(forced: Forced) -> Callable[[float], Counter]:
             'that its symmetries leave alone has a first harmonic. Use level="reduced".'
         )
     weights = first.conj() / orbit.scale / (np.abs(first) ** 2).sum() / FILTER_GAIN
-    return partial(_Filtered, _Harmonic(weights, weights @ orbit.profile.mean(), frequency))
+    return Harmonic(weights, weights @ orbit.profile.mean(), frequency)
 
 
 def _resets_in_a_cycle(forced: Forced) -> int:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from delaycc.analysis.entrainment.rotation_runs import Run, Runs
+from delaycc.analysis.entrainment.rotation_runs import Runs
+from delaycc.engine.arrays import Array
 from delaycc.engine.rotation_numbers import drift, least_period, mean_advance, nearest_denominator
 from delaycc.errors import ConvergenceError, LimitError, ModelError, OutOfRangeError
 
@@ -23,15 +24,17 @@ _LONG = 1024
 _MOST_BEATS = 64
 # The angle of an oscillation that falls below this part of the free cycle counts nothing.
 _LEAST_SIZE = 0.04
-# A slow approach to an orbit looks like a steady slip past it, unless the estimate of the slip
-# changes by less than this part of itself.
-_STEADY_SLIP = 1e-2
+# Near a fraction, a run must slip through every phase of its tongue to feel all of it. After the
+# part s of the way, two averages over it differ by at least this times s² of what it has missed.
+_FELT = 0.3
 # Beats that keep this part of their size over half of a long run do not die out.
 _LASTING = 0.95
 # A free oscillator that repeats to within this many tolerances would pass for a locked one.
 _NEARLY_FREE = 1e3
 # The second run that tells them apart starts this part of the way to the orbit's next copy.
-_OFFSET = 0.1
+OFFSET = 0.1
+# If nothing attracts it, its lead changes by less than this factor.
+_KEPT_LEAD = 2.0
 
 
 class Count(NamedTuple):
@@ -43,26 +46,37 @@ class Count(NamedTuple):
     beats: int = 0
 
 
+class Look(NamedTuple):
+    """A run is judged after so many `periods`. It may be `long` by then, or at its `last` look."""
+
+    periods: int
+    long: bool
+    last: bool
+
+
+def looks(ratio: float) -> list[Look]:
+    count = math.ceil(math.log(_MOST / _FIRST, _GROWTH))
+    lengths = [min(_FIRST * _GROWTH**k, _MOST) for k in range(count + 1)]
+    return [Look(math.ceil(n * max(1.0, ratio)), n >= _LONG, n == _MOST) for n in lengths]
+
+
 def rotation_number(runs: Runs, strength: float, ratio: float, tolerance: float) -> Count:
     """The cycles in each period of the force, for the run that starts on the cycle at phase 0."""
     if strength == 0:
         return Count(1 / ratio, UNLOCKED, 0.0)
-    scale = max(1.0, ratio)
-    most = math.ceil(_MOST * scale)
+    schedule = looks(ratio)
     try:
-        run = runs.start(strength, ratio, 0.0, most)
-        length = float(_FIRST)
-        while True:
-            run.extend(min(math.ceil(length * scale), most))
-            count = _judged(run, tolerance, length >= _LONG, run.periods == most)
+        run = runs.start(strength, ratio, 0.0, schedule[-1].periods)
+        for look in schedule:
+            run.extend(look.periods)
+            count = judged(run.phases, run.sizes, look, tolerance)
             if count is not None:
                 break
-            length *= _GROWTH
-        free_drift = count.beats * abs(count.value - 1 / ratio)
-        if count.status == LOCKED and free_drift < _NEARLY_FREE * tolerance:
-            offset = _OFFSET / count.beats
-            if not _attracts(run, runs.start(strength, ratio, offset, most), offset, count.beats):
-                return _unlocked(mean_advance(run.phases[run.phases.size // 4 :]), tolerance)
+        assert count is not None
+        if may_be_free(count, ratio, tolerance):
+            other = runs.start(strength, ratio, OFFSET / count.beats, run.periods)
+            other.extend(run.periods)
+            count = confirmed(count, run.phases, other.phases, tolerance)
     except OutOfRangeError:
         return Count(math.nan, OUT_OF_RANGE)
     except (ConvergenceError, LimitError, ModelError):
@@ -70,16 +84,22 @@ def rotation_number(runs: Runs, strength: float, ratio: float, tolerance: float)
     return count
 
 
-def _judged(run: Run, tolerance: float, long: bool, last: bool) -> Count | None:
-    """What the run shows, or None if it must go on."""
-    phases = run.phases
+def may_be_free(count: Count, ratio: float, tolerance: float) -> bool:
+    """Whether a run that seems locked would repeat about as closely with no force."""
+    free_drift = count.beats * abs(count.value - 1 / ratio)
+    return count.status == LOCKED and free_drift < _NEARLY_FREE * tolerance
+
+
+def judged(phases: Array, sizes: Array, look: Look, tolerance: float) -> Count | None:
+    """What the readings of a run's counter show, or None if it must go on."""
+    periods, long, last = look
     count = phases.size
-    if count < 0.75 * run.periods:
+    if count < 0.75 * periods:
         # Its spikes have ceased.
         return Count(math.nan, QUENCHED) if long else None
     recent = phases[count - count // 4 :]
     beats = least_period(recent, _MOST_BEATS, tolerance)
-    if run.sizes[count - count // 4 if beats else count // 4 :].min() < _LEAST_SIZE:
+    if sizes[count - count // 4 if beats else count // 4 :].min() < _LEAST_SIZE:
         return Count(math.nan, QUENCHED) if long or beats else None
     if beats:
         return Count(round(recent[beats] - recent[0]) / beats, LOCKED, 0.0, beats)
@@ -94,10 +114,13 @@ def _judged(run: Run, tolerance: float, long: bool, last: bool) -> Count | None:
     beats = nearest_denominator(value, _MOST_BEATS)
     cycles = round(value * beats)
     slip = abs(value - cycles / beats)
-    if slip * beats > tolerance and (error < _STEADY_SLIP * slip or slip * beats * count > 2):
-        return _unlocked(value, error)
-    # The mean is a fraction. The run still nears an orbit, or circles it for ever.
-    if long:
+    if slip * beats > tolerance:
+        error /= min(1.0, _FELT * (slip * beats * count) ** 2)
+        if error < tolerance:
+            return _unlocked(value, error)
+        error = min(error, slip)
+    elif long:
+        # The mean is a fraction. The run still nears an orbit, or circles it for ever.
         earlier = drift(phases[count // 4 : count // 2], cycles, beats, math.inf)
         if drift(recent, cycles, beats, math.inf) > _LASTING * earlier:
             return _unlocked(value, error)
@@ -112,9 +135,10 @@ def _unlocked(value: float, error: float) -> Count:
     return Count(value, UNLOCKED, error)
 
 
-def _attracts(run: Run, other: Run, offset: float, beats: int) -> bool:
-    """Whether another run, which starts a little ahead, does not just keep its lead."""
-    other.extend(run.periods)
-    gaps = run.phases[-beats:] - other.phases[-1]
-    distance = float(np.abs(gaps - np.round(gaps)).min())
-    return not offset / 4 < distance < 4 * offset
+def confirmed(count: Count, phases: Array, others: Array, tolerance: float) -> Count:
+    """A count that `may_be_free` stays locked unless a run that starts ahead keeps its lead."""
+    gaps = phases[-count.beats :] - others[-1]
+    lead = float(np.abs(gaps - np.round(gaps)).min()) * count.beats / OFFSET
+    if 1 / _KEPT_LEAD < lead < _KEPT_LEAD:
+        return _unlocked(mean_advance(phases[phases.size // 4 :]), tolerance)
+    return count

@@ -109,7 +109,7 @@ class FullRuns:
 
     def __init__(self, forced: Forced, rtol: float) -> None:
         self._forced, self._rtol = forced, rtol
-        self._counter = counter_for(forced)
+        self.counter = counter_for(forced)
         self._rates = forced.rate_parameters(forced.copies.rates)
         self._pasts: dict[tuple[float, float], tuple[Past, Array, Array]] = {}
 
@@ -140,7 +140,7 @@ class FullRuns:
         if field.events is not None:
             integrator.resume(waiting_on(frame.orbit, phase * frame.period))
         return Run(
-            integrator, self._counter(period), period, ratio, kicks, forgets=not field.varying
+            integrator, self.counter(period), period, ratio, kicks, forgets=not field.varying
         )
 
     def _history(self, phi: float) -> History:
@@ -243,10 +243,15 @@ def _kicks(
     return Kicks(fractions, code().bind(values), fractions.size, np.empty(0))
 
 
-def _stops(forced: Forced, period: float, periods: int) -> Array | None:
-    """Rows (time, level) at the waveform's jumps and narrow parts, so that no step passes them."""
+def sharp_angles(forced: Forced) -> Array:
+    """The angles at which the waveform jumps or has a narrow part."""
     mesh = forced.waveform.mesh
-    angles = np.append(forced.waveform.breaks, mesh.edges[:-1][mesh.widths < _NARROW])
+    return np.append(forced.waveform.breaks, mesh.edges[:-1][mesh.widths < _NARROW])
+
+
+def _stops(forced: Forced, period: float, periods: int) -> Array | None:
+    """Rows (time, level) at the `sharp_angles`, so that no step passes them."""
+    angles = sharp_angles(forced)
     if not angles.size:
         return None
     times = period * (np.unique(angles % TURN) / TURN + np.arange(periods)[:, None]).ravel()

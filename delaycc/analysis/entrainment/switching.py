@@ -141,7 +141,7 @@ def _repeated(profile: Periodic, count: int) -> Periodic:
 def _critical_mode(
     level: OrbitLevel, profile: Periodic, numbers: Array
 ) -> tuple[Periodic, Periodic]:
-    """The orbit, and on the same mesh the v of unit length with M(0) v = 0, by inverse iteration."""
+    """The orbit, and on its mesh the v of unit length with M(0) v = 0, by inverse iteration."""
     family, scale = level.problem.family, level.problem.scale
     plane = Plane(profile.retimed(0.0, 1.0).map(np.zeros_like), np.eye(numbers.size)[-1])
     kind = MovingNewton if family.kicks is not None or family.layers else Newton

@@ -159,6 +159,17 @@ def _mean_curvature(frame: Frame, sources: Sources, flow: _Flow) -> float:
     return float(rows[:, 0].mean() / 2)
 
 
+def why_no_paths(frame: Frame) -> str:
+    """Why the noisy delay equation cannot be simulated, as a clause, or else an empty string."""
+    if frame.model.events:
+        return "its steps of one size do not locate an event"
+    if frame.orbit.grid.field.neutral:
+        return "a noisy path has no derivative for a neutral term to read"
+    if frame.orbit.trivial > 1:
+        return "a modulated wave has more than one phase to fit"
+    return ""
+
+
 def frequency_shift(frame: Frame, sources: Sources) -> float:
     """The mean of φ' − 1 of the noisy delay equation, to second order in the noise."""
     orbit = frame.orbit
@@ -169,11 +180,12 @@ def frequency_shift(frame: Frame, sources: Sources) -> float:
         "a delay that varies": orbit.grid.field.varying,
         "a nonlinear conserved quantity": not getattr(orbit.conserved, "linear", True),
     }
+    paths = "" if why_no_paths(frame) else ', and so are paths at level="dde"'
     for kind, present in kinds.items():
         if present:
             raise ModelError(
                 'The shift of the mean frequency, which paths at level="reduced" need too, is not '
-                f"supported for a cycle with {kind}. The phase diffusion is."
+                f"supported for a cycle with {kind}. The phase diffusion is{paths}."
             )
     drift = on_cycle(frame.cycle, [sources.drift])
     direct = mean_of(

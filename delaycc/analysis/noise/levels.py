@@ -17,7 +17,7 @@ from delaycc.codegen.fields import lowered
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.field import Field
 from delaycc.engine.integrate.stochastic import Loss, Sampler
-from delaycc.errors import DelayccError
+from delaycc.errors import DelayccError, ModelError
 from delaycc.model.pickling import portable
 from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.system import field_of
@@ -88,6 +88,13 @@ class FullLevel(Level):
         return drift.frequency_shift(self.frame, self.sources)
 
     def sampler(self, start: Array, step: float) -> Sampler:
+        obstacle = drift.why_no_paths(self.frame)
+        if obstacle:
+            raise ModelError(
+                f"Noise cannot be simulated in this model, since {obstacle}. dc.phase_diffusion "
+                "gives the growth of the phase's variance without a simulation."
+            )
+
         def history(sigma: Array) -> Array:
             return self.frame.state(np.full(sigma.shape, start[0]), start[1:], sigma)
 

@@ -171,8 +171,12 @@ class Noise(OfReduction):
         start = np.zeros(1 + self.reduction.modes)
         if initial is not None:
             start = initial_point(frame_of(self.reduction), initial, start.size)
-        step = default_step(self.cycle) if step is None else real(step, "step", 1e-300)
-        phase, rest = simulate_paths(chosen, at, paths, seeds, start, step, executor, progress)
+        step = (
+            default_step(self.cycle, self.diffusion) if step is None else real(step, "step", 1e-300)
+        )
+        phase, rest = simulate_paths(
+            chosen, at, paths, seeds, start, step, self.diffusion, executor, progress
+        )
         seed = cast(int, seeds.entropy)
         return NoisyPaths(
             self.reduction, level, at, phase, rest, chosen.variables, self, seed, step

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -25,20 +26,34 @@ _STEP_TIMES_RATE = 0.05
 _TOO_LONG = 10
 # An interval of a mesh that is a smaller part of the period stands for a jump.
 _SLIVER = 1e-9
+# The default step lets jumps add this part to the phase diffusion, with up to so many in a period.
+_JITTER_SHARE, _MOST_FOR_JUMPS = 0.01, 50_000
 # A piece of work has this many paths, which fill the vector lanes of the steps.
 _PATHS_AT_ONCE = 64
 
 
-def default_step(cycle: Cycle) -> float:
+def default_step(cycle: Cycle, diffusion: float = 0.0) -> float:
+    """A step that follows the cycle, and that finds its jumps well enough for this `diffusion`."""
     equation = solved_cycle(cycle).equation
     layout, mesh = equation.layout, equation.coefficients.mesh
     # A jump is a huge term on a sliver of the mesh, and no rate that a step must follow.
     nodes = mesh.nodes[np.repeat(mesh.widths > _SLIVER * cycle.period, DEGREE)]
     entries = np.abs(equation.at(nodes)) * layout.ratios[:, None]
     fastest = sum_into(layout.rows, entries, layout.scale.size).max()
+    needed = cycle.period * fastest / _STEP_TIMES_RATE
+    if diffusion:
+        for_jumps = math.sqrt(_jitter(cycle, cycle.period) / (_JITTER_SHARE * diffusion))
+        needed = max(needed, min(for_jumps, _MOST_FOR_JUMPS))
     # The steps come in whole hundreds, so that rounding in the rate cannot change a seed's paths.
-    steps = 100 * np.ceil(cycle.period * fastest / _STEP_TIMES_RATE / 100)
+    steps = 100 * np.ceil(needed / 100)
     return float(cycle.period / max(_STEPS_PER_PERIOD, steps))
+
+
+def _jitter(cycle: Cycle, step: float) -> float:
+    """About the phase diffusion that steps add, since each jump falls anywhere within one."""
+    itinerary = solved_cycle(cycle).orbit.itinerary
+    jumps = 0 if itinerary is None else len(itinerary.jumps)
+    return jumps * step**2 / (12 * cycle.period)
 
 
 def simulate_paths(
@@ -48,6 +63,7 @@ def simulate_paths(
     seeds: np.random.SeedSequence,
     start: Array,
     step: float,
+    diffusion: float,
     executor: ExecutorLike | None,
     progress: bool | None,
 ) -> tuple[Array, Array]:
@@ -69,9 +85,15 @@ def simulate_paths(
             f"The step {step:g} is too long for this cycle, so the paths are inaccurate. Leave it "
             f"out, for a step of {default:.3g}."
         )
-    clock = at / level.clock_rate(step)
     # What the level refuses is refused here, and its equations are derived once for all threads.
     level.sampler(start, step)
+    jitter = _jitter(variables.frame.cycle, step)
+    if jitter > _TOO_LONG * _JITTER_SHARE * diffusion > 0:
+        warn(
+            f"Steps of {step:.3g} do not locate the cycle's jumps, which adds about "
+            f"{jitter / diffusion:.0%} to the variance of the phase. Take a shorter step."
+        )
+    clock = at / level.clock_rate(step)
     draw = partial(_draw, level, times, at, clock, start, step)
     draw_size = min(batch, _PATHS_AT_ONCE)
     streams = seeds.spawn(paths)
