@@ -24,6 +24,7 @@ from .analysis.entrainment import Entrainment as Entrainment
 from .analysis.entrainment import entrain as entrain
 from .analysis.entrainment.branches import Branches as Branches
 from .analysis.entrainment.branches import LockedBranch as LockedBranch
+from .analysis.entrainment.locked_curves import LockedCurve as LockedCurve
 from .analysis.entrainment.plane import Nullclines as Nullclines
 from .analysis.entrainment.states import LockedState as LockedState
 from .analysis.entrainment.states import LockedStates as LockedStates

@@ -45,6 +45,11 @@ KINDS = {
     "locked_state": ("entrainment.locked_states(0.02, 1, 'reduced')[0]", "it.maximum"),
     "branches": ("entrainment.branches(0.02, (0.9, 1.1))", "it.folds"),
     "locked_branch": ("branches[0]", "it.ratio"),
+    "locked_curve": (
+        "dc.continue_bifurcation(entrainment.branches(0.02, (0.9, 1.1), 'dde').special[0], "
+        "'strength', (0.0199, 0.02))",
+        "it['ratio']",
+    ),
     "tongue": ("entrainment.tongue([0.01, 0.02], (0.9, 1.1))", "it.strengths"),
     "coupling": ("dc.couple(reduction, {'x': dc.other('x')(t)})", "it.interaction(1.0)"),
     "locked_pair": ("coupling.locked_states(0.01, 'averaged')[0]", "it.exponents"),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import reprlib
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -17,6 +17,13 @@ from delaycc.analysis.bifurcations.equilibrium_curves import (
 from delaycc.analysis.bifurcations.orbit_curves import CycleCurve
 from delaycc.analysis.bifurcations.special import SpecialPoint, special_point
 from delaycc.analysis.bifurcations.varying import ON_BOUND, bounds_about
+from delaycc.analysis.entrainment.locked_curves import (
+    LockedCurve,
+    as_equilibrium,
+    locked_curve,
+    strength_bounds,
+)
+from delaycc.analysis.entrainment.states import LockedState
 from delaycc.analysis.progress import progress_bar
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches.continuation import CLOSED, FOLD, STALLED
@@ -188,14 +195,30 @@ class BifurcationCurve(Branch):
         return html_table(f"BifurcationCurve: {self._extent()}", rows, head)
 
 
-@one_blas_thread()
+@overload
 def continue_bifurcation(
     point: SpecialPoint,
     parameter: ParameterKey,
     bounds: Sequence[float],
     *,
     progress: bool | None = None,
-) -> BifurcationCurve:
+) -> BifurcationCurve: ...
+@overload
+def continue_bifurcation(
+    point: LockedState,
+    parameter: ParameterKey,
+    bounds: Sequence[float],
+    *,
+    progress: bool | None = None,
+) -> BifurcationCurve | LockedCurve: ...
+@one_blas_thread()
+def continue_bifurcation(
+    point: SpecialPoint | LockedState,
+    parameter: ParameterKey,
+    bounds: Sequence[float],
+    *,
+    progress: bool | None = None,
+) -> BifurcationCurve | LockedCurve:
     """Follow a bifurcation both ways in two parameters: that of its branch, and a second one.
 
     The curve passes turning points in either parameter, and may close. One that stops early gives
@@ -203,9 +226,9 @@ def continue_bifurcation(
 
     Parameters
     ----------
-    point : SpecialPoint
+    point : SpecialPoint or LockedState
         A Hopf point, a fold, a period doubling or a torus point, from the `special` of a branch of
-        equilibria or of cycles.
+        equilibria, of cycles or of locked states. For the last, the second parameter is "strength".
     parameter : str or Symbol
         The second parameter, which may be a delay.
     bounds : (float, float)
@@ -215,8 +238,9 @@ def continue_bifurcation(
 
     Returns
     -------
-    BifurcationCurve
-        The points in order, with those of codimension two in `special`.
+    BifurcationCurve or LockedCurve
+        The points in order, with those of codimension two in `special`. A `LockedCurve`, which is
+        that of a locked state whose level is not "averaged", names them in its `kinds`.
 
     Raises
     ------
@@ -234,6 +258,12 @@ def continue_bifurcation(
     >>> round(continue_bifurcation(hopf, "beta", (1.5, 3)).at(2.5)[0], 10)
     0.361739471
     """
+    if isinstance(point, LockedState):
+        bounds = strength_bounds(point, parameter, bounds)
+        if point.level != "averaged":
+            with progress_bar(progress, "continuation") as bar:
+                return locked_curve(point, bounds, bar.update)
+        point, parameter = as_equilibrium(point)
     _require_curve(point)
     system = point.system
     name = system.model.parameter(parameter).name

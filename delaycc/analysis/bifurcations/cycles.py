@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
+from typing import overload
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from delaycc.analysis.bifurcations.branch import Branch, special_rows
 from delaycc.analysis.bifurcations.cycle_rows import Row, error_at, exponents_at, row_at
 from delaycc.analysis.bifurcations.special import SpecialPoint, special_point
 from delaycc.analysis.bifurcations.varying import Varying, bounds_about
+from delaycc.analysis.entrainment.branches import LockedBranch
+from delaycc.analysis.entrainment.states import LockedState
+from delaycc.analysis.entrainment.switching import born_locked_branch
 from delaycc.analysis.progress import progress_bar
 from delaycc.engine.arrays import Array, cached, frozen
 from delaycc.engine.branches.births import CyclePoint
@@ -145,7 +149,17 @@ class CycleBranch(Branch):
         return html_table(f"CycleBranch: {self._extent()}", rows, head)
 
 
-@one_blas_thread()
+@overload
+def continue_cycle(
+    cycle: LockedState,
+    parameter: ParameterKey,
+    bounds: Sequence[float],
+    *,
+    modes: int | None = None,
+    order: int = 3,
+    progress: bool | None = None,
+) -> LockedBranch: ...
+@overload
 def continue_cycle(
     cycle: CycleLike | SpecialPoint,
     parameter: ParameterKey,
@@ -154,7 +168,17 @@ def continue_cycle(
     modes: int | None = None,
     order: int = 3,
     progress: bool | None = None,
-) -> CycleBranch:
+) -> CycleBranch: ...
+@one_blas_thread()
+def continue_cycle(
+    cycle: CycleLike | SpecialPoint | LockedState,
+    parameter: ParameterKey,
+    bounds: Sequence[float],
+    *,
+    modes: int | None = None,
+    order: int = 3,
+    progress: bool | None = None,
+) -> CycleBranch | LockedBranch:
     """Follow a cycle both ways, through folds, while a parameter stays within bounds.
 
     Folds, period doublings, torus points and branch points are located, and so is the Hopf point
@@ -166,7 +190,8 @@ def continue_cycle(
     cycle : Cycle, SpecialPoint, or anything that `limit_cycle` takes
         The cycle to start from, stable or not. From a Hopf point, a period doubling or a branch
         point, the branch that is born there is followed, and begins with that point. If it crosses
-        a branch point to both sides of the parameter, the point is in its middle.
+        a branch point to both sides of the parameter, the point is in its middle. The same holds
+        for a `LockedState` of these kinds, whose parameter is "ratio".
     parameter : str or Symbol
         The parameter to vary, which may be a delay.
     bounds : (float, float)
@@ -181,7 +206,7 @@ def continue_cycle(
 
     Returns
     -------
-    CycleBranch
+    CycleBranch or LockedBranch
         The cycles in order along the branch, with their bifurcations.
 
     Raises
@@ -200,6 +225,8 @@ def continue_cycle(
     >>> continue_cycle("hutchinson", "r", (1, 2)).hopf_points.round(10)
     array([1.57079633])
     """
+    if isinstance(cycle, LockedState):
+        return born_locked_branch(cycle, parameter, bounds)
     limits.require(whole(order, "order", 1), limits.ORDER, "orders of the series", "Ask for less.")
     modes = None if modes is None else whole(modes, "modes", 0)
     with progress_bar(progress, "continuation") as bar:

@@ -14,7 +14,7 @@ import numpy as np
 
 from delaycc.analysis.entrainment.levels.full import FullLevel
 from delaycc.analysis.entrainment.problem import LockingProblem
-from delaycc.analysis.entrainment.rotation_number import LOCKED, rotation_number
+from delaycc.analysis.entrainment.rotation_number import LOCKED, first_verdict
 from delaycc.analysis.entrainment.rotation_runs import FullRuns
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches.continuation import CLOSED, FOLD, Curve, Point
@@ -33,8 +33,10 @@ _MOST_STEPS, _FARTHEST = 5, 0.4
 _CLEARLY_STABLE = 0.999
 # Simulations must lock at these parts of the way across the tongue, and not at those.
 _INSIDE, _OUTSIDE = (0.25, 0.7), (-0.3, 1.3)
-# Their rotation numbers have this tolerance.
-_TOLERANCE = 1e-5
+# Their phases must repeat to this part of the tongue's width, and their steps have that tolerance.
+_REPEATS, _RTOL = 0.01, 1e-6
+# Steps end on the force's jumps for this many periods. Later ones have to find them.
+_PERIODS = 2048
 
 
 class _Fold(NamedTuple):
@@ -52,7 +54,7 @@ class Edges:
 
     def __init__(self, problem: LockingProblem, curves: list[list[_Fold]]) -> None:
         self._problem, self._curves = problem, curves
-        self._runs = FullRuns(problem.forced, _TOLERANCE / 10)
+        self._runs = FullRuns(problem.forced, _RTOL)
 
     @classmethod
     def of(
@@ -81,19 +83,19 @@ class Edges:
             with np.errstate(all="ignore"):
                 for curve in self._curves:
                     curve.append(_solved(level, curve[-_REMEMBERED:]))
+                low, high = (float(curve[-1].numbers[-1]) for curve in self._curves)
+                agreed = low < high and self._simulations_agree(level.strength, low, high)
         except (ConvergenceError, LimitError):
             return None
-        low, high = (float(curve[-1].numbers[-1]) for curve in self._curves)
-        if low < high and self._simulations_agree(level.strength, low, high):
-            return low, high
-        return None
+        return (low, high) if agreed else None
 
     def _simulations_agree(self, strength: float, low: float, high: float) -> bool:
         cycles, beats = self._problem.forced.locking
 
         def locks(share: float) -> bool:
             ratio = max(low + share * (high - low), low / 2)
-            count = rotation_number(self._runs, strength, ratio, _TOLERANCE)
+            run = self._runs.start(strength, ratio, 0.0, _PERIODS)
+            count = first_verdict(run, _REPEATS * (high - low) * cycles / beats / high)
             return (count.status, count.beats, count.value) == (LOCKED, beats, cycles / beats)
 
         return all(map(locks, _INSIDE)) and not any(map(locks, _OUTSIDE))

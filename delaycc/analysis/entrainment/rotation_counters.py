@@ -16,17 +16,20 @@ from delaycc.engine.integrate.integrator import Integrator
 from delaycc.engine.integrate.past import states_at
 from delaycc.engine.periodic.landmarks import fine_times
 from delaycc.engine.rotation_numbers import FILTER, FILTER_GAIN, filter_past, spike_times
+from delaycc.engine.switched.layers import sharpness
 from delaycc.errors import ModelError
 from delaycc.stages.cycle import solved_cycle
 from delaycc.stages.simulation import simulate
 
 # The filter takes at least this many means in a cycle, and the second number in a force's period.
 _CELLS, _LEAST_CELLS = 8, 2
-# A state spikes if its higher harmonics hold this part of its variance. It does so all or none if
-# the cycle's multipliers are below the second number.
-_SPIKY, _ALL_OR_NONE = 0.25, 0.1
+# A state spikes if its higher harmonics hold the first part of its variance, or the second
+# on a cycle that is steeper than a sine by the third number.
+_SPIKY, _SQUARE, _STEEP = 0.25, 0.05, 2.0
+# Its spikes are all or none if the cycle's multipliers are below this.
+_ALL_OR_NONE = 0.1
 # A spike counts at the second of these parts of its height, after a return to the first.
-_RESET, _THRESHOLD = 0.3, 0.55
+_RESET, _THRESHOLD = 0.25, 0.45
 # A state whose first harmonic is below this part of its unit does not show the cycle.
 _VISIBLE = 1e-3
 # A run is read this part of a period early, which is before any kick.
@@ -142,20 +145,25 @@ def counter_for(forced: Forced) -> Callable[[float], Counter]:
     if copies.winds:
         return partial(Angle, _winding_weights(forced, fixed))
 
-    times = np.append(fine_times(orbit.profile), frame.period)
-    values = orbit.profile(times)
+    values = orbit.profile(np.sort(fine_times(orbit.profile)))
     mesh = orbit.profile.mesh
     deviations = (orbit.profile(mesh.nodes) - orbit.profile.mean()) / orbit.scale
     frequency = 2 * np.pi / frame.period
     first = fixed * ((mesh.weights * np.exp(-1j * frequency * mesh.nodes)) @ deviations)
     if has_resets(frame) and _resets_in_a_cycle(forced) == 1:
         return _Resets
+    for state in np.flatnonzero(forced.deep).tolist():
+        # The height of an outbreak is exponential in the force, but each one passes the mean.
+        mean = float(orbit.profile.mean()[state])
+        if _spike_levels(values[:, state], mean):
+            return partial(_Spikes, state, _RESET * mean, mean)
     others = solved_cycle(frame.cycle).multipliers.values[orbit.unit_multipliers :]
     if np.abs(others).max(initial=0) < _ALL_OR_NONE:
         higher = 1 - 2 * np.abs(first) ** 2 / (mesh.weights @ deviations**2 + 1e-300)
+        least = _SQUARE if sharpness(orbit.profile, orbit.scale) > _STEEP else _SPIKY
         for state in np.argsort(-higher).tolist():
             levels = _spike_levels(values[:, state], float(orbit.profile.mean()[state]))
-            if levels and higher[state] > _SPIKY and abs(first[state]) > _VISIBLE:
+            if levels and higher[state] > least and abs(first[state]) > _VISIBLE:
                 return partial(_Spikes, state, *levels)
     if np.abs(first).max() < _VISIBLE:
         raise ModelError(

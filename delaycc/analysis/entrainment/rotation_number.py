@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from delaycc.analysis.entrainment.rotation_runs import Runs
+from delaycc.analysis.entrainment.rotation_runs import Run, Runs
 from delaycc.engine.arrays import Array
 from delaycc.engine.rotation_numbers import drift, least_period, mean_advance, nearest_denominator
 from delaycc.errors import ConvergenceError, LimitError, ModelError, OutOfRangeError
@@ -64,15 +64,9 @@ def rotation_number(runs: Runs, strength: float, ratio: float, tolerance: float)
     """The cycles in each period of the force, for the run that starts on the cycle at phase 0."""
     if strength == 0:
         return Count(1 / ratio, UNLOCKED, 0.0)
-    schedule = looks(ratio)
     try:
-        run = runs.start(strength, ratio, 0.0, schedule[-1].periods)
-        for look in schedule:
-            run.extend(look.periods)
-            count = judged(run.phases, run.sizes, look, tolerance)
-            if count is not None:
-                break
-        assert count is not None
+        run = runs.start(strength, ratio, 0.0, looks(ratio)[-1].periods)
+        count = first_verdict(run, tolerance)
         if may_be_free(count, ratio, tolerance):
             other = runs.start(strength, ratio, OFFSET / count.beats, run.periods)
             other.extend(run.periods)
@@ -82,6 +76,16 @@ def rotation_number(runs: Runs, strength: float, ratio: float, tolerance: float)
     except (ConvergenceError, LimitError, ModelError):
         return Count(math.nan, FAILED)
     return count
+
+
+def first_verdict(run: Run, tolerance: float) -> Count:
+    """Carry a run on until it can be judged."""
+    for look in looks(run.ratio):
+        run.extend(look.periods)
+        count = judged(run.phases, run.sizes, look, tolerance)
+        if count is not None:
+            return count
+    raise AssertionError("The last look always gives a verdict.")
 
 
 def may_be_free(count: Count, ratio: float, tolerance: float) -> bool:

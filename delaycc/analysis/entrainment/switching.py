@@ -24,7 +24,7 @@ from delaycc.analysis.entrainment.states import (
     solution_of,
 )
 from delaycc.engine.arrays import Array
-from delaycc.engine.branches.births import odd_amplitude, odd_part
+from delaycc.engine.branches.births import keeps_odd_part, odd_amplitude
 from delaycc.engine.branches.continuation import CLOSED, Curve, Gap, Point, between, trace
 from delaycc.engine.branches.crossings import CrossingOrbits
 from delaycc.engine.branches.kicked import KickedOrbits
@@ -32,7 +32,6 @@ from delaycc.engine.branches.orbits import OrbitWithTangent
 from delaycc.engine.branches.phased import PhasedOrbits
 from delaycc.engine.branches.pieces import with_bifurcations
 from delaycc.engine.branches.stability import BRANCH_POINT, PERIOD_DOUBLING
-from delaycc.engine.periodic.mesh import Mesh
 from delaycc.engine.periodic.newton import Newton
 from delaycc.engine.periodic.orbits import Plane
 from delaycc.engine.periodic.piecewise import Periodic
@@ -45,7 +44,9 @@ _FIRST_STEP = 4e-3
 
 
 @one_blas_thread()
-def born_branch(state: LockedState, parameter: object, bounds: Sequence[float]) -> LockedBranch:
+def born_locked_branch(
+    state: LockedState, parameter: object, bounds: Sequence[float]
+) -> LockedBranch:
     """`continue_cycle` for a locked state. A doubled state has twice the cycles and the periods."""
     span = checked_ratios(bounds)
     _require_start(state, parameter, span)
@@ -117,7 +118,10 @@ def _first_points(state: LockedState, old: Level, level: Level) -> list[Point[An
     numbers = level.numbers(state.ratio)
     if state.kind == PERIOD_DOUBLING:
         orbit = old.solve(solution, state.ratio).solution.orbit
-        profile, numbers = _repeated(orbit.profile, level.beats // old.beats), orbit.numbers
+        if level.beats != 2 * old.beats:
+            # With a negative multiplier, the reduced orbit has twice its period already.
+            raise ArgumentError('This doubling cannot be followed at its level. Use level="dde".')
+        profile, numbers = orbit.profile.doubled(), orbit.numbers
     else:
         profile = solution.path
     profile, mode_profile = _critical_mode(level, profile, numbers)
@@ -128,14 +132,6 @@ def _first_points(state: LockedState, old: Level, level: Level) -> list[Point[An
         direction = Periodic(profile.mesh, series), np.zeros_like(numbers)
         points.append(level.problem.start(guess, numbers, direction))
     return points
-
-
-def _repeated(profile: Periodic, count: int) -> Periodic:
-    """The same function, as one of `count` times its period."""
-    edges = profile.mesh.edges
-    starts = (edges[:-1] + profile.period * np.arange(count)[:, None]).ravel()
-    mesh = Mesh(np.append(starts, edges[0] + count * profile.period))
-    return Periodic(mesh, np.concatenate([profile.series] * count))
 
 
 def _critical_mode(
@@ -163,11 +159,7 @@ def _arm(level: Level, start: Point[Any], span: tuple[float, float], kind: str) 
         assert isinstance(level, OrbitLevel)
         problem, scale = _Doubled(level), level.problem.scale
         least = odd_amplitude(start.solution, scale) / 2
-        if least > _FIRST_STEP / 4:
-            limits[PERIOD_DOUBLING] = lambda point: odd_amplitude(point.solution, scale) - least
-        else:
-            # A reduced orbit with a negative multiplier was solved over twice its period already.
-            raise ArgumentError('This doubling cannot be followed at its level. Use level="dde".')
+        limits[PERIOD_DOUBLING] = lambda point: odd_amplitude(point.solution, scale) - least
     curve = trace(problem, start, limits, level.steps, both=False, bifurcations=False)
     return with_bifurcations(level, curve)
 
@@ -179,12 +171,9 @@ class _Doubled:
     level: OrbitLevel
 
     def advance(self, point: Point[OrbitWithTangent], step: float) -> Point[OrbitWithTangent]:
-        new = self.level.advance(point, step)
-        mesh, scale = point.solution.profile.mesh, self.level.problem.scale
-        before, after = (odd_part(p.solution.orbit.profile, mesh, scale) for p in (point, new))
-        if before @ after <= before @ before / 10:
+        if not keeps_odd_part(point.solution, step, self.level.problem.scale):
             raise ConvergenceError("The step passes the end of the branch.")
-        return new
+        return self.level.advance(point, step)
 
     def reverse(self, point: Point[OrbitWithTangent]) -> Point[OrbitWithTangent]:
         return self.level.reverse(point)
