@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from matplotlib.figure import Figure
+from scipy.special import mathieu_a, mathieu_b
 
 import delaycc as dc
 from delaycc import t
@@ -166,6 +167,18 @@ def test_a_pitchfork_gives_one_of_its_halves():
     branch = dc.continue_cycle(point, "a", (-0.1, 0.09), modes=0)
     assert branch.ends == ("branch point", "high")
     assert abs(branch.maximum[-1, 2]) == close(0.3)
+
+
+def test_a_torus_curve_passes_and_ends_at_the_resonances_of_mathieus_equation():
+    u = sp.Function("u")
+    spring = {v: u(t), u: -(b + 0.1 * x(t)) * v(t) + (a - b) * u(t) - v(t) ** 3}
+    history = {x: 1, y: 0, v: 0, u: 0}
+    model = dc.Model(CIRCLE | spring, parameters={a: 0.08, b: 0.09}, history=history)
+    point = first(dc.continue_cycle(model, "a", (0.08, 0.1), modes=0), "torus")
+    curve = dc.continue_bifurcation(point, "b", (-0.1, 0.5))
+    assert [one.kind for one in curve.special] == [f"1:{n} resonance" for n in (1, 4, 3, 2)]
+    assert curve["a"] == close(curve["b"])
+    assert curve["b"][[0, -1]] == close([mathieu_a(0, 0.2) / 4, mathieu_b(1, 0.2) / 4])
 
 
 def test_bad_requests(hopf, cycles):

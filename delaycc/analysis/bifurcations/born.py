@@ -137,8 +137,9 @@ def _from_cycle(
 
 def _sizes(orbits: Sequence[Orbit]) -> Array:
     """A large change in each state. One that a symmetry holds at 0 may move on the new branch."""
-    sizes = np.max([state_sizes(orbit.profile, None) for orbit in orbits], axis=0)
-    return np.where(sizes > _AT_REST * sizes.max(), sizes, sizes.max())
+    sizes: Array = np.max([state_sizes(orbit.profile, None) for orbit in orbits], axis=0)
+    sizes[sizes <= _AT_REST * sizes.max()] = sizes.max()
+    return sizes
 
 
 def _from_equilibrium(state: Array, frequency: float, varying: Varying) -> _Birth:

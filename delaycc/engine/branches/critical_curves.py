@@ -56,7 +56,8 @@ def follow_critical(
     That parameter is monotonic between points, but the points at which it turns have no name.
     """
     orbit = start.solution.orbit
-    limits = {**within(low, high), **_limits(problem, start.solution)}
+    limits: dict[str, Callable[[Point[CriticalOrbit]], float]] = dict(within(low, high))
+    limits |= _limits(problem, start.solution)
     if has_birth(orbit):
         problem = _Shrinking(problem.space, problem.kind, problem.tick)
         scale = problem.space.scale
