@@ -68,7 +68,7 @@ class LieSeries:
         self._basis = bigraded(small, amplitudes)
         along_phase = self._multiplication(phase_rate)
         along_angle = self._multiplication(slow_rates[..., 0])
-        along_amplitudes = np.diag(decay.ravel())[None]
+        along_amplitudes = np.zeros_like(along_angle)
         for j in range(amplitudes.variables):
             factor = self._multiplication(slow_rates[..., 1 + j])
             blocks = factor.reshape(*factor.shape[:2], len(small), len(amplitudes))
@@ -80,10 +80,12 @@ class LieSeries:
         self.terms[0] = states
         for j in range(1, 1 + length):
             before = self.terms[j - 1]
-            change = _times(along_phase, torus.by_phase(before))
-            change += _times(along_angle, torus.by_angle @ before)
-            if amplitudes.variables or decay.any():
-                change += _times(along_amplitudes, before)
+            change = self._times(along_phase, torus.by_phase(before))
+            change += self._times(along_angle, torus.by_angle @ before)
+            if amplitudes.variables:
+                change += self._times(along_amplitudes, before)
+            if decay.any():
+                change += decay.ravel() * before
             if j == 1 and winding_rates is not None:
                 change[:, 0] += np.multiply.outer(winding_rates, along_phase[..., 0])
             np.divide(change, j, out=self.terms[j])
@@ -95,6 +97,20 @@ class LieSeries:
         matrices = np.zeros((*flat.shape, flat.shape[1]), dtype=flat.dtype)
         matrices[:, target, right] = flat[:, left]
         return matrices
+
+    def _times(self, matrices: Array, states: Array) -> Array:
+        """Each angle's matrix applied to the terms of the states at that angle.
+
+        The slow rates vanish with the drive, so each degree in it takes only from lower ones.
+        """
+        flat = states.reshape(math.prod(states.shape[:3]), *states.shape[3:]).swapaxes(0, 1)
+        result = np.zeros(states.shape, states.dtype)
+        out, count = result.reshape(-1, *states.shape[3:]).swapaxes(0, 1), len(self._amplitudes)
+        for degree in range(1, self._small.order + 1):
+            terms = self._small.of_degree(degree)
+            first, end = terms.start * count, terms.stop * count
+            np.matmul(flat[..., :first], matrices[:, first:end, :first].mT, out=out[..., first:end])
+        return result
 
     def read(self, grid: GridField, angles: Array, unit: int, chosen: Array, lags: Array) -> Array:
         """The `chosen` taps of one oscillator, as (taps, terms, angles × nodes).
@@ -160,11 +176,3 @@ class LieSeries:
         count = len(self._amplitudes)
         order = np.add.outer(count * np.arange(len(self._small)), exchanged(self._amplitudes))
         return self.terms[..., -angles, :][..., order.ravel()]
-
-
-def _times(matrices: Array, states: Array) -> Array:
-    """Each angle's matrix applied to the terms of the states at that angle."""
-    flat = states.reshape(math.prod(states.shape[:3]), *states.shape[3:])
-    result = np.empty_like(flat)
-    np.matmul(flat.swapaxes(0, 1), matrices.swapaxes(1, 2), out=result.swapaxes(0, 1))
-    return result.reshape(states.shape)
