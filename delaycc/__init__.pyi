@@ -20,6 +20,9 @@ from .analysis.coupling.result import Network as Network
 from .analysis.coupling.result import NetworkTrajectory as NetworkTrajectory
 from .analysis.coupling.result import PairBranches as PairBranches
 from .analysis.coupling.synchrony import Synchrony as Synchrony
+from .analysis.coupling.unequal import UnequalCoupling as UnequalCoupling
+from .analysis.coupling.unequal_pair import PairTrajectory as PairTrajectory
+from .analysis.coupling.unequal_pair import UnequalPair as UnequalPair
 from .analysis.entrainment import Entrainment as Entrainment
 from .analysis.entrainment import entrain as entrain
 from .analysis.entrainment.branches import Branches as Branches

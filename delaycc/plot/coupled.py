@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import reprlib
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,8 @@ import numpy as np
 
 from delaycc.analysis.bifurcations.branch import special_rows
 from delaycc.analysis.coupling.result import Coupling, NetworkTrajectory, PairBranches, psi_symbol
+from delaycc.analysis.coupling.unequal import UnequalCoupling
+from delaycc.analysis.coupling.unequal_pair import PairTrajectory
 from delaycc.errors import ArgumentError
 from delaycc.plot.style import axes, label
 
@@ -25,14 +28,15 @@ def _require(result: object, attribute: str, source: str) -> None:
         raise ArgumentError(f"This plot needs the result of {source}, not {reprlib.repr(result)}.")
 
 
-def interaction(coupling: Coupling, ax: Axes | None = None) -> Axes:
+def interaction(coupling: Coupling | UnequalCoupling, ax: Axes | None = None) -> Axes:
     """H(ψ), and H(−ψ) − H(ψ), the rate of a pair's phase difference at unit strength.
 
     Where that falls through zero, a weakly coupled pair with a positive strength locks.
+    Unequal units have an H each, and lock where the strength times that rate cancels the detuning.
 
     Parameters
     ----------
-    coupling : Coupling
+    coupling : Coupling or UnequalCoupling
         The result of `couple`.
     ax : matplotlib.axes.Axes, optional
         Where to draw, by default in a new figure.
@@ -50,12 +54,20 @@ def interaction(coupling: Coupling, ax: Axes | None = None) -> Axes:
     """
     _require(coupling, "interaction", "dc.couple")
     ax = axes(ax)
-    name = label(psi_symbol(coupling))
     psi = np.linspace(0, coupling.period, 801)
     values = coupling.interaction(psi)
     ax.axhline(0, color="0.7", linewidth=0.8)
-    ax.plot(psi, values, label=f"$H$({name})")
-    ax.plot(psi, values[::-1] - values, "--", label=f"$H$(−{name}) − $H$({name})")
+    if isinstance(coupling, UnequalCoupling):
+        name = r"$\psi$"
+        ratio = 1 + coupling.detuning
+        second = ratio * coupling.interaction(-psi / ratio, unit=1)
+        ax.plot(psi, values, label="effect on unit 0")
+        ax.plot(psi, second, label="effect on unit 1")
+        ax.plot(psi, second - values, "--", label=f"effect on {name}")
+    else:
+        name = label(psi_symbol(coupling))
+        ax.plot(psi, values, label=f"$H$({name})")
+        ax.plot(psi, values[::-1] - values, "--", label=f"$H$(−{name}) − $H$({name})")
     ax.set(xlabel=f"phase difference {name}", ylabel="rate", xlim=(0, coupling.period))
     ax.legend()
     return ax
@@ -95,9 +107,10 @@ def pair_branches(
         if show == "frequency":
             curves = [branch.frequency]
         else:
-            share = branch.phase_difference / branches.coupling.period
-            # The states in phase are drawn at both 0 and T.
-            curves = [share] if share.any() else [share, share + 1]
+            share = np.unwrap(branch.phase_difference / branches.coupling.period, period=1)
+            # A branch that passes 0 comes in again at T, and the states in phase are at both.
+            turns = range(math.ceil(-share.max()), math.floor(1 - share.min()) + 1)
+            curves = [share + turn for turn in turns]
         special = special_rows(branch)
         for curve in curves:
             for stable, rows in branch.stretches():
@@ -106,7 +119,11 @@ def pair_branches(
                 ax.plot(branch.values[rows], curve[rows], style, linewidth=width, label=legend)
                 named.add(name)
             ax.plot(branch.values[special], curve[special], "ko", markersize=3.5)
-    over = branches.over if branches.over in ("strength", "delay") else label(branches.over)
+    over = (
+        branches.over
+        if branches.over in ("strength", "delay", "detuning")
+        else label(branches.over)
+    )
     ax.set(xlabel=over, ylabel=show.replace("_", " "), xlim=branches.span)
     if show != "frequency":
         ax.set_yticks(list(_FRACTIONS), list(_FRACTIONS.values()))
@@ -115,13 +132,13 @@ def pair_branches(
     return ax
 
 
-def order_parameter(trajectory: NetworkTrajectory, ax: Axes | None = None) -> Axes:
+def order_parameter(trajectory: NetworkTrajectory | PairTrajectory, ax: Axes | None = None) -> Axes:
     """The order parameter of a network's run over time. Runs on one `ax` are named by level.
 
     Parameters
     ----------
-    trajectory : NetworkTrajectory
-        The result of `Network.simulate`.
+    trajectory : NetworkTrajectory or PairTrajectory
+        The result of `Network.simulate` or `UnequalPair.simulate`.
     ax : matplotlib.axes.Axes, optional
         Where to draw, by default in a new figure.
 

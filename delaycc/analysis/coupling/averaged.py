@@ -21,7 +21,6 @@ from delaycc.analysis.coupling.export import (
 from delaycc.analysis.coupling.graphs import Graph
 from delaycc.analysis.coupling.interaction import Interaction
 from delaycc.analysis.coupling.level import InitialValueProblem, Level
-from delaycc.analysis.coupling.pairs import LockedPair, locked_pair
 from delaycc.analysis.coupling.synchrony import InPhase
 from delaycc.analysis.coupling.wiring import phase_field
 from delaycc.analysis.variables import Phases
@@ -52,48 +51,36 @@ def check_detuning(graph: Graph) -> None:
         )
 
 
+def check_averaging(interaction: Interaction, strength: float, edge_delay: float = 0.0) -> None:
+    """Warn if H may not describe what a unit gets at this total strength."""
+    if interaction.has_jumps:
+        warn(
+            "The cycle has jumps, so H may have a corner where the units jump together. The "
+            "exponent of a state there is a mean of the two sides, and may depend on the order "
+            'of the jumps. Compare with level="dde".'
+        )
+    delay = interaction.delay + edge_delay
+    slip = abs(strength) * interaction.rate * delay
+    if slip > _SMALL_SLIP:
+        warn(
+            f"The averaged equations treat the coupling's delay {delay:.4g} as a phase "
+            f"shift, which holds only while strength × delay is small. Here the coupling moves "
+            f'a phase by up to {slip:.2g} radians within the delay. Use level="reduced" or '
+            '"dde", which keep the delay.'
+        )
+
+
 class AveragedLevel(Level):
     def __init__(self, interaction: Interaction) -> None:
         self.interaction = interaction
         self.variables = Phases(interaction.frame)
 
-    def check_strength(self, strength: float, edge_delay: float = 0.0) -> None:
-        if self.interaction.frame.orbit.itinerary is not None:
-            warn(
-                "The cycle has jumps, so H may have a corner where the units jump together. The "
-                "exponent of a state there is a mean of the two sides, and may depend on the order "
-                'of the jumps. Compare with a simulation at level="dde".'
-            )
-        delay = self.interaction.delay + edge_delay
-        slip = abs(strength) * self.interaction.rate * delay
-        if slip > _SMALL_SLIP:
-            warn(
-                f"The averaged equations treat the coupling's delay {delay:.4g} as a phase "
-                f"shift, which holds only while strength × delay is small. Here the coupling moves "
-                f'a phase by up to {slip:.2g} radians within the delay. Use level="reduced" or '
-                '"dde", which keep the delay.'
-            )
+    def check_strength(self, strength: float) -> None:
+        check_averaging(self.interaction, strength)
 
     def check_network(self, graph: Graph) -> None:
-        self.check_strength(graph.largest_input, graph.longest_delay)
+        check_averaging(self.interaction, graph.largest_input, graph.longest_delay)
         check_detuning(graph)
-
-    def locked_states(self, strength: float) -> list[LockedPair]:
-        """The rest points of ψ' = K (H(−ψ) − H(ψ))."""
-        roots, even = self.interaction.locked_differences()
-        if even:
-            warn(
-                "The interaction function is even, so the averaged pair keeps any phase "
-                'difference. Only 0 and half a period are listed. Use level="reduced" or "dde" to '
-                "tell them apart."
-            )
-        states = []
-        for psi in roots:
-            rate = 0.0 if even else -strength * self.interaction.slope(np.array([psi, -psi])).sum()
-            period = _locked_period(self.interaction, strength, psi)
-            exponents = np.array([rate], dtype=complex)
-            states.append(locked_pair(self.interaction.period, psi, period, exponents))
-        return states
 
     def in_phase(self, total: float) -> InPhase:
         return _AveragedInPhase(self.interaction, total)

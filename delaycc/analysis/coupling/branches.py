@@ -1,4 +1,4 @@
-"""The locked states of a pair along its strength, its delay or a parameter of the coupling."""
+"""The locked states of a pair along its strength, its detuning or a number in its coupling."""
 
 from __future__ import annotations
 
@@ -6,28 +6,37 @@ import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import sympy as sp
 
 from delaycc.analysis.bifurcations.branch import Branch
-from delaycc.analysis.coupling.interaction import Interaction
 from delaycc.analysis.coupling.motifs import OUT_OF_RANGE
 from delaycc.analysis.coupling.orbits import STRENGTH, Motif
-from delaycc.analysis.coupling.pairs import phase_difference, same_state
-from delaycc.analysis.coupling.stability import linearized, turn_multipliers
-from delaycc.analysis.coupling.terms import Terms
+from delaycc.analysis.coupling.pair_code import SPEED
+from delaycc.analysis.coupling.pairing import Pairing
+from delaycc.analysis.coupling.pairs import phase_difference, same_state, share_gap
+from delaycc.analysis.coupling.stability import pair_linearized, turn_multipliers
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches import continuation
 from delaycc.engine.branches.continuation import Point, Steps
 from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
 from delaycc.engine.branches.stability import BRANCH_POINT, Stability
 from delaycc.engine.field import Field
-from delaycc.engine.periodic.orbits import Family, Orbit
+from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic
-from delaycc.errors import ArgumentError, ConvergenceError, NoCycleError, OutOfRangeError, warn
+from delaycc.errors import (
+    ArgumentError,
+    ConvergenceError,
+    ModelError,
+    NoCycleError,
+    OutOfRangeError,
+    warn,
+)
 
+M = TypeVar("M", bound=Motif)
 # Branches start from the locked states at these parts of the span. The first five avoid round
 # values, and the last two catch states that exist only at the weak end of a span of strengths.
 SEEDS = (*(np.arange(5) + 0.382) / 5, 1e-3, 1 - 1e-3)
@@ -39,6 +48,12 @@ MERGED = "joins the states in phase or in antiphase"
 _SYMMETRIC = 2e-8
 # The first state of a branch that splits off has the units this many radians further apart.
 _PARTED = 0.1
+# A seed within this part of the period from a known branch's lead would lead to that branch.
+_COVERED = 0.01
+# A branch that is back at its first value may have closed. It may pass there this often.
+_RETURNED = "back at the first value"
+_MOST_RETURNS = 12
+DETUNING = "detuning"
 
 
 class PairBranch(Branch):
@@ -49,7 +64,7 @@ class PairBranch(Branch):
     phase_difference : ndarray
         How far the second unit leads the first at each point, in [0, T).
     frequency : ndarray
-        The common rate of the phases at each point, which is 1 for free units.
+        The rate of the first unit's phase at each point, which is 1 when it is free.
     """
 
     phase_difference: Array
@@ -69,7 +84,11 @@ class Sweep(NamedTuple):
 
 
 def with_mirror_images(
-    branches: Sequence[PairBranch], name: str, span: tuple[float, float], period: float
+    branches: Sequence[PairBranch],
+    name: str,
+    span: tuple[float, float],
+    period: float,
+    symmetric: bool = True,
 ) -> tuple[PairBranch, ...]:
     """Each branch, followed by its mirror image if that is another. It warns of early ends."""
     if not branches:
@@ -86,45 +105,54 @@ def with_mirror_images(
                     'beyond it are missing. Narrow the span, or try level="dde".'
                 )
         results.append(branch)
-        if abs(math.sin(2 * math.pi * branch.phase_difference[0] / period)) > MERGING / 2:
+        if (
+            symmetric
+            and abs(math.sin(2 * math.pi * branch.phase_difference[0] / period)) > MERGING / 2
+        ):
             results.append(replace(branch, phase_difference=period - branch.phase_difference))
     return tuple(results)
 
 
-def _varied(terms: Terms, name: str) -> tuple[Terms, sp.Symbol]:
-    """The coupling with a symbol for the quantity `name`, and that symbol."""
-    symbols = {symbol.name: symbol for symbol in terms.parameters} | {"strength": STRENGTH}
+def varied(pairing: Pairing, name: str) -> tuple[Pairing, sp.Symbol]:
+    """The pair with a symbol for the quantity `name`, and that symbol."""
+    parameters = pairing.links[0].terms.parameters
+    symbols = {symbol.name: symbol for symbol in parameters} | {"strength": STRENGTH}
+    if name == DETUNING:
+        return replace(pairing, symmetric=False), SPEED
     if name in symbols:
-        return terms, symbols[name]
+        return pairing, symbols[name]
     if name == "delay":
-        return terms.with_delay_symbol()
-    listed = ", ".join(f'"{one}"' for one in dict.fromkeys(["strength", "delay", *symbols]))
+        delayed = pairing.with_terms(lambda terms: terms.with_delay_symbol()[0])
+        return delayed, delayed.links[0].terms.parameters[-1]
+    names = dict.fromkeys(["strength", "delay", *symbols, DETUNING])
+    listed = ", ".join(f'"{one}"' for one in names)
     raise ArgumentError(
         f"Branches run over {listed}, not {name!r}. To vary another number in the "
         "coupling, name it with dc.couple(..., parameters={name: value})."
     )
 
 
-class PairTracer:
+class PairTracer(Generic[M]):
     """Follows the locked states of a pair of one kind of `motif` over a sweep."""
 
-    def __init__(self, motif: type[Motif], interaction: Interaction, sweep: Sweep) -> None:
-        name, span, strength = sweep
-        self.name = name
-        self.low, self.high = span
-        self.strength = strength
-        self.frame = interaction.frame
-        self.terms, self.symbol = _varied(interaction.terms, name)
-        if strength is not None:
-            # This refuses a negative delay before any work is done.
-            for value in span:
-                self.terms.with_value(self.symbol, value)
-            interaction = Interaction(self.frame, self.terms)
-        self.pair = motif(interaction, 2)
-        sizes = np.array([self.pair.turns * self.frame.period, self.high - self.low])
-        family = self.pair.family(Family(self._field, sizes, True))
+    def __init__(self, motif: type[M], pairing: Pairing, sweep: Sweep) -> None:
+        self.name, (self.low, self.high), self.strength = sweep
+        self.period = pairing.period
+        self.pairing, self.symbol = varied(pairing, self.name)
+        self.pair = motif(self.pairing, 2)
+        self._pairs: dict[float, M] = {}
+        # This refuses a negative delay before any work is done.
+        for value in sweep.span:
+            self.pair_at(value)
+        if self.symbol == SPEED and self.pairing.frames[1].orbit.conserved is not None:
+            raise ModelError(
+                "The detuning of a unit with a conserved quantity can be varied only at "
+                'level="averaged". Couple units with other parameters, and ask for locked_states.'
+            )
+        family = self.pair.family(self._field, self.pair.turns * self.period, self.high - self.low)
         self.problem = Orbits(family, self.pair.scale, stability=self._stability)
         self.found: list[continuation.Curve[OrbitWithTangent]] = []
+        self._results: list[PairBranch] = []
 
     def branches(self) -> tuple[PairBranch, ...]:
         """Every branch that is found, each followed by its mirror image if that is another."""
@@ -133,19 +161,33 @@ class PairTracer:
 
     def search(self) -> None:
         """Trace the branches that grow out of the averaged pair's states."""
-        for share in SEEDS:
-            self._seed(self.low + share * (self.high - self.low))
+        values = [self.low + share * (self.high - self.low) for share in SEEDS]
+        if self.symbol == SPEED and self.strength is not None:
+            # The span may be far wider than the range in which the units lock.
+            middle = sum(self.pairing.locking_range(self.strength)) / 2
+            values.insert(0, float(np.clip(middle, values[-2], values[-1])))
+        for value in values:
+            pair, strength = self.pair_at(value)
+            for psi in pair.pairing.locked_leads(strength):
+                self.seed(value, psi)
 
     def results(self) -> tuple[PairBranch, ...]:
-        found = [self._result(branch) for branch in self.found]
-        return with_mirror_images(found, self.name, (self.low, self.high), self.frame.period)
+        span = self.low, self.high
+        return with_mirror_images(
+            self._results, self.name, span, self.period, self.pairing.symmetric
+        )
 
-    def pair_at(self, value: float) -> tuple[Motif, float]:
+    def pair_at(self, value: float) -> tuple[M, float]:
         """The pair and its strength at one value of the quantity that varies."""
         if self.strength is None:
             return self.pair, value
-        interaction = Interaction(self.frame, self.terms.with_value(self.symbol, value))
-        return type(self.pair)(interaction, 2), self.strength
+        if value not in self._pairs:
+            if self.symbol == SPEED:
+                pairing = self.pairing.detuned(value)
+            else:
+                pairing = self.pairing.with_terms(lambda one: one.with_value(self.symbol, value))
+            self._pairs[value] = self.pair.at(pairing)
+        return self._pairs[value], self.strength
 
     def orbits_at(self, value: float) -> list[Orbit]:
         """The orbits at one value, on the branches that are known."""
@@ -155,53 +197,103 @@ class PairTracer:
             for point in continuation.cut(self.problem, branch, value)
         ]
 
+    def seed(self, value: float, psi: float) -> None:
+        """Trace from the state that grows out of free units with this lead, unless it is known."""
+        if not self._covers(value, psi / self.period):
+            pair, strength = self.pair_at(value)
+            with contextlib.suppress(ConvergenceError, NoCycleError, OutOfRangeError):
+                self.add(pair.follow([0.0, psi], strength), value)
+
     def add(self, orbit: Orbit, value: float) -> None:
         """Trace the branch through an orbit of the pair at one value, unless it is known."""
-        self._trace(self.problem.start(orbit.profile, np.array([orbit.profile.period, value])))
+        if self.pair.is_one_to_one(orbit.profile):
+            self._trace(self.problem.start(orbit.profile, np.append(orbit.numbers, value)))
 
-    def _field(self, numbers: Array) -> tuple[Field, float]:
-        period, value = numbers.tolist()
-        field = self.pair.field({STRENGTH: self.strength or 0.0, self.symbol: value})
+    def _covers(self, value: float, share: float) -> bool:
+        """Whether a known branch passes this value with about this lead, in periods."""
+        symmetric = self.pairing.symmetric
+        for branch in self._results:
+            shares = np.unwrap(branch.phase_difference / self.period, period=1)
+            # The states in phase and in antiphase stand for themselves alone.
+            if symmetric and (2 * share % 1 == 0) != (2 * shares[0] % 1 == 0):
+                continue
+            for k in np.flatnonzero(np.diff(np.sign(branch.values - value))):
+                part = (value - branch.values[k]) / (branch.values[k + 1] - branch.values[k])
+                there = shares[k] + part * (shares[k + 1] - shares[k])
+                if share_gap(there, share, symmetric) < _COVERED:
+                    return True
+        return False
+
+    def _field(self, numbers: Array) -> Field:
+        value = float(numbers[-1])
+        if self.symbol == SPEED:
+            value = self.pairing.detuned(value).speed
+        field = self.pair.field({STRENGTH: self.strength or 0.0, self.symbol: value}, numbers)
         # A step may overshoot a delay of 0. On a periodic orbit, a period more is the same.
-        return field.causal(period), period
+        return field.causal(float(numbers[0]))
 
     def _stability(self, orbit: Orbit) -> Stability:
-        return Stability.of_multipliers(turn_multipliers(self.pair, linearized(orbit), 2, True))
+        equation = pair_linearized(self.pair, orbit)
+        return Stability.of_multipliers(turn_multipliers(self.pair, equation, 2, True))
 
     def _sine(self, point: Point[OrbitWithTangent]) -> float:
         """The sine of the phase difference, which is 0 in phase and in antiphase."""
         psi = phase_difference(self.pair, point.solution.orbit)
-        return math.sin(2 * math.pi * psi / self.frame.period)
-
-    def _seed(self, value: float) -> None:
-        """Trace from the states at one value that grow out of the averaged pair's."""
-        pair, strength = self.pair_at(value)
-        covered = [
-            phase_difference(pair, branch.points[0].solution.orbit)
-            for branch in self.found
-            if np.ptp(np.sign([point.parameter - value for point in branch.points]))
-        ]
-        for psi in pair.interaction.locked_differences()[0]:
-            if psi not in (0, self.frame.period / 2) or psi not in covered:
-                with contextlib.suppress(ConvergenceError, NoCycleError, OutOfRangeError):
-                    self.add(pair.follow([0.0, psi], strength), value)
+        return math.sin(2 * math.pi * psi / self.period)
 
     def _trace(self, start: Point[OrbitWithTangent]) -> None:
         """Add the branch through a point, unless it or its mirror image is known."""
         side = self._sine(start)
+        symmetric = self.pairing.symmetric
         limits: dict[str, Callable[[Point[OrbitWithTangent]], float]] = {}
         limits.update(continuation.between(self.low, self.high))
-        if abs(side) > _SYMMETRIC:
+        if symmetric and abs(side) > _SYMMETRIC:
             limits[MERGED] = lambda point: math.copysign(1, side) * self._sine(point) - MERGING
         reason, margin = self.pair.branch_limit()
         limits[reason] = lambda point: margin(point.solution.orbit)
         if not all(limit(start) >= 0 for limit in limits.values()) or self._is_known(start):
             return
-        branch = continuation.trace(self.problem, start, limits, _STEPS)
+        if symmetric:
+            branch = continuation.trace(self.problem, start, limits, _STEPS)
+        else:
+            branch = self._loop(start, limits)
         self.found.append(branch)
-        if MERGED not in limits:
+        self._results.append(self._result(branch))
+        if symmetric and MERGED not in limits:
             for point in branch.special(BRANCH_POINT):
                 self._switch(point.solution.orbit)
+
+    def _loop(
+        self, start: Point[OrbitWithTangent], limits: continuation.Limits[OrbitWithTangent]
+    ) -> continuation.Curve[OrbitWithTangent]:
+        """The branch through a point, which may come back to it shifted in time."""
+        ahead, last = self._onward(start, limits)
+        if last == continuation.CLOSED:
+            return continuation.Curve(tuple(ahead), (last, last))
+        behind, first = self._onward(self.problem.reverse(start), limits)
+        return continuation.Curve(
+            (*map(self.problem.reverse, behind[:0:-1]), *ahead), (first, last)
+        )
+
+    def _onward(
+        self, start: Point[OrbitWithTangent], limits: continuation.Limits[OrbitWithTangent]
+    ) -> tuple[list[Point[OrbitWithTangent]], str]:
+        """The points along the tangent, and why they end."""
+
+        def beyond(side: float, point: Point[OrbitWithTangent]) -> float:
+            return side * (point.parameter - start.parameter)
+
+        points = [start]
+        for _ in range(_MOST_RETURNS):
+            back = {**limits, _RETURNED: partial(beyond, math.copysign(1, points[-1].slope))}
+            piece = continuation.trace(self.problem, points[-1], back, _STEPS, both=False)
+            points += piece.points[1:]
+            if piece.ends[1] != _RETURNED:
+                return points, piece.ends[1]
+            if same_state(self.pair, points[-1].solution.orbit, start.solution.orbit):
+                points[-1] = replace(points[-1], parameter=start.parameter)
+                return points, continuation.CLOSED
+        return points, continuation.TOO_LONG
 
     def _is_known(self, start: Point[OrbitWithTangent]) -> bool:
         known = self.orbits_at(start.parameter)
@@ -210,10 +302,10 @@ class PairTracer:
     def _switch(self, orbit: Orbit) -> None:
         """Start on the branch that a state in phase or in antiphase sheds, by parting the units."""
         apart = self.pair.parting(orbit.profile)
-        lead = _PARTED * self.frame.period / (2 * np.pi)
+        lead = _PARTED * self.period / (2 * np.pi)
         guess = Periodic(apart.mesh, orbit.profile.series + lead * apart.series)
         with contextlib.suppress(ConvergenceError):
-            self._trace(self.problem.start(guess, orbit.numbers, (apart, np.zeros(2))))
+            self._trace(self.problem.start(guess, orbit.numbers, (apart, 0 * orbit.numbers)))
 
     def _result(self, branch: continuation.Curve[OrbitWithTangent]) -> PairBranch:
         orbits = [point.solution.orbit for point in branch.points]
@@ -225,5 +317,5 @@ class PairTracer:
             kinds=tuple(point.kind for point in branch.points),
             ends=branch.ends,
             phase_difference=np.array([phase_difference(self.pair, orbit) for orbit in orbits]),
-            frequency=self.frame.period / periods,
+            frequency=self.period / periods,
         )

@@ -7,9 +7,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
-from delaycc.analysis.coupling.kinds import full_obstacle
-from delaycc.analysis.coupling.levels import AVERAGED, FULL, REDUCED, Levels
-from delaycc.analysis.coupling.orbits import jumps_on_cycle
+from delaycc.analysis.coupling.levels import AVERAGED, FULL, REDUCED, Levels, PairLevels
 from delaycc.analysis.coupling.questions import LEAST_GROWTH, Question
 from delaycc.analysis.strength_order import DEFAULT_TOLERANCE, StrengthOrder
 from delaycc.errors import (
@@ -44,7 +42,7 @@ class Verdict(NamedTuple, Generic[A]):
 
 
 def answered(
-    question: Question[A], levels: Levels, name: str, check: bool, replaceable: bool
+    question: Question[A], levels: PairLevels, name: str, check: bool, replaceable: bool
 ) -> Verdict[A]:
     """The answer at the level `name`, or the full equation's if it is `replaceable` and fails."""
     if not check:
@@ -106,9 +104,9 @@ def answered(
         remedy = 'The answer is still theirs. Use level="dde" for the right one.'
         _warn_once(failure, remedy, *doubts, *accuracy)
         return Verdict(given, name, False)
-    advice = _advice(question, levels, full)
+    advice = [_advice(question, levels, full)] if isinstance(levels, Levels) else []
     replaced = 'This answer is the full equation\'s instead (level="dde").'
-    _warn_once(failure, replaced, advice, *remarks)
+    _warn_once(failure, replaced, *advice, *remarks)
     return Verdict(question.as_full(full), FULL, True)
 
 
@@ -117,26 +115,22 @@ def _warn_once(*sentences: str) -> None:
         warn(" ".join(dict.fromkeys(sentences)))
 
 
-def _work(question: Question[A], levels: Levels) -> float:
+def _work(question: Question[A], levels: PairLevels) -> float:
     """The question's solves, times the entries of the full pair's Jacobian at all its nodes."""
-    orbit = levels.interaction.frame.orbit
-    entries = orbit.grid.pattern[0].size + levels.interaction.grid.pattern[0].size
-    # The two units are out of step, so each needs the other's mesh as well as its own.
-    nodes = 2 * orbit.profile.mesh.nodes.size
-    return float(question.solves * nodes * 2 * (entries + orbit.profile.size**2))
+    nodes = entries = 0
+    for link in levels.pairing.links:
+        orbit = link.frame.orbit
+        # The two units are out of step, so each needs the other's mesh as well as its own.
+        nodes += orbit.profile.mesh.nodes.size
+        entries += orbit.grid.pattern[0].size + link.grid.pattern[0].size + orbit.profile.size**2
+    return float(question.solves * nodes * entries)
 
 
-def _obstacle(question: Question[A], levels: Levels) -> str:
+def _obstacle(question: Question[A], levels: PairLevels) -> str:
     """Why the check cannot be made, as a clause. It is empty if the check can."""
-    if obstacle := full_obstacle(levels.interaction.frame):
-        return obstacle
-    if jumps_on_cycle(levels.interaction.frame, levels.terms):
-        return "the coupling jumps on the cycle, so that a locked state has no linearization"
-    if (
-        0
-        < abs(question.strength) * levels.interaction.rate * levels.reduction.period
-        < LEAST_GROWTH
-    ):
+    if levels.full_obstacle:
+        return levels.full_obstacle
+    if 0 < abs(question.strength) * levels.pairing.rate * levels.pairing.period < LEAST_GROWTH:
         return "the coupling is too weak for the full equation's states to be resolved"
     if _work(question, levels) > _MOST_WORK:
         return "that would take too much work for a model of this size"

@@ -9,7 +9,7 @@ import numpy as np
 
 from delaycc.analysis.coupling.branches import PairBranch
 from delaycc.analysis.coupling.full_search import distance
-from delaycc.analysis.coupling.pairs import Candidate, LockedPair
+from delaycc.analysis.coupling.pairs import Candidate, LockedPair, share_gap
 from delaycc.engine.arrays import Array
 from delaycc.engine.periodic.orbits import Orbit
 
@@ -39,14 +39,14 @@ def _share(state: LockedPair) -> float:
     return round(state.phase_difference / (state.period * state.frequency), 12)
 
 
-def _gap(state: LockedPair, full: LockedPair) -> float:
+def _gap(state: LockedPair, full: LockedPair, symmetric: bool) -> float:
     """How far apart two states are, where 1 is the most that counts as the same state."""
     frequency = abs(state.frequency / full.frequency - 1) / _FREQUENCY_SLACK
-    return max(abs(_share(state) - _share(full)) / _PHASE_SLACK, frequency)
+    return max(float(share_gap(_share(state), _share(full), symmetric)) / _PHASE_SLACK, frequency)
 
 
 def compare_states(
-    answer: Sequence[Candidate], full: Sequence[tuple[LockedPair, Orbit]]
+    answer: Sequence[Candidate], full: Sequence[tuple[LockedPair, Orbit]], symmetric: bool
 ) -> tuple[list[LockedPair], list[str]]:
     """The answer's states with `confirmed` and `error` filled in, and its faults."""
     marked, faults = [], []
@@ -56,16 +56,18 @@ def compare_states(
         alike = [
             (known, orbit)
             for known, orbit in full
-            if _share(known) == _share(state) or not {_share(known), _share(state)} & {0, 0.5}
+            if not symmetric
+            or _share(known) == _share(state)
+            or not {_share(known), _share(state)} & {0, 0.5}
         ]
         if not alike:
             marked.append(replace(state, confirmed=False, error=np.inf))
             faults.append(f"they give {name}, which the full equation lacks")
             continue
-        nearest, orbit = min(alike, key=lambda pair: _gap(state, pair[0]))
-        near = _gap(state, nearest) <= 1
+        nearest, orbit = min(alike, key=lambda pair: _gap(state, pair[0], symmetric))
+        near = _gap(state, nearest, symmetric) <= 1
         confirmed = near and nearest.stable == state.stable
-        marked.append(replace(state, confirmed=confirmed, error=distance(states, orbit)))
+        marked.append(replace(state, confirmed=confirmed, error=distance(states, orbit, symmetric)))
         if nearest in unclaimed:
             unclaimed.remove(nearest)
         if near and not confirmed:
@@ -107,7 +109,7 @@ def _points(branches: Sequence[PairBranch], period: float, stable: bool) -> Arra
     """(value, phase difference over T, frequency) all along the stable or unstable stretches."""
     found = [np.empty((0, 3))]
     for branch in branches:
-        shares = np.round(0.5 - np.abs(branch.phase_difference / period - 0.5), 12)
+        shares = np.unwrap(np.round(branch.phase_difference / period, 12), period=1)
         columns = np.column_stack([branch.values, shares, branch.frequency])
         for is_stable, rows in branch.stretches():
             if is_stable == stable:
@@ -124,6 +126,7 @@ def compare_branches(
     full: Sequence[PairBranch],
     span: tuple[float, float],
     period: float,
+    symmetric: bool = True,
 ) -> list[str]:
     """The stretches of the answer that the full equation lacks, and the stable ones it misses."""
     slack = np.array([_SPAN_SLACK * (span[1] - span[0]), _PHASE_SLACK, _FREQUENCY_SLACK])
@@ -134,11 +137,14 @@ def compare_branches(
         (answer, full, False, "they give {} that the full equation lacks"),
     ):
         points, others = _points(first, period, stable), _points(second, period, stable)
-        gaps = [
-            np.abs((others - point) / slack).max(axis=1).min(initial=np.inf) for point in points
-        ]
+        gaps = []
+        for point in points:
+            apart = np.abs(others - point)
+            apart[:, 1] = share_gap(others[:, 1], point[1], symmetric)
+            gaps.append((apart / slack).max(axis=1).min(initial=np.inf))
         if max(gaps, default=0) > 1:
             value, share, _ = points[np.argmax(gaps)]
+            share = float(share_gap(share, 0.0, False)) if symmetric else share % 1
             faults.append(
                 f"at {full[0].parameter} = {value:.4g} {words.format(_name(share, stable))}"
             )

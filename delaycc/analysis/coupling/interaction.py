@@ -1,4 +1,4 @@
-"""The interaction function H, and the phase differences at which it locks a pair."""
+"""The interaction function H: what a neighbour does to a unit's phase, on average."""
 
 from __future__ import annotations
 
@@ -9,15 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
-from delaycc.analysis.coupling.kinds import GENERIC_DIFFERENCES, side_by_side
+from delaycc.analysis.coupling.kinds import GENERIC_DIFFERENCES, joint_winding, side_by_side
 from delaycc.analysis.coupling.terms import Terms
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.grid import GridField
 from delaycc.engine.periodic.fourier import from_harmonics, harmonics
 from delaycc.engine.periodic.landmarks import fine_times
 from delaycc.engine.periodic.mesh import DEGREE, Mesh
+from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic
-from delaycc.engine.roots import sign_changes
 from delaycc.engine.series.expansion import Expansion
 from delaycc.engine.series.monomials import monomials
 from delaycc.errors import ModelError, warn
@@ -37,10 +37,6 @@ _ROUNDING = 1e-14
 _MOST_WORK = 2**25
 # This part of a kernel's weight may lie beyond what counts as its delay.
 _DELAY_TAIL = 0.1
-# Roots split off from 0 and T/2, so they are also sought at these parts of T/2 from there.
-_NEAR_ENDS = np.geomspace(1e-5, 1e-2, 20)
-# These bring any bracket in [0, T/2] down to rounding.
-_HALVINGS = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +44,17 @@ class Interaction:
     """H(ψ) = mean over φ of Z(φ) · G(X0(φ + ·), X0(φ + ψ + ·)), computed when it is first used.
 
     The mean is the trapezoidal rule and H a trigonometric interpolant, each on a grid that doubles
-    until it has converged.
+    until it has converged. A `neighbour` that is no copy of the unit leads it by the part ψ/T of
+    its own period, and sets the pace of both, as it does if it gets nothing in return.
     """
 
     frame: Frame
     terms: Terms
+    neighbour: Frame | None = None
+
+    @property
+    def sender(self) -> Frame:
+        return self.neighbour or self.frame
 
     @property
     def period(self) -> float:
@@ -69,14 +71,18 @@ class Interaction:
     @cached
     def grid(self) -> GridField:
         """The coupling, with its windows resolved as finely as the cycle."""
-        return GridField(self.terms.field, float(np.mean(profile_of(self.frame.cycle).mesh.widths)))
+        meshes = [profile_of(frame.cycle).mesh for frame in (self.frame, self.sender)]
+        share = min(float(np.mean(mesh.widths)) / mesh.period for mesh in meshes)
+        return GridField(self.terms.field, share * self.sender.period)
 
     @cached
     def _fit(self) -> tuple[Periodic, float]:
         """H, and its absolute error."""
-        widths = profile_of(self.frame.cycle).mesh.widths
+        meshes = [profile_of(frame.cycle).mesh for frame in (self.frame, self.sender)]
         grid = self.grid
-        points = 2 ** math.ceil(math.log2(DEGREE * self.period / widths.min()))
+        points = 2 ** math.ceil(
+            math.log2(DEGREE * max(mesh.period / mesh.widths.min() for mesh in meshes))
+        )
         points = min(max(points, 128), 2**14)
         shifts = 32
         while True:
@@ -95,7 +101,7 @@ class Interaction:
             warn(
                 f"The interaction function has an estimated error of {error:.1g}, because the "
                 "coupling jumps or is very steep on the cycle. Smooth it for more accuracy."
-                if self.frame.orbit.itinerary is None
+                if not self.has_jumps
                 else f"The interaction function has an estimated error of {error:.1g}, because the "
                 'cycle has jumps. A simulation at level="dde" does not depend on it.'
             )
@@ -103,26 +109,33 @@ class Interaction:
         mesh = Mesh(np.linspace(0, self.period, 4 + series.size))
         return from_harmonics(series[:, None], mesh), error
 
-    def _pair_taps(self, phi: Array, lead: float) -> Array:
-        """What the coupling reads of free units at the phases φ and φ + lead."""
-        orbit = self.frame.orbit
-        winding = None if orbit.winding is None else np.tile(orbit.winding, 2)
-        return self.grid.taps(side_by_side(orbit, [0, lead]), phi, winding)
+    @property
+    def has_jumps(self) -> bool:
+        """Whether the cycle of either unit has jumps."""
+        return any(frame.orbit.itinerary is not None for frame in (self.frame, self.sender))
+
+    def free_pair(self, share: float) -> Orbit:
+        """Free units a part of the period apart, as an orbit of the coupling's `grid`."""
+        orbits = self.frame.orbit, self.sender.orbit
+        profile = side_by_side(orbits, [0, share]).retimed(0.0, self.sender.period)
+        scale = np.ones(profile.size)
+        return Orbit(self.grid, profile, scale, np.inf, np.empty(0), joint_winding(orbits))
 
     def _sample(self, grid: GridField, shifts: int, points: int) -> tuple[Array, float, float]:
         """H at equal steps, its change without every other point, and the integrand's size."""
         phi = np.arange(points) * self.period / points
         response = self.frame.kick_response(phi, np.zeros(self.frame.modes))[:, 0].T
-        orbit = self.frame.orbit
+        times = phi * (self.sender.period / self.period)
+        together = self.free_pair(0.0)
         # Unless its lags are fixed, a shift of the sender is no rotation of its samples.
-        rolled = orbit.winding is None and not (grid.field.varying or grid.field.neutral)
-        taps = self.frame.taps(grid, phi)[:, 0] if rolled else np.empty(0)
+        rolled = together.winding is None and not (grid.field.varying or grid.field.neutral)
+        taps = together.taps(times)
         of_sender = grid.states >= len(self.terms.model.states)
         halves = np.empty((shifts, 2))
         size = 0.0
         for k in range(shifts):
             if not rolled:
-                taps = self._pair_taps(phi, k * self.period / shifts)
+                taps = self.free_pair(k / shifts).taps(times)
             values = grid.values(phi, taps) * response
             halves[k] = values.sum(axis=0).reshape(-1, 2).mean(axis=0)
             size = max(size, float(np.abs(values).sum(axis=0).mean()))
@@ -147,9 +160,10 @@ class Interaction:
         """How far back the coupling reads."""
         reach = self.terms.field.reach(_DELAY_TAIL)
         if self.terms.field.varying:
-            phi = self.frame.orbit.profile.mesh.nodes
             for share in GENERIC_DIFFERENCES:
-                _, longest = self.grid.lag_bounds(phi, self._pair_taps(phi, share * self.period))
+                pair = self.free_pair(share)
+                times = pair.profile.mesh.nodes
+                _, longest = self.grid.lag_bounds(times, pair.taps(times))
                 reach = max(reach, float(longest.max()))
         return reach
 
@@ -161,23 +175,14 @@ class Interaction:
 
     def series(self, tol: float) -> tuple[Callable[[sp.Expr], sp.Expr], float]:
         """A function that writes H as a Fourier series, and that series' relative error."""
+        if not self.rate:
+            return lambda psi: sp.S.Zero, 0.0
         function = Expansion(monomials(0, 0), self.function, ())
         series = FourierSeries.of(function, 1.0, max(real(tol, "tol", 0, 0.5), FULL_ACCURACY))
         written = series.write(frequency_number(series.frequency) * self.psi, [])
         return lambda psi: written.xreplace({self.psi: psi}), series.error
 
-    def odd_part(self, psi: Array) -> Array:
-        """H(ψ) − H(−ψ)."""
-        result: Array = (self.function(psi) - self.function(-psi))[..., 0]
-        return result
-
-    def locked_differences(self) -> tuple[list[float], bool]:
-        """The roots of H(−ψ) = H(ψ) in [0, T/2], and whether every ψ is one."""
-        function, error = self._fit
-        half = self.period / 2
-        psi = np.linspace(0, half, 32 * function.mesh.widths.size)[1:-1]
-        psi = np.sort(np.concatenate([half * _NEAR_ENDS, psi, half - half * _NEAR_ENDS]))
-        # Only a value well above the error has a sign that can be trusted.
-        psi = psi[np.abs(self.odd_part(psi)) > 10 * error]
-        low, high = sign_changes(lambda at: self.odd_part(at)[None], psi, _HALVINGS)
-        return [0.0, *((low + high) / 2).tolist(), half], not psi.size
+    @property
+    def error(self) -> float:
+        """The absolute error of H."""
+        return self._fit[1]

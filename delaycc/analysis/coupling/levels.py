@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from delaycc.analysis import strength_order
-from delaycc.analysis.coupling.averaged import AveragedLevel
-from delaycc.analysis.coupling.branches import PairBranch, PairTracer, Sweep
+from delaycc.analysis.coupling.averaged import AveragedLevel, check_averaging
+from delaycc.analysis.coupling.averaged_branches import averaged_branches
+from delaycc.analysis.coupling.branches import DETUNING, PairBranch, PairTracer, Sweep
+from delaycc.analysis.coupling.doubled import DoubledInPhase
 from delaycc.analysis.coupling.interaction import Interaction
 from delaycc.analysis.coupling.kinds import full_obstacle, reduced_obstacle, require_couplable
 from delaycc.analysis.coupling.level import Level, PairLevel
+from delaycc.analysis.coupling.locking_range import traced_range
 from delaycc.analysis.coupling.orbit_levels import FullLevel, OrbitLevel, ReducedLevel
-from delaycc.analysis.coupling.orbits import refuse_jumps
+from delaycc.analysis.coupling.orbits import jumps_on_cycle, refuse_jumps
 from delaycc.analysis.coupling.pair_series import PairSeries, SeriesLevel
-from delaycc.analysis.coupling.pairs import Candidate, on_the_cycle
+from delaycc.analysis.coupling.pairing import Pairing
+from delaycc.analysis.coupling.pairs import Candidate, averaged_candidates
 from delaycc.analysis.coupling.series_branches import SeriesTracer
 from delaycc.analysis.coupling.terms import CouplingLike, Terms
 from delaycc.analysis.defaults import Default
 from delaycc.analysis.strength_order import StrengthOrder
-from delaycc.engine.arrays import Array
-from delaycc.errors import ArgumentError, ModelError
+from delaycc.engine.arrays import Array, cached
+from delaycc.errors import ArgumentError, ModelError, warn
 from delaycc.model.arguments import ParameterValues
 from delaycc.model.pickling import portable
 from delaycc.reduction.result import Reduction, frame_of
@@ -28,6 +33,8 @@ from delaycc.stages.cycle import Cycle
 
 AVERAGED, REDUCED, FULL = "averaged", "reduced", "dde"
 DEFAULT_LEVEL = Default(REDUCED)
+# At this relative difference in frequency, what averaging leaves out is a tenth of what it keeps.
+_SLIGHT_DETUNING = 0.1
 
 
 def require_series(cycle: Cycle, terms: Terms) -> None:
@@ -41,15 +48,90 @@ def require_series(cycle: Cycle, terms: Terms) -> None:
 
 
 class FirstOrderLevel(AveragedLevel, PairLevel):
-    """The paper's averaged equations, which keep a pair's units on the free cycle."""
+    """The paper's averaged equations, which keep a pair's units on their free cycles."""
+
+    def __init__(self, pairing: Pairing) -> None:
+        super().__init__(pairing.links[0])
+        self.pairing = pairing
+
+    def check_strength(self, strength: float) -> None:
+        for link in dict.fromkeys(self.pairing.links):
+            if link.rate:
+                check_averaging(link, strength)
+        if abs(self.pairing.detuning) > _SLIGHT_DETUNING:
+            warn(
+                f"The units' frequencies differ by {abs(self.pairing.detuning):.0%}, and the "
+                'averaged equations hold only for a small difference. Compare with level="dde".'
+            )
 
     def candidates(self, strength: float) -> list[Candidate]:
-        frame = self.interaction.frame
-        return [on_the_cycle(frame, state) for state in self.locked_states(strength)]
+        return averaged_candidates(self.pairing, strength)
 
 
-class Levels:
-    """The equations of coupled units. The averaged ones are a series, if an order is `wanted`."""
+class PairLevels:
+    """The equations of two units, which need not be copies of one another."""
+
+    wanted: StrengthOrder | None = None
+
+    def __init__(self, pairing: Pairing) -> None:
+        for link in dict.fromkeys(pairing.links):
+            require_couplable(link.frame, link.sender, link.terms)
+        self.pairing = pairing
+        self.full = FullLevel(pairing)
+        self._orbits: dict[str, OrbitLevel] = {REDUCED: ReducedLevel(pairing), FULL: self.full}
+        self._first_order = FirstOrderLevel(pairing)
+
+    @cached
+    def full_obstacle(self) -> str:
+        """Why the full pair's orbits cannot be solved for, as a clause. It is empty if they can."""
+        for link in dict.fromkeys(self.pairing.links):
+            if obstacle := full_obstacle(link.frame):
+                return obstacle
+            if jumps_on_cycle(link.frame, link.terms, link.neighbour):
+                return (
+                    "the coupling jumps on the cycle, so that a locked state has no linearization"
+                )
+        return ""
+
+    def name(self, level: str) -> str:
+        """The level that the argument `level` stands for."""
+        if not isinstance(level, Default):
+            return choice(level, "level", (AVERAGED, *self._orbits))
+        if self.wanted:
+            return AVERAGED
+        links = self.pairing.links
+        if str(level) == REDUCED and not any(reduced_obstacle(k.frame, k.terms) for k in links):
+            return REDUCED
+        return AVERAGED if str(level) == AVERAGED or self.full_obstacle else FULL
+
+    def of_pair(self, name: str, strength: float) -> PairLevel:
+        """The level for two units that each get this strength."""
+        return self._first_order if name == AVERAGED else self._orbits[name]
+
+    def synchrony_exponents(self, level: PairLevel, strength: float, count: int) -> Array:
+        """The exponents of a difference between two copies in phase."""
+        level.check_strength(strength)
+        # With a diffusive coupling, only the difference of the two weights counts.
+        diffusive = self.pairing.links[0].terms.diffusive
+        state = level.in_phase(0.0 if diffusive else strength)
+        if isinstance(state, DoubledInPhase):
+            state = replace(state, for_pair=True)
+        return state.exponents(-2 * strength if diffusive else -strength, count)
+
+    def branches(self, name: str, sweep: Sweep) -> tuple[PairBranch, ...]:
+        if name != AVERAGED:
+            return PairTracer(self._orbits[name].motif, self.pairing, sweep).branches()
+        return averaged_branches(self.pairing, sweep)
+
+    def locking_range(self, name: str, strength: float) -> tuple[float, float]:
+        if name != AVERAGED:
+            return traced_range(self._orbits[name].motif, self.pairing, strength)
+        FirstOrderLevel(self.pairing).check_strength(strength)
+        return self.pairing.locking_range(strength)
+
+
+class Levels(PairLevels):
+    """The equations of coupled copies. The averaged ones are a series, if an order is `wanted`."""
 
     def __init__(
         self,
@@ -60,16 +142,10 @@ class Levels:
     ) -> None:
         self.reduction, self.wanted = reduction, wanted
         self.terms = Terms.of(reduction.system.model, coupling, parameters)
-        require_couplable(frame_of(reduction), self.terms)
+        self.interaction = Interaction(frame_of(reduction), self.terms)
+        super().__init__(Pairing.of_copies(self.interaction))
         if wanted is not None:
             require_series(reduction.cycle, self.terms)
-        self.interaction = Interaction(frame_of(reduction), self.terms)
-        self.full = FullLevel(self.interaction)
-        self._orbits: dict[str, OrbitLevel] = {
-            REDUCED: ReducedLevel(self.interaction),
-            FULL: self.full,
-        }
-        self._first_order = FirstOrderLevel(self.interaction)
         # `network_levels` keeps the averaged networks here, by their order.
         self.networks: dict[int, Level] = {}
         self.series = None if wanted is None else PairSeries(self.interaction, wanted)
@@ -80,17 +156,6 @@ class Levels:
     def __reduce__(self) -> tuple[Any, ...]:
         return portable(Levels, self.reduction, *self.terms.arguments(), self.wanted)
 
-    def name(self, level: str) -> str:
-        """The level that the argument `level` stands for."""
-        if isinstance(level, Default):
-            frame = self.interaction.frame
-            if self.wanted:
-                return AVERAGED
-            if str(level) == REDUCED and reduced_obstacle(frame, self.terms):
-                return AVERAGED if full_obstacle(frame) else FULL
-            return str(level)
-        return choice(level, "level", (AVERAGED, *self._orbits))
-
     def of_pair(self, name: str, strength: float) -> PairLevel:
         """The level for two equal units that each get this strength."""
         if name != AVERAGED:
@@ -100,17 +165,17 @@ class Levels:
             return self._first_order
         return SeriesLevel(self.series, strength)
 
-    def synchrony_exponents(self, level: PairLevel, strength: float, count: int) -> Array:
-        """The exponents of a difference between two units in phase."""
-        level.check_strength(strength)
-        # With a diffusive coupling, only the difference of the two weights counts.
-        if self.terms.diffusive:
-            return level.in_phase(0.0).exponents(-2 * strength, count)
-        return level.in_phase(strength).exponents(-strength, count)
+    def locking_range(self, name: str, strength: float) -> tuple[float, float]:
+        if name == AVERAGED and self.wanted:
+            raise ArgumentError(
+                "The series in the strength is that of equal units, so it has no locking range. "
+                'Use level="dde", or couple without a strength_order.'
+            )
+        return super().locking_range(name, strength)
 
     def branches(self, name: str, sweep: Sweep) -> tuple[PairBranch, ...]:
-        if name != AVERAGED:
-            return PairTracer(self._orbits[name].motif, self.interaction, sweep).branches()
+        if name != AVERAGED or (sweep.name == DETUNING and self.series is None):
+            return super().branches(name, sweep)
         if self.series is None:
             raise ArgumentError(
                 'Branches need level="reduced" or "dde", or dc.couple(..., strength_order=...).'

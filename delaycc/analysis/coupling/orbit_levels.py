@@ -5,12 +5,13 @@ from __future__ import annotations
 from abc import abstractmethod
 from typing import ClassVar
 
+from delaycc.analysis.coupling.doubled import DoubledInPhase
 from delaycc.analysis.coupling.export import Accuracy, full_model, network_equations
 from delaycc.analysis.coupling.graphs import Graph
-from delaycc.analysis.coupling.interaction import Interaction
 from delaycc.analysis.coupling.level import InitialValueProblem, PairLevel
 from delaycc.analysis.coupling.motifs import FullMotif, ReducedMotif
 from delaycc.analysis.coupling.orbits import Motif
+from delaycc.analysis.coupling.pairing import Pairing
 from delaycc.analysis.coupling.pairs import Candidate, locked_orbits, orbit_candidate
 from delaycc.analysis.coupling.synchrony import InPhase, InPhaseOrbit
 from delaycc.analysis.coupling.units import Unit, full_unit, written_unit
@@ -28,13 +29,17 @@ _STEPS_PER_PERIOD = 4
 
 
 class OrbitLevel(PairLevel):
-    """A level whose orbits are those of its `motif`. The `interaction` only guides their search."""
+    """A level whose orbits are those of its `motif`. Averaging only guides their search.
+
+    Networks and synchrony are those of copies of the pair's first unit.
+    """
 
     motif: ClassVar[type[Motif]]
 
-    def __init__(self, interaction: Interaction) -> None:
-        self.interaction = interaction
-        self.frame = interaction.frame
+    def __init__(self, pairing: Pairing) -> None:
+        self.pairing = pairing
+        self.interaction = pairing.links[0]
+        self.frame = self.interaction.frame
         self.variables = self.motif.variables_of(self.frame)
 
     @abstractmethod
@@ -46,11 +51,11 @@ class OrbitLevel(PairLevel):
 
     @cached
     def _single(self) -> Motif:
-        return self.motif(self.interaction, 1)
+        return self.motif(self.pairing, 1)
 
     @cached
     def pair(self) -> Motif:
-        return self.motif(self.interaction, 2)
+        return self.motif(self.pairing, 2)
 
     def candidates(self, strength: float) -> list[Candidate]:
         orbits, absent = locked_orbits(self.pair, strength)
@@ -97,6 +102,15 @@ class FullLevel(OrbitLevel):
     """The delay equation itself."""
 
     motif = FullMotif
+
+    @cached
+    def pair(self) -> FullMotif:
+        return FullMotif(self.pairing, 2)
+
+    def in_phase(self, total: float) -> InPhase:
+        if self.frame.orbit.itinerary is None and not self.frame.orbit.generators:
+            return super().in_phase(total)
+        return DoubledInPhase(self._single, self.pair, total)
 
     def _field(self, graph: Graph) -> Field:
         terms = self.interaction.terms

@@ -3,43 +3,43 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import sympy as sp
 
 from delaycc.analysis.coupling.interaction import Interaction
-from delaycc.analysis.coupling.kinds import GENERIC_DIFFERENCES, side_by_side
+from delaycc.analysis.coupling.kinds import GENERIC_DIFFERENCES
+from delaycc.analysis.coupling.pair_code import SPEED, STRENGTH, PairCode
+from delaycc.analysis.coupling.pairing import Pairing
 from delaycc.analysis.coupling.terms import Terms
 from delaycc.analysis.coupling.units import Unit
 from delaycc.analysis.variables import Variables
-from delaycc.codegen.fields import FieldCode, lowered
+from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.field import Field
-from delaycc.engine.grid import GridField
+from delaycc.engine.periodic.generators import Generator
 from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.newton import solve_orbit
 from delaycc.engine.periodic.orbits import Conserved, Family, Orbit, Plane
-from delaycc.engine.periodic.piecewise import Periodic, approximate
+from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.search.cycles import orbit_jumps
+from delaycc.engine.switched.itinerary import TOGETHER
 from delaycc.errors import ConvergenceError, ModelError, NoCycleError, OutOfRangeError
 from delaycc.reduction.frames.frame import Frame
-from delaycc.stages.cycle import profile_of
 
-STRENGTH = sp.Dummy("K")
-# The second unit runs faster by this part. It is 0 except while the phase difference is pinned.
-_DETUNING = sp.Dummy("detuning")
+__all__ = ["STRENGTH", "TOLERANCE", "Motif", "crosses_switch", "jumps_on_cycle", "refuse_jumps"]
+
 # The tables of the reduced equations allow orbits and their Jacobians no smaller error.
 TOLERANCE = 1e-9
 # A multiplier below this has lost its digits to the error of the Jacobian.
 SMALLEST_MULTIPLIER = 1e-9
-# The orbits of pinned and of free units only serve as guesses, so they may be less accurate.
+# Pinned orbits only serve as guesses, so they may be less accurate.
 _PINNED_TOLERANCE = 1e-7
-_FREE_TOLERANCE = 1e-8
 # A step in strength may move a phase by this many radians, within a delay plus T/2π.
 _SLIP_PER_STEP = 0.3
 # The orbit is taken to end where the step falls to this part of the first.
@@ -51,25 +51,37 @@ _ROUNDING = 1e-9
 class Motif(ABC):
     """`count` = 1 unit that is its own neighbour, or 2 that are each other's.
 
-    An orbit has the variables of one unit after the other. It covers `turns` turns of the cycle,
-    and gains `winding` over them. One turn multiplies a unit's variables by `signs`.
+    An orbit has the variables of one unit after the other. It covers `turns` turns of the cycles,
+    and gains `winding` over them. One turn multiplies the variables by `signs`. Its numbers are the
+    period, and then its rate along each of the `generators`, which is about that in `rates`.
+
+    Phases are in the time of the first unit, whose `frame`, `terms` and `unit` stand for all if
+    they are copies.
     """
 
     variables_of: ClassVar[type[Variables]]
 
-    def __init__(self, interaction: Interaction, count: int) -> None:
-        self.require_supported(interaction)
-        self.interaction = interaction
-        self.frame = interaction.frame
-        self.terms = interaction.terms
+    def __init__(self, pairing: Pairing, count: int) -> None:
+        links = pairing.links[:count]
+        for link in links:
+            self.require_supported(link)
+            refuse_jumps(link.frame, link.terms, link.neighbour)
+        self.pairing = pairing
         self.count = count
-        self.unit = self.unit_of(self.frame)
-        self.scale = np.tile(self.variables_of(self.frame).scale, count)
+        self.frames = pairing.frames[:count]
+        self.frame = links[0].frame
+        self.terms = links[0].terms
+        scales = [self.variables_of(frame).scale for frame in self.frames]
+        self.scale = np.concatenate(scales)
+        # This is the number of the unit that each variable belongs to.
+        self.owners = np.repeat(np.arange(count), [scale.size for scale in scales])
         self.turns = 1
-        self.signs = np.ones(len(self.unit.variables))
+        self.signs = np.ones(self.scale.size)
         self.winding: Array | None = None
         self.conserved: Conserved | None = None
-        refuse_jumps(self.frame, self.terms)
+        self.generators: tuple[Generator, ...] = ()
+        self.rates = np.empty(0)
+        self._changes: dict[sp.Symbol, float] = {}
 
     @staticmethod
     @abstractmethod
@@ -83,7 +95,11 @@ class Motif(ABC):
 
     @abstractmethod
     def uncoupled(self, phases: Sequence[float]) -> Periodic:
-        """The profile of free units that have these phases at t = 0."""
+        """The profile of free units with these phases at t = 0, at the pace of the first."""
+
+    @abstractmethod
+    def is_one_to_one(self, profile: Periodic) -> bool:
+        """Whether the units go round equally often."""
 
     @abstractmethod
     def free_orbit(self) -> Orbit:
@@ -95,7 +111,7 @@ class Motif(ABC):
 
     @abstractmethod
     def model_states(self, profile: Periodic, shares: Array) -> Array:
-        """The model's states of all units, (times, count · n), at these parts of one turn."""
+        """The model's states of all units, side by side, at these parts of one turn."""
 
     @abstractmethod
     def margin(self, orbit: Orbit) -> float:
@@ -109,54 +125,97 @@ class Motif(ABC):
     def worth_resolving(self, equation: LinearDDE, count: int) -> int:
         """How many of the `count` leading multipliers a first estimate shows to be of use."""
 
+    @cached
+    def code(self) -> PairCode:
+        units = {frame: self.unit_of(frame) for frame in dict.fromkeys(self.frames)}
+        terms = [link.terms for link in self.pairing.links[: self.count]]
+        return PairCode([units[frame] for frame in self.frames], terms)
+
+    @property
+    def unit(self) -> Unit:
+        return self.code.units[0]
+
     def sides(self, receiver: int, sender: int) -> list[sp.Expr]:
-        """The equations of the unit `receiver`, which listens to the unit `sender`."""
+        """The equations of the copy `receiver`, which listens to the copy `sender`."""
         ends = self.unit.copy(receiver), self.unit.copy(sender)
         inputs = [STRENGTH * self.unit.read(term, *ends) for term in self.terms.expressions]
         return self.unit.equations(ends[0], inputs)
 
     @cached
-    def _code(self) -> FieldCode:
-        units = range(self.count)
-        variables = [variable for k in units for variable in self.unit.copy(k)]
-        sides = [side * (1 + k * _DETUNING) for k in units for side in self.sides(k, units[-1] - k)]
-        events = [event for k in units for event in self.unit.events(self.unit.copy(k))]
-        return lowered(tuple(variables), tuple(sides), tuple(events))
+    def _lowered(self) -> FieldCode:
+        return self.code.lowered()
 
-    def field(self, changes: Mapping[sp.Symbol, float]) -> Field:
-        return self._code.bind({**self.terms.values, _DETUNING: 0.0, **changes})
+    def at(self, pairing: Pairing) -> Self:
+        """The same code for a pair with another speed, or other values in its coupling."""
+        _ = self._lowered
+        changed = copy.copy(self)
+        changed.pairing = pairing
+        changed.terms = terms = pairing.links[0].terms
+        vars(changed)["_changes"] = {symbol: terms.values[symbol] for symbol in terms.parameters}
+        return changed
 
-    def family(self, family: Family) -> Family:
-        """The family with its winding, and with sizes for variables that may well be constant."""
-        conserved = self.conserved
-        if conserved is not None:
-            family = replace(family, floor=self.scale, conserved=conserved.on)
-        if self.winding is None:
-            return family
-        return replace(family, floor=self.scale, winding=self.winding)
+    def values(self, numbers: Array) -> dict[sp.Symbol, float]:
+        """The parameters of the code, for an orbit with these numbers."""
+        return {**self.code.values, SPEED: self.pairing.speed, **self._changes}
+
+    def field(self, changes: Mapping[sp.Symbol, float], numbers: Array) -> Field:
+        return self._lowered.bind({**self.values(numbers), **changes})
+
+    def numbers(self, period: float, *more: float) -> Array:
+        """A guess at the numbers of an orbit, followed by `more`."""
+        return np.array([period, *self.rates, *more])
+
+    def family(self, field: Callable[[Array], Field], period: float, *units: float) -> Family:
+        """The orbits of `field(numbers)`. `units` are large changes in any further numbers."""
+        sizes = np.array([period, *np.full(self.rates.size, 1 / period), *units])
+        plain = self.winding is None and self.conserved is None and not self.generators
+        return Family(
+            lambda numbers: (field(numbers), float(numbers[0])),
+            sizes,
+            free=True,
+            # These variables may well be constant, and then show no size.
+            floor=None if plain else self.scale,
+            winding=self.winding,
+            generators=self.generators,
+            conserved=None if self.conserved is None else self.conserved.on,
+        )
 
     def parting(self, profile: Periodic) -> Periodic:
         """The change in a pair's profile when the second unit's lead grows by 1."""
         slope = profile.derivative().series
+        # A reset has no slope to speak of.
+        slope[profile.mesh.widths < TOGETHER * profile.period] = 0
         if self.winding is not None:
             slope[:, 0] += self.winding / profile.period
-        return Periodic(profile.mesh, slope * np.repeat([-0.5, 0.5], self.signs.size))
+        return Periodic(profile.mesh, slope * (self.owners - 0.5))
 
-    def _solve(self, guess: Periodic, strength: float) -> Orbit:
-        family = self.family(Family.cycles(self.field({STRENGTH: strength}), guess.period))
-        return solve_orbit(family, guess, np.array([guess.period]), TOLERANCE)
+    def solve(self, guess: Periodic, strength: float, speed: float | None = None) -> Orbit:
+        """The orbit that Newton's method finds from a close guess."""
+        changes = {STRENGTH: strength, SPEED: speed or self.pairing.speed}
+        numbers = self.numbers(guess.period)
+        fixed = self.field(changes, numbers)
+        family = self.family(
+            lambda at: self.field(changes, at) if self.generators else fixed, guess.period
+        )
+        return solve_orbit(family, guess, numbers, TOLERANCE)
 
-    def pinned(self, guess: Periodic, strength: float) -> Orbit:
-        """A pair's orbit with the guess's phase difference. Its numbers are (period, detuning)."""
+    def pinned(self, guess: Periodic, strength: float, speed: float | None = None) -> Orbit:
+        """A pair's orbit with the guess's lead. Its last number is the speed that this takes.
 
-        def detuned(numbers: Array) -> tuple[Field, float]:
-            return self.field({STRENGTH: strength, _DETUNING: numbers[1]}), float(numbers[0])
+        The search starts from the given `speed`, or from that at which free units keep in step.
+        """
 
-        family = self.family(Family(detuned, np.array([guess.period, 1.0]), True))
-        plane = Plane(self.parting(guess).map(lambda s: s / self.scale**2), np.zeros(2))
-        return solve_orbit(family, guess, np.array([guess.period, 0.0]), _PINNED_TOLERANCE, plane)
+        def field(numbers: Array) -> Field:
+            if not numbers[-1] > 0:
+                raise ConvergenceError("No speed of the second unit holds this phase difference.")
+            return self.field({STRENGTH: strength, SPEED: numbers[-1]}, numbers)
 
-    def settle(self, guess: Periodic, strength: float) -> Orbit:
+        numbers = self.numbers(guess.period, speed or 1 / self.pairing.ratio)
+        plane = Plane(self.parting(guess).map(lambda s: s / self.scale**2), np.zeros(numbers.size))
+        family = self.family(field, guess.period, 1.0)
+        return solve_orbit(family, guess, numbers, _PINNED_TOLERANCE, plane)
+
+    def settle(self, guess: Periodic, strength: float, speed: float | None = None) -> Orbit:
         """The orbit near a guess.
 
         What holds a pair's phase difference may be as weak as the error of the guess, so Newton's
@@ -164,25 +223,28 @@ class Motif(ABC):
         """
         if self.count == 2:
             with contextlib.suppress(ConvergenceError):
-                guess = self.pinned(guess, strength).profile
-        return self._solve(guess, strength)
-
-    def start(self, phases: Sequence[float], strength: float) -> Orbit:
-        """The orbit near free units at these phases."""
-        return self.settle(self.uncoupled(phases), strength)
+                guess = self.pinned(guess, strength, speed or self.pairing.speed).profile
+        return self.solve(guess, strength, speed)
 
     def follow(self, phases: Sequence[float], strength: float) -> Orbit:
-        """The orbit that grows out of free units at these phases, as the strength grows from 0."""
-        time = self.interaction.delay + self.frame.period / (2 * np.pi)
-        slip = abs(strength) * self.interaction.rate * time
+        """The orbit that grows out of free units at these phases, as the strength grows from 0.
+
+        The detuning grows in proportion, so that the averaged pair would stay at these phases.
+        """
+        time = self.pairing.delay + self.frame.period / (2 * np.pi)
+        slip = abs(strength) * self.pairing.rate * time
         step = first = 1 / math.ceil(slip / _SLIP_PER_STEP + _ROUNDING)
         profile: Periodic | None = None
         reached = 0.0
         while True:
             share = 1.0 if reached + step > 1 - _ROUNDING else reached + step
             at = share * strength
+            speed = (1 + share * self.pairing.detuning) / self.pairing.ratio
             try:
-                orbit = self.start(phases, at) if profile is None else self._solve(profile, at)
+                if profile is None:
+                    orbit = self.settle(self.uncoupled(phases), at, speed)
+                else:
+                    orbit = self.solve(profile, at, speed)
             except ConvergenceError:
                 step /= 3
                 if step < _SHORTEST_STEP * first:
@@ -206,57 +268,24 @@ class Motif(ABC):
             step = min(2 * step, max(first, reached / 4))
 
 
-def free_units(frame: Frame, phases: Sequence[float]) -> Periodic:
-    """The states of uncoupled units that have these phases at t = 0, side by side."""
-    cycle = profile_of(frame.cycle)
-    scale = np.tile(frame.orbit.scale, len(phases))
-
-    if frame.orbit.winding is not None or frame.orbit.itinerary is not None:
-        return side_by_side(frame.orbit, phases)
-
-    def states(times: Array) -> Array:
-        return np.hstack([cycle(times + phase) for phase in phases])
-
-    return approximate(states, cycle.mesh, _FREE_TOLERANCE, lambda fit: fit.errors(scale))[0]
-
-
-def pair_profile(frame: Frame, states: Callable[[Array], Array], period: float) -> Periodic:
-    """A guess for a full pair's orbit, from its states at parts of this period."""
-    mesh = profile_of(frame.cycle).retimed(0.0, period).mesh
-    values = states(mesh.nodes / period)
-    if frame.orbit.winding is not None:
-        values = values - np.outer(mesh.nodes / period, np.tile(frame.orbit.winding, 2))
-    return Periodic.from_nodes(mesh, values)
-
-
-def _free_pair(frame: Frame, grid: GridField, share: float) -> Orbit:
-    """Free units a part of the period apart, as an orbit of the coupling's `grid`."""
-    winding = None if frame.orbit.winding is None else np.tile(frame.orbit.winding, 2)
-    profile = free_units(frame, [0, share * frame.period])
-    return Orbit(grid, profile, np.ones(profile.size), np.inf, np.empty(0), winding)
-
-
-def jumps_on_cycle(frame: Frame, terms: Terms) -> bool:
-    """Whether the coupling is discontinuous between units on the cycle."""
+def jumps_on_cycle(frame: Frame, terms: Terms, neighbour: Frame | None = None) -> bool:
+    """Whether the coupling is discontinuous between units on their cycles."""
     if not terms.field.function.switches:
         return False
-    grid = GridField(terms.field, frame.period / 4)
-    return any(orbit_jumps(_free_pair(frame, grid, share)) for share in GENERIC_DIFFERENCES)
+    interaction = Interaction(frame, terms, neighbour)
+    return any(orbit_jumps(interaction.free_pair(share)) for share in GENERIC_DIFFERENCES)
 
 
 def crosses_switch(frame: Frame, terms: Terms) -> bool:
     """Whether the coupling has a kink or a jump between units on the cycle."""
     if not (terms.field.function.switches or terms.field.kinked_reads):
         return False
-    grid = GridField(terms.field, frame.period / 4)
-    return any(
-        replace(frame.orbit, grid=grid, profile=free_units(frame, [0, share * frame.period])).kinked
-        for share in (*GENERIC_DIFFERENCES, 0.5)
-    )
+    interaction = Interaction(frame, terms)
+    return any(interaction.free_pair(share).kinked for share in (*GENERIC_DIFFERENCES, 0.5))
 
 
-def refuse_jumps(frame: Frame, terms: Terms) -> None:
-    if jumps_on_cycle(frame, terms):
+def refuse_jumps(frame: Frame, terms: Terms, neighbour: Frame | None = None) -> None:
+    if jumps_on_cycle(frame, terms, neighbour):
         raise ModelError(
             "The coupling jumps on the cycle, at a Heaviside, sign or Piecewise, so a locked "
             "state has no linearization. Replace the jump with a steep tanh, use "

@@ -13,7 +13,7 @@ class PairBranches(Result):
 
     Attributes
     ----------
-    coupling : Coupling
+    coupling : Coupling or UnequalCoupling
         How the two units act on each other.
     over : str
         The name of the quantity that varies.
@@ -24,13 +24,13 @@ class PairBranches(Result):
     level : str
         The equations that were used.
     branches : tuple of PairBranch
-        Each branch, and its mirror image if that is another.
+        Each branch, and for equal units its mirror image if that is another.
     confirmed : bool or None
         Whether the full equation has these branches, with their stability, and no other stable
         one. None if that was not checked.
     """
 
-    coupling: delaycc.Coupling
+    coupling: delaycc.Coupling | delaycc.UnequalCoupling
     over: str
     span: tuple[float, float]
     strength: float | None

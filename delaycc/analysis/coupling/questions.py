@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Generic, TypeAlias, TypeVar
 
-from delaycc.analysis.coupling.branches import PairBranch, PairTracer, Sweep
+from delaycc.analysis.coupling.branches import DETUNING, PairBranch, PairTracer, Sweep
 from delaycc.analysis.coupling.comparison import (
     absent_symmetric_states,
     compare_branches,
@@ -15,9 +15,8 @@ from delaycc.analysis.coupling.comparison import (
     compare_states,
 )
 from delaycc.analysis.coupling.full_search import full_orbits, further_guesses
-from delaycc.analysis.coupling.levels import AVERAGED, FULL, Levels
+from delaycc.analysis.coupling.levels import AVERAGED, FULL, PairLevels
 from delaycc.analysis.coupling.motifs import FullMotif
-from delaycc.analysis.coupling.orbit_levels import FullLevel
 from delaycc.analysis.coupling.pairs import Candidate, orbit_candidate
 from delaycc.engine.arrays import Array
 from delaycc.engine.periodic.orbits import Orbit
@@ -54,15 +53,15 @@ class Question(ABC, Generic[A]):
         return True
 
     @abstractmethod
-    def ask(self, levels: Levels, name: str) -> A:
+    def ask(self, levels: PairLevels, name: str) -> A:
         """The answer at one level."""
 
     @abstractmethod
-    def thorough(self, levels: Levels, guide: A | None) -> A:
+    def thorough(self, levels: PairLevels, guide: A | None) -> A:
         """The full equation's answer, from a search that also looks where the `guide` points."""
 
     @abstractmethod
-    def compare(self, levels: Levels, answer: A, full: A) -> tuple[A, list[str]]:
+    def compare(self, levels: PairLevels, answer: A, full: A) -> tuple[A, list[str]]:
         """The answer, marked, and its faults. `full` is from `thorough`."""
 
     def as_full(self, answer: A) -> A:
@@ -70,7 +69,7 @@ class Question(ABC, Generic[A]):
         return answer
 
     def standing(
-        self, levels: Levels, answer: A, full: A, doubts: list[str], accuracy: list[str]
+        self, levels: PairLevels, answer: A, full: A, doubts: list[str], accuracy: list[str]
     ) -> list[str]:
         """The warnings that still hold for an answer that has passed.
 
@@ -78,7 +77,7 @@ class Question(ABC, Generic[A]):
         """
         return accuracy
 
-    def check_accuracy(self, levels: Levels, name: str) -> None:
+    def check_accuracy(self, levels: PairLevels, name: str) -> None:
         """Warn if the answer is from a series in the strength that does not serve."""
         if name == AVERAGED:
             levels.of_pair(name, self.strength).check_accuracy()
@@ -91,20 +90,20 @@ class ExponentsQuestion(Question[Array]):
 
     solves = 2
 
-    def ask(self, levels: Levels, name: str) -> Array:
+    def ask(self, levels: PairLevels, name: str) -> Array:
         level = levels.of_pair(name, self.strength)
         return levels.synchrony_exponents(level, self.strength, self.count)
 
-    def thorough(self, levels: Levels, guide: Array | None) -> Array:
+    def thorough(self, levels: PairLevels, guide: Array | None) -> Array:
         return self.ask(levels, FULL)
 
-    def compare(self, levels: Levels, answer: Array, full: Array) -> tuple[Array, list[str]]:
-        if max(abs(answer[0].real), abs(full[0].real)) * levels.interaction.period < LEAST_GROWTH:
+    def compare(self, levels: PairLevels, answer: Array, full: Array) -> tuple[Array, list[str]]:
+        if max(abs(answer[0].real), abs(full[0].real)) * levels.pairing.period < LEAST_GROWTH:
             return answer, []
-        return answer, compare_exponents(answer, full, abs(self.strength) * levels.interaction.rate)
+        return answer, compare_exponents(answer, full, abs(self.strength) * levels.pairing.rate)
 
     def standing(
-        self, levels: Levels, answer: Array, full: Array, doubts: list[str], accuracy: list[str]
+        self, levels: PairLevels, answer: Array, full: Array, doubts: list[str], accuracy: list[str]
     ) -> list[str]:
         """Here the error is known, so estimates of it count only if it is indeed large."""
         wanted = levels.wanted
@@ -120,13 +119,13 @@ class StatesQuestion(Question[list[Candidate]]):
 
     solves = 20
 
-    def ask(self, levels: Levels, name: str) -> list[Candidate]:
+    def ask(self, levels: PairLevels, name: str) -> list[Candidate]:
         level = levels.of_pair(name, self.strength)
         level.check_strength(self.strength)
         return level.candidates(self.strength)
 
-    def thorough(self, levels: Levels, guide: list[Candidate] | None) -> list[Candidate]:
-        self._orbits, absent = full_orbits(levels.full, self.strength, guide or [])
+    def thorough(self, levels: PairLevels, guide: list[Candidate] | None) -> list[Candidate]:
+        self._orbits, absent = full_orbits(levels.full.pair, self.strength, guide or [])
         # A search this thorough misses nothing by that, so it is said only as an explanation.
         if guide is None or not self._orbits:
             for why in absent:
@@ -138,24 +137,25 @@ class StatesQuestion(Question[list[Candidate]]):
         return found
 
     def compare(
-        self, levels: Levels, answer: list[Candidate], full: list[Candidate]
+        self, levels: PairLevels, answer: list[Candidate], full: list[Candidate]
     ) -> tuple[list[Candidate], list[str]]:
         known = [(one.state, orbit) for one, orbit in zip(full, self._orbits, strict=True)]
-        marked, faults = compare_states(answer, known)
+        marked, faults = compare_states(answer, known, levels.pairing.symmetric)
         return [
             one._replace(state=state) for one, state in zip(answer, marked, strict=True)
         ], faults
 
     def standing(
         self,
-        levels: Levels,
+        levels: PairLevels,
         answer: list[Candidate],
         full: list[Candidate],
         doubts: list[str],
         accuracy: list[str],
     ) -> list[str]:
         """A user asks after the states in phase and in antiphase even where they are unstable."""
-        return absent_symmetric_states(answer, full) + accuracy
+        absent = absent_symmetric_states(answer, full) if levels.pairing.symmetric else []
+        return absent + accuracy
 
     def as_full(self, answer: list[Candidate]) -> list[Candidate]:
         return [one._replace(state=replace(one.state, confirmed=True, error=0.0)) for one in answer]
@@ -177,30 +177,28 @@ class BranchesQuestion(Question[Branches]):
     def suits_series(self) -> bool:
         return self.sweep.strength is None
 
-    def ask(self, levels: Levels, name: str) -> Branches:
+    def ask(self, levels: PairLevels, name: str) -> Branches:
         return levels.branches(name, self.sweep)
 
-    def thorough(self, levels: Levels, guide: Branches | None) -> Branches:
-        tracer = PairTracer(FullMotif, levels.interaction, self.sweep)
+    def thorough(self, levels: PairLevels, guide: Branches | None) -> Branches:
+        tracer = PairTracer(FullMotif, levels.pairing, self.sweep)
         tracer.search()
         for branch in guide or ():
             middle = len(branch) // 2
-            value, psi = float(branch.values[middle]), float(branch.phase_difference[middle])
-            if 0 < psi < levels.interaction.period / 2:
-                pair, strength = tracer.pair_at(value)
-                with contextlib.suppress(ConvergenceError):
-                    tracer.add(pair.start([0.0, psi], strength), value)
+            tracer.seed(float(branch.values[middle]), float(branch.phase_difference[middle]))
         low, high = self.sweep.span
         for share in _SEARCHED:
             value = low + share * (high - low)
             pair, strength = tracer.pair_at(value)
             known = tracer.orbits_at(value)
-            for guess in further_guesses(FullLevel(pair.interaction), strength, known):
+            for guess in further_guesses(pair, strength, known):
                 with contextlib.suppress(ConvergenceError):
                     tracer.add(pair.settle(guess, strength), value)
         return tracer.results()
 
     def compare(
-        self, levels: Levels, answer: Branches, full: Branches
+        self, levels: PairLevels, answer: Branches, full: Branches
     ) -> tuple[Branches, list[str]]:
-        return answer, compare_branches(answer, full, self.sweep.span, levels.interaction.period)
+        symmetric = levels.pairing.symmetric and self.sweep.name != DETUNING
+        span, period = self.sweep.span, levels.pairing.period
+        return answer, compare_branches(answer, full, span, period, symmetric)

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, overload
 
-import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
 from delaycc import limits
-from delaycc.analysis.coupling.branches import Sweep
-from delaycc.analysis.coupling.checking import Verdict, answered
 from delaycc.analysis.coupling.export import unit_variables
 from delaycc.analysis.coupling.graphs import (
     DelaysLike,
@@ -24,24 +21,25 @@ from delaycc.analysis.coupling.levels import DEFAULT_LEVEL, Levels, require_seri
 from delaycc.analysis.coupling.network import Network, NetworkTrajectory
 from delaycc.analysis.coupling.pair_branches import PairBranches
 from delaycc.analysis.coupling.pair_export import written_equations
+from delaycc.analysis.coupling.pair_result import CoupledPair
 from delaycc.analysis.coupling.pair_series import PairSeries
-from delaycc.analysis.coupling.pairs import LockedPair, with_mirrors
 from delaycc.analysis.coupling.partner import series_reduction
 from delaycc.analysis.coupling.questions import (
-    BranchesQuestion,
     ExponentsQuestion,
-    Question,
-    StatesQuestion,
 )
 from delaycc.analysis.coupling.terms import CouplingLike, Terms
-from delaycc.analysis.defaults import Default
+from delaycc.analysis.coupling.unequal import (
+    CouplingsLike,
+    UnequalCoupling,
+    are_copies,
+    couplings_of,
+    units_of,
+)
 from delaycc.analysis.paths import OfReduction
 from delaycc.analysis.strength_order import checked_order
 from delaycc.engine.arrays import Array
-from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError
-from delaycc.model.arguments import ParameterKey, ParameterValues
-from delaycc.model.parameters import name_of
+from delaycc.model.arguments import ParameterValues
 from delaycc.model.pickling import portable
 from delaycc.model.symbols import fresh_name
 from delaycc.printing.latex import aligned
@@ -51,15 +49,12 @@ from delaycc.reduction.result import Reduction
 from delaycc.stages.arguments import real, real_array, whole
 from delaycc.stages.cycle import any_cycle
 
-if TYPE_CHECKING:
-    pass
-
 __all__ = ["Coupling", "Network", "NetworkTrajectory", "PairBranches", "couple"]
 
-A = TypeVar("A")
 _PAIR = ((0, 1), (1, 0))
 
 
+@overload
 def couple(
     reduction: ReductionLike,
     coupling: CouplingLike,
@@ -67,16 +62,38 @@ def couple(
     *,
     strength_order: int | str | None = None,
     tol: float | None = None,
-) -> Coupling:
-    """Couple copies of an oscillator.
+) -> Coupling: ...
+
+
+@overload
+def couple(
+    reduction: ReductionLike | Sequence[ReductionLike],
+    coupling: CouplingsLike,
+    parameters: ParameterValues | None = None,
+    *,
+    strength_order: int | str | None = None,
+    tol: float | None = None,
+) -> Coupling | UnequalCoupling: ...
+
+
+def couple(
+    reduction: ReductionLike | Sequence[ReductionLike],
+    coupling: CouplingsLike,
+    parameters: ParameterValues | None = None,
+    *,
+    strength_order: int | str | None = None,
+    tol: float | None = None,
+) -> Coupling | UnequalCoupling:
+    """Couple copies of an oscillator, or two different ones.
 
     Parameters
     ----------
-    reduction : Reduction, or any earlier stage
-        The oscillator.
-    coupling : mapping
+    reduction : Reduction or any earlier stage, or a list of two
+        The oscillator, or the first unit and the second.
+    coupling : mapping, or a list of two
         For each coupled state, the term that one neighbour adds to its equation at unit strength.
-        It may read the unit's states and the neighbour's, `other(x)`, at any delays.
+        It may read the unit's states and the neighbour's, `other(x)`, at any delays. A term goes
+        to each unit that has its state. A list has what each unit receives, with None for nothing.
     parameters : mapping, optional
         The values of the parameters in the terms that are not the model's.
     strength_order : int or "auto", optional
@@ -88,8 +105,9 @@ def couple(
 
     Returns
     -------
-    Coupling
-        The interaction function, a pair's locked states, and the way to networks.
+    Coupling or UnequalCoupling
+        The interaction function and a pair's locked states. Copies that act alike on each other
+        give a `Coupling`, which also leads to networks.
 
     Raises
     ------
@@ -98,7 +116,7 @@ def couple(
         the terms change a conserved quantity, are not periodic in an angle that winds, or depend
         on the angle of a modulated wave.
     ArgumentError
-        If `strength_order` is given with amplitudes in the Floquet frame.
+        If `strength_order` is given with amplitudes in the Floquet frame, or for unequal units.
 
     Examples
     --------
@@ -106,6 +124,19 @@ def couple(
     >>> round(float(couple("cubic", {"x": other("x")(t - 1)}).interaction(0)), 6)
     -0.809675
     """
+    if isinstance(reduction, list | tuple) or isinstance(coupling, list | tuple):
+        first, second = units_of(reduction)
+        received = couplings_of(coupling, first, second)
+        if not are_copies(first, second, received):
+            if checked_order(strength_order, tol):
+                raise ArgumentError(
+                    'strength_order is not supported for unequal units. Use level="dde" where '
+                    "the coupling is strong."
+                )
+            given = any(isinstance(unit, Reduction) for unit in (first, second))
+            both = as_reduction(first), as_reduction(second)
+            return UnequalCoupling(both, received, parameters, chosen=given)
+        reduction, coupling = first, received[0]
     source = getattr(reduction, "reduction", reduction)
     chosen = isinstance(source, Reduction)
     if isinstance(reduction, Coupling):
@@ -121,7 +152,7 @@ def couple(
     )
 
 
-class Coupling(OfReduction):
+class Coupling(CoupledPair, OfReduction):
     """How a unit acts on another. Made by `couple`, whose arguments it takes.
 
     A `level` is "averaged" (φi' = 1 + K Σj Aij H(φj − φi), or the series up to `strength_order`),
@@ -318,70 +349,6 @@ class Coupling(OfReduction):
         limits.require(count, limits.EXPONENTS, "exponents", "Ask for fewer.")
         return self._answered(ExponentsQuestion(strength, count), level, check).answer
 
-    def locked_states(
-        self, strength: float, level: str = DEFAULT_LEVEL, *, check: bool = True
-    ) -> list[LockedPair]:
-        """The locked states of two equal units, stable or not.
-
-        Parameters
-        ----------
-        strength : float
-            The factor on the coupling's terms. It must not be 0.
-        level : {"averaged", "reduced", "dde"}
-            The equations to use: by default "reduced", or "averaged" with a `strength_order`.
-        check : bool
-            Whether to hold the states against the full equation.
-
-        Returns
-        -------
-        list of LockedPair
-            The states, by rising phase difference.
-        """
-        found = self._answered(StatesQuestion(_nonzero(strength)), level, check).answer
-        return with_mirrors([candidate.state for candidate in found], self.period)
-
-    def branches(
-        self,
-        over: ParameterKey,
-        span: tuple[float, float],
-        *,
-        strength: float | None = None,
-        level: str = DEFAULT_LEVEL,
-        check: bool = True,
-    ) -> PairBranches:
-        """Follow the locked states of two equal units as one quantity varies.
-
-        Parameters
-        ----------
-        over : str or symbol
-            "strength", "delay" (at which the neighbour is read), or a parameter of the coupling.
-        span : (float, float)
-            Its lowest and its highest value.
-        strength : float, optional
-            The factor on the coupling's terms. It is needed unless it is what varies.
-        level : {"averaged", "reduced", "dde"}
-            The equations to use. "averaged" needs a `strength_order`, and runs over the strength.
-        check : bool
-            Whether to hold the branches against the full equation.
-
-        Returns
-        -------
-        PairBranches
-            The branches, with their folds and changes of stability.
-
-        Raises
-        ------
-        NoCycleError
-            If no locked state is found in the span.
-        """
-        name = name_of(over) or str(over)
-        ends = _checked_span(span, name, strength)
-        fixed = None if strength is None else _nonzero(strength)
-        verdict = self._answered(BranchesQuestion(Sweep(name, ends, fixed)), level, check)
-        return PairBranches(
-            self, name, ends, fixed, verdict.level, verdict.answer, verdict.confirmed
-        )
-
     def network(
         self,
         graph: GraphLike,
@@ -425,13 +392,6 @@ class Coupling(OfReduction):
             The two units.
         """
         return self.network(_PAIR, strength, parameters)
-
-    @one_blas_thread()
-    def _answered(self, question: Question[A], level: str, check: bool) -> Verdict[A]:
-        if not isinstance(check, bool | np.bool_):
-            raise ArgumentError(f"check must be True or False, not {check!r}.")
-        replaceable = isinstance(level, Default) and not self._chosen
-        return answered(question, self._levels, self._levels.name(level), check, replaceable)
 
     def _series(self, what: str) -> PairSeries:
         if self._levels.series is None:
@@ -478,26 +438,3 @@ def _restored(
 def psi_symbol(coupling: Coupling) -> sp.Symbol:
     """The symbol that stands for a phase difference in this coupling's formulas."""
     return coupling._levels.interaction.psi
-
-
-def _nonzero(strength: float) -> float:
-    value = real(strength, "strength")
-    if not value:
-        raise ArgumentError("Uncoupled units keep any phase difference. Give a strength but 0.")
-    return value
-
-
-def _checked_span(span: ArrayLike, name: str, strength: float | None) -> tuple[float, float]:
-    ends = real_array(span, "span")
-    if ends.shape != (2,) or ends[0] >= ends[1]:
-        raise ArgumentError(f"span must be (low, high), with low below high, not {span!s}.")
-    if (name == "strength") != (strength is None):
-        raise ArgumentError(
-            'Give strength=... when another quantity varies, and leave it out over "strength".'
-        )
-    if name == "strength" and ends[0] * ends[1] <= 0:
-        raise ArgumentError(
-            "The span of strengths must not reach 0, where every phase difference is locked. "
-            "Start it at a small strength."
-        )
-    return float(ends[0]), float(ends[1])

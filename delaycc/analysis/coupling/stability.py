@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from operator import itemgetter
+
 import numpy as np
 
+from delaycc.analysis.coupling.kinds import side_by_side
 from delaycc.analysis.coupling.orbits import SMALLEST_MULTIPLIER, TOLERANCE, Motif
 from delaycc.engine.arrays import Array
 from delaycc.engine.floquet.monodromy import multipliers
@@ -11,11 +15,15 @@ from delaycc.engine.periodic.linear import LinearDDE
 from delaycc.engine.periodic.orbits import Orbit
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.periodic.variational import variational_equation
+from delaycc.engine.switched.itinerary import NoLinearization
+from delaycc.errors import warn
 
 # An exponent with less growth or decay in a period cannot be told from 0.
 _RESOLVED_GROWTH = 1e-9
 # A multiplier above this may be the trivial one or an unstable one, so it is never left out.
 _NEARLY_UNSTABLE = 0.99
+# Jumps that are this part of the period apart have an order, and are otherwise as if together.
+_ONE_SIDED = 1e-7
 
 
 def all_decay(exponents: Array, period: float) -> bool:
@@ -26,13 +34,35 @@ def linearized(orbit: Orbit) -> LinearDDE:
     return variational_equation(orbit, max(TOLERANCE, orbit.error))
 
 
+def pair_linearized(pair: Motif, orbit: Orbit) -> LinearDDE:
+    """The same, but one-sided if the units jump at one time and the order of their jumps matters.
+
+    Two copies in phase or in antiphase are each other's mirror image, so either side will do.
+    """
+    try:
+        return linearized(orbit)
+    except NoLinearization:
+        if not pair.pairing.symmetric:
+            raise
+    parts = [
+        replace(orbit, profile=orbit.profile.map(itemgetter((..., pair.owners == k))), winding=free)
+        for k, free in enumerate(frame.orbit.winding for frame in pair.frames)
+    ]
+    equation = linearized(replace(orbit, profile=side_by_side(parts, [0.0, _ONE_SIDED])))
+    warn(
+        "Where both units jump at one time, the outcome depends on which is first. The exponents "
+        "of such a state are those of deviations that keep one unit ahead."
+    )
+    return equation
+
+
 def turn_multipliers(motif: Motif, equation: LinearDDE, count: int, trivial: bool) -> Array:
     """The leading multipliers of one turn, and all that are unstable.
 
     If `trivial`, the equation has the multiplier 1 of a shift in time, which is left out. So
-    is that of each conserved quantity.
+    is that of each conserved quantity and of each symmetry.
     """
-    at_one = int(trivial)
+    at_one = int(trivial) + len(motif.generators)
     if motif.conserved is not None:
         at_one += motif.conserved.count * equation.layout.scale.size // motif.scale.size
     wanted = motif.worth_resolving(equation, count + at_one)
@@ -70,8 +100,13 @@ def turn_multipliers(motif: Motif, equation: LinearDDE, count: int, trivial: boo
 def leading_exponents(motif: Motif, equation: LinearDDE, count: int, trivial: bool) -> Array:
     """Up to `count` exponents by falling real part, with imaginary parts in (−π/T, π/T]."""
     values = turn_multipliers(motif, equation, count, trivial)
+    return exponents_of(values, equation.period / motif.turns)[:count]
+
+
+def exponents_of(values: Array, period: float) -> Array:
+    """The exponents of these multipliers, by falling real part."""
     # Adding 0 turns −0 into +0, so that a negative multiplier has the angle π.
     angles = np.arctan2(values.imag + 0.0, values.real)
-    exponents = (np.log(np.abs(values)) + 1j * angles) * motif.turns / equation.period
-    result: Array = exponents[np.lexsort((-exponents.imag, -exponents.real))][:count]
+    exponents = (np.log(np.abs(values)) + 1j * angles) / period
+    result: Array = exponents[np.lexsort((-exponents.imag, -exponents.real))]
     return result

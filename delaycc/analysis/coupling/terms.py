@@ -77,42 +77,55 @@ class Terms:
     """G(unit, neighbour): one canonical expression for each state of the model.
 
     `values` has the value of every parameter, and `parameters` lists those of the coupling alone.
+    The neighbour follows the model `sender`. Where both models have a parameter of one name, that
+    name means the unit's.
     """
 
     model: Model
     expressions: tuple[sp.Expr, ...]
     values: dict[sp.Symbol, float]
     parameters: tuple[sp.Symbol, ...]
+    sender: Model
 
     @classmethod
     def of(cls, model: Model, coupling: CouplingLike, parameters: ParameterValues | None) -> Terms:
-        names = model.state_names
+        """The terms between copies of one model."""
         if not isinstance(coupling, Mapping) or not coupling:
-            x = names[0]
+            x = model.state_names[0]
             raise ModelError(
                 "A coupling is a mapping from state to expression, such as "
                 f"{{{x}: dc.other({x})(t) - {x}(t)}}."
             )
+        terms = cls.between(model, model, coupling, parameters)
+        require_neighbour(terms)
+        return terms
+
+    @classmethod
+    def between(
+        cls, model: Model, sender: Model, coupling: CouplingLike, parameters: ParameterValues | None
+    ) -> Terms:
+        """The terms that a unit of `model` gets from one of `sender`. There may be none."""
+        names = model.state_names
         given = states_of(model).by_position(split(states_of(model), coupling), "The coupling")
         # This warns of a term on a state whose equation is of higher order.
         model.perturbation(dict.fromkeys(coupling, 0))
         added = dict(entries({} if parameters is None else parameters))
         for key in added:
-            if name_of(key) in model.names:
+            if name_of(key) in model.names | sender.names:
                 raise ModelError(
                     f"The model already uses the name {key}. Give the coupling's parameter another "
                     "name, or change the model's with with_parameters before you reduce it."
                 )
+        borrowed = {s: value for s, value in sender.parameters.items() if s.name not in model.names}
         known = ParameterSet.parse(
-            {**model.parameters, **added}, parameters_of(model).complex_parts
+            {**model.parameters, **borrowed, **added}, parameters_of(model).complex_parts
         )
-        canonical = Canonicaliser(_both_states(model), known)
-        readable = (*names, *model.quantities, *known.complex_parts, *model.complex_parts)
+        canonical = Canonicaliser(_both_states(model, sender), known)
         expressions = [sp.S.Zero] * len(names)
         for position, value in given.items():
             where = f"the coupling on {names[position]}"
             expression = as_expression(value, f"The coupling on {names[position]}")
-            _require_known(expression, readable, known, where)
+            _require_known(expression, model, sender, known, where)
             form = canonical(expression, where)
             if form.uses & TIME:
                 raise ModelError(
@@ -122,13 +135,9 @@ class Terms:
             expressions[position] = form.expr
         # This refuses values that break the assumptions on their symbols.
         known.as_used(canonical.used)
-        symbols = tuple(symbol for symbol in known.values if symbol not in model.parameters)
-        terms = cls(model, tuple(expressions), known.values, symbols)
-        if not any(e.has(*terms.others) for e in expressions):
-            raise ModelError(
-                "The coupling does not read the neighbour, so the units would be independent. "
-                f"Write the neighbour's {names[0]} as dc.other({names[0]})(t)."
-            )
+        of_models = {*model.parameters, *borrowed}
+        symbols = tuple(symbol for symbol in known.values if symbol not in of_models)
+        terms = cls(model, tuple(expressions), known.values, symbols, sender)
         # The terms are lowered now, so that any trouble shows here.
         _ = terms.field
         return terms
@@ -143,27 +152,31 @@ class Terms:
         """The coupling with another value of one of its parameters, checked again."""
         values = {known: self.values[known] for known in self.parameters} | {symbol: value}
         expressions = dict(zip(self.model.states, self.expressions, strict=True))
-        return Terms.of(self.model, expressions, values)
+        return Terms.between(self.model, self.sender, expressions, values)
 
     def with_delay_symbol(self) -> tuple[Terms, sp.Symbol]:
         """The coupling with a parameter for the one delay at which it reads the neighbour."""
         reads = [read for e in self.expressions for read in reads_of(e)]
         delayed = [read for read in reads if read.has(*self.others)]
         times = {read.args[0] if isinstance(read, AppliedUndef) else None for read in delayed}
+        symbol = sp.Symbol(
+            fresh_name("d", {*self.model.names, *self.sender.names, *map(str, self.values)})
+        )
         if len(times) > 1 or None in times:
             raise ArgumentError(
                 'The coupling reads the neighbour at more than one delay, so "delay" is ambiguous. '
                 "Name the one to vary with dc.couple(..., parameters={d: 1.0}), and pass its name."
             )
-        (time,) = times
-        symbol = sp.Symbol(fresh_name("d", {*self.model.names, *map(str, self.values)}))
+        time = next(iter(times), t)
         # What the unit reads of itself at the same delay moves with it.
         if time != t:
             delayed = [r for r in reads if isinstance(r, AppliedUndef) and r.args[0] == time]
         moved = {read: read.func(t - symbol) for read in delayed}
         expressions = tuple(e.xreplace(moved) for e in self.expressions)
         values = {**self.values, symbol: 0.0}
-        return Terms(self.model, expressions, values, (*self.parameters, symbol)), symbol
+        return Terms(
+            self.model, expressions, values, (*self.parameters, symbol), self.sender
+        ), symbol
 
     def without_other(self, expression: sp.Expr) -> sp.Expr:
         """The expression with the unit's states in place of its neighbour's."""
@@ -171,7 +184,7 @@ class Terms:
 
     @cached
     def others(self) -> tuple[sp.FunctionClass, ...]:
-        return neighbour_states(self.model)
+        return neighbour_states(self.sender)
 
     @cached
     def field(self) -> Field:
@@ -188,6 +201,16 @@ class Terms:
         return all(e == 0 or sp.expand(e.xreplace(values)) == 0 for e in equal)
 
 
+def require_neighbour(*terms: Terms) -> None:
+    """Refuse a coupling in which no unit reads its neighbour."""
+    if not any(e.has(*one.others) for one in terms for e in one.expressions):
+        x = terms[0].sender.state_names[0]
+        raise ModelError(
+            "The coupling does not read the neighbour, so the units would be independent. "
+            f"Write the neighbour's {x} as dc.other({x})(t)."
+        )
+
+
 def renamed(expression: sp.Expr, functions: Mapping[Any, Any]) -> sp.Expr:
     """The expression with each call f(time) of those functions replaced by functions[f](time)."""
     new: dict[sp.Basic, sp.Basic] = {}
@@ -200,34 +223,46 @@ def renamed(expression: sp.Expr, functions: Mapping[Any, Any]) -> sp.Expr:
     return new[expression]
 
 
-def _both_states(model: Model) -> States:
-    """The model's states and then the neighbour's, with the same derivatives and definitions."""
-    both = States(dict.fromkeys([*model.states, *neighbour_states(model)], 1), ())
-    for name, chain in states_of(model).chains.items():
-        both.chains[name] = chain
-        offset = len(model.states)
+def _both_states(model: Model, sender: Model) -> States:
+    """The model's states and then the neighbour's, each with its derivatives and definitions."""
+    others = neighbour_states(sender)
+    both = States(dict.fromkeys([*model.states, *others], 1), ())
+    offset = len(model.states)
+    both.chains |= states_of(model).chains
+    for name, chain in states_of(sender).chains.items():
         both.chains[other(name).__name__] = range(chain.start + offset, chain.stop + offset)
-    neighbours = dict(zip(model.states, neighbour_states(model), strict=True))
-    copies = renamed(sp.Tuple(*model.quantities.values()), neighbours)
-    for (name, formula), copy in zip(model.quantities.items(), copies, strict=True):
-        both.quantities |= {name: formula, other(name).__name__: copy}
-    for name, (real, imaginary) in states_of(model).complex_parts.items():
-        parts = (other(real).__name__, other(imaginary).__name__)
-        both.regroup({name: (real, imaginary), other(name).__name__: parts})
+    # The neighbour's definitions keep its values of the parameters whose names the unit has too.
+    hidden = {
+        symbol: sp.Float(value)
+        for symbol, value in sender.parameters.items()
+        if symbol.name in model.names and dict(model.parameters).get(symbol) != value
+    }
+    neighbours = dict(zip(sender.states, others, strict=True))
+    both.quantities |= model.quantities
+    for name, formula in sender.quantities.items():
+        both.quantities[other(name).__name__] = renamed(formula, neighbours).xreplace(hidden)
+    both.regroup(states_of(model).complex_parts)
+    for name, (real, imaginary) in states_of(sender).complex_parts.items():
+        both.regroup({other(name).__name__: (other(real).__name__, other(imaginary).__name__)})
     return both
 
 
 def _require_known(
-    expression: sp.Expr, names: tuple[str, ...], known: ParameterSet, where: str
+    expression: sp.Expr, model: Model, sender: Model, known: ParameterSet, where: str
 ) -> None:
+    def readable(unit: Model) -> tuple[str, ...]:
+        return (*unit.state_names, *unit.quantities, *known.complex_parts, *unit.complex_parts)
+
     for call in sorted(expression.atoms(AppliedUndef), key=str):
         name = call.func.__name__
-        state = name[len(_OPEN) : -1] if name.startswith(_OPEN) else name
-        if state not in names and name not in known.symbols:
+        state, unit = (name[len(_OPEN) : -1], sender) if name.startswith(_OPEN) else (name, model)
+        if state not in readable(unit) and name not in known.symbols:
+            owner = "model" if unit is model else "neighbour"
             raise ModelError(
-                f"{call} in {where} is not a state: the model has no state {state}. "
-                f"{suggestion(state, names)}"
+                f"{call} in {where} is not a state: the {owner} has no state {state}. "
+                f"{suggestion(state, readable(unit))}"
             )
+    names = readable(model)
     for symbol in sorted(expression.free_symbols, key=str):
         if type(symbol) is sp.Symbol and symbol.name not in ("t", *names, *known.symbols):
             raise ModelError(

@@ -7,16 +7,19 @@ is the state at (φ(t − d), R(t − d)). No delay of a coupling becomes a phas
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeAlias
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from delaycc.analysis.coupling.kinds import unit_events
 from delaycc.analysis.coupling.terms import other, renamed
 from delaycc.model.events import Event
 from delaycc.model.model import Model
+from delaycc.model.reads import Rate, delay_of, is_window
+from delaycc.model.sharing import nodes_of, rebuilt
 from delaycc.model.symbols import t
 from delaycc.reduction.equations.export import Export, export_of
 from delaycc.reduction.equations.native import native_structure
@@ -39,26 +42,40 @@ class Unit:
     driven: Callable[[Sequence[sp.Expr]], Sequence[sp.Expr]]
     has_events: bool = False
 
-    def events(self, variables: Functions) -> list[Event]:
-        """The events of the unit that has these variables."""
-        return unit_events(self.model, variables) if self.has_events else []
+    def events(self, variables: Functions, speed: sp.Expr = sp.S.One) -> list[Event]:
+        """The events of the unit that has these variables, and runs so many times as fast."""
+        if not self.has_events:
+            return []
+        return [
+            changed_event(event, partial(quickened, speed=speed), speed)
+            for event in unit_events(self.model, variables)
+        ]
 
     def copy(self, tag: object) -> Functions:
         """The variables of one more unit, for native code, where names are never seen."""
         return tuple(sp.Function(f"{variable.__name__}[{tag}]") for variable in self.variables)
 
-    def read(self, expression: sp.Expr, receiver: Functions, sender: Functions = ()) -> sp.Expr:
-        """An expression in the model's states and their `other`s, in the variables of two units."""
+    def read(
+        self,
+        expression: sp.Expr,
+        receiver: Functions,
+        sender: Functions = (),
+        neighbour: Unit | None = None,
+    ) -> sp.Expr:
+        """An expression in the model's states and their `other`s, in the variables of two units.
 
-        def output(variables: Functions, k: int, time: sp.Expr) -> sp.Expr:
-            pairs = zip(self.variables, variables, strict=True)
-            return self.outputs[k].xreplace({old(t): new(time) for old, new in pairs})
+        The sender is a copy of this unit, unless a `neighbour` is given.
+        """
 
-        functions = {}
-        for k, state in enumerate(self.model.states):
-            functions[state] = partial(output, receiver, k)
-            if sender:
-                functions[other(state)] = partial(output, sender, k)
+        def output(unit: Unit, variables: Functions, k: int, time: sp.Expr) -> sp.Expr:
+            pairs = zip(unit.variables, variables, strict=True)
+            return unit.outputs[k].xreplace({old(t): new(time) for old, new in pairs})
+
+        functions = {s: partial(output, self, receiver, k) for k, s in enumerate(self.model.states)}
+        if sender:
+            neighbour = neighbour or self
+            for k, state in enumerate(neighbour.model.states):
+                functions[other(state)] = partial(output, neighbour, sender, k)
         return renamed(expression, functions)
 
     def equations(
@@ -66,18 +83,55 @@ class Unit:
         variables: Functions,
         inputs: Sequence[sp.Expr],
         changes: Mapping[sp.Symbol, sp.Expr] | None = None,
+        speed: sp.Expr = sp.S.One,
     ) -> list[sp.Expr]:
         """The right-hand sides of a unit that gets `inputs`, and whose parameters have `changes`.
 
-        The changes act as one more input: F with them, less F without.
+        The changes act as one more input: F with them, less F without. Left alone, the unit runs
+        `speed` times as fast as its model.
         """
         if changes:
             differences = [self.read(f.xreplace(changes) - f, variables) for f in self.model.rhs]
             inputs = list(map(sp.Add, inputs, differences))
         marks = [sp.S.Zero if term == 0 else sp.Dummy() for term in inputs]
-        filled = {mark: term for mark, term in zip(marks, inputs, strict=True) if term != 0}
+        filled = {mark: term / speed for mark, term in zip(marks, inputs, strict=True) if term != 0}
         names = dict(zip(self.variables, variables, strict=True))
-        return [renamed(side, names).xreplace(filled) for side in self.driven(marks)]
+        sides = [quickened(renamed(side, names), speed) for side in self.driven(marks)]
+        return [speed * side.xreplace(filled) for side in sides]
+
+
+def quickened(expression: sp.Expr, speed: sp.Expr) -> sp.Expr:
+    """A canonical expression in x, written in y(t) = x(speed · t), whose delays are shorter."""
+    if speed == 1:
+        return expression
+    new: dict[sp.Basic, sp.Basic] = {}
+    for node in nodes_of(expression):
+        args = tuple(new[arg] for arg in node.args)
+        if isinstance(node, AppliedUndef):
+            lag = delay_of(node.func(*args))
+            new[node] = node.func(t - sp.Add(*(part / speed for part in sp.Add.make_args(lag))))
+        elif isinstance(node, Rate):
+            new[node] = Rate(*args) / speed
+        elif is_window(node):
+            body, (lag, low, high) = args
+            stretched = speed * body.xreplace({lag: speed * lag})
+            new[node] = sp.Integral(stretched, (lag, low / speed, high / speed))
+        else:
+            new[node] = node if args == node.args else rebuilt(node, args)
+    return new[expression]
+
+
+def changed_event(
+    event: Event, change: Callable[[sp.Expr], sp.Expr], speed: sp.Expr = sp.S.One
+) -> Event:
+    """The event with a change to each of its expressions, and its delay divided by `speed`."""
+    return replace(
+        event,
+        condition=change(event.condition),
+        assignments={key: change(sp.S(value)) for key, value in event.assignments.items()},
+        delay=change(sp.S(event.delay)) / speed,
+        priority=None if event.priority is None else change(sp.S(event.priority)),
+    )
 
 
 def full_unit(model: Model) -> Unit:
