@@ -18,7 +18,7 @@ from delaycc.analysis.coupling.orbits import STRENGTH, Motif
 from delaycc.analysis.coupling.pair_code import SPEED
 from delaycc.analysis.coupling.pairing import Pairing
 from delaycc.analysis.coupling.pairs import phase_difference, same_state, share_gap
-from delaycc.analysis.coupling.stability import pair_linearized, turn_multipliers
+from delaycc.analysis.coupling.stability import linearized, pair_linearized, turn_multipliers
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches import continuation
 from delaycc.engine.branches.continuation import Point, Steps
@@ -92,9 +92,10 @@ def with_mirror_images(
 ) -> tuple[PairBranch, ...]:
     """Each branch, followed by its mirror image if that is another. It warns of early ends."""
     if not branches:
+        remedy = "Weaken the coupling" if symmetric else "Compare the detuning with locking_range"
         raise NoCycleError(
             f"No locked state was found for {name} from {span[0]:g} to {span[1]:g}. "
-            "Weaken the coupling, or simulate the pair."
+            f"{remedy}, or simulate the pair."
         )
     results = []
     for branch in branches:
@@ -233,7 +234,12 @@ class PairTracer(Generic[M]):
         return field.causal(float(numbers[0]))
 
     def _stability(self, orbit: Orbit) -> Stability:
-        equation = pair_linearized(self.pair, orbit)
+        if self.pair.has_jumps:
+            value = float(np.clip(orbit.numbers[-1], self.low, self.high))
+            pair, strength = self.pair_at(value)
+            equation = pair_linearized(pair, orbit, strength)
+        else:
+            equation = linearized(orbit)
         return Stability.of_multipliers(turn_multipliers(self.pair, equation, 2, True))
 
     def _sine(self, point: Point[OrbitWithTangent]) -> float:

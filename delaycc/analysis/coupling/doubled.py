@@ -67,7 +67,8 @@ class DoubledInPhase(InPhase):
                 "complex eigenvalues. Simulate the network from nearly equal phases."
             )
         both = self._doubled(weight.real)
-        equation = pair_linearized(self.pair, both) if self.for_pair else linearized(both)
+        strength = (self.total - weight.real) / 2
+        equation = pair_linearized(self.pair, both, strength) if self.for_pair else linearized(both)
         values = turn_multipliers(self.pair, equation, count + common.size, True)
         for value in common:
             distances = np.abs(values - value)

@@ -76,7 +76,7 @@ def full_orbits(
     Newton's method starts from the averaged pair's states, from the `guides`, from where a pair
     that is held apart changes its mind, and from the ends of short simulations.
     """
-    found, absent = locked_orbits(pair, strength)
+    found, absent = locked_orbits(pair, strength, held=True)
 
     def add(guess: Periodic) -> None:
         with contextlib.suppress(ConvergenceError):
@@ -86,9 +86,7 @@ def full_orbits(
     for guide in guides:
         if _is_new(pair, guide.states, found):
             add(pair.guess(guide.states, guide.state.period, mesh))
-    # An unequal pair has been held apart already.
-    search = further_guesses if pair.pairing.symmetric else _simulated_ends
-    for guess in search(pair, strength, found):
+    for guess in _simulated_ends(pair, strength, found):
         add(guess)
     present = [phase_difference(pair, orbit) for orbit in found]
     return found, [why for psi, why in absent.items() if psi not in present]

@@ -34,6 +34,8 @@ GENERIC_DIFFERENCES = (0.11, 0.37, 0.71)
 _FINER = 4
 # Edges of two units' meshes are merged if they are closer than this part of the least interval.
 _NARROWEST = 0.05
+# The conserved quantities of this many profiles are kept.
+_REMEMBERED = 16
 
 
 def require_couplable(frame: Frame, sender: Frame, terms: Terms) -> None:
@@ -277,9 +279,19 @@ class ConservedByEach:
         )
 
     def excess(self, orbit: Orbit) -> Array:
-        return np.concatenate(
-            [quantities.excess(unit) for quantities, unit, _ in self._parts(orbit)]
-        )
+        # Newton's method asks again for one profile, as it varies the numbers of the field.
+        key = orbit.profile.mesh.edges.tobytes() + orbit.profile.series.tobytes()
+        known = self._recent.get(key)
+        if known is None:
+            if len(self._recent) >= _REMEMBERED:
+                self._recent.clear()
+            parts = [quantities.excess(unit) for quantities, unit, _ in self._parts(orbit)]
+            known = self._recent[key] = np.concatenate(parts)
+        return known
+
+    @cached
+    def _recent(self) -> dict[bytes, Array]:
+        return {}
 
     def _parts(self, orbit: Orbit) -> Iterator[tuple[Conserved, Orbit, Array]]:
         """The quantities of each unit that has any, its part of the orbit, and its states."""

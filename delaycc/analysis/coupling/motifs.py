@@ -142,7 +142,6 @@ class FullMotif(Motif):
         self.winding = joint_winding(self._free, drift=False)
         self.generators = joint_generators(self._free)
         self.rates = np.concatenate([orbit.rates for orbit in self._free])
-        self.has_jumps = any(orbit.itinerary is not None for orbit in self._free)
         if any(orbit.conserved is not None for orbit in self._free):
             self.conserved = ConservedByEach(self._free)
 

@@ -61,7 +61,7 @@ class OrbitLevel(PairLevel):
         orbits, absent = locked_orbits(self.pair, strength)
         for why in absent.values():
             warn(why)
-        return [orbit_candidate(self.pair, orbit) for orbit in orbits]
+        return [orbit_candidate(self.pair, orbit, strength) for orbit in orbits]
 
     def in_phase(self, total: float) -> InPhase:
         return InPhaseOrbit(self._single, total)

@@ -38,12 +38,20 @@ __all__ = ["STRENGTH", "TOLERANCE", "Motif", "crosses_switch", "jumps_on_cycle",
 TOLERANCE = 1e-9
 # A multiplier below this has lost its digits to the error of the Jacobian.
 SMALLEST_MULTIPLIER = 1e-9
-# Pinned orbits only serve as guesses, so they may be less accurate.
-_PINNED_TOLERANCE = 1e-7
+# Pinned orbits only serve as guesses. Their error may be this part of the radians by which the
+# coupling moves a phase in a period, within these bounds.
+_PINNED_SHARE = 1e-3
+_PINNED_TOLERANCES = 1e-7, 1e-4
 # A step in strength may move a phase by this many radians, within a delay plus T/2π.
 _SLIP_PER_STEP = 0.3
 # The orbit is taken to end where the step falls to this part of the first.
 _SHORTEST_STEP = 1e-3
+# With jumps a step fails where they change their order, and shorter ones only creep up to there.
+_SHORTEST_WITH_JUMPS = 0.2
+# A pair with jumps is pinned up to this often, while the next change of its lead is between these
+# parts of the period. A larger one is aimed at no state near the guess.
+_MOST_PINS = 4
+_NEAR_LEAD, _FAR_LEAD = 1e-3, 0.1
 # Parts of the whole strength that are this close differ by rounding.
 _ROUNDING = 1e-9
 
@@ -75,6 +83,7 @@ class Motif(ABC):
         self.scale = np.concatenate(scales)
         # This is the number of the unit that each variable belongs to.
         self.owners = np.repeat(np.arange(count), [scale.size for scale in scales])
+        self.has_jumps = any(frame.orbit.itinerary is not None for frame in self.frames)
         self.turns = 1
         self.signs = np.ones(self.scale.size)
         self.winding: Array | None = None
@@ -199,10 +208,13 @@ class Motif(ABC):
         )
         return solve_orbit(family, guess, numbers, TOLERANCE)
 
-    def pinned(self, guess: Periodic, strength: float, speed: float | None = None) -> Orbit:
+    def pinned(
+        self, guess: Periodic, strength: float, speed: float | None = None, exact: bool = False
+    ) -> Orbit:
         """A pair's orbit with the guess's lead. Its last number is the speed that this takes.
 
         The search starts from the given `speed`, or from that at which free units keep in step.
+        Unless it is to be `exact`, the orbit is only good enough for a guess.
         """
 
         def field(numbers: Array) -> Field:
@@ -213,7 +225,11 @@ class Motif(ABC):
         numbers = self.numbers(guess.period, speed or 1 / self.pairing.ratio)
         plane = Plane(self.parting(guess).map(lambda s: s / self.scale**2), np.zeros(numbers.size))
         family = self.family(field, guess.period, 1.0)
-        return solve_orbit(family, guess, numbers, _PINNED_TOLERANCE, plane)
+        tolerance = TOLERANCE
+        if not exact:
+            slip = abs(strength) * self.pairing.rate * self.frame.period
+            tolerance = float(np.clip(_PINNED_SHARE * slip, *_PINNED_TOLERANCES))
+        return solve_orbit(family, guess, numbers, tolerance, plane)
 
     def settle(self, guess: Periodic, strength: float, speed: float | None = None) -> Orbit:
         """The orbit near a guess.
@@ -221,10 +237,37 @@ class Motif(ABC):
         What holds a pair's phase difference may be as weak as the error of the guess, so Newton's
         method may be singular there. The pair is first solved with the difference pinned.
         """
+        speed = speed or self.pairing.speed
         if self.count == 2:
             with contextlib.suppress(ConvergenceError):
-                guess = self.pinned(guess, strength, speed or self.pairing.speed).profile
+                if self.has_jumps:
+                    guess = self._in_order(guess, strength, speed)
+                else:
+                    guess = self.pinned(guess, strength, speed).profile
         return self.solve(guess, strength, speed)
+
+    def _in_order(self, guess: Periodic, strength: float, speed: float) -> Periodic:
+        """A guess whose jumps are in the orbit's order, which Newton's method cannot change.
+
+        The pair is pinned at one lead after another, by the secant method on the speed it needs.
+        """
+        period = self.frame.period
+        lead = self.lead(guess)
+        if self.pairing.symmetric and abs(math.sin(2 * math.pi * lead / period)) < _NEAR_LEAD:
+            return guess
+        slope = -strength * float(self.pairing.pull_slope(lead)) / self.pairing.ratio
+        last = None
+        for _ in range(_MOST_PINS):
+            orbit = self.pinned(guess, strength, speed)
+            excess = float(orbit.numbers[-1]) - speed
+            if last is not None:
+                slope = (excess - last[1]) / (lead - last[0])
+            if not _NEAR_LEAD * abs(slope) < abs(excess) / period < _FAR_LEAD * abs(slope):
+                break
+            last = lead, excess
+            lead -= excess / slope
+            guess = self.uncoupled([0.0, lead])
+        return orbit.profile
 
     def follow(self, phases: Sequence[float], strength: float) -> Orbit:
         """The orbit that grows out of free units at these phases, as the strength grows from 0.
@@ -247,7 +290,7 @@ class Motif(ABC):
                     orbit = self.solve(profile, at, speed)
             except ConvergenceError:
                 step /= 3
-                if step < _SHORTEST_STEP * first:
+                if step < (_SHORTEST_WITH_JUMPS if self.has_jumps else _SHORTEST_STEP) * first:
                     raise NoCycleError(
                         f"The locked state could be followed from zero coupling only up to a total "
                         f"strength of {reached * strength:.4g}, not to {strength:.4g}. It ends "

@@ -171,12 +171,15 @@ def add_orbit(pair: Motif, found: list[Orbit], orbit: Orbit) -> None:
         found.append(orbit)
 
 
-def locked_orbits(pair: Motif, strength: float) -> tuple[list[Orbit], dict[float, str]]:
+def locked_orbits(
+    pair: Motif, strength: float, held: bool = False
+) -> tuple[list[Orbit], dict[float, str]]:
     """The orbits that Newton's method finds, without their mirror images.
 
     It follows the averaged pair's states from zero coupling, and also starts from phase
-    differences at which averaging may miss one. With the orbits comes the reason why it lost a
-    symmetric pair's state at the phase difference 0 or T/2, if it did.
+    differences at which averaging may miss one. Unequal units are `held` apart to find those, and
+    copies are on request. With the orbits comes the reason why it lost a symmetric pair's state
+    at the phase difference 0 or T/2, if it did.
     """
     pairing = pair.pairing
     found: list[Orbit] = []
@@ -188,7 +191,7 @@ def locked_orbits(pair: Motif, strength: float) -> tuple[list[Orbit], dict[float
             # The other states are expected to end, by merging with these two.
             if pairing.symmetric and psi in (0, pairing.period / 2):
                 absent[psi] = f"The {'antiphase' if psi else 'in-phase'} state is left out. {error}"
-    if pairing.symmetric:
+    if pairing.symmetric and not held:
         seeds = pairing.period * np.array(_EXTRA_SEEDS)
         doubtful = seeds[is_doubtful(pairing, strength, seeds)]
         guesses: Iterable[Periodic] = [pair.uncoupled([0.0, psi]) for psi in doubtful]
@@ -208,7 +211,8 @@ def crossings(pair: Motif, strength: float, known: list[Orbit]) -> Iterator[Peri
     pairing = pair.pairing
     if not pairing.symmetric:
         brackets = Holding.around(pair, strength).brackets()
-    elif is_doubtful(pairing, strength, pairing.period * _PINNED).any():
+    # Copies with jumps are slow to pin, and their states are left to averaging and simulation.
+    elif not pair.has_jumps and is_doubtful(pairing, strength, pairing.period * _PINNED).any():
         brackets = Holding(pair, strength, pairing.period * _PINNED).brackets()
     else:
         return
@@ -220,10 +224,12 @@ def crossings(pair: Motif, strength: float, known: list[Orbit]) -> Iterator[Peri
             yield pair.uncoupled([0.0, psi])
 
 
-def orbit_candidate(pair: Motif, orbit: Orbit) -> Candidate:
+def orbit_candidate(pair: Motif, orbit: Orbit, strength: float) -> Candidate:
     """A periodic orbit of the pair, as a state. That of copies has a phase difference up to T/2."""
     free_period = pair.frame.period
-    exponents = leading_exponents(pair, pair_linearized(pair, orbit), _EXPONENTS, trivial=True)
+    exponents = leading_exponents(
+        pair, pair_linearized(pair, orbit, strength), _EXPONENTS, trivial=True
+    )
     psi = phase_difference(pair, orbit)
     if pair.pairing.symmetric:
         psi = min(psi, free_period - psi)

@@ -130,7 +130,7 @@ class StatesQuestion(Question[list[Candidate]]):
         if guide is None or not self._orbits:
             for why in absent:
                 warn(why)
-        found = [orbit_candidate(levels.full.pair, orbit) for orbit in self._orbits]
+        found = [orbit_candidate(levels.full.pair, orbit, self.strength) for orbit in self._orbits]
         growths = [abs(one.state.exponents[0].real) * one.state.period for one in found]
         if guide is not None and growths and max(growths) < LEAST_GROWTH:
             raise ConvergenceError("its states are all too nearly neutral to be resolved")

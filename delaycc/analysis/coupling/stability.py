@@ -23,7 +23,7 @@ _RESOLVED_GROWTH = 1e-9
 # A multiplier above this may be the trivial one or an unstable one, so it is never left out.
 _NEARLY_UNSTABLE = 0.99
 # Jumps that are this part of the period apart have an order, and are otherwise as if together.
-_ONE_SIDED = 1e-7
+_ONE_SIDED = 1e-5
 
 
 def all_decay(exponents: Array, period: float) -> bool:
@@ -34,10 +34,11 @@ def linearized(orbit: Orbit) -> LinearDDE:
     return variational_equation(orbit, max(TOLERANCE, orbit.error))
 
 
-def pair_linearized(pair: Motif, orbit: Orbit) -> LinearDDE:
+def pair_linearized(pair: Motif, orbit: Orbit, strength: float) -> LinearDDE:
     """The same, but one-sided if the units jump at one time and the order of their jumps matters.
 
     Two copies in phase or in antiphase are each other's mirror image, so either side will do.
+    The equation is then that of the orbit on which one is held just ahead.
     """
     try:
         return linearized(orbit)
@@ -48,7 +49,7 @@ def pair_linearized(pair: Motif, orbit: Orbit) -> LinearDDE:
         replace(orbit, profile=orbit.profile.map(itemgetter((..., pair.owners == k))), winding=free)
         for k, free in enumerate(frame.orbit.winding for frame in pair.frames)
     ]
-    equation = linearized(replace(orbit, profile=side_by_side(parts, [0.0, _ONE_SIDED])))
+    equation = linearized(pair.pinned(side_by_side(parts, [0.0, _ONE_SIDED]), strength, exact=True))
     warn(
         "Where both units jump at one time, the outcome depends on which is first. The exponents "
         "of such a state are those of deviations that keep one unit ahead."

@@ -184,6 +184,10 @@ class _Detection:
         rising = np.sign(values[switch, 1] - values[switch, 0])
         # Other switches of the same quantity, as in v > 1 beside 1 <= v, pass zero with it.
         twins = np.isclose(np.abs(values), np.abs(values[switch]), rtol=1e-9, atol=0).all(axis=1)
+        # Those of another unit, which only keeps in step with this one, read other inputs.
+        reads = np.zeros((len(values), len(taps)), dtype=bool)
+        reads[self._switched.switches.pattern] = True
+        twins &= (reads == reads[switch]).all(axis=1)
         turning = np.where(twins, np.sign(values[:, 1] - values[:, 0]), 0.0)
         if not rising:
             return []

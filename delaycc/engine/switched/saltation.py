@@ -153,7 +153,14 @@ class Saltation:
         if len(groups) > 1:
             whole = steps[0]
             steps = [self._slope_after(jump, causes) - before for _, causes in groups]
-            if (np.abs(sum(steps) - whole) > _AGREE * (np.abs(before) + np.abs(whole))).any():
+            adds = np.abs(sum(steps) - whole) <= _AGREE * (np.abs(before) + np.abs(whole))
+            # The first jump may also change how fast another switch is reached.
+            hastened = [
+                abs((shift.sizes * (shift.lags == 0)) @ step[shift.states])
+                for j, (shift, _) in enumerate(groups)
+                for step in steps[:j] + steps[j + 1 :]
+            ]
+            if not adds.all() or max(hastened) > _AGREE:
                 raise NoLinearization(
                     "two of its jumps fall at one time, and the outcome depends on their order."
                 )
