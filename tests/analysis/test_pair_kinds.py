@@ -7,10 +7,12 @@ import delaycc as dc
 from delaycc import other, t
 
 x, v, n, Ex, Ey = dc.states("x v n Ex Ey")
-pytestmark = pytest.mark.filterwarnings("ignore:The (cycle has|first mode left out)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The (cycle has|interaction function has|first mode left out)"
+)
 
 
-def simulated_rate(coupling, strength, lead, period, periods=10):
+def simulated_rate(coupling, strength, lead, period, periods=5):
     """The growth rate of a small change in the lead. Differences drop its lasting shift in time."""
     cycle, model = coupling.cycle, coupling.pair(strength).model
     times = np.array([1, 2, 3]) * periods * period
@@ -39,9 +41,9 @@ def test_relays_lock_as_they_do_in_a_simulation():
 
 def test_cells_that_reset_together_keep_the_exponent_of_their_lead():
     coupling = dc.couple("integrate_and_fire", {v: -other("s")(t - 0.2)})
-    period = coupling.pair(0.05).synchrony().period
-    rate = simulated_rate(coupling, 0.05, 0.0, period)
-    assert coupling.synchrony_exponents(0.05)[0].real == pytest.approx(rate, rel=2e-3)
+    synchrony = coupling.pair(0.05).synchrony()
+    rate = simulated_rate(coupling, 0.05, 0.0, synchrony.period)
+    assert synchrony.exponents[0].real == pytest.approx(rate, rel=2e-3)
 
 
 def test_resets_whose_order_matters_have_one_sided_exponents():

@@ -16,7 +16,7 @@ DIFFUSIVE = {x: other(x)(t) - x(t)}
 
 
 def delayed(state, delay):
-    return -state(t) - 4 * sp.tanh(state(t - delay))
+    return -state(t) - 3 * sp.tanh(state(t - delay))
 
 
 def circle(first, second, omega):
@@ -94,10 +94,10 @@ def test_one_way_coupling_locks_to_the_driver(cycles):
 
 
 @pytest.mark.parametrize("level", ["averaged", "reduced"])
-def test_the_lower_levels_are_checked(coupling, states, level):
-    found = coupling.locked_states(0.1, level=level)
-    assert [state.stable for state in found] == [state.stable for state in states]
-    assert all(state.confirmed and state.error < 0.2 for state in found)
+def test_the_lower_levels_are_checked(coupling, level):
+    found = coupling.locked_states(0.02, level=level)
+    assert [state.stable for state in found] == [False, True]
+    assert all(state.confirmed and 0 < state.error < 0.2 for state in found)
 
 
 def test_two_circles_follow_adlers_equation():

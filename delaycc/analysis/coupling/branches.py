@@ -291,7 +291,8 @@ class PairTracer(Generic[M]):
 
         points = [start]
         for _ in range(_MOST_RETURNS):
-            back = {**limits, _RETURNED: partial(beyond, math.copysign(1, points[-1].slope))}
+            back = dict(limits)
+            back[_RETURNED] = partial(beyond, math.copysign(1, points[-1].slope))
             piece = continuation.trace(self.problem, points[-1], back, _STEPS, both=False)
             points += piece.points[1:]
             if piece.ends[1] != _RETURNED:

@@ -85,14 +85,20 @@ def compare_states(
     return marked, faults
 
 
-def absent_symmetric_states(answer: Sequence[Candidate], full: Sequence[Candidate]) -> list[str]:
-    """A sentence for each of the states in phase and in antiphase that only `full` has."""
-    given = {_share(one.state) for one in answer}
+def absent_states(
+    answer: Sequence[Candidate], full: Sequence[Candidate], symmetric: bool
+) -> list[str]:
+    """A sentence for each state that only `full` has. Of copies, it is in phase or in antiphase."""
+    absent = [
+        state for state, _ in full if all(_gap(one.state, state, symmetric) > 1 for one in answer)
+    ]
+    if symmetric:
+        given = {_share(one.state) for one in answer}
+        absent = [state for state, _ in full if _share(state) in {0, 0.5} - given]
     return [
         f"The full equation also has {_name(_share(state), state.stable)}, with the frequency "
         f'{state.frequency:.4g}, which these equations miss. It is listed at level="dde".'
-        for state, _ in full
-        if _share(state) in {0, 0.5} - given
+        for state in absent
     ]
 
 

@@ -18,6 +18,7 @@ from delaycc.analysis.coupling.pairs import (
     crossings,
     locked_orbits,
     phase_difference,
+    share_gap,
 )
 from delaycc.engine.arrays import Array
 from delaycc.engine.periodic.mesh import Mesh
@@ -44,7 +45,8 @@ _RECURRENT = 0.15
 _BESIDE_RESETS = 0.95
 # A run whose swing has fallen to this part of the free one has died out.
 _DEAD = 0.02
-# A guess within this part of the half range of a known orbit leads to that orbit.
+# A guess within this part of the half range of a known orbit leads to that orbit. With jumps it is
+# a part of the period, between their leads.
 _KNOWN = 0.05
 # Two orbits are compared at this many times.
 _COMPARED = 256
@@ -99,7 +101,14 @@ def further_guesses(pair: FullMotif, strength: float, known: list[Orbit]) -> Ite
 
 
 def _is_new(pair: FullMotif, states: Callable[[Array], Array], known: list[Orbit]) -> bool:
-    return all(distance(states, orbit, pair.pairing.symmetric) > _KNOWN for orbit in known)
+    symmetric, period = pair.pairing.symmetric, pair.frame.period
+    if not pair.has_jumps:
+        return all(distance(states, orbit, symmetric) > _KNOWN for orbit in known)
+    # Beside a reset, states that are close in time are far apart.
+    leads = np.array([pair.lead(orbit.profile) for orbit in known])
+    return bool(
+        (share_gap(leads / period, pair.lead_of(states) / period, symmetric) > _KNOWN).all()
+    )
 
 
 def _simulated_ends(pair: FullMotif, strength: float, known: list[Orbit]) -> Iterator[Periodic]:

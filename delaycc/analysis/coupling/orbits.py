@@ -238,12 +238,11 @@ class Motif(ABC):
         method may be singular there. The pair is first solved with the difference pinned.
         """
         speed = speed or self.pairing.speed
-        if self.count == 2:
+        if self.count == 2 and self.has_jumps:
+            guess = self._in_order(guess, strength, speed)
+        elif self.count == 2:
             with contextlib.suppress(ConvergenceError):
-                if self.has_jumps:
-                    guess = self._in_order(guess, strength, speed)
-                else:
-                    guess = self.pinned(guess, strength, speed).profile
+                guess = self.pinned(guess, strength, speed).profile
         return self.solve(guess, strength, speed)
 
     def _in_order(self, guess: Periodic, strength: float, speed: float) -> Periodic:
@@ -258,12 +257,17 @@ class Motif(ABC):
         slope = -strength * float(self.pairing.pull_slope(lead)) / self.pairing.ratio
         last = None
         for _ in range(_MOST_PINS):
-            orbit = self.pinned(guess, strength, speed)
+            try:
+                orbit = self.pinned(guess, strength, speed)
+            except ConvergenceError:
+                return guess
             excess = float(orbit.numbers[-1]) - speed
             if last is not None:
                 slope = (excess - last[1]) / (lead - last[0])
-            if not _NEAR_LEAD * abs(slope) < abs(excess) / period < _FAR_LEAD * abs(slope):
+            if abs(excess) <= _NEAR_LEAD * period * abs(slope):
                 break
+            if abs(excess) > _FAR_LEAD * period * abs(slope):
+                raise ConvergenceError("No locked state is near this phase difference.")
             last = lead, excess
             lead -= excess / slope
             guess = self.uncoupled([0.0, lead])

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+import delaycc
 from delaycc.analysis.coupling.branches import DETUNING, Sweep
 from delaycc.analysis.coupling.checking import Verdict, answered
 from delaycc.analysis.coupling.levels import DEFAULT_LEVEL, FULL, PairLevels
@@ -110,8 +111,9 @@ class CoupledPair(Result):
         ends = _checked_span(span, name, strength)
         fixed = None if strength is None else _nonzero(strength)
         verdict = self._answered(BranchesQuestion(Sweep(name, ends, fixed)), level, check)
+        coupling = cast("delaycc.Coupling | delaycc.UnequalCoupling", self)
         return PairBranches(
-            self, name, ends, fixed, verdict.level, verdict.answer, verdict.confirmed
+            coupling, name, ends, fixed, verdict.level, verdict.answer, verdict.confirmed
         )
 
     @one_blas_thread()

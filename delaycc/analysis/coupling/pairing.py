@@ -136,7 +136,8 @@ class Pairing:
             return (self.detuning + strength * self.pull(at))[None]
 
         low, high = sign_changes(drift, leads, _HALVINGS)
-        return (low + high) / 2
+        roots: Array = (low + high) / 2
+        return roots
 
     @cached
     def _leads(self) -> Array:

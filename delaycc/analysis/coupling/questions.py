@@ -9,7 +9,7 @@ from typing import ClassVar, Generic, TypeAlias, TypeVar
 
 from delaycc.analysis.coupling.branches import DETUNING, PairBranch, PairTracer, Sweep
 from delaycc.analysis.coupling.comparison import (
-    absent_symmetric_states,
+    absent_states,
     compare_branches,
     compare_exponents,
     compare_states,
@@ -154,8 +154,7 @@ class StatesQuestion(Question[list[Candidate]]):
         accuracy: list[str],
     ) -> list[str]:
         """A user asks after the states in phase and in antiphase even where they are unstable."""
-        absent = absent_symmetric_states(answer, full) if levels.pairing.symmetric else []
-        return absent + accuracy
+        return absent_states(answer, full, levels.pairing.symmetric) + accuracy
 
     def as_full(self, answer: list[Candidate]) -> list[Candidate]:
         return [one._replace(state=replace(one.state, confirmed=True, error=0.0)) for one in answer]

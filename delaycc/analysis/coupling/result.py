@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, overload
+from typing import Any, cast, overload
 
 import sympy as sp
 from numpy.typing import ArrayLike
@@ -124,19 +124,33 @@ def couple(
     >>> round(float(couple("cubic", {"x": other("x")(t - 1)}).interaction(0)), 6)
     -0.809675
     """
-    if isinstance(reduction, list | tuple) or isinstance(coupling, list | tuple):
-        first, second = units_of(reduction)
-        received = couplings_of(coupling, first, second)
-        if not are_copies(first, second, received):
-            if checked_order(strength_order, tol):
-                raise ArgumentError(
-                    'strength_order is not supported for unequal units. Use level="dde" where '
-                    "the coupling is strong."
-                )
-            given = any(isinstance(unit, Reduction) for unit in (first, second))
-            both = as_reduction(first), as_reduction(second)
-            return UnequalCoupling(both, received, parameters, chosen=given)
-        reduction, coupling = first, received[0]
+    if not (isinstance(reduction, list | tuple) or isinstance(coupling, list | tuple)):
+        unit, terms = cast(ReductionLike, reduction), cast(CouplingLike, coupling)
+        return _copies(unit, terms, parameters, strength_order, tol)
+    first, second = units_of(reduction)
+    received = couplings_of(coupling, first, second)
+    if are_copies(first, second, received):
+        # Of two stages of one oscillator, a reduction is the one that the user chose.
+        unit = second if isinstance(second, Reduction) else first
+        return _copies(unit, received[0], parameters, strength_order, tol)
+    if checked_order(strength_order, tol):
+        raise ArgumentError(
+            'strength_order is not supported for unequal units. Use level="dde" where the coupling '
+            "is strong."
+        )
+    chosen = isinstance(first, Reduction) or isinstance(second, Reduction)
+    reduced = as_reduction(first)
+    both = reduced, reduced if second is first else as_reduction(second)
+    return UnequalCoupling(both, received, parameters, chosen=chosen)
+
+
+def _copies(
+    reduction: ReductionLike,
+    coupling: CouplingLike,
+    parameters: ParameterValues | None,
+    strength_order: int | str | None,
+    tol: float | None,
+) -> Coupling:
     source = getattr(reduction, "reduction", reduction)
     chosen = isinstance(source, Reduction)
     if isinstance(reduction, Coupling):
