@@ -95,7 +95,7 @@ def test_one_way_coupling_locks_to_the_driver(cycles):
 
 @pytest.mark.parametrize("level", ["averaged", "reduced"])
 def test_the_lower_levels_are_checked(coupling, level):
-    found = coupling.locked_states(0.02, level=level)
+    found = coupling.locked_states(0.05, level=level)
     assert [state.stable for state in found] == [False, True]
     assert all(state.confirmed and 0 < state.error < 0.2 for state in found)
 

@@ -118,6 +118,7 @@ class UnequalCoupling(CoupledPair):
     """
 
     reductions: tuple[Reduction, Reduction]
+    _chosen: bool
 
     def __init__(
         self,

@@ -12,14 +12,12 @@ from functools import partial
 from typing import TypeAlias
 
 import sympy as sp
-from sympy.core.function import AppliedUndef
 
 from delaycc.analysis.coupling.kinds import unit_events
 from delaycc.analysis.coupling.terms import other, renamed
+from delaycc.model.clock import quickened
 from delaycc.model.events import Event
 from delaycc.model.model import Model
-from delaycc.model.reads import Rate, delay_of, is_window
-from delaycc.model.sharing import nodes_of, rebuilt
 from delaycc.model.symbols import t
 from delaycc.reduction.equations.export import Export, export_of
 from delaycc.reduction.equations.native import native_structure
@@ -98,27 +96,6 @@ class Unit:
         names = dict(zip(self.variables, variables, strict=True))
         sides = [quickened(renamed(side, names), speed) for side in self.driven(marks)]
         return [speed * side.xreplace(filled) for side in sides]
-
-
-def quickened(expression: sp.Expr, speed: sp.Expr) -> sp.Expr:
-    """A canonical expression in x, written in y(t) = x(speed · t), whose delays are shorter."""
-    if speed == 1:
-        return expression
-    new: dict[sp.Basic, sp.Basic] = {}
-    for node in nodes_of(expression):
-        args = tuple(new[arg] for arg in node.args)
-        if isinstance(node, AppliedUndef):
-            lag = delay_of(node.func(*args))
-            new[node] = node.func(t - sp.Add(*(part / speed for part in sp.Add.make_args(lag))))
-        elif isinstance(node, Rate):
-            new[node] = Rate(*args) / speed
-        elif is_window(node):
-            body, (lag, low, high) = args
-            stretched = speed * body.xreplace({lag: speed * lag})
-            new[node] = sp.Integral(stretched, (lag, low / speed, high / speed))
-        else:
-            new[node] = node if args == node.args else rebuilt(node, args)
-    return new[expression]
 
 
 def changed_event(
