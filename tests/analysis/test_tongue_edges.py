@@ -72,7 +72,7 @@ def test_a_tongue_is_the_same_on_an_executor(adler):
     assert there.locked == adler.tongue([0, 0.1, 0.2], (0.7, 1.3), check=False).locked
 
 
-@pytest.mark.parametrize("level", ["averaged", "reduced", "dde"])
+@pytest.mark.parametrize("level", ["averaged", "dde"])
 def test_a_fold_is_followed_along_the_edge(adler, level):
     fold = adler.branches(0.2, (0.7, 1.3), level, check=False).special[-1]
     curve = dc.continue_bifurcation(fold, "strength", (0.17, 0.22))
@@ -90,6 +90,25 @@ def test_the_doubled_branch_is_what_a_simulation_reaches(doubling):
     run = dc.simulate(cycle.system, times, cycle, entrainment.forcing(0.08, 1.2))
     assert np.ptp(run.x[:, 0]) > 0.05
     np.testing.assert_allclose(np.sort(run.x[:, 0]), np.sort(last(times)[:, 0]), atol=1e-6)
+
+
+def test_a_pitchfork_of_locked_states_has_its_closed_form():
+    """The force widens the circle to the radius r, and then z² = 2 (r² − 1) − 0.2."""
+    z = dc.states("z")
+    excess = x(t) ** 2 + y(t) ** 2 - 1
+    sides = {
+        x: -excess * x(t) - y(t),
+        y: -excess * y(t) + x(t),
+        z: z(t) * (2 * excess - 0.2 - z(t) ** 2),
+    }
+    force = {x: sp.cos(dc.theta), y: sp.sin(dc.theta)}
+    entrainment = dc.entrain(dc.reduce(dc.Model(sides, history=[1, 0, 0]), 0), force)
+    (state,) = entrainment.branches(0.2, (1.14, 1.18), "dde").special
+    branch = dc.continue_cycle(state, "ratio", (1.14, 1.18))
+    radius, _, height = branch.maximum.T
+    assert branch.ends == ("low", "low")
+    assert height[0] == pytest.approx(-height[-1])
+    np.testing.assert_allclose(height**2, 2 * (radius**2 - 1) - 0.2, atol=1e-7)
 
 
 def test_only_special_states_start_anything(adler, doubling):

@@ -18,6 +18,7 @@ from delaycc.analysis.entrainment.rotation_number import LOCKED, first_verdict
 from delaycc.analysis.entrainment.rotation_runs import FullRuns
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches.continuation import CLOSED, FOLD, Curve, Point
+from delaycc.engine.branches.kinked import KinkedOrbits
 from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.errors import ConvergenceError, LimitError, ModelError
@@ -62,7 +63,7 @@ class Edges:
     ) -> Edges | None:
         """The edges that start from the whole branches at one strength, if those are plain."""
         # Orbits with kicks, jumps or layers are not predicted well by a polynomial in the strength.
-        if type(level.problem) is not Orbits or not _is_plain(branches):
+        if type(level.problem) not in (Orbits, KinkedOrbits) or not _is_plain(branches):
             return None
         curves = []
         for branch in branches:

@@ -119,7 +119,10 @@ def judged(phases: Array, sizes: Array, look: Look, tolerance: float) -> Count |
     cycles = round(value * beats)
     slip = abs(value - cycles / beats)
     if slip * beats > tolerance:
-        error /= min(1.0, _FELT * (slip * beats * count) ** 2)
+        missed = error / (_FELT * (slip * beats * count) ** 2)
+        # A tongue that is any wider would have moved the phase within this run.
+        widest = 1 / (2 * math.pi * beats**2 * count)
+        error = max(error, min(missed, widest))
         if error < tolerance:
             return _unlocked(value, error)
         error = min(error, slip)

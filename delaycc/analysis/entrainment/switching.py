@@ -70,6 +70,10 @@ def born_locked_branch(
     for message in caveats.of_continuation(level, arms) + caveats.of_accuracy(level, arms):
         warn(message)
     sides = [[locked_state(origin, level, point) for point in arm.points] for arm in arms]
+    if arms[0].ends[1] == CLOSED and state.kind == BRANCH_POINT:
+        # The loop has passed the branch point, where it may turn, on the way to its first orbit.
+        loop = sides[0][:-2] if sides[0][-2].kind else sides[0][:-1]
+        return branch_of([state, *loop, state], (CLOSED, CLOSED))
     if len(arms) == 1:
         return branch_of([state, *sides[0]], (state.kind, arms[0].ends[1]))
     return branch_of([*sides[1][::-1], state, *sides[0]], (arms[1].ends[1], arms[0].ends[1]))

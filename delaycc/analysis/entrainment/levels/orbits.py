@@ -15,6 +15,7 @@ from delaycc.analysis.entrainment.solutions import FullOrbit, ReducedOrbit
 from delaycc.codegen.fields import FieldCode
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches.continuation import SAME_POINT, Curve, Point, Steps
+from delaycc.engine.branches.kinked import KinkedOrbits
 from delaycc.engine.branches.orbits import Orbits, OrbitWithTangent
 from delaycc.engine.branches.stability import Stability
 from delaycc.engine.branches.zeros import Zero
@@ -41,6 +42,8 @@ _NUDGE = 1e-3
 GUESS_TOLERANCE = 1e-4
 # A step that ends this many times its length away has leapt to another part of the branch.
 _LEAP = 2.0
+# Moving kinks turn the tangent of a branch that is otherwise straight, so a step may turn this far.
+_KINKED_TURN = 0.5
 
 
 class OrbitLevel(Level):
@@ -60,7 +63,10 @@ class OrbitLevel(Level):
         unit = ratio_unit(guide, strength, window)
         breaks = self._breaks if self.forced.waveform.breaks.size else None
         family = Family(self.field_at, np.array([unit]), free=False, breaks=breaks)
-        self.problem = self._problem(Orbits(family, np.empty(0), _TOLERANCE))
+        kind = Orbits if breaks is None else KinkedOrbits
+        self.problem = self._problem(kind(family, np.empty(0), _TOLERANCE))
+        if isinstance(self.problem, KinkedOrbits):
+            self.steps = replace(self.steps, turn=_KINKED_TURN)
 
     def _counts(self) -> tuple[int, int]:
         return self.forced.locking
