@@ -98,8 +98,10 @@ class Lanes(NamedTuple):
             past,
             slopes,
             inputs,
-            *(np.zeros((n, count)) for _ in range(3)),
-            np.zeros(count),
+            outputs=np.zeros((n, count)),
+            partial=np.zeros((n, count)),
+            errors=np.zeros((n, count)),
+            clock=np.zeros(count),
         )
 
     def only(self, kept: Array) -> Lanes:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -59,7 +60,8 @@ class Angle:
         return states @ self._weights + self._advance * ends, np.ones(ends.size)
 
 
-class Harmonic(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Harmonic:
     """On the free cycle, weights · x has this `mean` and angular `frequency`.
 
     Call it with the period of the force for its counter.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -157,7 +157,7 @@ def _critical_mode(
 
 def _arm(level: Level, start: Point[Any], span: tuple[float, float], kind: str) -> Curve[Any]:
     """The branch from its first point outward. A doubled one ends where it halves again."""
-    limits = {**level.limits(), **between(*span)}
+    limits: dict[str, Callable[[Point[Any]], float]] = {**level.limits(), **between(*span)}
     problem: Level | _Doubled = level
     if kind == PERIOD_DOUBLING:
         assert isinstance(level, OrbitLevel)

@@ -17,6 +17,7 @@ from delaycc.analysis.entrainment.branches import Branches
 from delaycc.analysis.entrainment.edges import Edges
 from delaycc.analysis.entrainment.levels.full import FullLevel
 from delaycc.analysis.entrainment.problem import LEVELS, LockingProblem
+from delaycc.analysis.entrainment.questions import Answer
 from delaycc.analysis.entrainment.states import Origin
 from delaycc.analysis.entrainment.tongue import Slice, Tongue, of_range, tongue_of
 from delaycc.analysis.progress import Bar, progress_bar
@@ -91,9 +92,12 @@ def _by_edges(
     origin: Origin, strengths: list[float], span: tuple[float, float], bar: Bar
 ) -> _Found:
     """From the strongest force down, with whole branches only where the edges do not serve."""
-    problem, questions, answers, slices = origin.problem, [], [], {}
+    problem = origin.problem
+    questions: list[BranchesOver] = []
+    answers: list[Answer[Branches]] = []
+    slices: dict[float, Slice] = {}
     for side in _sides(strengths):
-        edges = None
+        edges: Edges | None = None
         plain = len(side) > 1 and _is_plain_when_weak(problem, side[-1])
         for strength in side:
             level = problem.full_level(strength, span)
