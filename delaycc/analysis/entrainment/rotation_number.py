@@ -33,8 +33,9 @@ _LASTING = 0.95
 _NEARLY_FREE = 1e3
 # The second run that tells them apart starts this part of the way to the orbit's next copy.
 OFFSET = 0.1
-# If nothing attracts it, its lead changes by less than this factor.
-_KEPT_LEAD = 2.0
+# If nothing attracts it, its lead changes by less than this factor, and in the second half of the
+# run by less than that part of itself.
+_KEPT_LEAD, _STEADY_LEAD = 2.0, 0.05
 
 
 class Count(NamedTuple):
@@ -144,8 +145,13 @@ def _unlocked(value: float, error: float) -> Count:
 
 def confirmed(count: Count, phases: Array, others: Array, tolerance: float) -> Count:
     """A count that `may_be_free` stays locked unless a run that starts ahead keeps its lead."""
-    gaps = phases[-count.beats :] - others[-1]
-    lead = float(np.abs(gaps - np.round(gaps)).min()) * count.beats / OFFSET
-    if 1 / _KEPT_LEAD < lead < _KEPT_LEAD:
+
+    def lead(end: int) -> float:
+        gaps = phases[end - count.beats : end] - others[end - 1]
+        return float(np.abs(gaps - np.round(gaps)).min()) * count.beats / OFFSET
+
+    size = min(phases.size, others.size)
+    earlier, last = lead(size // 2), lead(size)
+    if 1 / _KEPT_LEAD < last < _KEPT_LEAD and abs(last - earlier) < _STEADY_LEAD * last:
         return _unlocked(mean_advance(phases[phases.size // 4 :]), tolerance)
     return count
