@@ -39,6 +39,18 @@ def test_relays_lock_as_they_do_in_a_simulation():
     assert coupling.pair(0.05).synchrony().exponents[0].real == pytest.approx(rate, rel=2e-3)
 
 
+def test_branches_of_relays_have_their_exact_periods():
+    coupling = dc.couple("relay", {x: other(x)(t) - x(t)})
+    together, apart = coupling.branches("strength", (0.03, 0.05), check=False).branches
+    assert together.stable.all() and not apart.stable.any()
+    assert apart.ends == ("low", "high")
+    leak = 1 + 2 * apart.values
+    periods = 2 * np.log(2 * np.exp(leak) - 1) / leak
+    assert coupling.period / apart.frequency == pytest.approx(periods, rel=1e-7)
+    with pytest.raises(dc.ModelError, match="averaged"):
+        coupling.locking_range(0.05)
+
+
 def test_cells_that_reset_together_keep_the_exponent_of_their_lead():
     coupling = dc.couple("integrate_and_fire", {v: -other("s")(t - 0.2)})
     synchrony = coupling.pair(0.05).synchrony()

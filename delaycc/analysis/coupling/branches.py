@@ -19,6 +19,8 @@ from delaycc.analysis.coupling.pair_code import SPEED
 from delaycc.analysis.coupling.pairing import Pairing
 from delaycc.analysis.coupling.pairs import phase_difference, same_state, share_gap
 from delaycc.analysis.coupling.stability import linearized, pair_linearized, turn_multipliers
+from delaycc.analysis.coupling.stepped import STEPS_WITH_JUMPS, SteppedOrbits
+from delaycc.analysis.progress import progress_bar
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches import continuation
 from delaycc.engine.branches.continuation import Point, Steps
@@ -151,7 +153,9 @@ class PairTracer(Generic[M]):
                 'level="averaged". Couple units with other parameters, and ask for locked_states.'
             )
         family = self.pair.family(self._field, self.pair.turns * self.period, self.high - self.low)
-        self.problem = Orbits(family, self.pair.scale, stability=self._stability)
+        kind = SteppedOrbits if self.pair.has_jumps else Orbits
+        self._steps = STEPS_WITH_JUMPS if self.pair.has_jumps else _STEPS
+        self.problem = kind(family, self.pair.scale, stability=self._stability)
         self.found: list[continuation.Curve[OrbitWithTangent]] = []
         self._results: list[PairBranch] = []
 
@@ -167,10 +171,12 @@ class PairTracer(Generic[M]):
             # The span may be far wider than the range in which the units lock.
             middle = sum(self.pairing.locking_range(self.strength)) / 2
             values.insert(0, float(np.clip(middle, values[-2], values[-1])))
-        for value in values:
-            pair, strength = self.pair_at(value)
-            for psi in pair.pairing.locked_leads(strength):
-                self.seed(value, psi)
+        with progress_bar(None, "Following branches", len(values), unit="seeds") as bar:
+            for value in values:
+                pair, strength = self.pair_at(value)
+                for psi in pair.pairing.locked_leads(strength):
+                    self.seed(value, psi)
+                bar.update()
 
     def results(self) -> tuple[PairBranch, ...]:
         span = self.low, self.high
@@ -260,12 +266,12 @@ class PairTracer(Generic[M]):
         if not all(limit(start) >= 0 for limit in limits.values()) or self._is_known(start):
             return
         if symmetric:
-            branch = continuation.trace(self.problem, start, limits, _STEPS)
+            branch = continuation.trace(self.problem, start, limits, self._steps)
         else:
             branch = self._loop(start, limits)
         self.found.append(branch)
         self._results.append(self._result(branch))
-        if symmetric and MERGED not in limits:
+        if symmetric and MERGED not in limits and not self.pair.has_jumps:
             for point in branch.special(BRANCH_POINT):
                 self._switch(point.solution.orbit)
 
@@ -293,7 +299,7 @@ class PairTracer(Generic[M]):
         for _ in range(_MOST_RETURNS):
             back = dict(limits)
             back[_RETURNED] = partial(beyond, math.copysign(1, points[-1].slope))
-            piece = continuation.trace(self.problem, points[-1], back, _STEPS, both=False)
+            piece = continuation.trace(self.problem, points[-1], back, self._steps, both=False)
             points += piece.points[1:]
             if piece.ends[1] != _RETURNED:
                 return points, piece.ends[1]

@@ -9,7 +9,7 @@ import numpy as np
 from delaycc.analysis.coupling.branches import DETUNING, PairBranch, PairTracer, Sweep
 from delaycc.analysis.coupling.orbits import Motif
 from delaycc.analysis.coupling.pairing import Pairing
-from delaycc.errors import NoCycleError, warn
+from delaycc.errors import ModelError, NoCycleError, warn
 
 # The branch is sought in a span of so many times the averaged range, and then in wider ones.
 _WIDTHS = (3, 12, 48)
@@ -23,6 +23,11 @@ _JOINED = 1e-6
 
 def traced_range(motif: type[Motif], pairing: Pairing, strength: float) -> tuple[float, float]:
     """The ends of the widest range of detuning that stable stretches of branches cover."""
+    if pairing.links[0].has_jumps:
+        raise ModelError(
+            "The folds of a pair with jumps or events are not located, so its locking range is "
+            'given only at level="averaged". Check a detuning in it with locked_states.'
+        )
     low, high = pairing.locking_range(strength)
     reach = abs(strength) * pairing.rate * pairing.period / (2 * np.pi)
     half = max(high - low, _LEAST_WIDTH * reach) / 2

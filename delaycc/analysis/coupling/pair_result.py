@@ -140,6 +140,8 @@ class CoupledPair(Result):
         ------
         NoCycleError
             If no stable locked state is found at any detuning.
+        ModelError
+            Beyond "averaged", if a unit has jumps or the second conserves a quantity.
         """
         return self._levels.locking_range(self._levels.name(level), _nonzero(strength))
 
