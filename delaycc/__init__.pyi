@@ -4,6 +4,8 @@ from .analysis.bifurcations.curves import BifurcationCurve as BifurcationCurve
 from .analysis.bifurcations.curves import continue_bifurcation as continue_bifurcation
 from .analysis.bifurcations.cycles import CycleBranch as CycleBranch
 from .analysis.bifurcations.cycles import continue_cycle as continue_cycle
+from .analysis.bifurcations.diagram import Diagram as Diagram
+from .analysis.bifurcations.diagram import bifurcation_diagram as bifurcation_diagram
 from .analysis.bifurcations.equilibria import Equilibrium as Equilibrium
 from .analysis.bifurcations.equilibria import equilibria as equilibria
 from .analysis.bifurcations.equilibrium_branches import EquilibriumBranch as EquilibriumBranch

@@ -23,7 +23,7 @@ from delaycc import __version__
 from delaycc.cli.terminal import plain_messages, tolerate_any_encoding
 from delaycc.errors import DelayccError, DelayccWarning
 
-COMMANDS = ("reduce", "simulate", "prc", "entrain", "sweep", "models", "new", "convert")
+COMMANDS = ("reduce", "simulate", "prc", "entrain", "diagram", "sweep", "models", "new", "convert")
 # What a shell reports for a process that SIGINT or SIGPIPE ended.
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000

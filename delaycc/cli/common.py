@@ -7,7 +7,7 @@ import json
 import math
 import os
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, Any, TextIO
 
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
     from delaycc.model.model import Model
     from delaycc.model.readers.draft import Draft
+
+_PICTURES = (".png", ".pdf", ".svg")
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
@@ -174,6 +176,20 @@ def output_to(path: str | None) -> Iterator[TextIO]:
     else:
         with replacing(path) as partial, open(partial, "w", encoding="utf-8", newline="") as file:
             yield file
+
+
+def require_picture(path: str | None) -> None:
+    """Before the long work: a name for --plot says what kind of picture it is."""
+    if path is not None and not path.lower().endswith(_PICTURES):
+        raise ArgumentError(f"--plot needs a name that ends in {', '.join(_PICTURES)}.")
+
+
+def draw(path: str, plot: Callable[..., object], *arguments: Any, **options: Any) -> None:
+    """Write one of `delaycc.plot` to a file, which appears only when it is complete."""
+    from delaycc.output.figures import drawn
+
+    with replacing(path) as partial:
+        drawn(plot, *arguments, **options).savefig(partial)
 
 
 def whole_or_auto(text: str) -> int | str:

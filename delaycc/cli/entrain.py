@@ -19,7 +19,6 @@ from typing import TYPE_CHECKING, Any
 from delaycc.analysis.defaults import Default
 from delaycc.cli import common
 from delaycc.errors import ArgumentError
-from delaycc.files import replacing
 
 if TYPE_CHECKING:
     from delaycc.analysis.entrainment import Entrainment
@@ -27,7 +26,6 @@ if TYPE_CHECKING:
     from delaycc.model.model import Model
     from delaycc.reduction.result import Reduction
 
-_PICTURES = (".png", ".pdf", ".svg")
 _GENTLE = 0.01  # of the ratio: the half width of the tongue at the default strength
 
 
@@ -129,8 +127,7 @@ def _oscillator(arguments: argparse.Namespace, model: Model) -> Model | Reductio
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if arguments.plot is not None and not arguments.plot.lower().endswith(_PICTURES):
-        raise ArgumentError(f"--plot needs a name that ends in {', '.join(_PICTURES)}.")
+    common.require_picture(arguments.plot)
     common.check_outputs(arguments, arguments.plot)
     import delaycc as dc
 
@@ -154,10 +151,7 @@ def run(arguments: argparse.Namespace) -> None:
         around = min(0.999 * ratio, m / n - half), max(1.001 * ratio, m / n + half)
         branches = entrainment.branches(strength, arguments.ratios or around, level, check=check)
     if arguments.plot and branches is not None:
-        from delaycc.output.figures import drawn
-
-        with replacing(arguments.plot) as partial:
-            drawn(dc.plot.branches, branches).savefig(partial)
+        common.draw(arguments.plot, dc.plot.branches, branches)
     if arguments.format == "json":
         data: dict[str, Any] = {
             "period": entrainment.reduction.period,

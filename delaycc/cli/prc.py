@@ -19,7 +19,6 @@ from typing import TYPE_CHECKING, Any
 from delaycc import limits
 from delaycc.cli import common
 from delaycc.errors import ArgumentError
-from delaycc.files import replacing
 
 if TYPE_CHECKING:
     import sympy as sp
@@ -27,7 +26,6 @@ if TYPE_CHECKING:
     from delaycc.analysis.control.shifts import PhaseShift
     from delaycc.model.model import Model
 
-_PICTURES = (".png", ".pdf", ".svg")
 # A phase of the infinitesimal curve costs nothing, and one of a finite curve takes a simulation.
 _POINTS, _FINITE_POINTS = 200, 48
 
@@ -59,8 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if arguments.plot is not None and not arguments.plot.lower().endswith(_PICTURES):
-        raise ArgumentError(f"--plot needs a name that ends in {', '.join(_PICTURES)}.")
+    common.require_picture(arguments.plot)
     if arguments.level and not arguments.stimulus:
         raise ArgumentError("--level chooses the equations for a stimulus. Add --stimulus.")
     count = arguments.points
@@ -87,12 +84,10 @@ def run(arguments: argparse.Namespace) -> None:
     with common.output_to(arguments.output) as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerows([list(map(common.as_cell, head)), *rows])
-    if arguments.plot:
-        from delaycc.output.figures import drawn
-
-        figure = drawn(dc.plot.phase_shift, result) if stimulus else drawn(dc.plot.response, cycle)
-        with replacing(arguments.plot) as partial:
-            figure.savefig(partial)
+    if arguments.plot and stimulus:
+        common.draw(arguments.plot, dc.plot.phase_shift, result)
+    elif arguments.plot:
+        common.draw(arguments.plot, dc.plot.response, cycle)
     if stimulus and result.type is not None:
         print(f"period {cycle.period:.10g}, resetting of type {result.type}", file=sys.stderr)
 

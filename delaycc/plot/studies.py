@@ -10,6 +10,7 @@ import numpy as np
 
 from delaycc.analysis.bifurcations.curves import BifurcationCurve
 from delaycc.analysis.bifurcations.cycles import CycleBranch
+from delaycc.analysis.bifurcations.diagram import Diagram, Part
 from delaycc.analysis.bifurcations.equilibrium_branches import EquilibriumBranch
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches.continuation import FOLD
@@ -27,7 +28,7 @@ _SPARE_MARKERS = "*Pvph<>d"
 
 
 def diagram(
-    branch: CycleBranch | EquilibriumBranch | BifurcationCurve,
+    branch: CycleBranch | EquilibriumBranch | BifurcationCurve | Diagram,
     quantity: str = "extrema",
     *,
     state: StateKey | None = None,
@@ -40,8 +41,9 @@ def diagram(
 
     Parameters
     ----------
-    branch : CycleBranch, EquilibriumBranch or BifurcationCurve
-        The result of `continue_cycle`, `continue_equilibrium` or `continue_bifurcation`.
+    branch : CycleBranch, EquilibriumBranch, BifurcationCurve or Diagram
+        The result of `continue_cycle`, `continue_equilibrium` or `continue_bifurcation`, or that of
+        `bifurcation_diagram`, whose curves are drawn if it has two parameters.
     quantity : str, default "extrema"
         "extrema", "period", "exponents" (their real parts), or a coefficient such as "a0".
         Equilibria and curves have only the default.
@@ -68,17 +70,43 @@ def diagram(
     >>> diagram(branch, "period", ax=Figure().subplots()).get_ylabel()
     'period'
     """
+    if isinstance(branch, Diagram):
+        return _whole(branch, quantity, state, axes(ax))
     if not isinstance(branch, CycleBranch | EquilibriumBranch | BifurcationCurve):
         raise ArgumentError(
             "Expected the result of dc.continue_cycle, dc.continue_equilibrium or "
             f"dc.continue_bifurcation, but got {reprlib.repr(branch)}."
         )
+    return _draw(branch, quantity, state, axes(ax))
+
+
+def _whole(whole: Diagram, quantity: str, state: StateKey | None, ax: Axes) -> Axes:
+    """Equilibria are black, and curves of one kind have one colour. The legend is beside them."""
+    (first, span), *second = whole.bounds.items()
+    if second:
+        kinds = list(dict.fromkeys(curve.kind for curve in whole.curves))
+        for curve in whole.curves:
+            _draw(curve, quantity, state, ax, f"C{kinds.index(curve.kind)}")
+        ax.set(ylim=second[0][1], ylabel=label(second[0][0]))
+    else:
+        for rest in whole.equilibria if quantity == "extrema" else ():
+            _draw(rest, quantity, state, ax, "black")
+        for k, cycles in enumerate(whole.cycles):
+            _draw(cycles, quantity, state, ax, f"C{k}")
+    ax.set(xlim=span, xlabel=label(first))
+    if ax.get_legend() is not None:
+        ax.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=3)
+    return ax
+
+
+def _draw(
+    branch: Part, quantity: str, state: StateKey | None, ax: Axes, colour: Any = None
+) -> Axes:
     curves, title = _curves(branch, quantity, state)
     across, values = branch.parameter, branch.values
     if isinstance(branch, BifurcationCurve):
         across, values = branch.free_parameter, branch.free_values
-    ax = axes(ax)
-    colour = ax.plot([], [])[0].get_color()
+    colour = colour or ax.plot([], [])[0].get_color()
     named = set(ax.get_legend_handles_labels()[1])
 
     def draw(rows: list[int], name: str, **style: Any) -> None:
@@ -113,11 +141,7 @@ def _marker(kind: str, ax: Axes) -> str:
     return used.get(kind, spare[0] if spare else ".")
 
 
-def _curves(
-    branch: CycleBranch | EquilibriumBranch | BifurcationCurve,
-    quantity: str,
-    state: StateKey | None,
-) -> tuple[Array, str]:
+def _curves(branch: Part, quantity: str, state: StateKey | None) -> tuple[Array, str]:
     """The curves as columns, and the label of their axis."""
     if not isinstance(branch, CycleBranch):
         choice(quantity, "quantity", ("extrema",))

@@ -63,6 +63,7 @@ KINDS = {
     "unequal_run": ("unequal_pair.simulate([0, 1], [0, 1])", "it.phase_difference"),
     "best_waveform": ("dc.optimal_waveform(reduction, 'x', check=False)", "it(1.0)"),
     "best_shift": ("dc.optimal_shift(reduction, 'x', 0.1, 12)", "it(1.0)"),
+    "diagram": ("dc.bifurcation_diagram(system, {'epsilon': (0.049, 0.05)})", "len(it.cycles)"),
     "noise": ("dc.noise(reduction, {'x': 0.01})", "it.simulate([1], seed=1).phase"),
     "noisy_paths": ("noise.simulate([0, 1], seed=1)", "it.phase"),
 }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import reprlib
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, overload
 
 import numpy as np
@@ -201,6 +202,7 @@ def continue_bifurcation(
     parameter: ParameterKey,
     bounds: Sequence[float],
     *,
+    free_bounds: Sequence[float] | None = None,
     progress: bool | None = None,
 ) -> BifurcationCurve: ...
 @overload
@@ -217,6 +219,7 @@ def continue_bifurcation(
     parameter: ParameterKey,
     bounds: Sequence[float],
     *,
+    free_bounds: Sequence[float] | None = None,
     progress: bool | None = None,
 ) -> BifurcationCurve | LockedCurve:
     """Follow a bifurcation both ways in two parameters: that of its branch, and a second one.
@@ -233,6 +236,8 @@ def continue_bifurcation(
         The second parameter, which may be a delay.
     bounds : (float, float)
         Its range, which must hold the point's value. The first parameter has no bounds.
+    free_bounds : (float, float), optional
+        Bounds for the first parameter after all, on a curve of cycles, whose points are costly.
     progress : bool, optional
         Whether to show a progress bar. By default, long work in a terminal or a notebook has one.
 
@@ -272,7 +277,10 @@ def continue_bifurcation(
             f"The point was found by varying {name}, so the curve needs another parameter."
         )
     limits = bounds_about(bounds, name, system.parameters[name], "point", ON_BOUND)
-    follow = _of_equilibria if point.cycle is None else _of_cycles
+    free_limits = None
+    if free_bounds is not None:
+        free_limits = bounds_about(free_bounds, point.parameter, point.value, "point", ON_BOUND)
+    follow = _of_equilibria if point.cycle is None else partial(_of_cycles, free_bounds=free_limits)
     with progress_bar(progress, "continuation") as bar:
         try:
             columns = follow(point, name, limits, bar.update)
@@ -330,12 +338,16 @@ def _of_equilibria(
 
 
 def _of_cycles(
-    point: SpecialPoint, name: str, bounds: tuple[float, float], tick: Callable[[], object]
+    point: SpecialPoint,
+    name: str,
+    bounds: tuple[float, float],
+    tick: Callable[[], object],
+    free_bounds: tuple[float, float] | None,
 ) -> dict[str, Any]:
     assert point.cycle is not None
     names, free_range = (point.parameter, name), float(np.ptp(point.branch.values))
     tracer = CycleCurve(point.kind, point.cycle, names, bounds, free_range, tick)
-    curve = tracer.follow()
+    curve = tracer.follow(free_bounds)
     points = curve.points
     cycles = tuple(tracer.cycle_at(one) for one in points)
 

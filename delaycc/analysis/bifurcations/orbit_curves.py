@@ -57,8 +57,8 @@ class CycleCurve:
         self._problem = CriticalOrbits(space, kind, tick)
         self._start = self._problem.start(guess.profile, np.append(guess.numbers, values))
 
-    def follow(self) -> Curve[CriticalOrbit]:
-        curve = follow_critical(self._problem, self._start, *self._bounds)
+    def follow(self, free_bounds: tuple[float, float] | None) -> Curve[CriticalOrbit]:
+        curve = follow_critical(self._problem, self._start, *self._bounds, free_bounds)
         first = self._reason(curve.ends[0], self._problem.reverse(curve.points[0]))
         return replace(curve, ends=(first, self._reason(curve.ends[1], curve.points[-1])))
 

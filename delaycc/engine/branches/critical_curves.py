@@ -19,6 +19,7 @@ from delaycc.engine.search.scales import memory
 from delaycc.errors import ConvergenceError
 
 ONE_TO_ONE, ONE_TO_TWO = "1:1 resonance", "1:2 resonance"
+OUT_OF_RANGE = "out of range"
 # These name the point at which a second multiplier becomes critical, by the kinds of the two.
 _MEETINGS = {
     FOLD: {BRANCH_POINT: ONE_TO_ONE, PERIOD_DOUBLING: "fold-flip", TORUS: "fold-torus"},
@@ -49,15 +50,22 @@ class _Shrinking(CriticalOrbits):
 
 
 def follow_critical(
-    problem: CriticalOrbits, start: Point[CriticalOrbit], low: float, high: float
+    problem: CriticalOrbits,
+    start: Point[CriticalOrbit],
+    low: float,
+    high: float,
+    free_bounds: tuple[float, float] | None = None,
 ) -> Curve[CriticalOrbit]:
-    """The curve both ways, while the last parameter is within bounds.
+    """The curve both ways, while the last parameter is within bounds, and the one before it too.
 
     That parameter is monotonic between points, but the points at which it turns have no name.
     """
     orbit = start.solution.orbit
     limits: dict[str, Callable[[Point[CriticalOrbit]], float]] = dict(within(low, high))
     limits |= _limits(problem, start.solution)
+    if free_bounds is not None:
+        middle, half = sum(free_bounds) / 2, (free_bounds[1] - free_bounds[0]) / 2
+        limits[OUT_OF_RANGE] = lambda p: half - abs(p.solution.orbit.numbers[-2] - middle)
     if has_birth(orbit):
         problem = _Shrinking(problem.space, problem.kind, problem.tick)
         scale = problem.space.scale
