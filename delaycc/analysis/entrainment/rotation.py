@@ -106,7 +106,7 @@ class Counting:
     def __init__(self, problem: LockingProblem, level: str, tolerance: float) -> None:
         self.problem, self.level, self.tolerance = problem, str(level), tolerance
         self._runs: dict[int, Runs] = {}
-        self._lock = threading.Lock()
+        self._guard = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Counting, (self.problem, self.level, self.tolerance)
@@ -114,7 +114,7 @@ class Counting:
     def __call__(self, piece: tuple[list[float], float]) -> list[Count]:
         strengths, ratio = piece
         with one_blas_thread(), np.errstate(all="ignore"):
-            with self._lock:
+            with self._guard:
                 runs = [self._runs_at(strength) for strength in strengths]
                 lanes = self._lanes if len(strengths) >= _FEWEST_LANES else None
             known = {} if lanes is None else lanes.counts(strengths, ratio)
