@@ -297,7 +297,7 @@ RHS, CYCLE = "content.equations.0.rhs", "content.spectrum.cycle"
 @pytest.mark.parametrize(
     ("fixture", "place", "change", "message"),
     [
-        ("model", "version", 4, "format version 4.*Upgrade"),
+        ("model", "version", 5, "format version 5.*Upgrade"),
         ("model", "kind", "torus", "'torus'.*Upgrade"),
         ("model", "format", "other", "not a file that delaycc.save wrote"),
         ("model", RHS, "x(t) + 1", "rhs should be a list"),

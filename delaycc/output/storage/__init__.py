@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from delaycc.errors import ArgumentError
 from delaycc.files import PathName, path_name, require_writable
-from delaycc.output.storage import analyses, archive, models, results, trajectories
+from delaycc.output.storage import analyses, archive, bifurcations, models, results, trajectories
 
 if TYPE_CHECKING:
     import xarray
@@ -19,16 +19,18 @@ if TYPE_CHECKING:
 Savable: TypeAlias = (
     "dc.Model | dc.System | dc.Trajectory | dc.Cycle | dc.Spectrum | dc.Reduction"
     " | dc.ReducedTrajectory | dc.Entrainment | dc.Coupling | dc.Noise | dc.CycleBranch"
-    " | xarray.Dataset"
+    " | dc.Equilibrium | dc.EquilibriumBranch | dc.BifurcationCurve | dc.Diagram"
+    " | dc.UnequalCoupling | xarray.Dataset"
 )
 
 
 class _Kind(NamedTuple):
-    """The name of a class, and the way to and from the record of one of its objects."""
+    """The name of a class, the way to and from its record, and the first format that has one."""
 
     name: str
     write: Callable[[Any], dict[str, Any]]
     read: Callable[[archive.Entry], Any]
+    version: int = 1
 
 
 KINDS = {
@@ -46,7 +48,20 @@ KINDS = {
     "entrainment": _Kind("Entrainment", analyses.write_entrainment, analyses.read_entrainment),
     "coupling": _Kind("Coupling", analyses.write_coupling, analyses.read_coupling),
     "noise": _Kind("Noise", analyses.write_noise, analyses.read_noise),
-    "cycle_branch": _Kind("CycleBranch", analyses.write_branch, analyses.read_branch),
+    "cycle_branch": _Kind("CycleBranch", bifurcations.write_cycles, bifurcations.read_cycles),
+    "equilibrium": _Kind(
+        "Equilibrium", bifurcations.write_equilibrium, bifurcations.read_equilibrium, 4
+    ),
+    "equilibrium_branch": _Kind(
+        "EquilibriumBranch", bifurcations.write_equilibria, bifurcations.read_equilibria, 4
+    ),
+    "bifurcation_curve": _Kind(
+        "BifurcationCurve", bifurcations.write_curve, bifurcations.read_curve, 4
+    ),
+    "diagram": _Kind("Diagram", bifurcations.write_diagram, bifurcations.read_diagram, 4),
+    "unequal_coupling": _Kind(
+        "UnequalCoupling", analyses.write_unequal_coupling, analyses.read_unequal_coupling, 4
+    ),
     "sweep": _Kind("Dataset", analyses.write_sweep, analyses.read_sweep),
 }
 
@@ -58,7 +73,8 @@ def save(result: Savable, path: PathName) -> None:
     ----------
     result : Model or result
         A Model, System, Trajectory, Cycle, Spectrum, Reduction, ReducedTrajectory, Entrainment,
-        Coupling, Noise or CycleBranch, or the Dataset of a sweep.
+        Coupling, UnequalCoupling, Noise, Equilibrium, EquilibriumBranch, CycleBranch,
+        BifurcationCurve or Diagram, or the Dataset of a sweep.
     path : str or path
         The file, by custom with the suffix .dcc. It is replaced only when the new one is complete.
 
@@ -82,7 +98,7 @@ def save(result: Savable, path: PathName) -> None:
     """
     kind = _kind_of(result)
     require_writable(path)
-    archive.write(path, kind, KINDS[kind].write(result))
+    archive.write(path, kind, KINDS[kind].write(result), KINDS[kind].version)
 
 
 def _kind_of(result: object) -> str:

@@ -1,4 +1,4 @@
-"""Entrainment, coupling, noise, branches and sweeps in a saved file.
+"""Entrainment, coupling, noise and sweeps in a saved file.
 
 The first three are a reduction and some expressions, and their averages are taken again on loading.
 """
@@ -21,24 +21,9 @@ from delaycc.output.storage.results import Record
 from delaycc.reduction.result import Reduction
 
 if TYPE_CHECKING:
-    from delaycc.analysis.bifurcations.cycles import CycleBranch
     from delaycc.analysis.noise import Noise
 
 _SCALARS = (str, int, float, bool)
-# These attributes of a branch of cycles are saved as they are.
-_BRANCH_COLUMNS = (
-    "parameter",
-    "values",
-    "period",
-    "minimum",
-    "maximum",
-    "exponents",
-    "stable",
-    "kinds",
-    "warnings",
-    "ends",
-    "coefficients",
-)
 
 
 def _write_terms(reduction: Reduction, terms: Mapping[str, Any]) -> Record:
@@ -48,11 +33,15 @@ def _write_terms(reduction: Reduction, terms: Mapping[str, Any]) -> Record:
 
 def _read_terms(entry: Entry, neighbour: bool = False) -> tuple[Reduction, dict[str, Any]]:
     reduction = results.read_reduction(entry["reduction"])
+    return reduction, _terms_of(entry, reduction, reduction if neighbour else None)
+
+
+def _terms_of(entry: Entry, reduction: Reduction, neighbour: Reduction | None) -> dict[str, Any]:
     functions = list(reduction.system.states)
-    if neighbour:
-        functions += map(delaycc.other, reduction.system.states)
+    if neighbour is not None:
+        functions += map(delaycc.other, neighbour.system.states)
     states = {function.__name__: function for function in functions}
-    return reduction, {k: read_tree(term, states) for k, term in entry["terms"].fields().items()}
+    return {name: read_tree(term, states) for name, term in entry["terms"].fields().items()}
 
 
 def _read_options(entry: Entry) -> Record:
@@ -99,6 +88,27 @@ def read_coupling(entry: Entry) -> delaycc.Coupling:
     return delaycc.Coupling(*_read_terms(entry, neighbour=True), parameters, **_read_options(entry))
 
 
+def write_unequal_coupling(coupling: delaycc.UnequalCoupling) -> Record:
+    from delaycc.analysis.coupling.unequal import was_chosen
+
+    return {
+        "units": list(map(_write_terms, coupling.reductions, coupling.terms)),
+        "parameters": coupling.parameters,
+        "chosen": was_chosen(coupling),
+    }
+
+
+def read_unequal_coupling(entry: Entry) -> delaycc.UnequalCoupling:
+    units = entry["units"].items(2)
+    first, second = (results.read_reduction(unit["reduction"]) for unit in units)
+    return delaycc.UnequalCoupling(
+        (first, second),
+        (_terms_of(units[0], first, second), _terms_of(units[1], second, first)),
+        results.read_numbers(entry["parameters"]),
+        chosen=entry["chosen"].flag(),
+    )
+
+
 def write_noise(noise: Noise) -> Record:
     return _write_terms(noise.reduction, noise.terms) | {
         "calculus": noise.calculus,
@@ -114,48 +124,6 @@ def read_noise(entry: Entry) -> Noise:
     calculus = entry["calculus"].text()
     shared = entry["shared"].flag()
     return saved_noise(reduction, terms, calculus, shared, entry["diffusion"].finite(0))
-
-
-def write_branch(branch: CycleBranch) -> Record:
-    return {
-        **results.write_system(branch.system),
-        **{name: getattr(branch, name) for name in _BRANCH_COLUMNS},
-        "cycles": [
-            None if cycle is None else results.write_orbit(cycle) for cycle in branch.cycles
-        ],
-    }
-
-
-def read_branch(entry: Entry) -> CycleBranch:
-    from delaycc.analysis.bifurcations.cycles import CycleBranch
-
-    system = results.read_system(entry)
-    values = entry["values"].array(None)
-    name = system.model.parameter(entry["parameter"].text()).name
-    count = values.size
-    entry["values"].require(count, "one or more numbers")
-    cycles = [
-        results.read_orbit(item, system.with_parameters({name: value})) if item else None
-        for item, value in zip(entry["cycles"].items(count), values, strict=True)
-    ]
-    first_end, last_end = entry["ends"].texts(2)
-    return CycleBranch(
-        system=system,
-        parameter=name,
-        values=values,
-        period=entry["period"].array(count),
-        **{key: entry[key].array(count, len(system.states)) for key in ("minimum", "maximum")},
-        exponents=entry["exponents"].array(count, None, kinds="c", finite=False),
-        stable=entry["stable"].array(count, kinds="b"),
-        cycles=tuple(cycles),
-        kinds=entry["kinds"].texts(count),
-        warnings=entry["warnings"].texts(count),
-        ends=(first_end, last_end),
-        _coefficients={
-            key: item.array(count, finite=False)
-            for key, item in entry["coefficients"].fields().items()
-        },
-    )
 
 
 def write_sweep(dataset: Any) -> Record:

@@ -22,7 +22,7 @@ from delaycc.errors import DelayccError, FileAccessError, FileFormatError, Limit
 from delaycc.files import PathName, path_name, replacing
 from delaycc.output.storage.digest import model_digest
 
-VERSION = 3
+VERSION = 4
 # A record with one of these keys, at any depth, needs that version, since an earlier reader would
 # ignore the key and give other numbers. Any other is written as version 1, which all releases read.
 _VERSION_OF_KEY = {
@@ -65,7 +65,7 @@ class Damaged(FileFormatError, internal=True):
     """Some content breaks the format. `opened` adds the file's name and the advice."""
 
 
-def write(path: PathName, kind: str, content: Mapping[str, Any]) -> None:
+def write(path: PathName, kind: str, content: Mapping[str, Any], least_version: int = 1) -> None:
     """Store nested mappings, sequences, text, numbers and NumPy arrays."""
     arrays: dict[str, Array] = {}
 
@@ -81,7 +81,7 @@ def write(path: PathName, kind: str, content: Mapping[str, Any]) -> None:
         value = value.item() if isinstance(value, np.generic) else value
         return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
-    version = _version(content)
+    version = max(least_version, _version(content))
     head = {"format": "delaycc", "version": version, "package_version": __version__, "kind": kind}
     stored = plain(content)
     digest = model_digest(kind, stored)

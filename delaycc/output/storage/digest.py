@@ -13,12 +13,18 @@ from typing import Any
 _FREE_TO_EDIT = ("name", "description", "history")
 # A result that was made from another holds it under one of these keys.
 _SOURCES = ("reduction", "spectrum", "cycle")
+# These kinds are lists of results, each of which has its own model.
+_PARTS = {"unequal_coupling": ("units",), "diagram": ("equilibria", "cycles", "curves")}
 
 
 def model_digest(kind: str, content: Any) -> str | None:
     """The digest for the JSON content of a file, or None if nothing in it comes from a model."""
     if kind == "system" or not isinstance(content, dict):
         return None
+    if kind in _PARTS:
+        lists = [content[key] for key in _PARTS[kind] if isinstance(content.get(key), list)]
+        digests = [model_digest("", part) for parts in lists for part in parts]
+        return hashlib.sha256("".join(map(str, digests)).encode()).hexdigest()
     # Of the analyses, only noise stores a number that comes from its terms.
     terms = content.get("terms") if kind == "noise" else None
     for key in _SOURCES:
