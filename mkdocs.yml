@@ -67,9 +67,15 @@ nav:
       - how-to/xppaut.md
       - how-to/reduction.md
       - how-to/phases.md
+      - how-to/pulses.md
       - how-to/entrainment.md
+      - how-to/tongues.md
+      - how-to/optimal.md
       - how-to/coupling.md
+      - how-to/networks.md
       - how-to/noise.md
+      - how-to/equilibria.md
+      - how-to/bifurcations.md
       - how-to/studies.md
       - how-to/plots.md
       - how-to/report.md

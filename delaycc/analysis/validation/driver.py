@@ -155,7 +155,7 @@ def validate(
     if periodic:
         runs += SeriesTrial(trial, floquet, periodic).runs(in_strength)
     worst = [np.argmax(np.nan_to_num(run.state)) for run in runs]
-    kept = np.union1d(range(0, _TIMES, _KEPT_EVERY), [*worst, _TIMES - 1])
+    kept = np.union1d(np.arange(0, _TIMES, _KEPT_EVERY), np.append(worst, _TIMES - 1))
     levels = tuple(run.level(kept) for run in runs)
     shown = simulate(cycle, times[kept], start, terms, RTOL)
     return Validation(reduced, inputs, shown, shown.t, levels, tol)
