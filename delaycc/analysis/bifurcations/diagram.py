@@ -58,7 +58,11 @@ class Diagram(Result):
     @property
     def parts(self) -> dict[str, Part]:
         """Every branch and curve, under a name such as "cycles 2"."""
-        groups = {"equilibria": self.equilibria, "cycles": self.cycles, "curve": self.curves}
+        groups: dict[str, Sequence[Part]] = {
+            "equilibria": self.equilibria,
+            "cycles": self.cycles,
+            "curve": self.curves,
+        }
         return {
             f"{word} {k}": part for word, group in groups.items() for k, part in enumerate(group, 1)
         }

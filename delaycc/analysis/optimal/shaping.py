@@ -65,7 +65,7 @@ class Shaping:
         spectrum = harmonics(self.lever.responses[:SAMPLES, 0])
         terms: Array = spectrum[:: self.locking[1]][: _MOST_HARMONICS + 1]
         felt = np.abs(terms) > _NEGLIGIBLE * np.abs(spectrum).max()
-        return (terms * felt)[: np.flatnonzero(felt).max(initial=0) + 1]
+        return np.where(felt, terms, 0)[: np.flatnonzero(felt).max(initial=0) + 1]
 
     @property
     def span(self) -> float:
