@@ -125,6 +125,7 @@ def pair_branches(
         else label(branches.over)
     )
     ax.set(xlabel=over, ylabel=show.replace("_", " "), xlim=branches.span)
+    ax.locator_params(axis="x", nbins=5)
     if show != "frequency":
         ax.set_yticks(list(_FRACTIONS), list(_FRACTIONS.values()))
         ax.set_ylim(-0.04, 1.04)

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -42,7 +43,10 @@ M = TypeVar("M", bound=Motif)
 # Branches start from the locked states at these parts of the span. The first five avoid round
 # values, and the last two catch states that exist only at the weak end of a span of strengths.
 SEEDS = (*(np.arange(5) + 0.382) / 5, 1e-3, 1 - 1e-3)
-_STEPS = Steps(first=0.02, largest=0.05, smallest=1e-5, most=500)
+_STEPS = Steps(first=0.05, largest=0.1, smallest=1e-5, most=500)
+# This part of the span is a large change. A step then covers at most a twentieth of the span, so
+# that it passes over no stretch of another stability that would show in a figure.
+_SPAN_UNIT = 0.5
 # A branch out of phase ends this many radians from 0 or π, where it joins the states there.
 MERGING = 0.02
 MERGED = "joins the states in phase or in antiphase"
@@ -152,7 +156,9 @@ class PairTracer(Generic[M]):
                 "The detuning of a unit with a conserved quantity can be varied only at "
                 'level="averaged". Couple units with other parameters, and ask for locked_states.'
             )
-        family = self.pair.family(self._field, self.pair.turns * self.period, self.high - self.low)
+        family = self.pair.family(
+            self._field, self.pair.turns * self.period, _SPAN_UNIT * (self.high - self.low)
+        )
         kind = SteppedOrbits if self.pair.has_jumps else Orbits
         self._steps = STEPS_WITH_JUMPS if self.pair.has_jumps else _STEPS
         self.problem = kind(family, self.pair.scale, stability=self._stability)
@@ -196,13 +202,18 @@ class PairTracer(Generic[M]):
             self._pairs[value] = self.pair.at(pairing)
         return self._pairs[value], self.strength
 
-    def orbits_at(self, value: float) -> list[Orbit]:
-        """The orbits at one value, on the branches that are known."""
-        return [
-            point.solution.orbit
-            for branch in self.found
-            for point in continuation.cut(self.problem, branch, value)
-        ]
+    def orbits_near(self, value: float) -> list[Orbit]:
+        """The orbits at about one value, on the branches that are known. Each takes one solve."""
+        found = []
+        for branch in self.found:
+            for a, b in pairwise(branch.points):
+                if (a.parameter <= value) != (b.parameter <= value):
+                    part = (value - a.parameter) / (b.parameter - a.parameter)
+                    near = a
+                    with contextlib.suppress(ConvergenceError):
+                        near = self.problem.advance(a, part * self.problem.gap(a, b).along)
+                    found.append(near.solution.orbit)
+        return found
 
     def seed(self, value: float, psi: float) -> None:
         """Trace from the state that grows out of free units with this lead, unless it is known."""
@@ -221,8 +232,7 @@ class PairTracer(Generic[M]):
         symmetric = self.pairing.symmetric
         for branch in self._results:
             shares = np.unwrap(branch.phase_difference / self.period, period=1)
-            # The states in phase and in antiphase stand for themselves alone.
-            if symmetric and (2 * share % 1 == 0) != (2 * shares[0] % 1 == 0):
+            if not self._may_hold(branch, share):
                 continue
             for k in np.flatnonzero(np.diff(np.sign(branch.values - value))):
                 part = (value - branch.values[k]) / (branch.values[k + 1] - branch.values[k])
@@ -230,6 +240,11 @@ class PairTracer(Generic[M]):
                 if share_gap(there, share, symmetric) < _COVERED:
                     return True
         return False
+
+    def _may_hold(self, branch: PairBranch, share: float) -> bool:
+        """Copies that are in phase or in antiphase are so all along their branch."""
+        first = float(branch.phase_difference[0]) / self.period
+        return not self.pairing.symmetric or first == share or not {first, share} & {0, 0.5}
 
     def _field(self, numbers: Array) -> Field:
         value = float(numbers[-1])
@@ -309,8 +324,13 @@ class PairTracer(Generic[M]):
         return points, continuation.TOO_LONG
 
     def _is_known(self, start: Point[OrbitWithTangent]) -> bool:
-        known = self.orbits_at(start.parameter)
-        return any(same_state(self.pair, start.solution.orbit, orbit) for orbit in known)
+        share = phase_difference(self.pair, start.solution.orbit) / self.period
+        return any(
+            same_state(self.pair, start.solution.orbit, point.solution.orbit)
+            for branch, result in zip(self.found, self._results, strict=True)
+            if self._may_hold(result, share)
+            for point in continuation.cut(self.problem, branch, start.parameter)
+        )
 
     def _switch(self, orbit: Orbit) -> None:
         """Start on the branch that a state in phase or in antiphase sheds, by parting the units."""

@@ -104,7 +104,9 @@ def answered(
         remedy = 'The answer is still theirs. Use level="dde" for the right one.'
         _warn_once(failure, remedy, *doubts, *accuracy)
         return Verdict(given, name, False)
-    advice = [_advice(question, levels, full)] if isinstance(levels, Levels) else []
+    advice = []
+    if isinstance(levels, Levels) and question.trials:
+        advice.append(_advice(question, levels, full))
     replaced = 'This answer is the full equation\'s instead (level="dde").'
     _warn_once(failure, replaced, *advice, *remarks)
     return Verdict(question.as_full(full), FULL, True)
@@ -162,8 +164,6 @@ def _advice(question: Question[A], levels: Levels, full: A) -> str:
         with collected_warnings(), contextlib.suppress(DelayccError):
             if tried == question.trials:
                 break
-            if name == AVERAGED and not question.suits_series:
-                continue
             other = make()
             tried += 1
             if not question.compare(other, question.ask(other, name), full)[1]:

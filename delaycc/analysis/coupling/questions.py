@@ -47,11 +47,6 @@ class Question(ABC, Generic[A]):
         """The start of a sentence about the answer."""
         return f"At the strength {self.strength:g}"
 
-    @property
-    def suits_series(self) -> bool:
-        """Whether a series in the strength can answer it."""
-        return True
-
     @abstractmethod
     def ask(self, levels: PairLevels, name: str) -> A:
         """The answer at one level."""
@@ -162,7 +157,8 @@ class StatesQuestion(Question[list[Candidate]]):
 
 class BranchesQuestion(Question[Branches]):
     solves = 200
-    trials = 2
+    # The branches of a richer reduction take several times as long as the full equation's.
+    trials = 0
 
     def __init__(self, sweep: Sweep) -> None:
         self.sweep = sweep
@@ -171,10 +167,6 @@ class BranchesQuestion(Question[Branches]):
     @property
     def where(self) -> str:
         return "For {} from {:g} to {:g}".format(self.sweep.name, *self.sweep.span)
-
-    @property
-    def suits_series(self) -> bool:
-        return self.sweep.strength is None
 
     def ask(self, levels: PairLevels, name: str) -> Branches:
         return levels.branches(name, self.sweep)
@@ -189,7 +181,7 @@ class BranchesQuestion(Question[Branches]):
         for share in _SEARCHED:
             value = low + share * (high - low)
             pair, strength = tracer.pair_at(value)
-            known = tracer.orbits_at(value)
+            known = tracer.orbits_near(value)
             for guess in further_guesses(pair, strength, known):
                 with contextlib.suppress(ConvergenceError):
                     tracer.add(pair.settle(guess, strength), value)

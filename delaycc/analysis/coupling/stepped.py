@@ -18,7 +18,7 @@ from delaycc.engine.periodic.orbits import Plane
 from delaycc.engine.periodic.piecewise import Periodic
 
 # Each orbit is costly, so the steps are long, and they do not creep up to a fold.
-STEPS_WITH_JUMPS = Steps(first=0.125, largest=0.125, smallest=2e-3, most=100)
+STEPS_WITH_JUMPS = Steps(first=0.25, largest=0.25, smallest=4e-3, most=100)
 
 
 class SteppedOrbits(Orbits):
