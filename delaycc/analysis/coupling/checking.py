@@ -164,6 +164,8 @@ def _advice(question: Question[A], levels: Levels, full: A) -> str:
         with collected_warnings(), contextlib.suppress(DelayccError):
             if tried == question.trials:
                 break
+            if name != AVERAGED and question.trials == 1:
+                break
             other = make()
             tried += 1
             if not question.compare(other, question.ask(other, name), full)[1]:

@@ -30,6 +30,8 @@ _SEARCHED = (0.03, 0.35, 0.65, 0.97)
 _ACCURATE = 0.05
 # A state that attracts or repels by less than this in a period is lost in the error of its orbit.
 LEAST_GROWTH = 1e-7
+# So many other reductions take about as long as the check itself.
+_TRIALS = 3
 
 
 class Question(ABC, Generic[A]):
@@ -37,10 +39,13 @@ class Question(ABC, Generic[A]):
 
     # About how many orbits of the full pair a check solves for.
     solves: ClassVar[int]
-    # How many other reductions may be tried, for one to recommend.
-    trials: ClassVar[int] = 3
 
     strength: float
+
+    @property
+    def trials(self) -> int:
+        """How many other equations may be tried, for one to recommend. A series comes first."""
+        return _TRIALS
 
     @property
     def where(self) -> str:
@@ -157,8 +162,6 @@ class StatesQuestion(Question[list[Candidate]]):
 
 class BranchesQuestion(Question[Branches]):
     solves = 200
-    # The branches of a richer reduction take several times as long as the full equation's.
-    trials = 0
 
     def __init__(self, sweep: Sweep) -> None:
         self.sweep = sweep
@@ -167,6 +170,11 @@ class BranchesQuestion(Question[Branches]):
     @property
     def where(self) -> str:
         return "For {} from {:g} to {:g}".format(self.sweep.name, *self.sweep.span)
+
+    @property
+    def trials(self) -> int:
+        """Only the series, where it applies. A richer reduction's branches take minutes."""
+        return 1 if self.sweep.strength is None else 0
 
     def ask(self, levels: PairLevels, name: str) -> Branches:
         return levels.branches(name, self.sweep)
