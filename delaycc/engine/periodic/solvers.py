@@ -27,6 +27,8 @@ FEW_STATES = 8
 _SPARSE_IF_WIDE = 1000
 # A full row chosen early as a pivot would fill the factors, so a border's rows are made this small.
 _BORDER_SIZE = 1e-6
+# The factors' blocks are small, so SuperLU is quickest with narrow panels and no merged ones.
+_PANEL = 4
 # If GMRES fails, sparse LU is still affordable for this many unknowns.
 _LARGEST_FALLBACK = 30_000
 # GMRES aims for a relative residual near round-off, so that it can stand in for LU.
@@ -64,6 +66,18 @@ class Entries:
     def where(self, keep: Array) -> Entries:
         parts = (part[keep] for part in (self.rows, self.columns, self.turns, self.values))
         return Entries(self.states, self.size, *parts)
+
+    def bordered(self, columns: Array, rows: Array) -> Entries:
+        """The matrix with k more columns (size, k) and rows (k, size + k). It has no turns."""
+        (down, across), (below, along) = columns.nonzero(), rows.nonzero()
+        return Entries(
+            self.states,
+            self.size + len(rows),
+            np.concatenate([self.rows, down, self.size + below]),
+            np.concatenate([self.columns, self.size + across, along]),
+            np.empty(0, dtype=np.int64),
+            np.concatenate([self.values, columns[down, across], rows[below, along]]),
+        )
 
     def dense(self, border: int = 0, width: int | None = None) -> Array:
         """The matrix in Fortran order, with room for a border."""
@@ -156,21 +170,19 @@ def _sparse_solver(matrix: Any, ordering: str = "COLAMD") -> Solve:
     from scipy.sparse.linalg import splu
 
     try:
-        factors = splu(matrix.tocsc(), permc_spec=ordering)
+        factors = splu(matrix.tocsc(), permc_spec=ordering, relax=1, panel_size=_PANEL)
     except RuntimeError:
         raise Singular from None
     return lambda right: np.asarray(factors.solve(np.asarray(right, dtype=matrix.dtype)))
 
 
 def _bordered_sparse_solver(matrix: Entries, columns: Array, rows: Array) -> Solve:
-    from scipy.sparse import block_array
-
     if not len(rows):
         return _sparse_solver(matrix.sparse())
     size = matrix.size
     shrink = np.concatenate([np.ones(size), _BORDER_SIZE / np.abs(rows).max(axis=1)])
     rows = rows * shrink[size:, None]
-    whole = block_array([[matrix.sparse(), columns], [rows[:, :size], rows[:, size:]]]).tocsc()
+    whole = matrix.bordered(columns, rows).sparse().tocsc()
     once = _sparse_solver(whole)
 
     def solve(right: Array) -> Array:
