@@ -39,9 +39,9 @@ from .analysis.noise import noise as noise
 from .analysis.noise import phase_diffusion as phase_diffusion
 from .analysis.noise.result import Noise as Noise
 from .analysis.noise.result import NoisyPaths as NoisyPaths
-from .analysis.optimal.shift import OptimalShift as OptimalShift
+from .analysis.optimal.results import OptimalShift as OptimalShift
+from .analysis.optimal.results import OptimalWaveform as OptimalWaveform
 from .analysis.optimal.shift import optimal_shift as optimal_shift
-from .analysis.optimal.waveform import OptimalWaveform as OptimalWaveform
 from .analysis.optimal.waveform import optimal_waveform as optimal_waveform
 from .analysis.phases import asymptotic_phase as asymptotic_phase
 from .analysis.sensitivity import period_sensitivity as period_sensitivity

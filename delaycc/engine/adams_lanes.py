@@ -63,6 +63,11 @@ class Lanes(NamedTuple):
     errors: Array
     clock: Array
 
+    @staticmethod
+    def can_step(field: Field, step: float) -> bool:
+        """Whether each read lies far enough back to have rows on both of its sides."""
+        return bool((field.fixed.lags[field.size :] >= ROWS // 2 * step).all())
+
     @classmethod
     def of(
         cls,

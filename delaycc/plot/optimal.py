@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from delaycc.analysis.optimal.shift import OptimalShift
-from delaycc.analysis.optimal.waveform import OptimalWaveform
+from delaycc.analysis.optimal.results import OptimalShift, OptimalWaveform
 from delaycc.errors import ArgumentError
 from delaycc.plot.style import axes, label
 

@@ -156,7 +156,7 @@ class _Batch:
         count = self._cells * self._stride
         values, step = forced.values(0.0, ratio), self._period / count
         field = runs.code.bind(values)
-        self.fits = bool((field.fixed.lags[field.size :] >= ROWS // 2 * step).all())
+        self.fits = Lanes.can_step(field, step)
         if not self.fits:
             return
         angles = TURN * np.arange(count) / count

@@ -18,10 +18,10 @@ from delaycc.analysis.entrainment.rotation_counters import Angle, Counter, count
 from delaycc.analysis.entrainment.waveform import TURN
 from delaycc.codegen.fields import FieldCode, lowered
 from delaycc.engine.arrays import Array
-from delaycc.engine.integrate.dop853 import Dop853
 from delaycc.engine.integrate.history import constant_past
 from delaycc.engine.integrate.integrator import Integrator
 from delaycc.engine.integrate.past import TERMS, Past, states_at
+from delaycc.engine.integrate.stiffness import STEPPERS
 from delaycc.engine.switched.kicks import Kicks
 from delaycc.engine.switched.waiting import waiting_on
 from delaycc.errors import ConvergenceError, OutOfRangeError
@@ -172,7 +172,7 @@ class ReducedRuns:
             observed=None if kicks is None else kicks.field,
             max_step=_LONGEST_STEP * min(period, frame.period),
             stops=_stops(forced, period, periods),
-            stepper=Dop853,
+            stepper=STEPPERS["explicit"],
         )
         counter = Angle(np.eye(point.size)[0] / frame.period, period)
         run = Run(

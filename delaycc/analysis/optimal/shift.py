@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
-from numpy.typing import ArrayLike
 
 from delaycc.analysis.optimal.lever import Bounds, BoundsLike, Lever
+from delaycc.analysis.optimal.results import OptimalShift
 from delaycc.analysis.optimal.steering import Steering
 from delaycc.analysis.phases import asymptotic_phase
 from delaycc.analysis.progress import progress_bar
@@ -19,12 +19,10 @@ from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ConvergenceError, OutOfRangeError, collected_warnings, warn
 from delaycc.model.arguments import ParameterKey, StateKey
 from delaycc.model.symbols import t
-from delaycc.printing.tables import html_table
 from delaycc.reduction.driver import ReductionLike, reduce
 from delaycc.reduction.result import Reduction, frame_of
-from delaycc.results import Result
-from delaycc.stages.arguments import real, real_array
-from delaycc.stages.cycle import Cycle, any_cycle
+from delaycc.stages.arguments import real
+from delaycc.stages.cycle import any_cycle
 from delaycc.stages.simulation import simulate
 
 # The design is corrected until the full equation lands within the first part of the period. One
@@ -42,79 +40,6 @@ _RTOL = 1e-10
 _DIGITS = 17
 # The energy is summed over this many times the design's steps.
 _FINENESS = 64
-
-
-class OptimalShift(Result):
-    """The stimulus of least energy for a shift of the phase, as `optimal_shift` finds it.
-
-    It is a function of time.
-
-    Attributes
-    ----------
-    cycle : Cycle
-        The cycle that is shifted.
-    name : str
-        The state or parameter on which it acts.
-    expression : sympy.Expr
-        The stimulus, in `dc.t`. It is 0 before t = 0, and from `duration` on.
-    forcing : dict
-        The term that it adds to the equation of each state, for `simulate` and `phase_shift`.
-    energy : float
-        The integral of its square.
-    phase, duration : float
-        The phase at which it begins, and how long it lasts.
-    target : float
-        The advance that was asked for.
-    shift : float
-        The lasting advance in the full equation.
-    amplitude : float
-        The size of the full equation's amplitudes at its end, as a part of the oscillation's. It
-        is NaN if the reduction has none, or the solution cannot be located then.
-    """
-
-    cycle: Cycle
-    name: str
-    expression: sp.Expr
-    forcing: dict[str, sp.Expr]
-    energy: float
-    phase: float
-    duration: float
-    target: float
-    shift: float
-    amplitude: float
-
-    def __call__(self, time: ArrayLike) -> Array:
-        """The stimulus's values.
-
-        Parameters
-        ----------
-        time : array_like
-            The times since it began.
-
-        Returns
-        -------
-        ndarray
-            The values, in the shape of `time`.
-        """
-        return np.asarray(sp.lambdify(t, self.expression, "numpy")(real_array(time, "time")))
-
-    def _rows(self) -> list[tuple[str, str]]:
-        rows = [
-            ("energy", f"{self.energy:.6g}"),
-            ("shift asked for", f"{self.target:.6g}"),
-            ("in the full equation", f"{self.shift:.6g}"),
-        ]
-        left = [] if math.isnan(self.amplitude) else [("amplitude left", f"{self.amplitude:.2g}")]
-        return rows + left
-
-    def _caption(self) -> str:
-        return f"on {self.name}, from the phase {self.phase:g} for {self.duration:g}"
-
-    def _summary(self) -> str:
-        return f"{self._caption()}: " + ", ".join(map(" ".join, self._rows()))
-
-    def _repr_html_(self) -> str:
-        return html_table(f"OptimalShift {self._caption()}", self._rows())
 
 
 class _Trial(NamedTuple):

@@ -81,12 +81,12 @@ class Steering:
             h * np.einsum("kij,kj->ik", self._decays, part[:, 1:]) for part in (responses, slopes)
         )
         # A change of φ before step k is this many times as large before each later step.
-        growth = np.cumprod(np.append(1.0, 1 + h * slopes[:, 0] * inputs))
-        later = np.cumsum((turns * inputs * growth[:-1])[:, ::-1], axis=1)[:, ::-1]
+        spread = np.cumprod(np.append(1.0, 1 + h * slopes[:, 0] * inputs))
+        later = np.cumsum((turns * inputs * spread[:-1])[:, ::-1], axis=1)[:, ::-1]
         by_phase = np.vstack(
-            [np.full(inputs.size, growth[-1]), later - turns * inputs * growth[:-1]]
+            [np.full(inputs.size, spread[-1]), later - turns * inputs * spread[:-1]]
         )
-        gradients = by_phase / growth[1:] * h * responses[:, 0]
+        gradients = by_phase / spread[1:] * h * responses[:, 0]
         gradients[1:] += pushes
         advance = phi - h / 2 - self._phase - self._duration
         return np.append(advance, pushes @ inputs), gradients

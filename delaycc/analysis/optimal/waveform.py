@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import sympy as sp
-from numpy.typing import ArrayLike
 
 from delaycc.analysis.entrainment import entrain
 from delaycc.analysis.entrainment.arguments import checked_locking
 from delaycc.analysis.optimal.lever import Bounds, BoundsLike, Lever
+from delaycc.analysis.optimal.results import MEANINGS, OptimalWaveform
 from delaycc.analysis.optimal.shaping import POWER, Shape, Shaping
 from delaycc.analysis.phases import relaxation_periods
 from delaycc.engine.arrays import Array
@@ -29,11 +29,9 @@ from delaycc.errors import (
 )
 from delaycc.model.arguments import ParameterKey, StateKey
 from delaycc.model.symbols import theta
-from delaycc.printing.tables import html_table
 from delaycc.reduction.driver import ReductionLike, reduce
 from delaycc.reduction.result import Reduction, frame_of
-from delaycc.results import Result
-from delaycc.stages.arguments import choice, real, real_array
+from delaycc.stages.arguments import choice, real
 from delaycc.stages.cycle import Cycle, any_cycle
 
 # The default strength changes the phase's rate by this part, over the periods that a deviation
@@ -46,93 +44,6 @@ _MOST_CYCLES = 12
 _DOUBTFUL = 0.1
 # A smaller term of a waveform is rounding.
 _ROUNDING = 1e-10
-_MEANINGS = {"range": "width of the tongue", "speed": "rate of locking"}
-
-
-class OptimalWaveform(Result, Mapping[str, sp.Expr]):
-    """The best periodic input, as `optimal_waveform` finds it: a waveform for `entrain`.
-
-    It maps the name of its state or parameter to its `expression`, and is a function of the angle.
-    The goal's value is the tongue's width in the ratio, or the rate at which the phase locks.
-
-    Attributes
-    ----------
-    name : str
-        The state or parameter on which it acts.
-    expression : sympy.Expr
-        The waveform, in `dc.theta`. Its mean square is 1/2.
-    goal : str
-        "range" or "speed".
-    locking : pair of int
-        The n cycles in m periods of the force for which it is made, as `entrain` takes them.
-    ratio, strength : float
-        The force at which the next three are given.
-    predicted : float
-        The goal's value in the phase equation.
-    measured : float
-        Its value in the full equation, or NaN if that was not found.
-    sine : float
-        Its value in the phase equation for a sine of the same power.
-    """
-
-    name: str
-    expression: sp.Expr
-    goal: str
-    locking: tuple[int, int]
-    ratio: float
-    strength: float
-    predicted: float
-    measured: float
-    sine: float
-
-    def __getitem__(self, key: Any) -> sp.Expr:
-        if str(getattr(key, "name", key)) != self.name:
-            raise KeyError(key)
-        return self.expression
-
-    def __iter__(self) -> Iterator[str]:
-        return iter([self.name])
-
-    def __len__(self) -> int:
-        return 1
-
-    def _sympy_(self) -> sp.Expr:
-        return self.expression
-
-    def __call__(self, angle: ArrayLike) -> Array:
-        """The waveform's values.
-
-        Parameters
-        ----------
-        angle : array_like
-            The angles of the force, in radians.
-
-        Returns
-        -------
-        ndarray
-            The values, in the shape of `angle`.
-        """
-        return np.asarray(sp.lambdify(theta, self.expression, "numpy")(real_array(angle, "angle")))
-
-    def _rows(self) -> list[tuple[str, str]]:
-        full = "not found" if math.isnan(self.measured) else f"{self.measured:.5g}"
-        return [
-            ("predicted", f"{self.predicted:.5g}"),
-            ("full equation", full),
-            ("a sine", f"{self.sine:.5g}"),
-        ]
-
-    def _caption(self) -> str:
-        return (
-            f"on {self.name}, locking {self.locking[0]}:{self.locking[1]}; the "
-            f"{_MEANINGS[self.goal]} at the strength {self.strength:.3g}"
-        )
-
-    def _summary(self) -> str:
-        return f"{self._caption()}: " + ", ".join(map(" ".join, self._rows()))
-
-    def _repr_html_(self) -> str:
-        return html_table(f"OptimalWaveform {self._caption()}", self._rows())
 
 
 @one_blas_thread()
@@ -201,7 +112,7 @@ def optimal_waveform(
     >>> best.predicted > best.sine and abs(best.measured / best.predicted - 1) < 0.01
     True
     """
-    choice(goal, "goal", _MEANINGS)
+    choice(goal, "goal", MEANINGS)
     ratio, penalty = real(ratio, "ratio", 1e-300), real(penalty, "penalty", 0, 1e6)
     n, m = _resonance(ratio) if locking is None else checked_locking(locking)
     limits = Bounds.checked(bounds)
@@ -338,7 +249,7 @@ def _series(values: Array, cycles: int) -> sp.Expr:
 def _measured(cycle: Cycle, design: OptimalWaveform, shaping: Shaping, values: Array) -> float:
     """The goal's value in the full equation. It warns if that is far from the prediction."""
     n, m = design.locking
-    meaning = _MEANINGS[design.goal]
+    meaning = MEANINGS[design.goal]
     try:
         entrainment = entrain(reduce(cycle, modes=0), design, locking=design.locking)
         if design.goal == "speed":
