@@ -193,7 +193,7 @@ class SeriesSource:
             )
             solved, slowest = solved_cycle(frame.cycle), _slowest_exponent(frame.cycle)
             self._series[reach] = driven_series(
-                solved, frame.kept, slow, self._drive, self._bandwidth, reach, slowest
+                solved, frame.kept, slow, self._drive, self._bandwidth, slowest, reach
             )
         return self._series[reach]
 

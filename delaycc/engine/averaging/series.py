@@ -118,8 +118,8 @@ def driven_series(
     slow: SlowManifold,
     drive: Drive,
     bandwidth: Bandwidth,
+    slowest: float | None,
     order: int,
-    slowest: float | None = None,
 ) -> DrivenSeries:
     """The series about a cycle, or about the isostable manifold of the modes that are kept.
 
