@@ -25,6 +25,8 @@ _SAME_RATE = 1e-6
 _MOST_AUTOMATIC = 4
 # So many modes are computed at first, and so many if the last of those is still slow.
 _FIRST_LOOK, _MOST_EXAMINED = 4, 2 + _MOST_AUTOMATIC
+# Jumps give multipliers of 0, and the mode of one below this is nearly parallel to theirs.
+_NEARLY_ERASED = 1e-3
 _AS_CHAIN = (
     "Write the kernel as its chain of ordinary differential equations, and check with dc.validate."
 )
@@ -100,6 +102,12 @@ def choose_modes(cycle: Cycle, wanted: int | None) -> tuple[list[Mode], int, lis
     available = len(found) - 1
     if wanted is not None:
         count = wanted
+    elif available and _is_nearly_erased(cycle, found[1]):
+        note = (
+            "The jumps all but erase every deviation in one period, so the reduction keeps the "
+            "phase alone. An amplitude would cancel against the erased ones, and be far too large."
+        )
+        return found, 0, [note]
     elif available:
         count = 2 if found[1].rate.imag else 1
     else:
@@ -125,6 +133,11 @@ def choose_modes(cycle: Cycle, wanted: int | None) -> tuple[list[Mode], int, lis
             f"{rate.imag:.5g}i. Use modes={count + 1} or modes={count - 1}."
         )
     return found, count, _gap_notes(cycle, found, count)
+
+
+def _is_nearly_erased(cycle: Cycle, mode: Mode) -> bool:
+    jumps = solved_cycle(cycle).orbit.itinerary is not None
+    return jumps and mode.rate.real * cycle.period < math.log(_NEARLY_ERASED)
 
 
 def _gap_notes(cycle: Cycle, found: Sequence[Mode], count: int) -> list[str]:

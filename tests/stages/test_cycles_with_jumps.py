@@ -169,3 +169,18 @@ def test_a_history_beside_a_switch_gets_no_phase_from_another_part_of_the_cycle(
     slips = np.diff(phases[found] - times[found])
     assert found.sum() >= 23
     assert np.abs((slips + period / 2) % period - period / 2).max() < 0.05 * period
+
+
+def test_a_mode_that_the_resets_all_but_erase_is_not_kept_in_silence():
+    # This is Izhikevich's regular-spiking neuron, whose voltage never passes 30.
+    rates = {v: 0.04 * v(t) ** 2 + 5 * v(t) + 150 - w(t), w: 0.02 * (0.2 * v(t) - w(t))}
+    reset = dc.Event(v(t) > 30, {v: -65, w: w(t) + 8})
+    cycle = dc.limit_cycle(dc.Model(rates, history=[-65, -13], events=[reset]))
+    times = np.linspace(0, 3 * cycle.period, 500)
+    forcing = {v: 0.24 * sp.sin(2 * sp.pi * t / cycle.period)}
+    with pytest.warns(dc.DelayccWarning) as caught:
+        default = dc.reduce(cycle)
+    assert any("keeps the phase alone" in str(one.message) for one in caught)
+    assert default.simulate(times, 0, forcing).states[:, 0].max() < 30.001
+    with pytest.warns(dc.DelayccWarning, match="amplitude leaves the range"):
+        dc.reduce(cycle, modes=1, order=1).simulate(times, (0, 0), forcing)

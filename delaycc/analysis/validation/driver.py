@@ -84,7 +84,8 @@ def validate(
         The orders of the isostable frame. By default they are 2 and 4, and for one mode also 8.
     strength_orders : iterable of int, optional
         The orders in the strength. By default they are 2, 4 and 6, or 1 and 2 where amplitudes are
-        kept. If `orders` is given, there are none by default.
+        kept. There are none by default if `orders` is given, or if the cycle has angles, conserved
+        quantities, or varying or neutral delays.
     period : float, optional
         The period of the forcing. By default it is read from its sines, cosines and `Mod`.
     tol : float

@@ -131,8 +131,8 @@ def simulate_reduced(
             raise _past_the_pole(frame, solver.time, solver.state[:size]) from None
         raise
     visited = np.vstack([dense.past.pieces[1:, 1:size, 0], values[:, 1:size]])
-    if size > 1 and frame.untrusted(visited).any():
-        first = np.append(dense.past.times[1:-1], at)[frame.untrusted(visited)].min()
+    if size > 1 and frame.doubtful(visited).any():
+        first = np.append(dense.past.times[1:-1], at)[frame.doubtful(visited)].min()
         warn(
             f"From t = {first:.4g} the amplitude leaves the range {frame.range_text} in "
             f"which the series of order {frame.order} can be trusted. Weaken the forcing, or "

@@ -45,6 +45,9 @@ class FirstOrderFrame(Frame):
     def _resets(self) -> MovedResets:
         return MovedResets(self.orbit, self)
 
+    def doubtful(self, amplitudes: Array) -> Array:
+        return self.beyond(amplitudes)
+
     def _find_range(self) -> tuple[float, float]:
         return -_SMALL * self.amplitude_unit, _SMALL * self.amplitude_unit
 

@@ -219,6 +219,10 @@ class Frame(SlowManifold):
             return np.zeros(amplitudes.shape[:-1], dtype=bool)
         return self.beyond(amplitudes)
 
+    def doubtful(self, amplitudes: Array) -> Array:
+        """Which of the amplitudes are so large that a simulation warns."""
+        return self.untrusted(amplitudes)
+
     def has_run_away(self, amplitudes: Array) -> bool:
         """Whether any of the amplitudes (count, modes) is so far out that a simulation must stop.
 
