@@ -24,7 +24,7 @@ from delaycc.stages.system import System, field_of
 # The search is made for a model of up to this many states, in its first so many parameters.
 _MOST_STATES, _MOST_PARAMETERS = 30, 24
 # Its effort is counted, so that the message is the same on every machine. A unit is about 0.1 ms.
-_EFFORT = 4500
+_EFFORT = 20000
 # These are the costs of a new system, of one with a kernel or threshold, and of a conserved value.
 _SYSTEM, _KERNEL_SYSTEM, _CONSERVED = 3, 30, 15
 # These are the costs of the roots at one point, and what each state adds to that.

@@ -124,10 +124,13 @@ def all_equilibria(system: System, tick: Callable[[], object]) -> list[Found]:
     return sorted(finder.found, key=place)
 
 
-def linearized(system: System, state: Array) -> tuple[Linearization, Isolation]:
+def linearized(
+    system: System, state: Array, least_units: Array | float = 0.0
+) -> tuple[Linearization, Isolation]:
     """The linearization at an equilibrium, and the structure behind its roots at 0."""
     seen = np.array([_first_state(system, state), state])
-    linear = Linearization.of(field_of(system), state, units_of(state, seen))
+    units = np.maximum(units_of(state, seen), least_units)
+    linear = Linearization.of(field_of(system), state, units)
     if not nullity(linear):
         return linear, Isolation()
     # A state that is 0 at the equilibrium may still keep its sign along the history's solution.
@@ -142,14 +145,18 @@ def hopf_form_at(system: System, state: Array, frequency: float) -> HopfForm:
 
 
 def family_of(
-    system: System, state: Array, names: Sequence[str], tick: Callable[[], object] = lambda: None
+    system: System,
+    state: Array,
+    names: Sequence[str],
+    tick: Callable[[], object] = lambda: None,
+    least_units: Array | float = 0.0,
 ) -> Family:
     """An equilibrium of a system, as the start of those at other values of some parameters.
 
     Conserved quantities have the values that the history gives them at each of those. `tick` is
-    called for each new system.
+    called for each new system, and no state is measured in less than its `least_units`.
     """
-    linear, isolation = linearized(system, state)
+    linear, isolation = linearized(system, state, least_units)
 
     @lru_cache(_KEPT_SYSTEMS)
     def system_at(values: Parameters) -> System:

@@ -9,6 +9,7 @@ import sympy as sp
 
 import delaycc as dc
 from delaycc import t
+from delaycc.analysis.bifurcations.survey import Survey
 from delaycc.cli import main
 
 x, y = dc.states("x y")
@@ -43,6 +44,43 @@ def test_the_other_branch_of_equilibria_and_its_cycles_are_found():
     assert len(found.equilibria) == 2
     (cycles,) = found.cycles
     assert cycles.hopf_points == pytest.approx([np.pi / 2], abs=1e-9)
+
+
+IKEDA = dc.Model({x: -x(t) + r * sp.sin(x(t - 2))}, {r: 1.5}, history=1)
+
+
+@pytest.mark.parametrize("bounds", [(0, 2), (0, 4), (0.5, 2)])
+def test_the_arm_of_a_pitchfork_has_one_branch_point_and_leads_to_the_trunk(bounds):
+    arm = dc.continue_equilibrium(IKEDA, r, bounds)
+    (tip,) = (point for point in arm.special if point.kind != "Hopf")
+    assert (tip.kind, tip.value) == ("branch point", pytest.approx(1, abs=1e-9))
+    trunk = dc.continue_equilibrium(tip, r, bounds)
+    assert trunk.ends == ("low", "high")
+    assert np.abs(trunk.states).max() < 1e-8
+
+
+def test_decay_on_the_arm_of_a_pitchfork_names_the_hopf_point():
+    with pytest.raises(dc.NoCycleError, match=r"r = 2\.657"):
+        dc.limit_cycle(IKEDA)
+
+
+def test_a_doubled_cycle_leads_back_to_the_cycle_that_it_doubles():
+    system = dc.compile("mackey_glass").with_parameters(tau=1.4)
+    survey = Survey(system, "tau", (1.3, 1.4), 2, lambda: None)
+    survey._follow_cycle(system)
+    doubled, single = survey.branches
+    short = dc.limit_cycle(system.with_parameters(tau=1.3))
+    assert single.period[single.values.argmin()] == pytest.approx(short.period, rel=1e-8)
+    assert doubled.values.min() == pytest.approx(single.period_doublings[0], abs=1e-6)
+
+
+def test_hopf_points_deep_in_instability_are_left_out_with_a_note():
+    # The Hopf points of x' = −r x(t − 1) are at π/2 + 2πk, and each adds two unstable roots.
+    soft = dc.Model({x: -r * x(t - 1) - x(t) ** 3}, {r: 20}, history=0.1)
+    found = dc.bifurcation_diagram(soft, {r: (19, 21)})
+    assert found.equilibria[0].hopf_points == pytest.approx([6.5 * np.pi])
+    assert not any(cycles.hopf_points.size for cycles in found.cycles)
+    assert any("other unstable roots" in note for note in found.notes)
 
 
 def test_a_cycle_that_meets_no_equilibrium_is_found():

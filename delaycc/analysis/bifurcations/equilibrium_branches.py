@@ -31,6 +31,8 @@ from delaycc.stages.system import System, SystemLike
 _IN_TABLE = 20
 # A value that misses the bounds by less than this share of their range is on one, but for rounding.
 _ON_BOUND = 1e-9
+# So many rows on either side of a branch point show the size of its states.
+_ROWS_BESIDE = 3
 # This says what each early end of a branch means.
 EARLY_ENDS = {
     STALLED: "The model may have a kink, a jump or a singularity there, or the parameter may break "
@@ -156,7 +158,7 @@ def continue_equilibrium(
     name = system.model.parameter(parameter).name
     low, high = checked_bounds(bounds)
     value = system.parameters[name]
-    family = family_of(system, state, [name])
+    family = family_of(system, state, [name], least_units=_sizes_beside(equilibrium))
     if tracks.damping(family.start) <= 0:
         raise ModelError(
             "The neutral terms hardly damp rapid ripples at this equilibrium, or amplify them, so "
@@ -224,6 +226,16 @@ def checked_bounds(bounds: Sequence[float]) -> tuple[float, float]:
             f"bounds must be two different values (low, high), not {reprlib.repr(bounds)}."
         )
     return float(ends.min()), float(ends.max())
+
+
+def _sizes_beside(point: object) -> Array | float:
+    """The size of each state next to a branch point, where it may be 0 but for its error."""
+    if not isinstance(point, SpecialPoint) or point.kind != BRANCH_POINT:
+        return 0.0
+    if not isinstance(point.branch, EquilibriumBranch):
+        return 0.0
+    rows = slice(max(point.row - _ROWS_BESIDE, 0), point.row + _ROWS_BESIDE + 1)
+    return np.asarray(np.abs(point.branch.states[rows]).max(axis=0))
 
 
 def _chord(equations: Equations, point: object, name: str) -> Array | None:

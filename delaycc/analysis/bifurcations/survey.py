@@ -27,6 +27,8 @@ Solutions: TypeAlias = EquilibriumBranch | CycleBranch
 
 # A diagram has at most this many branches, and as many curves.
 _MOST_BRANCHES = 40
+# A long delay brings Hopf points without end. Those with more unstable roots are not followed.
+_MOST_UNSTABLE = 4
 # Two special points are one if they differ by less than this part of the range and of the states.
 _SAME_POINT = 1e-5
 # Between two rows, a branch strays from their chord by less than this part of the chord's length.
@@ -71,6 +73,10 @@ class Survey:
     def _place(self, system: System) -> str:
         return f"{self._name} = {system.parameters[self._name]:.8g}"
 
+    def _note(self, note: str) -> None:
+        if note not in self.notes:
+            self.notes.append(note)
+
     def _follow_equilibria(self, system: System) -> None:
         """An equilibrium with a negative state is left out if the history's own has none."""
         with collected_warnings():
@@ -80,8 +86,9 @@ class Survey:
             if self._has(EquilibriumBranch, system, one.state, one.state, 0.0):
                 continue
             if positive and (one.state < -_SAME_POINT * found[0].state.max()).any():
-                note = "Equilibria with a negative state are left out, unless a branch leads there."
-                self.notes += [] if note in self.notes else [note]
+                self._note(
+                    "Equilibria with a negative state are left out, unless a branch leads there."
+                )
                 continue
             self._add(continue_equilibrium(one, self._name, self._bounds, progress=False), 0)
 
@@ -101,10 +108,16 @@ class Survey:
         for point in branch.special:
             if point.kind not in (HOPF, BRANCH_POINT, PERIOD_DOUBLING) or self._is_joined(point):
                 continue
-            depth = doublings + (point.kind == PERIOD_DOUBLING)
-            where = f"the {point.kind} point at {self._place(point.system)}"
+            depth = doublings + (point.kind == PERIOD_DOUBLING and not _is_first_half(point))
+            where = _named(point)
             if depth > self._doublings:
-                self.notes.append(f"The cycle of twice the period is not followed from {where}.")
+                self._note(f"The cycle of twice the period is not followed from {where}.")
+            elif _is_far_from_stable(point):
+                self._note(
+                    f"No cycle is followed from a Hopf point with more than {_MOST_UNSTABLE} other "
+                    "unstable roots, and no curve. dc.continue_cycle and dc.continue_bifurcation "
+                    "follow them."
+                )
             elif len(self.branches) >= _MOST_BRANCHES:
                 warn(
                     f"The diagram has {_MOST_BRANCHES} branches, so none is followed from {where}."
@@ -118,7 +131,8 @@ class Survey:
         from_equilibria = isinstance(point.branch, EquilibriumBranch)
         if point.kind == (BRANCH_POINT if from_equilibria else HOPF):
             return continue_equilibrium(point, self._name, self._bounds, progress=False)
-        return continue_cycle(point, self._name, self._bounds, modes=0, progress=False)
+        start = point.cycle if _is_first_half(point) else point
+        return continue_cycle(start, self._name, self._bounds, modes=0, progress=False)
 
     def _is_joined(self, point: SpecialPoint) -> bool:
         """Whether two branches meet at a point already."""
@@ -165,9 +179,9 @@ def curves_through(
     for point in (point for branch in branches for point in branch.special):
         if point.kind not in (HOPF, FOLD, PERIOD_DOUBLING, TORUS):
             continue
-        if any(_holds(curve, point) for curve in curves):
+        if _is_far_from_stable(point) or any(_holds(curve, point) for curve in curves):
             continue
-        where = f"the {point.kind} point at {point.parameter} = {point.value:.8g}"
+        where = _named(point)
         if len(curves) >= _MOST_BRANCHES:
             warn(f"The diagram has {_MOST_BRANCHES} curves, so none is followed from {where} on.")
             break
@@ -177,6 +191,24 @@ def curves_through(
             )
             tick()
     return curves
+
+
+def _named(point: SpecialPoint) -> str:
+    return f"the {point.kind.removesuffix(' point')} point at {point.parameter} = {point.value:.8g}"
+
+
+def _is_first_half(point: SpecialPoint) -> bool:
+    """Whether a doubled branch ends at a point, whose cycle is then half of the branch's own."""
+    cycle = point.cycle
+    return cycle is not None and round(point.period / cycle.period) == 2
+
+
+def _is_far_from_stable(point: SpecialPoint) -> bool:
+    """Whether the cycles of a Hopf point are born with many unstable modes."""
+    if point.kind != HOPF or not isinstance(point.branch, EquilibriumBranch):
+        return False
+    beside = point.branch.unstable[max(point.row - 1, 0) : point.row + 2]
+    return bool(beside.min() > _MOST_UNSTABLE)
 
 
 def _holds(curve: BifurcationCurve, point: SpecialPoint) -> bool:

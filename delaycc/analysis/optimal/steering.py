@@ -25,11 +25,15 @@ _STEPS_PER_PERIOD = 96
 _HARMONICS, _MOST_TERMS = 12, 400
 # The terms that are left out have this part of its energy at most.
 _LOST_ENERGY = 1e-5
-# With this weight, an amplitude of 1% of the oscillation's size counts as a tenth of the energy.
-_AMPLITUDE_WEIGHT = 1e3
 # A miss of the whole shift weighs this many times the energy, in the first round of the Lagrangian.
 _MISS_WEIGHT = 100.0
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 8
+# One step stretches a change of the phase by at most this part, or it would not follow the input.
+_MOST_STRAIN = 0.3
+# An input that is at a bound for more than this part of the time has no strength left.
+_SATURATED = 0.95
+# An input's energy is summed over this many times.
+_SERIES_POINTS = 2**16
 # The phase is met to this part of the period.
 _ON_TARGET = 1e-6
 # A smaller part of the period is too small a shift to set the size of the input.
@@ -39,11 +43,18 @@ _LEAST_SHIFT = 1e-3
 class Steering:
     """Inputs from one `phase` for one `duration`. Each search starts where the last one ended.
 
-    `shift` sets their size. An outcome is the lasting advance, followed by the amplitudes.
+    `shift` sets their size, and `weight` is that of the squared amplitudes, against the energy.
+    An outcome is the lasting advance, followed by the amplitudes.
     """
 
     def __init__(
-        self, lever: Lever, phase: float, duration: float, bounds: Bounds, shift: float
+        self,
+        lever: Lever,
+        phase: float,
+        duration: float,
+        bounds: Bounds,
+        shift: float,
+        weight: float = 0.0,
     ) -> None:
         periods = duration / lever.period
         limits.require(periods, limits.STIMULUS_PERIODS, "periods", "Shorten the duration.")
@@ -61,7 +72,9 @@ class Steering:
         self._shift_unit = max(abs(shift), _LEAST_SHIFT * lever.period)
         self._unit = self._shift_unit / duration / math.sqrt(np.mean(self._table[:, 0] ** 2))
         self._inputs = np.clip(np.zeros(count), *bounds)
-        self._multiplier = 0.0
+        self._multiplier = self._held = 0.0
+        self._weight = weight
+        self._strongest = _MOST_STRAIN / (self._step * np.abs(self._slopes[:, 0]).max() + 1e-300)
 
     def outcome(self, inputs: Array) -> tuple[Array, Array]:
         """The outcome (1 + modes,) of some inputs, and its gradients (1 + modes, steps)."""
@@ -103,15 +116,16 @@ class Steering:
             """The weighted misses, their gradient by the inputs, and the phase's miss."""
             outcome, gradients = self.outcome(inputs)
             miss, left = (outcome[0] - target[0]) / self._shift_unit, outcome[1:] - target[1:]
-            cost = (self._multiplier + weight * miss) * miss + _AMPLITUDE_WEIGHT * left @ left
+            cost = (self._multiplier + weight * miss) * miss + self._weight * left @ left
             pull = (self._multiplier + 2 * weight * miss) / self._shift_unit
-            return cost, np.append(pull, 2 * _AMPLITUDE_WEIGHT * left) @ gradients, miss
+            return cost, np.append(pull, 2 * self._weight * left) @ gradients, miss
 
         def loss(scaled: Array) -> tuple[float, Array]:
             cost, gradient, _ = forces(unit * scaled)
             return (scaled @ scaled + count * cost) / 2, scaled + count * unit * gradient / 2
 
-        box = optimize.Bounds(*(np.full(count, end / unit) for end in self._bounds))
+        ends = np.clip([-self._strongest, self._strongest], *self._bounds)
+        box = optimize.Bounds(*(np.full(count, end / unit) for end in ends))
         options = {"maxiter": 300, "ftol": 1e-13, "gtol": 1e-6}
         last_miss = math.inf
         for _ in range(_MOST_ROUNDS):
@@ -129,14 +143,15 @@ class Steering:
             # The multiplier of a target out of reach is of no use for the next.
             self._multiplier = 0.0
         # Where a bound holds the input, the smooth curve that it would follow goes on beyond.
-        free = (found.x > box.lb) & (found.x < box.ub)
+        free = (found.x > self._bounds.low / unit) & (found.x < self._bounds.high / unit)
+        self._held = 1 - free.mean()
         terms = self._series(np.where(free, self._inputs, -count * unit**2 * gradient / 2))
         return terms, self.outcome(self._inputs)[0]
 
-    def values(self, terms: Array, fineness: int) -> Array:
-        """The cosine series at the middles of this many times as many steps."""
-        values: Array = (fft.dct(terms, 3, fineness * self._inputs.size) + terms[0]) / 2
-        return values
+    @property
+    def is_at_its_bounds(self) -> bool:
+        """Whether the last design could do next to nothing more within the bounds."""
+        return bool(self._held > _SATURATED)
 
     def _series(self, values: Array) -> Array:
         terms: Array = fft.dct(values)[: self._terms] / values.size
@@ -145,6 +160,12 @@ class Steering:
         # A clipped input depends on small details of a curve that goes far beyond the bounds.
         energy = np.mean(np.clip(values, *self._bounds) ** 2)
         return terms[: max(1, int(np.sum(tails > _LOST_ENERGY * energy)))]
+
+
+def cosine_series(terms: Array) -> Array:
+    """Σk terms[k] cos(kπ s), at the middles of many equal steps of s from 0 to 1."""
+    values: Array = (fft.dct(terms, 3, _SERIES_POINTS) + terms[0]) / 2
+    return values
 
 
 def _smoothed(responses: Array) -> Array:

@@ -10,14 +10,15 @@ integrals over the past it holds. z is sought as a sum of simple terms.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from delaycc.engine.arrays import Array, sum_into
 from delaycc.engine.grid import GridField
-from delaycc.engine.periodic.mesh import Mesh
-from delaycc.engine.periodic.piecewise import Periodic, approximate
+from delaycc.engine.periodic.mesh import POINTS, TO_LEGENDRE, Mesh
+from delaycc.engine.periodic.piecewise import Periodic
 
 # These are the kinds of term, from the least simple. The last three are the gradients of xi xj,
 # log |xi| and xi. The first belongs to a delay xi that is set by a threshold, and so obeys
@@ -26,6 +27,9 @@ from delaycc.engine.periodic.piecewise import Periodic, approximate
 THRESHOLD, PRODUCT, LOGARITHM, LINEAR = range(4)
 # An integral along a path is found to this part of the size of what it adds up.
 _QUADRATURE = 1e-14
+# A rough interval is cut into this many pieces, at most so often. More rough ones than the last
+# number are rounding noise.
+_PIECES, _MOST_ROUNDS, _MOST_ROUGH = 6, 16, 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,9 +112,29 @@ class Terms:
                 values *= np.minimum((mesh.edges[-1] - times) / taper, 1)[:, None]
             return values
 
-        def errors(fitted: Periodic) -> Array:
-            result: Array = (fitted.tails()[0] / bounds).max(axis=1) * fitted.mesh.widths
-            return result / mesh.period
+        allowed = _QUADRATURE * bounds * mesh.period
+        return _integral(integrand, mesh.edges[:-1], mesh.widths, allowed), bounds * mesh.period
 
-        fitted, _ = approximate(integrand, mesh, _QUADRATURE, errors)
-        return fitted.mean() * mesh.period, bounds * mesh.period
+
+def _integral(
+    integrand: Callable[[Array], Array], lefts: Array, widths: Array, allowed: Array
+) -> Array:
+    """The integral (k,) over some intervals, each of which is cut until its error is `allowed`.
+
+    A kink takes many rounds, so each round evaluates only the intervals that are still rough.
+    """
+    total = np.zeros(allowed.size)
+    for rounds_left in range(_MOST_ROUNDS)[::-1]:
+        times = lefts[:, None] + widths[:, None] * (POINTS + 1) / 2
+        series = TO_LEGENDRE @ integrand(times.ravel()).reshape(*times.shape, -1)
+        errors = np.abs(series[:, -2:]).max(axis=1) * widths[:, None]
+        rough = (errors > allowed).any(axis=1)
+        if not rounds_left or rough.sum() > _MOST_ROUGH:
+            rough[:] = False
+        total += widths[~rough] @ series[~rough, 0]
+        if not rough.any():
+            break
+        widths = widths[rough] / _PIECES
+        lefts = (lefts[rough, None] + widths[:, None] * np.arange(_PIECES)).ravel()
+        widths = widths.repeat(_PIECES)
+    return total

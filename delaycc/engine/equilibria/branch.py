@@ -45,7 +45,7 @@ def follow_other_branch(
     Its two halves are followed outward, since the equations are singular between them.
     """
     coordinates = equations.joined(state, 0.0, (value,))
-    null = _null_space(equations, coordinates)
+    null = _null_space(equations, coordinates, least=2)
     known = (null @ (chord / equations.problem.units)) @ null
     known /= np.linalg.norm(known)
     # Where a symmetry repeats the root, the new branches lie along the shadows of single states.
@@ -131,13 +131,13 @@ def starting_point(equations: Equations, state: Array, value: float) -> Point[Ze
     return point if point.slope > 0 else problem.reverse(point)
 
 
-def _null_space(equations: Equations, coordinates: Array) -> Array:
-    """The rows that span the null space of the Jacobian, in units."""
+def _null_space(equations: Equations, coordinates: Array, least: int = 1) -> Array:
+    """The rows that span the null space of the Jacobian, in units. There are at `least` so many."""
     problem = equations.problem
     jacobian = problem.function(coordinates)[1] * problem.units
     rates = np.maximum(equations.linear(coordinates).rates_nearby, np.abs(jacobian).max(axis=1))
     _, values, vectors = np.linalg.svd(jacobian / rates[:, None])
-    return np.asarray(vectors[int((values > _SINGULAR).sum()) :])
+    return np.asarray(vectors[min(int((values > _SINGULAR).sum()), len(vectors) - least) :])
 
 
 def _beside(

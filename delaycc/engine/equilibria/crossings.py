@@ -34,6 +34,8 @@ _ON_AXIS = 10.0
 _CLEARLY_NEARER, _MONOTONIC = 3.0, 0.25
 # A step is not halved below this arclength, nor more often than this and so often for each root.
 _SHORTEST, _MOST_HALVINGS, _FOR_EACH_ROOT = 1e-5, 200, 8
+# Where the parameter turns back within this arclength, a real root may touch 0 and not cross.
+_TOUCHING = 0.03
 # A located root is on the axis to within this share of its change over the step.
 _LOCATED = 1e-6
 # The corrector is singular at a branch point, which is interpolated from points at these distances.
@@ -136,8 +138,9 @@ class Crossings:
 
     def _between(self, start: Node, end: Node) -> list[Stretch]:
         length = self._problem.gap(start.point, end.point).along
-        forward, is_clear = _followed(start, end, length)
-        backward, is_clear_back = _followed(end, start, -length)
+        turns = start.point.slope * end.point.slope < 0 and length < _TOUCHING
+        forward, is_clear = _followed(start, end, length, turns)
+        backward, is_clear_back = _followed(end, start, -length, turns)
         pairs = sorted(forward | {(i, j) for j, i in backward})
         changes = [_change(start, end, i, j) for i, j in pairs]
         explained = sum(changes) == end.unstable - start.unstable
@@ -232,10 +235,18 @@ def _change(start: Node, end: Node, i: int, j: int) -> int:
     return weight if end.sides[j] > 0 else -weight
 
 
-def _followed(start: Node, end: Node, length: float) -> tuple[set[tuple[int, int]], bool]:
-    """The numbers at both ends of each root that crosses, and whether every path is clear."""
+def _followed(
+    start: Node, end: Node, length: float, turns: bool
+) -> tuple[set[tuple[int, int]], bool]:
+    """The numbers at both ends of each root that crosses, and whether every path is clear.
+
+    Where the branch `turns`, the least real root vanishes. On the arm of a pitchfork it only
+    touches 0, and halving the step would lead to the singular point.
+    """
     crossing = set()
     is_clear = True
+    sizes = np.where(start.values.imag == 0, np.abs(start.values), np.inf)
+    touching = int(np.argmin(sizes)) if turns and np.isfinite(sizes).any() else None
     predictions = start.values + length * start.velocities
     for i, (value, predicted) in enumerate(zip(start.values, predictions, strict=True)):
         predicted = complex(predicted.real, abs(predicted.imag))
@@ -253,6 +264,6 @@ def _followed(start: Node, end: Node, length: float) -> tuple[set[tuple[int, int
         if (start.sides[i] > 0) != (end.sides[j] > 0):
             crossing.add((i, j))
             is_clear &= is_monotonic and bool(value.imag) == bool(reached.imag)
-        elif start.sides[i] or end.sides[j]:
+        elif i != touching and (start.sides[i] or end.sides[j]):
             is_clear &= is_monotonic or error < min(abs(value.real), abs(reached.real))
     return crossing, bool(is_clear)
