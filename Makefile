@@ -9,13 +9,16 @@ CORE_TESTS := tests/engine/test_internals.py tests/engine/test_compiling.py \
 	tests/output/test_edited_files.py tests/analysis/test_sweep_workers.py \
 	tests/analysis/test_sweep_files.py tests/model/test_data_files.py
 
-.PHONY: demo test test-lowest lint docs bench
+.PHONY: demo test test-slow test-lowest lint docs bench
 
 demo: $(VENV)/.base
 	$(BIN)/delaycc reduce gene
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q -n auto -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto -m slow
 
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/python -m pytest -q -n auto $(CORE_TESTS)

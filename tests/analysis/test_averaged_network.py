@@ -94,6 +94,7 @@ def as_function(equations):
     return sp.lambdify([symbols], [equation.rhs.xreplace(plain) for equation in equations], "math")
 
 
+@pytest.mark.slow
 def test_stuart_landau_units_follow_the_closed_form():
     network, times = hopf().network(FOUR, 0.05), np.linspace(0, 100, 11)
     exact = solve_ivp(
@@ -128,6 +129,7 @@ def phase_errors(name, strength, end, amplitudes=0):
     return np.array(errors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_error_of_the_rates_falls_with_the_order(name):
     strength = CASES[name][2]
@@ -160,6 +162,7 @@ def test_two_units_with_amplitudes_lock_as_the_pair_does():
     assert network.exponents[network.eigenvalues < 0] == pytest.approx(pair.exponents[0], abs=2e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coupling", [short_cubic, lambda: coupled("complex pair", 1)])
 def test_the_written_equations_are_those_that_are_simulated(coupling):
     network = coupling().network([[0, 0.6, 0.3], [0, 0, -0.8], [0, 0, 0]], 0.03)

@@ -100,6 +100,7 @@ def test_the_hopf_curves_of_duffing():
     assert marked.get_xydata()[0] == close([6.08064673416764, 0.03785237862023106])
 
 
+@pytest.mark.slow
 def test_the_period_doubling_curve_of_mackey_glass(cycles):
     curve = dc.continue_bifurcation(first(cycles, "period doubling"), "beta", (1.8, 3))
     delays = [curve.at(beta)[0] for beta in (1.8, 2, 3)]
@@ -110,6 +111,7 @@ def test_the_period_doubling_curve_of_mackey_glass(cycles):
     assert curve.stable.all()
 
 
+@pytest.mark.slow
 def test_the_torus_curve_of_duffing():
     birth = dc.continue_equilibrium(duffing(0.38, 8.7), "tau", (8.7, 8.8)).special[0]
     branch = dc.continue_cycle(birth, "tau", (7.9, 9), modes=0)
@@ -120,6 +122,7 @@ def test_the_torus_curve_of_duffing():
     assert curve.angle[[0, -1]] == close([2.8263660120121235, 2.825849914812617])
 
 
+@pytest.mark.slow
 def test_the_fold_curve_of_duffing():
     model = duffing(0.6, 0.94)
     times = np.linspace(0, 0.54, 100)

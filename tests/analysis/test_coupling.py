@@ -129,6 +129,7 @@ def test_common_frequency_is_that_of_a_simulation(delayed):
     assert together.frequency == pytest.approx(2 * np.pi / together.period)
 
 
+@pytest.mark.slow
 def test_branches_over_the_delay_change_stability_where_the_exponent_does(cubic):
     coupling = dc.couple(cubic, {x: other(x)(t)})
     branches = coupling.branches("delay", (1.3, 1.9), strength=0.005, level="dde")

@@ -174,6 +174,7 @@ def test_a_distributed_delay():
     )
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=3, deadline=None)
 @given(st.integers(-9, 6), st.integers(-9, 9), st.sampled_from([1.5709, 1.6, 1.9]))
 def test_neither_units_nor_the_start_move_the_hopf_point(time_digits, state_digits, start):
@@ -219,3 +220,12 @@ def test_the_diagram_dashes_the_unstable_part(bautin):
         dc.plot.diagram(bautin, quantity, ax=ax).figure.draw_without_rendering()
     with pytest.raises(dc.ArgumentError, match="quantity must be"):
         dc.plot.diagram(bautin, "size")
+
+
+@pytest.mark.parametrize("bounds", [(1.3, 1.4), (1.32, 1.41), (1.2, 1.5)])
+def test_a_doubled_branch_ends_where_its_parent_has_the_multiplier_minus_one(bounds):
+    system = dc.compile("mackey_glass")
+    doubled = dc.continue_cycle(system.with_parameters(tau=1.4), "tau", bounds, modes=0)
+    parent = dc.continue_cycle(system.with_parameters(tau=1.3), "tau", (1.3, 1.33), modes=0)
+    assert doubled.ends[0] == "period doubling"
+    assert doubled.values[0] == pytest.approx(parent.period_doublings[0], abs=1e-7)

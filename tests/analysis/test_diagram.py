@@ -16,6 +16,7 @@ x, y = dc.states("x y")
 r, c = sp.symbols("r c")
 
 
+@pytest.mark.slow
 def test_the_command_goes_from_the_equilibrium_through_two_doublings(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     outputs = ["--output", "points.csv", "--plot", "all.png"]
@@ -83,6 +84,7 @@ def test_hopf_points_deep_in_instability_are_left_out_with_a_note():
     assert any("other unstable roots" in note for note in found.notes)
 
 
+@pytest.mark.slow
 def test_a_cycle_that_meets_no_equilibrium_is_found():
     # The radius has r − (ρ² − 2)² = 0 on a cycle, so two cycles are born in a fold at r = 0.
     square = x(t) ** 2 + y(t) ** 2

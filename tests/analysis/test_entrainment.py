@@ -85,6 +85,7 @@ def check_levels(entrainment, strength):
     assert run.x == pytest.approx(truth[1](times), abs=1e-6 * swing)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_levels_agree(case):
     name, options, waveform, locking, strength = CASES[case]
@@ -117,6 +118,7 @@ def test_no_averaged_state_is_missed(harmonic, strength, ratio):
     assert sum(-2.5 < state.amplitude < 3 for state in states) == np.abs(windings).sum()
 
 
+@pytest.mark.slow
 def test_a_complex_pair():
     with pytest.warns(dc.DelayccWarning, match="not clearly faster"):
         reduction = dc.reduce("stuart_landau_feedback", frame="isostable")
@@ -165,6 +167,7 @@ def test_the_models_own_names_stay_its_own():
     assert entrainment.locked_states(0.1, 1.052, "dde")[0].maximum == pytest.approx([1.0219323])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"order": 2}, {"order": 5}, ISOSTABLE])
 def test_the_exported_equations_have_the_locked_states(options):
     entrainment = dc.entrain(reduced("gene", **options), {x: sp.sign(sine) * x(t - 0.5)})
@@ -196,6 +199,7 @@ def test_nullclines_and_trajectories():
         entrainment.simulate([0, 10], (0, -0.6), 0.1, 1.052)
 
 
+@pytest.mark.slow
 def test_results_can_be_pickled():
     entrainment = dc.entrain(reduced("cubic"), {x: x(t) * sine}, locking=(1, 2))
     branches = entrainment.with_coefficients(a2=0.05).branches(0.02, (1.9, 2.1))
@@ -251,6 +255,7 @@ def test_bad_arguments(call, message):
         call(dc.entrain(reduced("cubic"), {x: sine}))
 
 
+@pytest.mark.slow
 def test_plots():
     entrainment, axes = dc.entrain(reduced("cubic"), {x: sine}), Figure().subplots(3)
     branches = entrainment.branches(0.1, (1.05, 1.0555))
@@ -264,6 +269,7 @@ def test_plots():
     assert "bistable" in axes[2].get_legend_handles_labels()[1]
 
 
+@pytest.mark.slow
 def test_the_command(capsys, tmp_path):
     command = ["entrain", "gene", "--strength", "0.4", "--ratio", "0.9911"]
     assert main([*command, "--plot", str(tmp_path / "a.png")]) == 0
@@ -276,6 +282,7 @@ def test_the_command(capsys, tmp_path):
     assert "not periodic" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_stability_does_not_depend_on_the_units():
     def exponents(time, size):
         model = dc.Model({x: 1.75 / time * x(t) * (1 - x(t - time) / size)}, history=size / 2)
@@ -286,6 +293,7 @@ def test_stability_does_not_depend_on_the_units():
     assert exponents(1e-9, 1e20) == pytest.approx(exponents(1, 1), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", ["averaged", "reduced", "dde"])
 def test_the_shaken_equilibrium_is_not_a_locked_state(level):
     """Stuart and Landau's equation has a small repelling orbit at every ratio."""
@@ -304,6 +312,7 @@ def test_an_orbit_of_another_locking_does_not_count():
     assert dc.entrain(own, force).locked_states(0.02, 0.5, "dde") == []
 
 
+@pytest.mark.slow
 def test_a_branch_around_a_false_cycle_of_the_averaged_equations_is_reported():
     y = sp.Function("y")
     equations = {x: 1 / (1 + y(t - 3) ** 5) - x(t) / 2, y: x(t - 0.7) - 0.6 * y(t)}

@@ -49,6 +49,7 @@ def locks(entrainment, strength, ratio):
     return np.ptp(run.x, axis=0).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_a_false_state_is_replaced_and_the_advice_works(relay):
     waveform = {h: sp.sin(theta)}
     entrainment = pickle.loads(pickle.dumps(dc.entrain(relay, waveform)))
@@ -61,6 +62,7 @@ def test_a_false_state_is_replaced_and_the_advice_works(relay):
     assert advised.locked_states(0.05, 0.88, check=False) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("choice", ["reduction", "level", "coefficients"])
 def test_chosen_equations_keep_their_answer_and_are_marked(relay, choice):
     source = dc.reduce(relay) if choice == "reduction" else relay
@@ -73,6 +75,7 @@ def test_chosen_equations_keep_their_answer_and_are_marked(relay, choice):
     assert states.confirmed is False and "NOT confirmed" in repr(states) and "artefact" in message
 
 
+@pytest.mark.slow
 def test_a_hollow_tongue_gives_one_warning_and_shows_in_the_plot():
     with warnings.catch_warnings(action="ignore"):
         reduction = dc.reduce(dc.Model({h: -sp.tanh(11 * h(t - 0.7))}, history=1))
@@ -184,6 +187,7 @@ def orders(monkeypatch):
     return computed
 
 
+@pytest.mark.slow
 def test_advice_with_an_amplitude_needs_no_high_order(hes1, orders):
     truth, message = one_warning(lambda: dc.entrain(hes1, SINE).branches(9e-4, (0.95, 1.05)))
     assert truth.level == "dde" and max(orders) <= 3
@@ -193,6 +197,7 @@ def test_advice_with_an_amplitude_needs_no_high_order(hes1, orders):
     assert np.allclose(edges, truth.stable_ratios(), atol=0.1 * np.ptp(edges), rtol=0)
 
 
+@pytest.mark.slow
 def test_advice_for_a_pulse_leaves_the_amplitude_out(hes1, monkeypatch):
     amplitudes = []
 
@@ -206,6 +211,7 @@ def test_advice_for_a_pulse_leaves_the_amplitude_out(hes1, monkeypatch):
     assert truth.level == "dde" and set(amplitudes) == {0}
 
 
+@pytest.mark.slow
 def test_an_automatic_order_stops_where_its_error_does(hes1, orders):
     entrainment = dc.entrain(hes1, SINE, strength_order="auto")
     assert 1e-3 < entrainment.series_error(9e-4) < 2e-3
@@ -221,6 +227,7 @@ def test_an_automatic_order_stops_where_its_error_does(hes1, orders):
         entrainment.locked_states(9e-4, 1.003, check=False)
 
 
+@pytest.mark.slow
 def test_a_branch_that_leaves_the_domain_of_the_model_does_not_lose_the_rest():
     """The force takes some orbits down to 0, where the fractional power ends."""
     clock = dc.Model({h: 1 / (1 + (h(t - 8) / 0.04) ** 2.5) - 0.4 * h(t)}, history=0.3)

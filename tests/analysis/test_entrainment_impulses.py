@@ -33,6 +33,7 @@ def simulated(entrainment, strength, ratio, history, times):
     return dc.simulate(entrainment.reduction, times, history, forcing, rtol=1e-11).x
 
 
+@pytest.mark.slow
 def test_a_kicked_clock_has_its_closed_form():
     """A kick of x by J takes (cos φ, sin φ) to the angle of (cos φ + J, sin φ).
 
@@ -93,6 +94,7 @@ def test_an_impulse_of_a_parameter_is_the_limit_of_narrow_pulses():
         assert kicked.coefficients[name] == pytest.approx(pulsed.coefficients[name], abs=1e-7)
 
 
+@pytest.mark.slow
 def test_an_echo_may_fall_on_the_next_kick():
     """The kicks are one delay apart at this ratio, and the branch passes through it."""
     reduction = phase_only()
@@ -106,6 +108,7 @@ def test_an_echo_may_fall_on_the_next_kick():
         assert run == pytest.approx(state(times), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_reduced_states_are_fixed_points_of_the_reduced_simulation():
     reduction = dc.reduce("mackey_glass")
     kicked = dc.entrain(reduction, {x: x(t) * delta(theta - 1)})

@@ -58,6 +58,7 @@ def entrained(model, waveform, **options):
         return dc.entrain(cycle_of(model), waveform, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_locked_states_are_those_of_a_simulation(kind):
     model, waveform, locking, strength = KINDS[kind]
@@ -76,6 +77,7 @@ def test_locked_states_are_those_of_a_simulation(kind):
     assert run.x == pytest.approx(exact(times), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_tongue_of_an_integrate_and_fire_neuron():
     # It fires once in each period P if 1.5 (1 − exp(−P)) − 1 is within the force's response.
     def margin(ratio):
@@ -88,6 +90,7 @@ def test_tongue_of_an_integrate_and_fire_neuron():
     assert [margin(low), margin(high)] == pytest.approx([0, 0], abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["averaged", "reduced", "dde"])
 def test_tongue_of_a_rigid_rotation(name):
     forced = entrained(ROTOR, {x: sp.sin(theta - x(t))})

@@ -19,6 +19,7 @@ PAST = sp.Integral(sp.exp(-decay * s) * sp.tanh(8 * x(t - s) - 2), (s, 1, end))
 WINDOW = dc.Model({x: -x(t) - 2 * PAST}, {end: 1.5, decay: 0.2}, history=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "waveform", "strength"),
     [
@@ -42,6 +43,7 @@ def test_the_stable_orbit_is_that_of_a_simulation(model, waveform, strength):
     assert state.exponents[0].real == pytest.approx(full.exponents(point)[0].real, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_branch_through_deep_troughs_closes_at_the_folds_of_the_averaged_equations():
     """The other multipliers are below rounding, so the phase alone is nearly exact."""
     system = dc.compile("hutchinson").with_parameters(r=5)
@@ -71,6 +73,7 @@ def test_the_default_call_is_not_advised_to_make_itself():
         assert dc.entrain(cycle, {"theta": sine}).reduction.modes == 1
 
 
+@pytest.mark.slow
 def test_the_branch_of_a_modulated_wave_closes_after_one_round():
     """It comes back at another angle. A second round would count each state twice."""
     laser = dc.compile("lang_kobayashi").with_parameters(C=-0.5)

@@ -51,6 +51,7 @@ def test_averaged(name):
     assert folds == pytest.approx(AVERAGED_FOLDS[name], abs=1e-6)
 
 
+@pytest.mark.slow
 @both
 def test_full_equation(name):
     states, folds = results(name, "dde")
@@ -64,6 +65,7 @@ def test_the_full_equation_does_not_depend_on_the_averaged_states():
     assert [state.maximum[0] for state in states] == pytest.approx(MAXIMA["gene"], abs=2e-7)
 
 
+@pytest.mark.slow
 @both
 def test_isostable_order_8(name):
     states, folds = results(name, "reduced", frame="isostable", order=8)
@@ -130,6 +132,7 @@ def test_a_branch_says_that_it_ends_at_the_pole():
     assert hopf.exponents.real == pytest.approx([0, 0], abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", ["averaged", "reduced", "dde"])
 def test_outside_the_tongue_there_is_nothing(level):
     assert forced("gene", frame="isostable", order=8).locked_states(0.05, 1.004, level) == []

@@ -252,6 +252,7 @@ def test_a_curve_of_folds_at_which_a_whole_equation_vanishes():
     assert lambertw(-2 * np.exp(-place[1])).real == pytest.approx(-place[1], abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "guess", "name", "bounds"),
     [

@@ -51,6 +51,7 @@ def test_averaged_network_is_kuramotos(delayed, size, seed):
     assert run.order_parameter == pytest.approx(abs(np.exp(1j * exact).mean(axis=1)), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "term",
     [
@@ -74,6 +75,7 @@ def test_the_model_is_the_network_by_hand(delayed):
     assert states.rhs[1] == own.replace(x, x1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frame", ["floquet", "isostable"])
 @pytest.mark.parametrize("level", ["averaged", "reduced"])
 def test_exported_equations_are_those_simulated(frame, level):
@@ -86,6 +88,7 @@ def test_exported_equations_are_those_simulated(frame, level):
     assert r"\phi_{1}" in network.latex(level, tol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "frame", "modes", "parameter"),
     [("cubic", "floquet", 1, "tau"), ("her1", "isostable", 1, "Tm"), ("her1", "floquet", 0, "k"),

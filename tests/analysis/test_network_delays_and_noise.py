@@ -50,6 +50,7 @@ def test_error_of_a_level_falls_with_the_strength(coupling, level):
     assert errors[1] < min(0.7 * errors[0], 0.01)
 
 
+@pytest.mark.slow
 def test_second_order_with_delays(coupling):
     second = dc.couple(dc.reduce(coupling.cycle, 0), TERMS, strength_order=2)
     errors = []
@@ -134,6 +135,7 @@ def test_bad_delays(coupling, delays, message):
         coupling.network(WEIGHTS, 0.01, delays=delays)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("level", "units"), [("averaged", 4000), ("dde", 400)])
 def test_free_units_diffuse_independently(coupling, level, units):
     noise = {"x": 0.01 * x(t)}

@@ -54,6 +54,7 @@ def test_frequency_shift_meets_itos_lemma(sheared, calculus, shift):
     assert noise.frequency_shift == pytest.approx(shift, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_ensembles_have_the_diffusion_and_the_variance(cubic):
     noise, paths, times = dc.noise(cubic, {x: 0.005}), 400, [0, 100, 400]
     for level in ("dde", "reduced"):
@@ -76,6 +77,7 @@ def test_the_delay_equations_phase_sums_the_kicks(cubic):
     assert np.polyfit(exact, run.phase[0], 1)[0] == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "frame", "modes", "strength", "calculus"),
     [
@@ -108,6 +110,7 @@ def test_without_noise_the_steps_converge_at_second_order():
     assert coarse / fine == pytest.approx(4, rel=0.1) and fine < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The first mode left out")
 def test_covariance_of_a_complex_pair():
     noise = dc.noise("stuart_landau_feedback", {x: 0.01, y: 0.02})

@@ -44,6 +44,7 @@ def test_the_fastest_waveform_is_minus_the_slope_of_the_response(cycle, response
     assert best.predicted > best.sine
 
 
+@pytest.mark.slow
 def test_the_widest_waveform_is_the_best_difference_of_two_copies(cycle, response):
     best = dc.optimal_waveform(cycle, "x", "range", check=False)
     differences = [np.roll(response, k) - np.roll(response, -k) for k in range(1, 1024)]
@@ -58,6 +59,7 @@ def test_the_widest_waveform_is_the_best_difference_of_two_copies(cycle, respons
     assert width({"x": best}) > width({"x": sp.sin(dc.theta)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ratio", "locking"), [(2, (1, 2)), (0.5, (2, 1))])
 def test_other_resonances_hold_in_the_full_equation(cycle, ratio, locking):
     best = dc.optimal_waveform(cycle, "x", ratio=ratio, strength=1e-4)
@@ -117,6 +119,7 @@ def lateness(cycle, design):
     return advances[np.argmin(misfits)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "target", "share", "options"),
     [
@@ -140,6 +143,18 @@ def test_an_eighth_of_a_period_lands_on_the_full_equation(model, target, share, 
 def test_a_small_shift_of_the_phase_alone_follows_the_response(cycle, response):
     best = dc.optimal_shift(dc.reduce(cycle, modes=0), "x", 0.01, 2 * cycle.period)
     assert best.energy == pytest.approx(0.01**2 / best.duration / np.mean(response**2), rel=0.03)
+
+
+def test_a_shift_that_must_leave_some_amplitude_still_lands():
+    m, p = dc.states("m p")
+    a = sp.Symbol("a")
+    transcription = a / (1 + (p(t - 18.5) / 100) ** 5)
+    equations = {m: transcription - 0.03 * m(t), p: m(t) - 0.03 * p(t)}
+    hes1 = dc.limit_cycle(dc.Model(equations, {a: 1}, history=[3, 100]))
+    period = hes1.period
+    with pytest.warns(dc.DelayccWarning, match="leaves the oscillation with a deviation"):
+        best = dc.optimal_shift(dc.reduce(hes1), a, -period / 8, 2 * period, phase=period / 3)
+    assert best.shift == pytest.approx(-period / 8, abs=2e-3 * period)
 
 
 def test_the_nearest_shift_of_a_refusal_can_be_asked_for(cycle):

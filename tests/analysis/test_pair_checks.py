@@ -52,6 +52,7 @@ def test_an_exponent_that_is_off_by_a_fifth_is_replaced():
     assert leading.real == pytest.approx(np.log(late / early) / (10 * period), rel=0.01)
 
 
+@pytest.mark.slow
 def test_an_unstable_state_in_phase_is_not_left_out_in_silence():
     """This is the equation of Lasota and Wazewska, whose reduced pair loses that state."""
     model = dc.Model({x: -x(t) + 5 * sp.exp(-x(t - 7))}, history=1)
@@ -73,6 +74,7 @@ def test_a_right_answer_is_confirmed_in_silence():
     assert unchecked.frequency == apart.frequency
 
 
+@pytest.mark.slow
 def test_a_default_answer_with_the_wrong_stability_is_replaced(cycle):
     coupling = pickle.loads(pickle.dumps(dc.couple(cycle, LATE)))
     states = one_warning(lambda: coupling.locked_states(STRENGTH), "instead.*isostable.* passes")
@@ -91,6 +93,7 @@ def test_a_chosen_answer_is_kept_and_marked(cycle):
     assert together.stable and together.confirmed is False and "not confirmed" in repr(together)
 
 
+@pytest.mark.slow
 def test_a_wrong_exponent_is_replaced_unless_the_level_was_chosen(cycle):
     coupling = dc.couple(cycle, LATE)
     assert one_warning(lambda: coupling.synchrony_exponents(STRENGTH), "instead")[0].real > 0
@@ -105,6 +108,7 @@ def test_a_false_state_is_caught():
     assert (states[0].confirmed, states[0].error) == (False, np.inf)
 
 
+@pytest.mark.slow
 def test_a_missed_stable_state_is_caught():
     y = sp.Function("y")
     model = dc.Model({x: y(t), y: (1 - x(t) ** 2) * y(t) - x(t) + 0.3 * x(t - 1)}, history=[1, 0])
@@ -126,6 +130,7 @@ def test_a_misplaced_change_of_stability_is_caught():
     assert "miss" in compare_branches([branch(0.5)], [branch(0.5), apart], (0, 1), 1.0)[0]
 
 
+@pytest.mark.slow
 def test_default_branches_that_fail_are_replaced(cycle):
     """The phase alone, here taken for the default, lacks a fork that the full equation has."""
     coupling = dc.Coupling(dc.reduce(cycle, 0), {x: other(x)(t - 0.02) - x(t)}, chosen=False)

@@ -69,6 +69,7 @@ def test_resets_whose_order_matters_have_one_sided_exponents():
         coupling.network(np.ones((3, 3)), 0.05).synchrony()
 
 
+@pytest.mark.slow
 def test_modulated_waves_in_phase_are_one_laser_that_listens_to_itself():
     laser = dc.load_model("lang_kobayashi").with_parameters(C=-0.5)
     coupling = dc.couple(laser, {n: -(other(Ex)(t - 20) ** 2 + other(Ey)(t - 20) ** 2)})

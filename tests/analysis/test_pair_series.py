@@ -47,6 +47,7 @@ def test_a_slow_amplitude_is_kept(cubic):
     assert cubic.synchrony_exponents(0.03) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "orders"),
     [
@@ -68,6 +69,7 @@ def test_the_error_falls_with_the_next_power(phase, term, orders):
         assert np.log2(large / small) == pytest.approx([order + 1] * 2, abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_negative_multiplier_is_kept():
     model = dc.Model({x: -x(t) + 2 * x(t - 2) / (1 + x(t - 2) ** 7)}, history=0.5)
     reduction = dc.reduce(model, frame="isostable", order=1)
@@ -111,6 +113,7 @@ def test_a_simulation_starts_from_the_averaged_phases(phase):
     assert errors[1] < errors[0] / 10
 
 
+@pytest.mark.slow
 def test_exported_equations_are_those_simulated(cubic):
     free = cubic.equations(tol=1e-8)
     assert {symbol.name for symbol in free[0].rhs.free_symbols} == {"K", "t"}

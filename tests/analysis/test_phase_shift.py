@@ -42,6 +42,7 @@ def test_the_reference_shifts_of_the_circadian_clock(circadian):
     assert_allclose(result.shift, [-0.085290, -2.198382, -0.523691, 4.991098], atol=6e-7, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "kind"), [(0.999, 1), (1.001, 0)])
 def test_the_type_changes_where_the_kick_passes_the_phaseless_point(radial, size, kind):
     result = dc.phase_shift(radial, {x: size * DiracDelta(t)}, [1, 2])
@@ -127,6 +128,7 @@ def test_a_kick_may_make_a_neuron_fire_at_once():
     assert_allclose(dc.phase_shift(cycle, {x: 0.2 * DiracDelta(t)}, phases).shift, advance, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gene", "pll", "neutral_logistic", "relay"])
 def test_a_weak_kick_gives_the_response_and_a_strong_pulse_agrees_with_a_long_run(name):
     cycle = dc.limit_cycle(name)

@@ -42,6 +42,7 @@ def apart(first, second, period):
     return np.abs((first - second + period / 2) % period - period / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["pll", "epidemic", "mackey_glass_varying", "neutral_logistic", "switch", "reset"]
 )
@@ -116,6 +117,7 @@ def test_the_state_error_is_about_a_shift_of_the_phase_in_radians(name, turn):
         assert 0.01 < measure(states, truth, measure.half_ranges(truth)).max() < 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["epidemic", "radius", "slipping"])
 def test_default_input_of_a_validation_is_followed(name):
     reduction = reduced(name)

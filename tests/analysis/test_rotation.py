@@ -71,6 +71,7 @@ def test_runs_side_by_side_agree_with_the_closed_form_and_with_single_runs(adler
     np.testing.assert_allclose(together[::3], alone, rtol=0, atol=3e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["spikes", "resets"])
 def test_spikes_and_resets_are_counted_under_a_slow_strong_force(kind):
     v, w = dc.states("v w")

@@ -55,6 +55,7 @@ MODELS = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_agrees_with_differences_of_periods(name):
     cycle = dc.limit_cycle(MODELS[name])

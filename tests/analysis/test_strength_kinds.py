@@ -30,6 +30,7 @@ def test_validation_of_an_angle():
     assert validation.levels[-1].state.max() < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "waveform", "modes", "strength"),
     [
@@ -46,6 +47,7 @@ def test_order_of_a_locked_orbit(model, waveform, modes, strength):
     assert np.log2(errors[0] / errors[1]) > 2.7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "terms", "strength"),
     [

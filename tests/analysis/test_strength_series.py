@@ -54,6 +54,7 @@ def simulated_error(entrainment, state, periods=60):
     return (np.abs(run.x - state(times)) / (np.ptp(run.x, axis=0) / 2)).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EDGES)
 def test_order_six_meets_the_edges_and_the_orbits(name):
     strength, low, high = EDGES[name]
@@ -65,6 +66,7 @@ def test_order_six_meets_the_edges_and_the_orbits(name):
     assert simulated_error(entrainment, state, periods=200) < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_the_error_falls_as_the_next_power_of_the_strength(phase, order):
     entrainment = dc.entrain(phase, {x: SINE}, strength_order=order)
@@ -99,6 +101,7 @@ FORCES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", FORCES)
 def test_any_force_and_any_locking(phase, case):
     waveform, locking, strength, order, allowed = FORCES[case]
@@ -129,6 +132,7 @@ def test_the_estimate_counts_the_powers_of_the_amplitude_that_are_left_out():
     assert 1e-3 < error < 3 * entrainment.series_error(0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["negative", "complex"])
 def test_amplitudes_of_negative_and_complex_multipliers(kind):
     if kind == "negative":

@@ -67,6 +67,7 @@ def test_a_conserved_total_follows_the_history():
     assert slopes["a"] == pytest.approx(slopes["r"] / 1.8, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_branch_in_the_level_of_a_threshold():
     condition = sp.Eq(sp.Integral((1 + x(s)) / 2, (s, t - lag(t), t)), a)
     growth = sp.Eq(x(t).diff(t), r * x(t) * (1 - x(t - lag(t))))
@@ -106,6 +107,7 @@ def test_a_modulated_wave_is_born_from_a_rotating_one():
         dc.continue_cycle(cycle, "leak", (0, 1))
 
 
+@pytest.mark.slow
 def test_the_branch_and_the_sensitivity_of_a_relay():
     cycle = dc.limit_cycle("relay")
     branch = dc.continue_cycle(cycle, "tau", (0.9, 1.2), modes=0)

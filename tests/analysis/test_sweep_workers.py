@@ -38,6 +38,7 @@ def test_threads(serial):
         xr.testing.assert_identical(dc.sweep("gene", GRID, executor), serial)
 
 
+@pytest.mark.slow
 def test_a_script_with_no_main_guard_is_killed_and_resumed(serial, tmp_path, monkeypatch):
     (tmp_path / "script.py").write_text(f"""
 import multiprocessing, os, delaycc as dc
@@ -76,6 +77,7 @@ dc.sweep("gene", {GRID}, workers=2, checkpoint="run.jsonl")
     assert path.read_text().count("\n") == 1 + 8
 
 
+@pytest.mark.slow
 def test_the_default_pool_replaces_a_killed_worker(serial, tmp_path, monkeypatch):
     import loky
 
@@ -91,6 +93,7 @@ def test_the_default_pool_replaces_a_killed_worker(serial, tmp_path, monkeypatch
     xr.testing.assert_identical(result, serial)
 
 
+@pytest.mark.slow
 def test_dask_with_a_worker_killed(serial, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     with (

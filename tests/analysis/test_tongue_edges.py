@@ -50,6 +50,7 @@ def whole_branches(monkeypatch):
     return strengths
 
 
+@pytest.mark.slow
 def test_the_edges_of_a_plain_tongue_come_from_one_branch(adler, whole_branches):
     strengths = np.linspace(0, 0.2, 5)
     tongue = adler.tongue(strengths, (0.88, 1.3), "dde")

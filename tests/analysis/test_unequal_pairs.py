@@ -114,6 +114,7 @@ def test_two_circles_follow_adlers_equation():
     assert 2 * branch.values * np.sin(branch.phase_difference) == pytest.approx(0.01, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_the_full_range_ends_where_the_states_do(cycles):
     coupling = dc.couple(cycles[0], DIFFUSIVE)
     low, high = coupling.locking_range(0.05)

@@ -30,6 +30,7 @@ def test_with_no_input_the_error_falls_with_the_order(name):
     assert errors[0] > 5 * errors[1] > 25 * errors[2]
 
 
+@pytest.mark.slow
 def test_the_error_of_a_stirred_mode_is_in_proportion_to_the_input_and_is_named():
     reduction = isostable("epidemic", 4)
     rows = []

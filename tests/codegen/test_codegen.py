@@ -56,6 +56,7 @@ def exact(expression, point):
     return float(expression.evalf(30, subs=VALUES | dict(zip((u, v, t), point, strict=True))))
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=60, deadline=None)
 @given(expressions, points)
 def test_values_and_derivatives_match_sympy(expression, point):

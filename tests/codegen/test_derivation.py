@@ -70,6 +70,7 @@ def test_the_kernel_of_an_infinite_window():
     assert kernel(model)[0] == 2 * sp.exp(sigma) * x(t + sigma) * sp.Heaviside(-sigma - 1)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_window_through_every_formula():
     rhs = now * sp.Integral(s * x(t - s) ** 2 * x(t - 3), (s, 1, 2)) ** 2
     model = Model({x: rhs})
@@ -123,6 +124,7 @@ EXPRESSIONS = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=30, deadline=None, database=None)
 @given(EXPRESSIONS, st.integers(2, 3))
 def test_nonlinear_terms_are_taylor_coefficients(rhs, order):

@@ -107,6 +107,7 @@ def applied(entry, function, parameters):
     return total
 
 
+@pytest.mark.slow
 @isolated_cycles
 @both_methods
 def test_the_adjoints_satisfy_the_printed_adjoint_equations(name, method):
@@ -117,6 +118,7 @@ def test_the_adjoints_satisfy_the_printed_adjoint_equations(name, method):
         assert residual(cycle, printed, adjoint(mode)) < 1e-6
 
 
+@pytest.mark.slow
 @isolated_cycles
 @both_methods
 def test_the_modes_satisfy_the_printed_variational_equations_and_kernel(name, method):
@@ -153,6 +155,7 @@ def test_a_conserved_quantity_adds_its_own_adjoint_times_t_to_the_phase_response
     assert residual(cycle, system.adjoint_equations, growing) < 1e-6
 
 
+@pytest.mark.slow
 @every_model
 @pytest.mark.parametrize("order", [2, 3])
 def test_the_printed_nonlinear_terms_give_the_coefficients(name, order):

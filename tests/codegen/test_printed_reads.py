@@ -98,6 +98,7 @@ def native_series(kind):
     return grid.series(basis, TIMES, taps)[0][0]
 
 
+@pytest.mark.slow
 @every_kind
 def test_the_variational_equation_and_the_nonlinear_terms_are_the_grids(kind):
     system = system_of(kind)

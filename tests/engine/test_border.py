@@ -15,6 +15,7 @@ from delaycc.stages.system import field_of
 EPIDEMIC = dc.compile("epidemic")
 
 
+@pytest.mark.slow
 def test_a_branch_keeps_the_value_that_the_history_has_at_each_parameter():
     orbit = solved_cycle(dc.limit_cycle(EPIDEMIC)).orbit
 

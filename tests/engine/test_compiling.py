@@ -38,6 +38,7 @@ def run(folder, script, **variables):
     return subprocess.check_output(command, env=os.environ | variables, text=True).split()
 
 
+@pytest.mark.slow
 def test_a_failed_write_leaves_no_old_code_under_the_new_key(tmp_path):
     pytest.importorskip("resource")
     script = f"""
@@ -55,6 +56,7 @@ for room in 3000, resource.RLIM_INFINITY:
     assert run(tmp_path, script) == ["3.0", "24.0", "24.0"]
 
 
+@pytest.mark.slow
 def test_numba_disable_jit_holds_for_the_users_code_only(tmp_path):
     (tmp_path / "kernels.py").write_text(KERNELS.format(1))
     script = """

@@ -20,6 +20,7 @@ def sampler(drift, noise):
     return Sampler(field, "xy", lambda s: np.column_stack([np.cos(s), 1 + s / 9]), STEP)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [0.3 * STEP, STEP, 0.777, 13.0])
 def test_paths_side_by_side_are_those_taken_alone(delay):
     drift = sp.cos(t) - sp.tanh(x(t - delay)) - x(t), sp.Abs(x(t)) - y(t - 0.25)

@@ -34,6 +34,7 @@ def run(cache, prelude=""):
     return "Compiling the interpolation" in output
 
 
+@pytest.mark.slow
 def test_two_processes_at_once_and_then_a_damaged_entry(tmp_path):
     with ThreadPoolExecutor(2) as pool:
         assert any(list(pool.map(run, [tmp_path] * 2)))
@@ -45,6 +46,7 @@ def test_two_processes_at_once_and_then_a_damaged_entry(tmp_path):
     assert not run(tmp_path)
 
 
+@pytest.mark.slow
 def test_no_folder_can_be_written(tmp_path):
     refuse = (
         "import os\n"

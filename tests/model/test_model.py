@@ -127,6 +127,7 @@ def test_windows_and_sums(typed, expected):
     assert model.is_autonomous
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=15, deadline=None, database=None)
 @given(st.sampled_from([-2, -1, -0.5, 1, 3]), *[st.integers(0, 3)] * 2, st.integers(-2, 2))
 def test_a_change_of_variable_keeps_the_integral(slope, first, last, shift):
@@ -209,6 +210,7 @@ def test_a_large_model_has_a_short_display():
     assert "40 more equations" in model._repr_latex_()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "expr",
     [a / 3 + sp.pi * b**a, sp.gamma(a + b), sp.Max(a, b), sp.Piecewise((a, b > 1), (b, True)),

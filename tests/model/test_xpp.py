@@ -138,6 +138,7 @@ def test_globals(file):
     assert [found(name) for name in "xyzwc"] == [1.45, 1, 6, 0.25, 4]
 
 
+@pytest.mark.slow
 def test_volterra_terms(file):
     path = file("u(t)=sin(t)+.5*cos(t)-.5*t*exp(-t)-.5*exp(-t)+int{(t-t')*exp(t'-t)*u}")
     assert final(path)("u") == np.sin(1)

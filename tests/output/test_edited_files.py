@@ -55,6 +55,7 @@ def scaled(name, factor, digest=False):
     return change
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SIDES)
 def test_a_cycle_must_solve_its_model(kind, tmp_path):
     model = dc.Model({x: SIDES[kind]}, {a: 3, tau: 2}, 0.5)

@@ -42,6 +42,7 @@ def numbers(result):
     return np.array([state.phase_difference for state in result.locked_states(0.02, check=False)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["equilibrium", "diagram", "doubling_curve", "unequal_coupling"])
 def test_a_result_comes_back_and_its_fixture_opens(name, tmp_path):
     result, path = made(name), tmp_path / "result.dcc"

@@ -43,6 +43,7 @@ def assert_same(first, second, tol):
     assert dict(first.coefficients) == pytest.approx(dict(second.coefficients), rel=tol, abs=tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "frame"),
     [
@@ -106,6 +107,7 @@ def test_the_report_of_definitions_and_a_delayed_event(tmp_path):
     assert str(refusal.value)[:20] in page
 
 
+@pytest.mark.slow
 def test_the_report_of_a_modulated_wave(tmp_path):
     dc.report(reduced("modulated"), tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text("utf-8")

@@ -114,6 +114,7 @@ def test_a_result_works_in_a_fresh_process(name, answers):
     np.testing.assert_allclose(there[1], here[1], rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in KINDS if name not in ("model", "locked_states")])
 def test_a_record_that_has_been_used_turns_into_a_dict(name, results, answers):
     result = results[name]

@@ -42,6 +42,7 @@ def awkward(tmp_path_factory):
     return written(tmp_path_factory.mktemp("report"), model)
 
 
+@pytest.mark.slow
 def test_the_page_holds_the_reduction_and_needs_no_network(tmp_path):
     reduction = dc.reduce("gene")
     page = written(tmp_path, reduction)
@@ -77,6 +78,7 @@ def test_a_forcing_and_the_phase_alone(tmp_path):
     assert page.count("<img") == 3
 
 
+@pytest.mark.slow
 def test_a_large_model_says_what_it_leaves_out(tmp_path):
     x, *u = sp.symbols("x u1:14", cls=sp.Function)
     chain = {b: 13 * (a(t) - b(t)) for a, b in zip([x, *u], u, strict=False)}

@@ -182,6 +182,7 @@ def test_a_cycle_and_its_spectrum(again):
     assert dc.reduce(cycle).coefficients["a0"] == pytest.approx(0.3309950567, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -213,6 +214,7 @@ def test_a_reduction_and_its_trajectory(name, options, again):
     assert loaded.locate(loaded.cycle.history(1.0)).phase == pytest.approx(1, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_entrainment(again):
     force = {"x": sp.Heaviside(sp.sin(dc.theta)), "alpha": sp.cos(dc.theta) / 3}
     entrainment = dc.entrain("gene", force).with_coefficients(a0=0.33)
@@ -506,6 +508,7 @@ def test_only_a_series_in_the_strength_needs_version_2(options, version, again, 
     assert [state.phase for state in read] == pytest.approx([state.phase for state in saved])
 
 
+@pytest.mark.slow
 def test_a_loaded_default_entrainment_still_replaces_a_false_answer(again):
     model = dc.Model({x: -sp.tanh(3 * x(t - 0.7))}, history=0.5)
     loaded = again(dc.entrain(model, {x: sp.sin(dc.theta)}))

@@ -119,6 +119,7 @@ def test_any_name_compiles(tmp_path):
     assert escape_text("a_b 5%") == r"a\_b 5\%"
 
 
+@pytest.mark.slow
 @needs_pdflatex
 def test_every_bundled_model_fits(tmp_path):
     parts = []

@@ -30,6 +30,7 @@ def complaints(source, folder):
     return re.findall(r"^(?:Overfull|Missing character).*", log, re.M)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "options"), CASES)
 def test_the_document_fits_the_page(name, options, tmp_path):
     assert complaints(dc.reduce(name, **options).latex(standalone=True), tmp_path) == []

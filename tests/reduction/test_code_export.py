@@ -69,6 +69,7 @@ def test_python_file_follows_simulate(name, options, force, more):
     assert module["state"](*found) == pytest.approx(expected.states, abs=1e-5)
 
 
+@pytest.mark.slow
 @needs_xppaut
 @pytest.mark.parametrize(("name", "options", "force", "more"), CASES)
 def test_xppaut_file_follows_simulate(name, options, force, more, tmp_path):

@@ -25,6 +25,7 @@ def test_stuart_landau_closed_forms():
     assert response[..., 1, :] == pytest.approx(outward / radius**3 / unit, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "modes"),
     [

@@ -59,6 +59,7 @@ def lasting_error(reduction, forcing, form="nonlinear", periods=10):
     return np.abs(run.states - full).max() / np.abs(full - reduction.cycle(PHASE + times)).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     ["angle", "conserved", "threshold", "varying", "neutral", "modulated", "reset", *MORE],
@@ -75,6 +76,7 @@ def test_each_form_follows_the_angle_of_a_modulated_wave(form):
     assert lasting_error(reduction, forcing, form, periods=14) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["angle", "modulated"])
 def test_a_force_may_read_a_modulated_delay_and_a_derivative(kind):
     reduction = reduced(kind)

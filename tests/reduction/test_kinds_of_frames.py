@@ -124,6 +124,7 @@ def response_errors(kind, reduction, R):
     return np.abs((more - less) / (2 * strength) / predicted - 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SMOOTH)
 def test_isostable_responses_improve_with_the_order(kind):
     low, high = (reduced(kind, frame="isostable", order=order) for order in (1, 4))

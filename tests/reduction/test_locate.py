@@ -228,6 +228,7 @@ def test_a_point_far_from_its_history_is_reported():
         assert reduction.track(dc.simulate(reduction, [0, 50], 14)).valid.all()
 
 
+@pytest.mark.slow
 def test_an_endless_kernel_needs_no_finer_quadrature_than_the_frame():
     x, s = sp.Function("x"), sp.Symbol("s")
     mean = sp.Integral(8**8 / 5040 * s**7 * sp.exp(-8 * s) * x(t - s), (s, 0, sp.oo))

@@ -59,6 +59,7 @@ def test_simulation_solves_the_equations_of_the_paper():
         assert measured == pytest.approx([1 + slip, growth], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "frame"),
     [
@@ -262,6 +263,7 @@ def test_the_equations_of_the_paper_run_away_for_the_forced_gene():
         reduction.simulate([0, 200], (0, 0), forcing)
 
 
+@pytest.mark.slow
 def test_a_hill_function_of_an_endless_kernel_is_exported():
     """Its Gauss sum has hundreds of terms, and its Taylor series in R converges too slowly."""
     mean = sp.Integral(3**6 / 120 * s**5 * sp.exp(-3 * s) * x(t - s), (s, 0, sp.oo))

@@ -106,6 +106,7 @@ def test_a_delayed_event_has_its_closed_form():
     assert cycle.period == pytest.approx(math.log((1.5 + 0.2 * math.exp(0.5)) / 0.5), abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [0.5, 3.1])
 @pytest.mark.parametrize("late", [True, False])
 def test_a_run_from_any_phase_stays_on_a_cycle_whose_events_wait(delay, late):

@@ -299,6 +299,7 @@ def test_a_model_with_a_kink():
         dc.reduce(cycle, frame="isostable")
 
 
+@pytest.mark.slow
 def test_coefficients_at_a_kink_are_the_limit_of_smooth_ones():
     def coefficients(rectifier):
         model = Model({x: -0.3 * rectifier(x(t) - 0.5) * 4 - 1.7 * x(t - 1)}, history=0.5)

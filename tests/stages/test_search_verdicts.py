@@ -60,11 +60,13 @@ def test_a_pulse_that_dies_out_over_many_long_delays_is_decay():
         dc.limit_cycle(model)
 
 
+@pytest.mark.slow
 def test_implicit_steps_pass_a_very_long_delay_and_conclude_nothing():
     with pytest.raises(dc.DelayccError, match="had not begun to repeat"):
         dc.limit_cycle(dc.load_model("gene").with_parameters(tau=1e9))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "tau"),
     [("stuart_landau_feedback", 1e9), ("stuart_landau_feedback", 1e300), ("gene", 1e300)],

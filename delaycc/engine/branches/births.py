@@ -70,6 +70,14 @@ def keeps_odd_part(cycle: OrbitWithTangent, step: float, scale: Array) -> bool:
     return bool((odd + step * slope) @ odd >= odd @ odd / 4)
 
 
+def lost_odd_part(before: OrbitWithTangent, after: OrbitWithTangent, scale: Array) -> bool:
+    """Whether Newton's method took a step much further than `keeps_odd_part` allows.
+
+    Near a doubling, the shorter cycle is a solution too, if it is run through twice.
+    """
+    return odd_amplitude(after, scale) < odd_amplitude(before, scale) / 16
+
+
 def has_birth(orbit: Orbit) -> bool:
     """Whether its branch ends where the odd part vanishes. One turn of an angle has no half."""
     return orbit.free and (orbit.slip is None or Probe.near(orbit).ignores(orbit.slip / 2))

@@ -20,6 +20,7 @@ from delaycc.engine.branches.births import (
     has_birth,
     keeps_odd_part,
     locate_birth,
+    lost_odd_part,
     odd_amplitude,
 )
 from delaycc.engine.branches.continuation import CLOSED, FOLD, TOO_LONG, Gap, Limits, Point, Steps
@@ -183,6 +184,12 @@ class CycleTracer:
         if self._has_birth and not keeps_odd_part(point.solution, step, self._orbits.scale):
             raise ConvergenceError("The step is too long.")
         self._tick()
+        found = self._step(point, step)
+        if self._has_birth and lost_odd_part(point.solution, found.solution, self._orbits.scale):
+            raise ConvergenceError("The step fell onto the cycle of half the period.")
+        return found
+
+    def _step(self, point: Point[OrbitWithTangent], step: float) -> Point[OrbitWithTangent]:
         for name in self._walls:
             edge = self._edges[name]
             sign = 1 if name == HIGH else -1
