@@ -16,6 +16,7 @@ from delaycc.engine.integrate.past import states_at
 from delaycc.errors import NoCycleError, OutOfRangeError, warn
 from delaycc.model.arguments import HistoryLike
 from delaycc.model.histories.history import as_history
+from delaycc.progress import clocked
 from delaycc.reduction.driver import ReductionLike, reduce
 from delaycc.reduction.frames.floquet import floquet_frame
 from delaycc.reduction.locate.levels import level_departure, other_level
@@ -59,6 +60,7 @@ class NoPhase(OutOfRangeError, internal=True):
         self.fate = fate
 
 
+@clocked
 def asymptotic_phase(
     reduction: ReductionLike, history: HistoryLike, method: str = "estimate"
 ) -> float:

@@ -25,6 +25,7 @@ from delaycc.model.reads import is_window, reads_of
 from delaycc.model.symbols import t
 from delaycc.model.values import evaluate
 from delaycc.printing.names import listing
+from delaycc.progress import clocked
 from delaycc.stages.cycle import CycleLike, any_cycle, profile_of, solved_cycle, trivial_mode
 from delaycc.stages.nearby import Nearby
 from delaycc.stages.spectrum import checked_adjoint
@@ -38,6 +39,7 @@ _MEANINGLESS = 1e-2
 _lowered = lru_cache(maxsize=256)(FieldCode)
 
 
+@clocked
 @one_blas_thread()
 def period_sensitivity(cycle: CycleLike) -> ByName[float]:
     """The derivative of the period T by every independent parameter p.

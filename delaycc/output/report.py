@@ -22,6 +22,7 @@ from delaycc.output.figures import drawn
 from delaycc.output.summary import MOST_SHOWN, Rows
 from delaycc.printing import mathml
 from delaycc.printing.latex import aligned, latex
+from delaycc.progress import clocked
 from delaycc.reduction.driver import ReductionLike, reduce
 from delaycc.reduction.equations.export import EXPORT_TOLERANCE, export_of
 from delaycc.reduction.result import Reduction, frame_of
@@ -34,6 +35,7 @@ _MOST_PLOTTED_MODES = 4
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
+@clocked
 def report(
     reduction: ReductionLike,
     path: PathName,

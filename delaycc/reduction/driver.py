@@ -15,6 +15,7 @@ from delaycc.engine.floquet.modes import Mode
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, ModelError, NoCycleError, warn
 from delaycc.printing.tables import number
+from delaycc.progress import clocked
 from delaycc.reduction.frames.first_order import NO_SERIES, has_jumps
 from delaycc.reduction.frames.floquet import floquet_frame
 from delaycc.reduction.frames.frame import Frame
@@ -37,6 +38,7 @@ _AUTOMATIC_TOLERANCE = 1e-4
 _log = logging.getLogger("delaycc")
 
 
+@clocked
 @one_blas_thread()
 def reduce(
     cycle: CycleLike,

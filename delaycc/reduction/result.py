@@ -16,6 +16,7 @@ from delaycc.errors import ArgumentError
 from delaycc.model.arguments import ForcingLike, HistoryLike
 from delaycc.model.histories.record import History
 from delaycc.printing.latex import aligned, document
+from delaycc.progress import clocked
 from delaycc.reduction.equations import code_export
 from delaycc.reduction.equations.export import (
     CODE_TOLERANCE,
@@ -211,6 +212,7 @@ class Reduction(Result):
         """
         return location.locate(self._frame, self._locator, history)
 
+    @clocked
     def track(
         self, trajectory: location.SolutionLike, times: ArrayLike | None = None
     ) -> location.Track:
@@ -250,6 +252,7 @@ class Reduction(Result):
         """
         return phase_formula(self._frame, real(tol, "tol", 0, 0.5))
 
+    @clocked
     def simulate(
         self,
         times: ArrayLike,

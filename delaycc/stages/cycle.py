@@ -26,6 +26,7 @@ from delaycc.model.arguments import HistoryLike
 from delaycc.model.clocks import free_running
 from delaycc.model.histories.record import History, Unfinished
 from delaycc.printing.tables import html_table
+from delaycc.progress import clocked
 from delaycc.results import Result
 from delaycc.stages import guesses
 from delaycc.stages.arguments import real, real_array
@@ -269,6 +270,7 @@ def any_cycle(source: CycleLike) -> Cycle:
     return source if isinstance(source, Cycle) else limit_cycle(source)
 
 
+@clocked
 @one_blas_thread()
 def limit_cycle(
     system: SystemLike,

@@ -22,6 +22,7 @@ from delaycc.model.arguments import ForcingLike, HistoryLike, InitialValues
 from delaycc.model.histories.history import as_history, as_initial
 from delaycc.model.histories.record import History
 from delaycc.model.symbols import t
+from delaycc.progress import clocked
 from delaycc.stages.arguments import choice, output_times, real, whole
 from delaycc.stages.executors import ExecutorLike, Sent, cores, spread
 from delaycc.stages.forcing import Forcing
@@ -35,6 +36,7 @@ from delaycc.stages.trajectory import dense_output as dense_output
 _COARSE_CLOCK = 10
 
 
+@clocked
 def simulate(
     system: SystemLike,
     times: ArrayLike,
@@ -126,6 +128,7 @@ def simulate(
     )[0]
 
 
+@clocked
 def simulate_ensemble(
     system: SystemLike,
     times: ArrayLike,

@@ -21,6 +21,7 @@ from delaycc.engine.symmetry.rigid import Roots
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, warn
 from delaycc.printing.tables import html_table, number
+from delaycc.progress import clocked
 from delaycc.results import Result
 from delaycc.stages.arguments import choice, real_array, whole
 from delaycc.stages.cycle import (
@@ -252,6 +253,7 @@ def leading_modes(cycle: Cycle, count: int) -> tuple[list[Mode], str | None]:
     return result, reason if len(result) < min(count, exists) else None
 
 
+@clocked
 def floquet(
     cycle: CycleLike, count: int = 4, *, method: Literal["monodromy", "adjoint"] = "monodromy"
 ) -> Spectrum:
@@ -399,6 +401,7 @@ class PhaseResponse(Result):
         return f"{summary}, for kicks that keep the conserved quantities"
 
 
+@clocked
 def phase_response(cycle: CycleLike) -> PhaseResponse:
     """The phase response curve of a cycle. It needs no amplitude mode.
 

@@ -18,6 +18,7 @@ from delaycc.errors import ArgumentError
 from delaycc.model.arguments import ExpressionLike, ParameterKey, ParameterValues
 from delaycc.model.model import Model
 from delaycc.model.readers.loading import load_model
+from delaycc.progress import clocked
 from delaycc.results import Result
 
 
@@ -178,6 +179,7 @@ def as_system(source: object) -> System:
     )
 
 
+@clocked
 def compile(model: SystemLike) -> System:
     """Lower a model to native code. Derivatives are compiled later, when they are first used.
 

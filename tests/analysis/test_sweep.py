@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 
 import delaycc as dc
 from delaycc import Model, t
-from delaycc.analysis.progress import progress_bar
 from delaycc.analysis.sweeps.dataset import as_dataset
 from delaycc.analysis.sweeps.plan import Plan
 from delaycc.cli import main
+from delaycc.progress import progress_bar
 
 x, y = sp.symbols("x y", cls=sp.Function)
 mu = sp.Symbol("mu")
@@ -168,9 +168,10 @@ def test_only_someone_who_watches_gets_a_bar(place, monkeypatch):
         kernel = None
         get_ipython = classmethod(lambda cls: cls)
 
-    progress_bar(False, "")  # tqdm looks for a real IPython when it is first imported
+    with progress_bar(False, ""):
+        pass  # tqdm looks for a real IPython when it is first imported
     monkeypatch.setattr(sys, "stderr", Stream())
-    monkeypatch.setattr("delaycc.analysis.progress._DELAY", 0)
+    monkeypatch.setattr("delaycc.progress._DELAY", 0)
     if place == "notebook":
         monkeypatch.setitem(sys.modules, "IPython", Shell)
     dc.sweep("hutchinson", {"r": [1.8, 1.9]})

@@ -17,8 +17,9 @@ from delaycc.results import Result
 
 PACKAGE = Path(delaycc.__file__).parent
 LEVELS = [
-    {"errors"}, {"limits", "files", "printing"}, {"engine", "model"}, {"results", "codegen"},
-    {"stages"}, {"reduction"}, {"analysis"}, {"plot"}, {"output"}, {"cli"}, {"__main__"},
+    {"errors"}, {"limits", "files", "printing", "progress"}, {"engine", "model"},
+    {"results", "codegen"}, {"stages"}, {"reduction"}, {"analysis"}, {"plot"}, {"output"}, {"cli"},
+    {"__main__"},
 ]  # fmt: skip
 LEVEL = {name: k for k, names in enumerate(LEVELS) for name in sorted(names)}
 ABOVE_THE_SEAM = [name for name, level in LEVEL.items() if level >= LEVEL["stages"]]

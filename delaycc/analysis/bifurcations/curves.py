@@ -25,7 +25,6 @@ from delaycc.analysis.entrainment.locked_curves import (
     strength_bounds,
 )
 from delaycc.analysis.entrainment.states import LockedState
-from delaycc.analysis.progress import progress_bar
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches.continuation import CLOSED, FOLD, STALLED
 from delaycc.engine.branches.cycles import LONG_PERIOD, UNRESOLVED, VANISHED
@@ -34,6 +33,7 @@ from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, ConvergenceError, warn
 from delaycc.model.arguments import ParameterKey
 from delaycc.printing.tables import html_table
+from delaycc.progress import progress_bar
 from delaycc.stages.arguments import real_array
 from delaycc.stages.cycle import Cycle
 from delaycc.stages.system import System

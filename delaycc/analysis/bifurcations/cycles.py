@@ -17,7 +17,6 @@ from delaycc.analysis.bifurcations.varying import Varying, bounds_about
 from delaycc.analysis.entrainment.branches import LockedBranch
 from delaycc.analysis.entrainment.states import LockedState
 from delaycc.analysis.entrainment.switching import born_locked_branch
-from delaycc.analysis.progress import progress_bar
 from delaycc.engine.arrays import Array, cached, frozen
 from delaycc.engine.branches.births import CyclePoint
 from delaycc.engine.branches.continuation import CLOSED, STALLED
@@ -37,6 +36,7 @@ from delaycc.errors import (
 )
 from delaycc.model.arguments import ParameterKey
 from delaycc.printing.tables import html_table
+from delaycc.progress import progress_bar
 from delaycc.stages.arguments import whole
 from delaycc.stages.cycle import Cycle, CycleLike, any_cycle
 from delaycc.stages.system import System

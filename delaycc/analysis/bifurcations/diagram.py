@@ -12,11 +12,11 @@ from delaycc.analysis.bifurcations.cycles import CycleBranch
 from delaycc.analysis.bifurcations.equilibrium_branches import EquilibriumBranch, checked_bounds
 from delaycc.analysis.bifurcations.special import SpecialPoint
 from delaycc.analysis.bifurcations.survey import Survey, curves_through
-from delaycc.analysis.progress import progress_bar
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, NoCycleError, collected_warnings, warn
 from delaycc.model.arguments import ParameterKey
 from delaycc.printing.tables import html_table, text_table
+from delaycc.progress import progress_bar
 from delaycc.results import Result
 from delaycc.stages.arguments import whole
 from delaycc.stages.steady import autonomous

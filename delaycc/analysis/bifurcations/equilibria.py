@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from delaycc import limits
-from delaycc.analysis.progress import progress_bar
 from delaycc.engine.arrays import Array
 from delaycc.engine.equilibria.finding import Found
 from delaycc.engine.equilibria.isolation import Isolation, is_broken, sets_off_event
@@ -19,6 +18,7 @@ from delaycc.model.arguments import HistoryLike
 from delaycc.model.histories.history import as_history
 from delaycc.model.histories.record import History
 from delaycc.printing.tables import html_table, number
+from delaycc.progress import progress_bar
 from delaycc.results import Result
 from delaycc.stages.arguments import whole
 from delaycc.stages.cycle import Cycle, profile_of

@@ -12,7 +12,6 @@ import numpy as np
 from delaycc.analysis.bifurcations.branch import Branch, special_rows, values_at
 from delaycc.analysis.bifurcations.equilibria import Equilibrium, equilibria, state_text
 from delaycc.analysis.bifurcations.special import SpecialPoint, special_point
-from delaycc.analysis.progress import progress_bar
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches.continuation import STALLED, TOO_LONG
 from delaycc.engine.branches.stability import BRANCH_POINT
@@ -23,6 +22,7 @@ from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, ConvergenceError, ModelError, warn
 from delaycc.model.arguments import ParameterKey
 from delaycc.printing.tables import html_table
+from delaycc.progress import progress_bar
 from delaycc.stages.arguments import real_array
 from delaycc.stages.steady import family_of
 from delaycc.stages.system import System, SystemLike

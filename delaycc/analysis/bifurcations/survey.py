@@ -131,7 +131,7 @@ class Survey:
         from_equilibria = isinstance(point.branch, EquilibriumBranch)
         if point.kind == (BRANCH_POINT if from_equilibria else HOPF):
             return continue_equilibrium(point, self._name, self._bounds, progress=False)
-        start = point.cycle if _is_first_half(point) else point
+        start = point.cycle if point.cycle is not None and _is_first_half(point) else point
         return continue_cycle(start, self._name, self._bounds, modes=0, progress=False)
 
     def _is_joined(self, point: SpecialPoint) -> bool:

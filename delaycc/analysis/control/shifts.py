@@ -11,11 +11,11 @@ from delaycc.analysis.control.levels import LEVELS, Level, Outcome, level_of
 from delaycc.analysis.control.resetting import resetting_type, wrapped
 from delaycc.analysis.control.stimulus import Stimulus, as_stimulus
 from delaycc.analysis.paths import OfReduction
-from delaycc.analysis.progress import Bar, counted, progress_bar
 from delaycc.engine.arrays import Array, cached, frozen
 from delaycc.errors import ArgumentError, collected_warnings, warn
 from delaycc.model.arguments import ForcingLike
 from delaycc.printing.tables import html_table
+from delaycc.progress import Bar, counted, progress_bar
 from delaycc.reduction.driver import ReductionLike, as_reduction
 from delaycc.reduction.result import Reduction
 from delaycc.stages.arguments import choice, real_array

@@ -21,7 +21,6 @@ from delaycc.analysis.coupling.pairing import Pairing
 from delaycc.analysis.coupling.pairs import phase_difference, same_state, share_gap
 from delaycc.analysis.coupling.stability import linearized, pair_linearized, turn_multipliers
 from delaycc.analysis.coupling.stepped import STEPS_WITH_JUMPS, SteppedOrbits
-from delaycc.analysis.progress import progress_bar
 from delaycc.engine.arrays import Array
 from delaycc.engine.branches import continuation
 from delaycc.engine.branches.continuation import Point, Steps
@@ -38,6 +37,7 @@ from delaycc.errors import (
     OutOfRangeError,
     warn,
 )
+from delaycc.progress import progress_bar
 
 M = TypeVar("M", bound=Motif)
 # Branches start from the locked states at these parts of the span. The first five avoid round

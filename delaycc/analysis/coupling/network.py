@@ -35,6 +35,7 @@ from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError
 from delaycc.model.model import Model
 from delaycc.printing.latex import aligned
+from delaycc.progress import clocked
 from delaycc.reduction.equations.export import EXPORT_TOLERANCE, Equations
 from delaycc.results import Result
 from delaycc.stages.arguments import output_times, real
@@ -97,6 +98,7 @@ class Network(Result):
         """The whole network as one delay equation, with the states x_0, x_1 and so on."""
         return full_model(self._levels.terms, self._graph)
 
+    @clocked
     def simulate(
         self,
         times: ArrayLike,

@@ -18,11 +18,11 @@ from delaycc.analysis.noise.levels import FullLevel
 from delaycc.analysis.noise.result import Noise
 from delaycc.analysis.noise.simulation import default_step
 from delaycc.analysis.noise.sources import NoiseLike, Sources
-from delaycc.analysis.progress import progress_bar
 from delaycc.analysis.variables import ModelStates, Variables
 from delaycc.engine.arrays import Array
 from delaycc.engine.integrate.stochastic import Sampler
 from delaycc.errors import ModelError, warn
+from delaycc.progress import progress_bar
 from delaycc.reduction.result import Reduction
 from delaycc.stages.arguments import real, whole
 

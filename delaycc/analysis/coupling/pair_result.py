@@ -23,6 +23,7 @@ from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, warn
 from delaycc.model.arguments import ParameterKey
 from delaycc.model.parameters import name_of
+from delaycc.progress import clocked
 from delaycc.results import Result
 from delaycc.stages.arguments import real, real_array
 
@@ -38,6 +39,7 @@ class CoupledPair(Result):
     _levels: PairLevels
     _chosen: bool
 
+    @clocked
     def locked_states(
         self, strength: float, level: str = DEFAULT_LEVEL, *, check: bool = True
     ) -> list[LockedPair]:
@@ -116,6 +118,7 @@ class CoupledPair(Result):
             coupling, name, ends, fixed, verdict.level, verdict.answer, verdict.confirmed
         )
 
+    @clocked
     @one_blas_thread()
     def locking_range(self, strength: float, level: str = _FULL_LEVEL) -> tuple[float, float]:
         """The least and the greatest detuning at which the two units lock stably.

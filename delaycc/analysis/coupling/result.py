@@ -43,6 +43,7 @@ from delaycc.model.arguments import ParameterValues
 from delaycc.model.pickling import portable
 from delaycc.model.symbols import fresh_name
 from delaycc.printing.latex import aligned
+from delaycc.progress import clocked
 from delaycc.reduction.driver import ReductionLike, as_reduction
 from delaycc.reduction.equations.export import EXPORT_TOLERANCE, Equations
 from delaycc.reduction.result import Reduction
@@ -76,6 +77,7 @@ def couple(
 ) -> Coupling | UnequalCoupling: ...
 
 
+@clocked
 def couple(
     reduction: ReductionLike | Sequence[ReductionLike],
     coupling: CouplingsLike,

@@ -15,8 +15,8 @@ from delaycc.analysis.entrainment.verdicts import (
     require_affordable,
     verdict,
 )
-from delaycc.analysis.progress import Bar, counted
 from delaycc.errors import warn
+from delaycc.progress import Bar, counted
 
 # A warning quotes this many caveats. A tongue can have one at every strength.
 _MOST_QUOTED = 3

@@ -11,6 +11,7 @@ from delaycc.analysis.entrainment.result import Entrainment
 from delaycc.analysis.entrainment.waveform import WaveformLike
 from delaycc.analysis.strength_order import checked_order, invariant_reduction, reduction_for
 from delaycc.errors import collected_warnings, warn
+from delaycc.progress import clocked
 from delaycc.reduction.driver import ReductionLike, reduce
 from delaycc.reduction.result import Reduction
 from delaycc.stages.cycle import Cycle, any_cycle, solved_cycle
@@ -34,6 +35,7 @@ def _default_reduction(cycle: Cycle) -> Reduction:
     return reduction
 
 
+@clocked
 def entrain(
     reduction: ReductionLike,
     waveform: WaveformLike,

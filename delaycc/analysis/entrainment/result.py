@@ -33,6 +33,7 @@ from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError
 from delaycc.model.symbols import fresh_name, t
 from delaycc.printing.latex import aligned, document
+from delaycc.progress import clocked
 from delaycc.reduction.equations.export import FULL_ACCURACY, Equations, differential_equations
 from delaycc.reduction.equations.trajectory import initial_point
 from delaycc.reduction.locate.location import Location
@@ -242,6 +243,7 @@ class Entrainment(Result):
         terms = self._problem.forced.forcing(real(strength, "strength"), real(ratio, "ratio", 0))
         return dict(zip(self.reduction.system.model.state_names, terms, strict=True))
 
+    @clocked
     @one_blas_thread()
     def locked_states(
         self, strength: float, ratio: float, level: str = _NO_LEVEL, *, check: bool = True
@@ -274,6 +276,7 @@ class Entrainment(Result):
         checking.say(said, check)
         return states
 
+    @clocked
     @one_blas_thread()
     def branches(
         self, strength: float, ratios: ArrayLike, level: str = _NO_LEVEL, *, check: bool = True
@@ -397,6 +400,7 @@ class Entrainment(Result):
         span = checked_pair((-size, size) if amplitudes is None else amplitudes, "amplitudes")
         return plane.nullclines(level, checked_ratio(ratio, "ratio"), span)
 
+    @clocked
     def simulate(
         self, times: ArrayLike, initial: ArrayLike | Location, strength: float, ratio: float
     ) -> Array:

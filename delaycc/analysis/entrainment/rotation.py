@@ -25,10 +25,10 @@ from delaycc.analysis.entrainment.rotation_number import (
     rotation_number,
 )
 from delaycc.analysis.entrainment.rotation_runs import AveragedRuns, FullRuns, ReducedRuns, Runs
-from delaycc.analysis.progress import progress_bar
 from delaycc.engine.arrays import Array, cached
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, LimitError, warn
+from delaycc.progress import progress_bar
 from delaycc.stages.arguments import choice, real, real_array
 from delaycc.stages.executors import ExecutorLike, as_executor, spread
 

@@ -20,10 +20,10 @@ from delaycc.analysis.entrainment.problem import LEVELS, LockingProblem
 from delaycc.analysis.entrainment.questions import Answer
 from delaycc.analysis.entrainment.states import Origin
 from delaycc.analysis.entrainment.tongue import Slice, Tongue, of_range, tongue_of
-from delaycc.analysis.progress import Bar, progress_bar
 from delaycc.engine.branches.continuation import FOLD
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError
+from delaycc.progress import Bar, progress_bar
 from delaycc.stages.arguments import choice, real_array
 from delaycc.stages.executors import ExecutorLike, spread
 

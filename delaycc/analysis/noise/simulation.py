@@ -10,11 +10,11 @@ import numpy as np
 
 from delaycc import limits
 from delaycc.analysis.noise.levels import Level
-from delaycc.analysis.progress import progress_bar
 from delaycc.engine.arrays import Array, sum_into
 from delaycc.engine.integrate.stochastic import Loss
 from delaycc.engine.periodic.mesh import DEGREE
 from delaycc.errors import warn
+from delaycc.progress import progress_bar
 from delaycc.stages.cycle import Cycle, solved_cycle
 from delaycc.stages.executors import ExecutorLike, spread
 

@@ -9,10 +9,10 @@ import numpy as np
 from delaycc.analysis.optimal.landing import ACCEPTED, Landing
 from delaycc.analysis.optimal.lever import Bounds, BoundsLike, Lever
 from delaycc.analysis.optimal.results import OptimalShift
-from delaycc.analysis.progress import progress_bar
 from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import OutOfRangeError, collected_warnings, warn
 from delaycc.model.arguments import ParameterKey, StateKey
+from delaycc.progress import progress_bar
 from delaycc.reduction.driver import ReductionLike, reduce
 from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.arguments import real

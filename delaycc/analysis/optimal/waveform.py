@@ -29,6 +29,7 @@ from delaycc.errors import (
 )
 from delaycc.model.arguments import ParameterKey, StateKey
 from delaycc.model.symbols import theta
+from delaycc.progress import clocked
 from delaycc.reduction.driver import ReductionLike, reduce
 from delaycc.reduction.result import Reduction, frame_of
 from delaycc.stages.arguments import choice, real
@@ -46,6 +47,7 @@ _DOUBTFUL = 0.1
 _ROUNDING = 1e-10
 
 
+@clocked
 @one_blas_thread()
 def optimal_waveform(
     reduction: ReductionLike,

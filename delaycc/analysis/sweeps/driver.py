@@ -8,7 +8,6 @@ from concurrent.futures import Executor
 from typing import TYPE_CHECKING
 
 from delaycc import limits
-from delaycc.analysis.progress import progress_bar
 from delaycc.analysis.sweeps import pools
 from delaycc.analysis.sweeps.checkpoint import Checkpoint
 from delaycc.analysis.sweeps.dataset import as_dataset, require_extra
@@ -18,6 +17,7 @@ from delaycc.engine.threads import one_blas_thread
 from delaycc.errors import ArgumentError, warn
 from delaycc.model.arguments import ParameterValues
 from delaycc.model.clocks import free_running
+from delaycc.progress import progress_bar
 from delaycc.stages.arguments import whole
 from delaycc.stages.cycle import DEFAULT_TOLERANCE, working_tolerance
 from delaycc.stages.executors import ExecutorLike, as_executor

@@ -24,6 +24,7 @@ from delaycc.errors import ArgumentError, collected_warnings
 from delaycc.model.arguments import ForcingLike
 from delaycc.model.histories.record import History
 from delaycc.model.symbols import t
+from delaycc.progress import clocked
 from delaycc.reduction.driver import ReductionLike, reduce
 from delaycc.reduction.equations.export import frequency_number
 from delaycc.reduction.result import Reduction, frame_of
@@ -50,6 +51,7 @@ _MOSTLY = 0.9
 _OF_RANGE = 0.6
 
 
+@clocked
 def validate(
     reduction: ReductionLike,
     forcing: ForcingLike | None = None,

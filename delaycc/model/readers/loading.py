@@ -15,6 +15,7 @@ from delaycc.model.readers.draft import Draft
 from delaycc.model.readers.python_file import read_python
 from delaycc.model.readers.python_source import read_source
 from delaycc.printing.names import suggestion
+from delaycc.progress import clocked
 
 Reader = Callable[[Path], Draft | Model]
 
@@ -38,6 +39,7 @@ READERS: dict[str, Reader] = {
 }
 
 
+@clocked
 def load_model(path_or_bundled_name: str | os.PathLike[str]) -> Model:
     """The model in a file, or the bundled model of that name.
 
