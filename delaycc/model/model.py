@@ -277,6 +277,12 @@ class Model:
             raise ModelError(
                 f"A forcing is a mapping from state to expression, such as {{{names[0]}: sin(t)}}."
             )
+        if varied := {str(key) for key in forcing} & {symbol.name for symbol in self.parameters}:
+            raise ModelError(
+                f"The model has no state {min(varied)}: that is a parameter, and this forcing acts "
+                "on states. Write its change in time into the model, or give it to dc.entrain or "
+                "dc.phase_shift, which take parameters too."
+            )
         states = self._system.states
         given = states.by_position(split(states, forcing), "The forcing")
         for position, form in canonical_terms(self, given, "the forcing on", extra).items():

@@ -26,7 +26,7 @@ _MOST_AUTOMATIC = 4
 # So many modes are computed at first, and so many if the last of those is still slow.
 _FIRST_LOOK, _MOST_EXAMINED = 4, 2 + _MOST_AUTOMATIC
 # Jumps give multipliers of 0, and the mode of one below this is nearly parallel to theirs.
-_NEARLY_ERASED = 1e-3
+_NEARLY_ERASED = 1e-5
 _AS_CHAIN = (
     "Write the kernel as its chain of ordinary differential equations, and check with dc.validate."
 )

@@ -309,3 +309,16 @@ def test_the_onset_may_lie_below():
         dc.limit_cycle(damped)
     value = float(str(caught.value).rpartition("< ")[2][:-1])
     assert lambertw(-2 * np.exp(value)).real == pytest.approx(value, abs=1e-6)
+
+
+def test_the_singular_point_of_a_ratio_is_no_equilibrium():
+    # In May's predator and prey, y/x has no limit at the origin. The others have x = y or y = 0.
+    prey, predator = dc.states("prey predator")
+    rates = {
+        prey: prey(t) * (1 - prey(t - 1)) - prey(t) * predator(t) / (prey(t) + 1),
+        predator: predator(t) * (1 - predator(t) / prey(t)) / 2,
+    }
+    found = dc.equilibria(dc.Model(rates, history=[0.5, 0.5]))
+    golden = (np.sqrt(5) - 1) / 2
+    expected = [[golden, golden], [1, 0], [-1 - golden, -1 - golden]]
+    assert np.array([one.state for one in found]) == pytest.approx(np.array(expected), abs=1e-12)

@@ -81,7 +81,7 @@ class Finder:
             if conserved is not None:
                 level = self._solved(start, conserved, chosen)
                 linear = level or self._solved(linear.state, conserved, chosen)
-        if linear is None or linear.shortest_lag < 0:
+        if linear is None or linear.shortest_lag < 0 or self._nears_singularity(linear):
             return None
         known = self._known(linear)
         if known is not None:
@@ -177,6 +177,20 @@ class Finder:
         units = np.where(is_small, np.abs(state), scale)
         solved = solve_equilibrium(self._field, state, units, conserved)
         return linear if solved is None else solved[1]
+
+    def _nears_singularity(self, linear: Linearization) -> bool:
+        """Whether Newton's method only runs toward a point with no meaning, as y/x has at 0."""
+        state = linear.state
+        is_tiny = (state != 0) & (np.abs(state) < _ZERO * self.sizes)
+        if not is_tiny.any():
+            return False
+        limit = Linearization.of(self._field, np.where(is_tiny, 0.0, state), self.sizes)
+        if limit.is_finite:
+            return False
+        # A true equilibrium that is so small is found again from beside it.
+        units = np.where(is_tiny, np.abs(state), linear.layout.scale)
+        again = solve_equilibrium(self._field, state * (1 + _ASIDE * is_tiny), units, None)
+        return again is None or bool((np.abs(again[0] - state) > _SAME * units).any())
 
     def _known(self, linear: Linearization) -> Found | None:
         """The equilibrium already found that is this one, but for a turn or a symmetry."""
