@@ -126,3 +126,18 @@ def test_bad_arguments_are_named(arguments, words, tmp_path, monkeypatch, capsys
     monkeypatch.chdir(tmp_path)
     assert main(["diagram", "hutchinson", *arguments]) != 0
     assert words in capsys.readouterr().err
+
+
+def test_a_cycle_of_the_prey_alone_is_followed_and_is_that_of_its_own_equation():
+    rates = {
+        x: x(t) * (1 - x(t - r)) - x(t) * y(t) / (x(t) + 1),
+        y: y(t) * (1 - y(t) / x(t)) / 2,
+    }
+    (alone,) = dc.equilibria(dc.Model(rates, {r: 1}, history=[0.5, 0.5]), [1, 0])
+    (hopf,) = dc.continue_equilibrium(alone, r, (1, 2)).special
+    cycles = dc.continue_cycle(hopf, r, (1, 2), modes=0)
+    single = dc.limit_cycle(dc.Model({x: x(t) * (1 - x(t - 2))}, history=0.5))
+    assert cycles.ends == ("Hopf", "high")
+    assert cycles.period[-1] == pytest.approx(single.period, rel=1e-9)
+    # The predator invades at the rate 1/2.
+    assert cycles.exponents[-1, 1] == pytest.approx(0.5, abs=1e-8)

@@ -30,7 +30,7 @@ from delaycc.engine.branches.stability import BRANCH_POINT
 from delaycc.engine.branches.switched import SwitchedCycles
 from delaycc.engine.branches.switching import crossing_direction
 from delaycc.engine.periodic.newton import solve_orbit
-from delaycc.engine.periodic.orbits import Orbit, state_units
+from delaycc.engine.periodic.orbits import LEAST_UNIT, Orbit, state_units
 from delaycc.engine.periodic.piecewise import Periodic
 from delaycc.engine.search.cycles import MARGIN, UNDECIDED, SolvedCycle
 from delaycc.engine.search.guess import Guess
@@ -74,6 +74,8 @@ _CRITICAL = 1e-3
 _WIDEST_CIRCLE = 0.9
 # A state that swings by a smaller part of its value is constant, but for the solver's error.
 _STILL = 1e-9
+# A state that starts at 0 is measured in at least this share of a large change.
+_AT_REST = 1e-4
 
 
 class CycleTracer:
@@ -96,8 +98,10 @@ class CycleTracer:
         tick: Callable[[], object],
         scale: Array | None = None,
     ) -> None:
-        self._guess_at = guess_at
         self._first = first = guess_at(value)
+        scale = state_sizes(first.profile, first.floor) if scale is None else scale
+        self._floor = _floor_at_rest(first, scale)
+        self._guess_at = lambda at: self._floored(guess_at(at))
         self._edges = {LOW: low, HIGH: high}
         self._span = high - low
         self._tolerance = tolerance
@@ -115,9 +119,7 @@ class CycleTracer:
         self._solved: dict[Orbit, SolvedCycle] = {}
         self._jumps = first.as_orbit(tolerance).itinerary is not None
         units = np.append(np.maximum(first.family().units, np.abs(first.numbers)), self._unit)
-        self._orbits = self._problem(
-            state_sizes(first.profile, first.floor) if scale is None else scale, units
-        )
+        self._orbits = self._problem(scale, units)
 
     def run(self) -> tuple[list[CyclePoint], tuple[str, str]]:
         """The points in order, and why the branch ends before and after them."""
@@ -221,7 +223,13 @@ class CycleTracer:
         """An orbit of the branch, as the guess for a cycle at this value."""
         known = self._guess_at(value)
         guess = Guess.of(_without_parameter(orbit), known.field_at)
-        return replace(guess, conserved=known.conserved, winding=known.winding)
+        return self._floored(replace(guess, conserved=known.conserved, winding=known.winding))
+
+    def _floored(self, guess: Guess) -> Guess:
+        if not self._floor.any():
+            return guess
+        least = LEAST_UNIT * state_units(guess.profile)
+        return replace(guess, floor=np.where(self._floor > 0, self._floor, least))
 
     def _at(self, near: Point[OrbitWithTangent], value: float) -> Point[OrbitWithTangent]:
         """The cycle at exactly this value. It borrows the tangent, since the branch ends there."""
@@ -353,6 +361,15 @@ def state_sizes(profile: Periodic, floor: Array | None) -> Array:
     heights = np.abs(values).max(axis=0)
     still = np.ptp(values, axis=0) <= _STILL * heights
     return np.maximum(state_units(profile, floor), np.where(still, heights, 0))
+
+
+def _floor_at_rest(first: Guess, scale: Array) -> Array:
+    """A least unit for each state that starts at 0, and 0 for the others.
+
+    Such a state may stay there, as an absent species does, and its rounding is then no unit.
+    """
+    heights = np.abs(first.profile(first.profile.mesh.nodes)).max(axis=0)
+    return np.where((heights <= _STILL * scale) & (first.floor is None), _AT_REST * scale, 0.0)
 
 
 def _without_parameter(orbit: Orbit) -> Orbit:
