@@ -141,3 +141,15 @@ def test_a_cycle_of_the_prey_alone_is_followed_and_is_that_of_its_own_equation()
     assert cycles.period[-1] == pytest.approx(single.period, rel=1e-9)
     # The predator invades at the rate 1/2.
     assert cycles.exponents[-1, 1] == pytest.approx(0.5, abs=1e-8)
+
+
+def test_the_branch_without_disease_has_no_roots_made_of_rounding():
+    rates = {
+        x: 0.1 - 0.1 * x(t) - r * x(t) * y(t) + 0.9 * y(t - 2),
+        y: r * x(t) * y(t) - 1.1 * y(t),
+    }
+    found = dc.bifurcation_diagram(dc.Model(rates, {r: 4}, history=[0.5, 0.1]), {r: (0.5, 8)})
+    _, healthy = found.equilibria
+    assert not found.notes
+    assert [point.value for point in healthy.special] == pytest.approx([1.1], abs=1e-9)
+    assert (healthy.stable == (healthy.values < 1.1 - 1e-9)).all()

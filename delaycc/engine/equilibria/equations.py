@@ -31,6 +31,9 @@ _FREE_UNIT = 2.0
 _INSIDE = 1e-9
 # A solution whose gauge is off by more than this drifts along its symmetry, and is no equilibrium.
 _DRIFTS = 1e-7
+# A state below this share of its unit is 0. The rounding of an absent species would otherwise
+# close feedback loops that are open, and give them roots at random.
+_ROUNDING = 1e-15
 
 
 class Equations:
@@ -89,6 +92,7 @@ class Equations:
     def parts(self, coordinates: Array) -> tuple[Array, float, Parameters]:
         """The state, the frequency and the parameters."""
         values = self.chart.values(coordinates)
+        values[: self._n][np.abs(coordinates[: self._n]) < _ROUNDING] = 0
         for coordinate, bound in zip((self.low, self.high), self.bounds, strict=True):
             if abs(coordinates[-1] - coordinate) <= _INSIDE * _DIFFERENCE**0.5:
                 values[-1] = bound
