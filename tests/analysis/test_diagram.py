@@ -153,3 +153,18 @@ def test_the_branch_without_disease_has_no_roots_made_of_rounding():
     assert not found.notes
     assert [point.value for point in healthy.special] == pytest.approx([1.1], abs=1e-9)
     assert (healthy.stable == (healthy.values < 1.1 - 1e-9)).all()
+
+
+@pytest.mark.slow
+def test_a_branch_ends_at_the_heteroclinic_orbit_beyond_which_the_pendulum_falls():
+    control = 1.5 * x(t - r) + 1.2 * y(t - r)
+    rates = {x: y(t), y: sp.sin(x(t)) - sp.cos(x(t)) * control}
+    pendulum = dc.compile(dc.Model(rates, {r: 0.3}, history=[0.01, 0]))
+    (hopf,) = dc.continue_equilibrium(pendulum, r, (0.1, 0.8)).special
+    with pytest.warns(dc.DelayccWarning, match="estimated error"):
+        cycles = dc.continue_cycle(hopf, r, (0.1, 0.8), modes=0)
+    assert cycles.ends == ("Hopf", "infinite period")
+    for change, falls in (-1e-5, False), (1e-5, True):
+        system = pendulum.with_parameters(r=cycles.values[-1] + change)
+        angles = dc.simulate(system, np.linspace(0, 1500, 3000)).x[:, 0]
+        assert (np.abs(angles).max() > 1) == falls

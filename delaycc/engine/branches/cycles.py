@@ -23,6 +23,7 @@ from delaycc.engine.branches.births import (
     lost_odd_part,
     odd_amplitude,
 )
+from delaycc.engine.branches.connections import stays_at_rest
 from delaycc.engine.branches.continuation import CLOSED, FOLD, TOO_LONG, Gap, Limits, Point, Steps
 from delaycc.engine.branches.families import along_parameters, cycle_stability, trivial_error
 from delaycc.engine.branches.orbits import Change, Orbits, OrbitWithTangent
@@ -64,6 +65,8 @@ _FIRST_STEPS = (2e-2, 5e-3, 1e-3, 2e-4)
 _FIRST_CHANGE = 5e-3
 # A cycle this many times as long as the first period and the delay is meeting an equilibrium.
 _LONGEST = 50.0
+# The parameter has stopped if it moves by less than this share of its unit along a unit of arc.
+_FROZEN = 1e-6
 # With the trivial multiplier further than this from 1, no multiplier can be trusted.
 _TRIVIAL_ERROR = 1e-4
 # Newton's differences need this share of the parameter's unit as room before a wall.
@@ -116,6 +119,8 @@ class CycleTracer:
                 value = self._edges[name] - room[name]
         self._value = value
         self._has_birth = True
+        # Newton's method has failed at this period, beside a homoclinic orbit.
+        self._last_period = np.inf
         self._solved: dict[Orbit, SolvedCycle] = {}
         self._jumps = first.as_orbit(tolerance).itinerary is not None
         units = np.append(np.maximum(first.family().units, np.abs(first.numbers)), self._unit)
@@ -186,10 +191,23 @@ class CycleTracer:
         if self._has_birth and not keeps_odd_part(point.solution, step, self._orbits.scale):
             raise ConvergenceError("The step is too long.")
         self._tick()
-        found = self._step(point, step)
+        try:
+            found = self._step(point, step)
+        except ConvergenceError:
+            if self._is_connection(point):
+                self._last_period = min(self._last_period, point.solution.orbit.profile.period)
+            raise
         if self._has_birth and lost_odd_part(point.solution, found.solution, self._orbits.scale):
             raise ConvergenceError("The step fell onto the cycle of half the period.")
         return found
+
+    def _is_connection(self, point: Point[OrbitWithTangent]) -> bool:
+        """Whether only the period still grows, by a longer stay at a saddle."""
+        profile = point.solution.orbit.profile
+        if abs(point.slope) > _FROZEN * self._unit or point.solution.numbers[0] <= 0:
+            return False
+        is_long = profile.period > 2 * self._first.profile.period
+        return is_long and stays_at_rest(profile, self._orbits.scale)
 
     def _step(self, point: Point[OrbitWithTangent], step: float) -> Point[OrbitWithTangent]:
         for name in self._walls:
@@ -281,6 +299,8 @@ class CycleTracer:
             if not orbit.free:
                 # A steady rotation passes smoothly through the rate 0.
                 return 0.0
+            if orbit.profile.period > self._last_period and self._is_connection(point):
+                return np.inf
             return orbit.profile.period / (self._first.profile.period + memory(orbit.grid.field))
 
         def size(point: Point[OrbitWithTangent]) -> float:
