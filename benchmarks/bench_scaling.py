@@ -26,15 +26,15 @@ def cases():
     period = gene.cycle.period
     train, pulse = {"x": 0.01 * dc.impulses(0.1)}, {"x": 0.1 * sp.DiracDelta(dc.t)}
     # An entrainment remembers its branches, so each run gets a new one.
-    forced = partial(dc.entrain, gene, {"x": sp.sin(dc.theta)})
+    forced = partial(dc.entrain, dc.reduce("mackey_glass"), {"x": sp.sin(dc.theta)})
     return {
         "impulses": lambda k: dc.simulate("hutchinson", [100 * k], forcing=train),
         "phases of a finite stimulus": lambda k: dc.phase_shift(
             gene, pulse, np.linspace(0, period, 20 * k)
         ),
-        "rotation numbers": lambda k: forced().rotation([0.5], np.linspace(0.5, 2, 100 * k)),
+        "rotation numbers": lambda k: forced().rotation([0.05], np.linspace(0.5, 2, 100 * k)),
         "strengths of a tongue": lambda k: forced().tongue(
-            np.linspace(0.002, 0.02, 3 * k), (0.8, 1.2), "dde"
+            np.linspace(0.01, 0.04, 3 * k), (0.8, 1.2), "dde"
         ),
         "Hopf points on a branch": lambda k: dc.continue_equilibrium(
             "mackey_glass", "tau", (0.3, 5 * k)
