@@ -64,7 +64,9 @@ def _solve_point(
             record |= _cycle_record(cycle)
             record |= _reduction_record(cycle, task)
         except _FAILURES as error:
-            record["status"] = f"{_kind(error, cycle)}: {error}"
+            # The whole message of a decay would search for a Hopf point, at each such point.
+            reason = error.args[0] if isinstance(error, NoCycleError) else error
+            record["status"] = f"{_kind(error, cycle)}: {reason}"
     return record | {"warnings": list(dict.fromkeys(warnings))}, cycle
 
 
