@@ -104,7 +104,7 @@ class CycleTracer:
         self._first = first = guess_at(value)
         scale = state_sizes(first.profile, first.floor) if scale is None else scale
         self._floor = _floor_at_rest(first, scale)
-        self._guess_at = lambda at: self._floored(guess_at(at))
+        self._guess_at: Callable[[float], Guess] = lambda at: self._floored(guess_at(at))
         self._edges = {LOW: low, HIGH: high}
         self._span = high - low
         self._tolerance = tolerance
