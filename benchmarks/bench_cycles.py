@@ -1,11 +1,10 @@
 """Cycles that are hard to find: a cusp, stiffness, and a delay that depends on the state."""
 
-import time
 import warnings
 
 import numpy as np
 import sympy as sp
-from timing import median_seconds, show
+from timing import median_seconds, seconds, show
 
 import delaycc as dc
 from delaycc import t
@@ -43,12 +42,6 @@ def van_der_pol(mu):
     return dc.Model({x: v(t), v: mu * (1 - x(t) ** 2) * v(t) - x(t)}, history=[2, 0])
 
 
-def once(work, *arguments):
-    start = time.perf_counter()
-    work(*arguments)
-    return time.perf_counter() - start
-
-
 def measure():
     warnings.simplefilter("ignore")
     # This loads the engine's explicit and implicit loops.
@@ -58,17 +51,17 @@ def measure():
     return [
         (
             "a Rijke tube, 20 states: cycle and response",
-            once(dc.phase_response, rijke_tube()),
+            seconds(dc.phase_response, rijke_tube()),
             5,
             "s",
         ),
         (
             "diffusion, 200 states: cycle and response",
-            once(dc.phase_response, diffusion()),
+            seconds(dc.phase_response, diffusion()),
             10,
             "s",
         ),
-        ("Van der Pol at mu = 1000: the cycle", once(dc.limit_cycle, stiff), 1, "s"),
+        ("Van der Pol at mu = 1000: the cycle", seconds(dc.limit_cycle, stiff), 1, "s"),
         (
             "mackey_glass_varying: cycle and multipliers, from a constant history",
             median_seconds(lambda: dc.floquet(varying).multipliers),

@@ -1,11 +1,10 @@
 """Tongues, rotation numbers and series of locked states, on the work that people wait for."""
 
-import time
 import warnings
 
 import numpy as np
 import sympy as sp
-from timing import show
+from timing import seconds, show
 
 import delaycc as dc
 from delaycc import t, theta
@@ -44,12 +43,6 @@ def series(name):
     model = dc.load_model(name)
     forced = dc.entrain(model, {model.states[0]: sp.sin(theta)}, strength_order=6)
     return forced.locked_states(1e-3, 1, check=False)
-
-
-def seconds(work, *arguments):
-    start = time.perf_counter()
-    work(*arguments)
-    return time.perf_counter() - start
 
 
 def measure():

@@ -1,10 +1,9 @@
 """dc.validate with its defaults, on each bundled model. The reduction is not timed."""
 
-import time
 import warnings
 from pathlib import Path
 
-from timing import show
+from timing import seconds, show
 
 import delaycc as dc
 
@@ -14,10 +13,7 @@ def measure():
     # This loads the engine's loops.
     dc.validate(dc.reduce("hutchinson"))
     for path in sorted((Path(__file__).parents[1] / "models").glob("*.py")):
-        reduction = dc.reduce(path.stem)
-        start = time.perf_counter()
-        dc.validate(reduction)
-        yield f"{path.stem}: validate", time.perf_counter() - start, 1, "s"
+        yield f"{path.stem}: validate", seconds(dc.validate, dc.reduce(path.stem)), 1, "s"
 
 
 if __name__ == "__main__":

@@ -4,15 +4,17 @@ import statistics
 import time
 
 
+def seconds(work, *arguments):
+    """The wall time of one call."""
+    start = time.perf_counter()
+    work(*arguments)
+    return time.perf_counter() - start
+
+
 def median_seconds(work, repeats=15):
     """The median wall time of a call, after one call that is not timed."""
     work()
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
+    return statistics.median(seconds(work) for _ in range(repeats))
 
 
 def show(rows):

@@ -158,7 +158,8 @@ def continue_equilibrium(
     name = system.model.parameter(parameter).name
     low, high = checked_bounds(bounds)
     value = system.parameters[name]
-    family = family_of(system, state, [name], least_units=_sizes_beside(equilibrium))
+    known = _branch_point(equilibrium)
+    family = family_of(system, state, [name], least_units=_sizes_beside(*known) if known else 0.0)
     if tracks.damping(family.start) <= 0:
         raise ModelError(
             "The neutral terms hardly damp rapid ripples at this equilibrium, or amplify them, so "
@@ -169,8 +170,8 @@ def continue_equilibrium(
     is_inside = low - _ON_BOUND * (high - low) <= value <= high + _ON_BOUND * (high - low)
     with progress_bar(progress, "continuation") as bar:
         try:
-            chord = _chord(equations, equilibrium, name)
-            if chord is not None:
+            if known and known[0].parameter == name:
+                chord = _chord(equations, *known)
                 track = follow_other_branch(equations, state, value, chord, bar.update)
             else:
                 place = state, float(np.clip(value, *equations.bounds))
@@ -228,27 +229,25 @@ def checked_bounds(bounds: Sequence[float]) -> tuple[float, float]:
     return float(ends.min()), float(ends.max())
 
 
-def _sizes_beside(point: object) -> Array | float:
+def _branch_point(source: object) -> tuple[EquilibriumBranch, int] | None:
+    """The known branch and the row in it, if the start is a branch point of equilibria."""
+    if not isinstance(source, SpecialPoint) or source.kind != BRANCH_POINT:
+        return None
+    return (source.branch, source.row) if isinstance(source.branch, EquilibriumBranch) else None
+
+
+def _sizes_beside(branch: EquilibriumBranch, row: int) -> Array:
     """The size of each state next to a branch point, where it may be 0 but for its error."""
-    if not isinstance(point, SpecialPoint) or point.kind != BRANCH_POINT:
-        return 0.0
-    if not isinstance(point.branch, EquilibriumBranch):
-        return 0.0
-    rows = slice(max(point.row - _ROWS_BESIDE, 0), point.row + _ROWS_BESIDE + 1)
-    return np.asarray(np.abs(point.branch.states[rows]).max(axis=0))
+    rows = slice(max(row - _ROWS_BESIDE, 0), row + _ROWS_BESIDE + 1)
+    return np.asarray(np.abs(branch.states[rows]).max(axis=0))
 
 
-def _chord(equations: Equations, point: object, name: str) -> Array | None:
-    """The direction of the known branch, if the start is a branch point in this parameter."""
-    if not isinstance(point, SpecialPoint) or point.kind != BRANCH_POINT:
-        return None
-    branch = point.branch
-    if not isinstance(branch, EquilibriumBranch) or branch.parameter != name:
-        return None
-    rows = max(point.row - 1, 0), min(point.row + 1, len(branch) - 1)
+def _chord(equations: Equations, branch: EquilibriumBranch, row: int) -> Array:
+    """The direction of the known branch at a branch point."""
+    rows = max(row - 1, 0), min(row + 1, len(branch) - 1)
     before, here, after = (
         equations.joined(branch.states[k], 0.0, (branch.values[k],))
-        for k in (rows[0], point.row, rows[1])
+        for k in (rows[0], row, rows[1])
     )
     back, ahead = here - before, after - here
     if not (back.any() and ahead.any()):
